@@ -1,0 +1,1 @@
+"""Few-shot regression for streams of small tasks."""

@@ -1,0 +1,5 @@
+"""`python -m taskmix`, which is the `taskmix` command."""
+
+from taskmix.cli.main import main
+
+main()

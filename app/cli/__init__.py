@@ -1,0 +1,1 @@
+"""The `taskmix` command."""

@@ -1,0 +1,45 @@
+"""Flags that can also be set in the environment, as TASKMIX_<FLAG>."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import fields
+from functools import wraps
+from typing import Any
+
+import click
+
+from taskmix.state.options import Options
+
+Command = Callable[..., Any]
+
+_TYPES = {"int": int, "float": float, "str": str, "bool": bool}
+
+
+def flag(name: str, *declarations: str, **attributes: Any) -> Callable[[Command], Command]:
+    """`click.option` with the environment variable that every option has."""
+    variable = "TASKMIX_" + name.split("/")[0].removeprefix("--").replace("-", "_").upper()
+    return click.option(name, *declarations, envvar=variable, **{"show_default": True, **attributes})
+
+
+def flags_of(group: type[Options], argument: str) -> Callable[[Command], Command]:
+    """Give a command one flag for each field of `group`, and pass it their values as one `argument`."""
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def gather(*args: Any, **values: Any) -> Any:
+            options = group(**{spec.name: values.pop(spec.name) for spec in fields(group)})
+            return command(*args, **values, **{argument: options})
+
+        for spec in reversed(fields(group)):
+            kind, choices = _TYPES[str(spec.type).removesuffix(" | None")], spec.metadata["choices"]
+            flag(
+                "--" + spec.name.replace("_", "-"),
+                type=click.Choice(choices) if choices else kind,
+                is_flag=kind is bool,
+                default=spec.default,
+                help=spec.metadata["help"],
+            )(gather)
+        return gather
+
+    return decorate

@@ -1,0 +1,1 @@
+"""What the service knows and how it learns: numpy in, numpy out."""

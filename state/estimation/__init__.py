@@ -1,0 +1,1 @@
+"""From tasks to a model. `pipeline.estimate` runs the stages in order."""

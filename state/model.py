@@ -1,0 +1,91 @@
+"""The model: a few kinds of regression, and a background for tasks of none of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from taskmix.state.tasks import Floats, Ints, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """The pooled regression, which is all that is known of a task of no known kind."""
+
+    coefficients: Floats  # (features,)
+    intercept: float
+    noise: float  # the standard deviation of its residuals
+
+
+@dataclass(frozen=True)
+class Stage:
+    """What one stage of a fit did."""
+
+    name: str
+    seconds: float
+    removed_tasks: int = 0
+    removed_rows: int = 0
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Training:
+    """What a model was fitted to, and how that went."""
+
+    tasks: int = 0
+    rows: int = 0
+    heavy_tasks: int = 0
+    stages: tuple[Stage, ...] = ()
+    solves: int = 0  # sum-of-squares programs
+    failed_solves: int = 0
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A task of kind j has y = intercepts[j] + x·coefficients[j] + [1, x − centre]·spread[j]·u + noise[j]·ε.
+
+    u ~ N(0, I) is drawn once for the task, and ε once for each row. Everything is in the user's units.
+    """
+
+    ids: Ints  # (kinds,)
+    weights: Floats  # (kinds,), summing to 1
+    coefficients: Floats  # (kinds, features)
+    intercepts: Floats  # (kinds,)
+    noise: Floats  # (kinds,)
+    spread: Floats  # (kinds, 1 + features, rank); the rank is 0 when tasks are exact copies of their kind
+    tail: float | None  # degrees of freedom of a Student-t ε; None when ε is normal
+    outlier_share: float  # of tasks that are of no kind
+    background: Background
+    centre: Floats  # (features,)
+    scale: Floats  # (features,); 0 for a feature that never moved
+    subspace: Floats  # (dimensions, features): orthonormal rows that span the kinds' coefficients
+    version: int = 1
+    training: Training = field(default_factory=Training)
+    encoding: dict[str, Any] | None = None  # how a table's columns became features; JSON values only
+
+    @property
+    def features(self) -> int:
+        return len(self.centre)
+
+    @property
+    def kinds(self) -> int:
+        return len(self.ids)
+
+    @property
+    def rank(self) -> int:
+        return int(self.spread.shape[2])
+
+    def take(self, kinds: Ints | Mask) -> Model:
+        """The model with only these kinds, in the order given."""
+        return replace(
+            self,
+            ids=self.ids[kinds],
+            weights=self.weights[kinds] / np.sum(self.weights[kinds]),
+            coefficients=self.coefficients[kinds],
+            intercepts=self.intercepts[kinds],
+            noise=self.noise[kinds],
+            spread=self.spread[kinds],
+        )

@@ -1,0 +1,116 @@
+"""Batches of tasks: all rows stacked in one array, with offsets that say where each task starts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+
+
+def offsets_of(sizes: ArrayLike) -> Ints:
+    """The offsets of tasks with these numbers of rows."""
+    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Unlabelled rows, grouped by task. A task may have none."""
+
+    x: Floats  # (rows, features)
+    offsets: Ints  # (tasks + 1,): task i holds rows offsets[i]:offsets[i + 1]
+
+    @classmethod
+    def none(cls, tasks: int, features: int) -> Rows:
+        """No rows, for each of so many tasks."""
+        return Rows(np.empty((0, features)), np.zeros(tasks + 1, np.int64))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def features(self) -> int:
+        return int(self.x.shape[1])
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """The number of rows of each task."""
+        return self.offsets[1:] - self.offsets[:-1]
+
+    @cached_property
+    def owner(self) -> Ints:
+        """The task of each row."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    def sums(self, values: Floats) -> Floats:
+        """Add up values of shape (rows, ...) within each task."""
+        totals = np.zeros((len(self), *values.shape[1:]))
+        filled = self.sizes > 0
+        if len(values):
+            totals[filled] = np.add.reduceat(values, self.offsets[:-1][filled])
+        return totals
+
+    def locate(self, tasks: Ints | Mask) -> tuple[Ints, Ints]:
+        """The row numbers of the chosen tasks, and the offsets that they have once taken out."""
+        sizes = self.sizes[tasks]
+        offsets = offsets_of(sizes)
+        return np.repeat(self.offsets[:-1][tasks] - offsets[:-1], sizes) + np.arange(offsets[-1]), offsets
+
+    def take(self, tasks: Ints | Mask) -> Self:
+        """A copy of the chosen tasks, in the order given."""
+        rows, offsets = self.locate(tasks)
+        return type(self)(self.x[rows], offsets)
+
+
+@dataclass(frozen=True, eq=False)
+class Tasks(Rows):
+    """Labelled rows, grouped by task. Every value is finite."""
+
+    y: Floats  # (rows,)
+    # (rows,), or None when all are 1. A row of weight above 1 is no observation: together, such rows have
+    # the count, mean and scatter of a growing task's older rows.
+    weights: Floats | None = None
+
+    @classmethod
+    def stack(cls, tasks: Sequence[tuple[ArrayLike, ArrayLike]], features: int) -> Tasks:
+        """A batch from one (x, y) pair for each task."""
+        x = [np.asarray(rows, float).reshape(np.size(labels), features) for rows, labels in tasks]
+        y = [np.asarray(labels, float) for _, labels in tasks]
+        return cls(
+            x=np.concatenate([np.empty((0, features)), *x]),
+            y=np.concatenate([np.empty(0), *y]),
+            offsets=offsets_of([len(labels) for labels in y]),
+        )
+
+    @classmethod
+    def concatenate(cls, batches: Sequence[Tasks]) -> Tasks:
+        """One batch from one or more."""
+        weighted = any(batch.weights is not None for batch in batches)
+        return cls(
+            x=np.concatenate([batch.x for batch in batches]),
+            y=np.concatenate([batch.y for batch in batches]),
+            offsets=offsets_of(np.concatenate([batch.sizes for batch in batches])),
+            weights=np.concatenate([batch.row_weights for batch in batches]) if weighted else None,
+        )
+
+    @property
+    def row_weights(self) -> Floats:
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    def take(self, tasks: Ints | Mask) -> Self:
+        return self._select(*self.locate(tasks))
+
+    def keep_rows(self, keep: Mask) -> Self:
+        """The same tasks with only the marked rows."""
+        return self._select(keep, offsets_of(keep)[self.offsets])
+
+    def _select(self, rows: Ints | Mask, offsets: Ints) -> Self:
+        weights = None if self.weights is None else self.weights[rows]
+        return type(self)(x=self.x[rows], y=self.y[rows], offsets=offsets, weights=weights)

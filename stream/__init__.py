@@ -1,0 +1,1 @@
+"""The service: messages, the worker, the trainer and the drivers that run them."""

@@ -1,0 +1,70 @@
+"""The records that pass between a driver and the worker or trainer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from enum import StrEnum
+from typing import NamedTuple, Protocol
+
+Headers = Sequence[tuple[str, bytes | None]]
+
+# Key, value and headers of a record that we write fit in this, which leaves room for framing under a
+# broker's default limit of 1 MiB.
+MAX_RECORD_BYTES = 1_000_000
+
+
+class Topic(StrEnum):
+    """Our topics. On Kafka each is named `<prefix>.<value>`."""
+
+    TASKS = "tasks"
+    PREDICTIONS = "predictions"
+    DEAD_LETTER = "dead-letter"
+    RECLUSTER = "recluster"
+    SUMMARIES = "summaries"
+    MODELS = "models"
+    CONTROL = "control"  # the sampling key and thresholds, and operators' orders
+    CHANGELOG = "changelog"  # growing tasks, partitioned like TASKS
+
+    def named(self, prefix: str) -> str:
+        return f"{prefix}.{self.value}"
+
+
+class Incoming(Protocol):
+    """A consumed record. kafka-python's own records fit, so the driver need not copy them."""
+
+    @property
+    def topic(self) -> str: ...  # the full name
+    @property
+    def partition(self) -> int: ...
+    @property
+    def offset(self) -> int: ...
+    @property
+    def timestamp(self) -> int: ...  # milliseconds since the epoch
+    @property
+    def key(self) -> bytes | None: ...
+    @property
+    def value(self) -> bytes | None: ...
+    @property
+    def headers(self) -> Headers: ...
+
+
+class Record(NamedTuple):
+    """An `Incoming` that did not come from Kafka."""
+
+    topic: str
+    partition: int
+    offset: int
+    timestamp: int
+    key: bytes | None
+    value: bytes | None
+    headers: Headers = ()
+
+
+class Outgoing(NamedTuple):
+    """A record to write."""
+
+    topic: Topic
+    key: bytes | None
+    value: bytes | None
+    headers: Headers = ()
+    partition: int | None = None  # None leaves the choice to the driver

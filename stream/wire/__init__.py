@@ -1,0 +1,1 @@
+"""The public messages: tasks in, predictions and dead letters out."""

@@ -1,0 +1,30 @@
+"""The options of reading a table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from taskmix.state.options import Options, option
+
+
+@dataclass(frozen=True)
+class TableOptions(Options):
+    """Which columns of a table mean what, and how to settle what the table leaves open."""
+
+    task: str | None = option(None, "Table column that says which task a row belongs to.")
+    target: str | None = option(None, "Table column to predict. Rows where it is empty are queries.")
+    features: str | None = option(None, "Table columns to predict from, with commas. Default: all others.")
+    categories: str | None = option(None, "Table columns whose numbers are codes, with commas.")
+    missing: str | None = option(
+        None,
+        "A labelled row that lacks a feature is left out with a warning (drop, the default), "
+        "gets the column's mean (fill), or stops the command (error).",
+        choices=("drop", "fill", "error"),
+    )
+    decimal: str | None = option(
+        None, "The table's decimal mark. Default: told from its numbers.", choices=("point", "comma")
+    )
+    date_order: str | None = option(
+        None, "Order of day, month and year. Default: told from the dates.", choices=("dmy", "mdy", "ymd")
+    )
+    charset: str | None = option(None, "The file's character encoding, such as cp1252. Default: detected.")

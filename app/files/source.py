@@ -1,0 +1,118 @@
+"""Opening an input: a file or stdin, plain or gzipped, JSON Lines or a table."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import os
+import stat
+import sys
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from taskmix.files.output import StrPath
+from taskmix.state.errors import InputError
+
+OnProgress = Callable[[int, int | None], None]  # bytes read, and the file's size if it has one
+
+BLOCK_BYTES = 1 << 20
+# Real data shrinks 3 to 30 times under gzip, and a file made to exhaust memory about 1000 times.
+MAX_EXPANSION = 200
+FREE_EXPANSION_BYTES = 64 << 20  # up to this size, any expansion is harmless
+
+_GZIP = b"\x1f\x8b"
+_FOREIGN = {
+    b"PK\x03\x04": "a zip archive or an Excel workbook: unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
+    b"PAR1\x15": "a Parquet file: export it as CSV, or pass a data frame to taskmix.fit",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it first",
+    b"\xfd7zXZ": "compressed with xz: unpack it first",
+    b"BZh91AY": "compressed with bzip2: unpack it first",
+    _GZIP: "gzipped twice: unpack it first",
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """An open input, which can be read once."""
+
+    name: str  # for messages
+    head: bytes  # how it starts; `blocks` yields this too
+    blocks: Iterator[bytes]
+
+    @property
+    def is_table(self) -> bool:
+        start = self.head[:4096].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]
+        suffix = Path(self.name.lower().removesuffix(".gz")).suffix
+        return start not in (b"{", b"") and suffix not in (".jsonl", ".ndjson", ".json")
+
+
+def open_source(path: StrPath, on_progress: OnProgress | None = None) -> Source:
+    """Open `path`, or stdin for `-`. The content says whether it is gzipped, not the name."""
+    name = "stdin" if os.fspath(path) == "-" else os.fspath(path)
+    head, blocks = _peek(_read(path, on_progress))
+    if head.startswith(_GZIP):
+        head, blocks = _peek(_gunzip(name, blocks))
+    for magic, what in _FOREIGN.items():
+        if head.startswith(magic):
+            raise InputError(f"{name} is {what}")
+    return Source(name, head, blocks)
+
+
+def _read(path: StrPath, on_progress: OnProgress | None) -> Iterator[bytes]:
+    from_stdin = os.fspath(path) == "-"
+    with open(sys.stdin.fileno() if from_stdin else path, "rb", buffering=0, closefd=not from_stdin) as file:
+        status, done = os.fstat(file.fileno()), 0
+        while block := file.read(BLOCK_BYTES):
+            done += len(block)
+            if on_progress:
+                on_progress(done, status.st_size if stat.S_ISREG(status.st_mode) else None)
+            yield block
+
+
+def _peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
+    """Enough of the start to tell the format, though a pipe may hand it over in crumbs."""
+    head = b""
+    for block in blocks:
+        head += block
+        if len(head) >= 8:
+            break
+    return head, chain([head], blocks)
+
+
+class _Joined(io.RawIOBase):
+    """Blocks of bytes as a file."""
+
+    def __init__(self, blocks: Iterable[bytes]) -> None:
+        self._blocks, self._rest = iter(blocks), memoryview(b"")
+        self.consumed = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._rest = self._rest or memoryview(next(self._blocks, b""))
+        size = min(len(buffer), len(self._rest))
+        buffer[:size], self._rest = self._rest[:size], self._rest[size:]
+        self.consumed += size
+        return size
+
+
+def _gunzip(name: str, blocks: Iterator[bytes]) -> Iterator[bytes]:
+    packed, size = _Joined(blocks), 0
+    try:
+        with gzip.GzipFile(fileobj=io.BufferedReader(packed), mode="rb") as file:
+            while block := file.read(BLOCK_BYTES):
+                size += len(block)
+                if size > max(FREE_EXPANSION_BYTES, MAX_EXPANSION * packed.consumed):
+                    raise InputError(
+                        f"{name} unpacks to more than {MAX_EXPANSION} times its size, which real data "
+                        "does not: if you trust it, unpack it first"
+                    )
+                yield block
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{name} is a damaged or cut-off gzip file ({error}): copy it again") from None

@@ -1,0 +1,274 @@
+"""A real Apache Kafka on 127.0.0.1, in KRaft mode, for development and tests."""
+
+from __future__ import annotations
+
+import base64
+import random
+import re
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Self
+
+from taskmix.broker_jars import BrokerError, fetch_jars, java, missing_tools
+
+__all__ = ["Broker", "BrokerError", "cluster", "free_port", "missing_tools"]
+
+HOST = "127.0.0.1"
+START_SECONDS = 180  # a few seconds is usual; this allows for a busy machine and a long log recovery
+STOP_SECONDS = 20
+
+_JAVA_OPTIONS = (
+    "-Xms64m",
+    "-Xmx512m",
+    "-XX:+UseSerialGC",
+    "-XX:TieredStopAtLevel=1",  # the optimising compiler costs more CPU than a short-lived broker wins back
+    "-XX:-UsePerfData",
+    "-Djava.net.preferIPv4Stack=true",
+    "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+    "-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info",  # which writes _STARTED
+    "-Dorg.slf4j.simpleLogger.showDateTime=true",
+    "-Dorg.slf4j.simpleLogger.dateTimeFormat=yyyy-MM-dd'T'HH:mm:ss.SSS",
+)
+_STARTED = "Kafka Server started"
+
+_PROPERTIES = {
+    "process.roles": "broker,controller",
+    "controller.listener.names": "CONTROLLER",
+    "inter.broker.listener.name": "PLAINTEXT",
+    # A quick start, and a quick return after a crash.
+    "offsets.topic.num.partitions": 1,
+    "transaction.state.log.num.partitions": 1,
+    "group.initial.rebalance.delay.ms": 0,
+    "group.min.session.timeout.ms": 1000,
+    "broker.heartbeat.interval.ms": 500,
+    "broker.session.timeout.ms": 6000,
+    "transaction.abort.timed.out.transaction.cleanup.interval.ms": 1000,
+    # A small heap.
+    "log.cleaner.dedupe.buffer.size": 8 << 20,
+    "num.network.threads": 2,
+    "num.io.threads": 4,
+}
+
+# The pipe to this program closes when our process ends, however it ends, and Java then ends too.
+_GUARD = "import os, sys; sys.stdin.read(); os.kill(int(sys.argv[1]), 9)"
+
+_given_ports: set[int] = set()
+
+
+def _is_free(port: int) -> bool:
+    try:
+        socket.create_server((HOST, port)).close()
+    except OSError:
+        return False
+    return True
+
+
+def free_port() -> int:
+    """A free port below the range of outgoing connections, so that it stays free across a restart."""
+    while True:
+        port = random.SystemRandom().randrange(12_000, 32_000)
+        if port not in _given_ports and _is_free(port):
+            _given_ports.add(port)
+            return port
+
+
+class Broker:
+    """One node. Without a `port` it takes a free one; without a `data_dir`, a folder deleted on exit.
+
+    `listeners` maps the name of each further listener to its security protocol; `address` gives its port.
+    `properties` go into server.properties, and `format_arguments` to Kafka's storage tool.
+    """
+
+    def __init__(
+        self,
+        port: int | None = None,
+        data_dir: Path | str | None = None,
+        *,
+        properties: Mapping[str, object] | None = None,
+        listeners: Mapping[str, str] | None = None,
+        format_arguments: Sequence[str] = (),
+    ) -> None:
+        self._scratch = None if data_dir else tempfile.TemporaryDirectory(prefix="taskmix-kafka-")
+        self.data_dir = Path(self._scratch.name if self._scratch else str(data_dir)).absolute()
+        self.log_file = self.data_dir / "kafka.log"
+        self.properties = dict(properties or {})
+        self._protocols = {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT", **(listeners or {})}
+        self._ports = {name: free_port() for name in self._protocols} | ({"PLAINTEXT": port} if port else {})
+        self._format_arguments = format_arguments
+        self._nodes = [self]
+        # It goes on a command line, where it must not begin with a dash.
+        self._cluster_id = base64.urlsafe_b64encode(b"\x4c" + uuid.uuid4().bytes[1:]).decode().rstrip("=")
+        self._java: subprocess.Popen[bytes] | None = None
+        self._guard: subprocess.Popen[bytes] | None = None
+        self._log_start = 0
+
+    def address(self, listener: str) -> str:
+        return f"{HOST}:{self._ports[listener]}"
+
+    @property
+    def bootstrap(self) -> str:
+        """The plaintext address of every node of its cluster."""
+        return ",".join(node.address("PLAINTEXT") for node in self._nodes)
+
+    @property
+    def node_id(self) -> int:
+        return self._nodes.index(self) + 1
+
+    @property
+    def running(self) -> bool:
+        return self._java is not None and self._java.poll() is None
+
+    def start(self) -> None:
+        """Return once it serves. After `stop` or `kill` it comes back with its ports and its data."""
+        try:
+            self._launch()
+            self._await_start()
+        except BaseException:
+            self.kill()
+            raise
+
+    def stop(self) -> None:
+        """Shut it down cleanly, or kill it if that takes too long."""
+        try:
+            if self._java:
+                self._java.terminate()
+                self._java.wait(STOP_SECONDS)
+        except subprocess.TimeoutExpired:
+            pass
+        finally:
+            self.kill()
+
+    def kill(self) -> None:
+        """End it at once, as a crash would."""
+        for process in (self._java, self._guard):
+            if process:
+                process.kill()
+        for process in (self._guard, self._java):
+            if process:
+                process.communicate()
+        self._java = self._guard = None
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._scratch:
+            self.kill()
+            self._scratch.cleanup()
+        else:
+            self.stop()
+
+    def failure(self) -> BrokerError:
+        """Why Java ended, as far as its log says."""
+        causes = re.findall(
+            r"^(?:Caused by: |Exception in .*?\" )?[\w.$]+(?:Exception|Error): (.+)", self._log(), re.M
+        )
+        cause = causes[-1].rstrip(".") if causes else "it gave no reason"
+        return BrokerError(f"Kafka in {self.data_dir} stopped: {cause}. See {self.log_file}")
+
+    def _launch(self) -> None:
+        if self.running:
+            return
+        if missing := missing_tools():
+            raise BrokerError(missing)
+        for port in self._ports.values():
+            if not _is_free(port):
+                raise BrokerError(
+                    f"port {port} on {HOST} is taken or not allowed: stop what uses it, or choose another --port"
+                )
+        jars = fetch_jars()
+        self.data_dir.mkdir(parents=True, exist_ok=True)
+        self._log_start = self.log_file.stat().st_size if self.log_file.exists() else 0
+        config = self.data_dir / "server.properties"
+        config.write_text("".join(f"{name}={_escape(value)}\n" for name, value in self._config().items()))
+        if not (self.data_dir / "data" / "meta.properties").exists():
+            arguments = ["format", "--cluster-id", self._cluster_id, "--config", str(config)]
+            if self._run(jars, "kafka.tools.StorageTool", *arguments, *self._format_arguments).wait():
+                raise self.failure()
+        self._run(jars, "kafka.Kafka", str(config))
+
+    def _config(self) -> dict[str, object]:
+        listeners = {name: f"{name}://{self.address(name)}" for name in self._protocols}
+        copies = min(3, len(self._nodes))
+        return {
+            **_PROPERTIES,
+            "node.id": self.node_id,
+            "log.dirs": self.data_dir / "data",
+            "listeners": ",".join(listeners.values()),
+            "advertised.listeners": ",".join(url for name, url in listeners.items() if name != "CONTROLLER"),
+            "listener.security.protocol.map": ",".join(f"{name}:{p}" for name, p in self._protocols.items()),
+            "controller.quorum.voters": ",".join(
+                f"{n.node_id}@{n.address('CONTROLLER')}" for n in self._nodes
+            ),
+            "offsets.topic.replication.factor": copies,
+            "transaction.state.log.replication.factor": copies,
+            "transaction.state.log.min.isr": copies // 2 + 1,
+            **self.properties,
+        }
+
+    def _run(self, jars: Path, *arguments: str) -> subprocess.Popen[bytes]:
+        """Start Java under a guard. Each has its own session, so that a Ctrl-C reaches only us."""
+        self.kill()
+        with self.log_file.open("ab") as output:
+            self._java = subprocess.Popen(
+                [str(java()), *_JAVA_OPTIONS, "-cp", str(jars / "*"), *arguments],
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                cwd=self.data_dir,
+                start_new_session=True,
+            )
+        self._guard = subprocess.Popen(
+            [sys.executable, "-I", "-S", "-c", _GUARD, str(self._java.pid)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        return self._java
+
+    def _await_start(self) -> None:
+        deadline = time.monotonic() + START_SECONDS
+        while _STARTED not in self._log():
+            if not self.running:
+                raise self.failure()
+            if time.monotonic() > deadline:
+                raise BrokerError(f"Kafka did not start within {START_SECONDS} s. See {self.log_file}")
+            time.sleep(0.05)
+
+    def _log(self) -> str:
+        """What it has logged since its last start."""
+        with self.log_file.open("rb") as file:
+            file.seek(self._log_start)
+            return file.read().decode(errors="replace")
+
+
+def _escape(value: object) -> str:
+    """A value as Java reads it from a properties file: ASCII, with the rest as UTF-16 escapes."""
+    text = str(value).lower() if isinstance(value, bool) else str(value)
+    return re.sub(
+        r"[^ -\[\]-~]", lambda c: "\\u" + c[0].encode("utf-16-be").hex(" ", 2).replace(" ", "\\u"), text
+    )
+
+
+@contextmanager
+def cluster(nodes: int = 3, properties: Mapping[str, object] | None = None) -> Iterator[list[Broker]]:
+    """Running nodes of one throwaway cluster. Each is a broker and a controller, so three can lose one."""
+    brokers = [Broker(properties=properties) for _ in range(nodes)]
+    with ExitStack() as stack:
+        for broker in brokers:
+            stack.push(broker)
+            broker._nodes, broker._cluster_id = brokers, brokers[0]._cluster_id
+        for broker in brokers:  # none is ready until most of them run
+            broker._launch()
+        for broker in brokers:
+            broker.start()
+        yield brokers

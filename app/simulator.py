@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from taskmix.simulator_attacks import ATTACKS, Victims
 from taskmix.state.errors import InputError
+from taskmix.state.model import Background, Model
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
 
 # Raw features have Student-t tails of this many degrees: the fewest that leave a finite fourth moment.
@@ -18,6 +19,8 @@ RAW_TAIL = 5
 RAW_CORRELATION = 0.4
 # Raw labels lie this far from zero, where their own standard deviation is about 1.
 RAW_LEVEL = 50.0
+# A kind without noise has no likelihood, so the oracle gives it this much.
+LEAST_NOISE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +90,38 @@ class World:
         """(kinds,)"""
         return self._levels - self.coefficients @ self._shift
 
+    def model(self) -> Model:
+        """The truth, in the form that a fit would give it."""
+        slopes, level = self.weights @ self._slopes, self.weights @ self._levels
+        apart = np.sum((self._slopes - slopes) ** 2, axis=1) + (self._levels - level) ** 2
+        noise = np.maximum(self.noise, LEAST_NOISE)
+        spread = self._loadings.copy()
+        spread[:, 1:] = np.linalg.inv(self._mixing) @ spread[:, 1:]
+        return Model(
+            ids=np.arange(self.kinds),
+            weights=self.weights,
+            coefficients=self.coefficients,
+            intercepts=self.intercepts,
+            noise=noise,
+            spread=spread,
+            tail=None,
+            outlier_share=0.0,
+            background=Background(
+                coefficients=self.weights @ self.coefficients,
+                intercept=float(self.weights @ self.intercepts),
+                noise=float(self.weights @ (apart + noise**2) + self.spread**2) ** 0.5,
+            ),
+            centre=self._shift,
+            scale=np.linalg.norm(self._mixing, axis=0),
+            subspace=np.linalg.qr(self.coefficients.T)[0].T,
+        )
+
+    def with_seed(self, *seed: int) -> World:
+        """The same truth, from which other tasks are drawn."""
+        world = copy(self)
+        world._rng = np.random.default_rng(seed)
+        return world
+
     def with_new_kind(self, share: float) -> World:
         """This world with one more kind, the last, to which `share` of the tasks belong."""
         world = self._offspring()
@@ -141,7 +176,7 @@ class World:
         z, asked = self._standard(tasks.x), self._standard(queries.x)
         log_odds = np.empty((len(tasks), self.kinds))
         guesses = np.empty((len(asked), self.kinds))
-        for kind, noise in enumerate(np.maximum(self.noise, 1e-6)):  # noiseless kinds are a limit
+        for kind, noise in enumerate(np.maximum(self.noise, LEAST_NOISE)):
             residual = (tasks.y - self._levels[kind] - z @ self._slopes[kind]) / noise
             design = self._spread_design(z, kind) / noise
             precision = np.eye(self._rank) + tasks.sums(design[:, :, None] * design[:, None, :])

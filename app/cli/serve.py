@@ -1,0 +1,54 @@
+"""`taskmix serve`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from taskmix.cli.flags import flag, flags_of
+from taskmix.cli.logging_flags import log_flags
+from taskmix.state.errors import InputError
+from taskmix.state.model import Model
+from taskmix.state.modelfile import decode_model
+from taskmix.state.options import FitOptions, PredictOptions
+from taskmix.stream.kafka.connection import Connection
+from taskmix.stream.kafka.options import ServeOptions
+from taskmix.stream.settings import GrowOptions, LearnOptions, Settings
+
+
+@click.command()
+@flags_of(Connection, "connection")
+@flags_of(ServeOptions, "options")
+@flag(
+    "--model",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A model from `taskmix fit` to start from, if none has been published yet.",
+)
+@flags_of(FitOptions, "fit")
+@flags_of(PredictOptions, "predict")
+@flags_of(LearnOptions, "learn")
+@flags_of(GrowOptions, "grow")
+@log_flags
+def serve(
+    connection: Connection,
+    options: ServeOptions,
+    model: Path | None,
+    fit: FitOptions,
+    predict: PredictOptions,
+    learn: LearnOptions,
+    grow: GrowOptions,
+) -> None:
+    """Answer the tasks on Kafka and learn from them, until Ctrl-C or SIGTERM."""
+    from taskmix.stream.kafka.service import run_service
+
+    if model and options.role == "worker":
+        raise InputError("--model is published by the trainer: give it to --role trainer or --role all")
+    run_service(connection, Settings(fit, predict, learn, grow), options, _read(model) if model else None)
+
+
+def _read(path: Path) -> Model:
+    try:
+        return decode_model(path.read_bytes())
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

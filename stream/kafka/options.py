@@ -1,0 +1,28 @@
+"""The options of the service that concern Kafka and the process, not the learning."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from taskmix.state.options import Options, option
+
+
+@dataclass(frozen=True)
+class ServeOptions(Options):
+    role: str = option(
+        "all", "What this process runs. Spare trainers stand by.", choices=("all", "worker", "trainer")
+    )
+    state_dir: str = option(
+        "taskmix-state", "Folder for the trainer's checkpoints, and the identity that makes a restart quick."
+    )
+    partitions: int = option(4, "Partitions of the tasks topic, if it has to be created.", low=1, high=10_000)
+    commit_ms: int = option(100, "A worker commits its answers at most this often.", low=0, high=5_000)
+    refit_seconds: float = option(60.0, "Refit this often, while new tasks arrive.", low=0.1)
+    refit_timeout_seconds: float = option(600.0, "Give up a refit that takes longer.", low=0.1)
+    checkpoint_seconds: float = option(30.0, "The trainer saves its state this often.", low=0.1)
+    session_seconds: float = option(
+        10.0, "Others take over the work of a process that is silent for this long.", low=1, high=300
+    )
+    watchdog_seconds: float = option(120.0, "Exit with status 1 if a loop is stuck for this long.", low=1)
+    metrics_host: str = option("127.0.0.1", "Address of /metrics, /healthz and /readyz.")
+    metrics_port: int = option(9108, "Their port; 0 takes a free one.", low=0, high=65_535)

@@ -1,0 +1,145 @@
+"""Every metric of the service. Counters count committed work, and no label holds users' text."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
+from prometheus_client.core import HistogramMetricFamily
+from prometheus_client.registry import Collector
+
+from taskmix.state.model import Model
+
+# Dense around the usual commit intervals, and wide enough to show a backlog.
+LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, 300.0)
+
+
+class Latency(Collector):
+    """A histogram that takes all the observations of a commit at once."""
+
+    def __init__(self) -> None:
+        self._state = (np.zeros(len(LATENCY_BUCKETS) + 1, dtype=np.int64), 0.0)  # counts, sum
+
+    def observe(self, timestamps_ms: Sequence[int], now: float) -> None:
+        stamps = np.asarray(timestamps_ms, dtype=float)
+        seconds = np.maximum(now - stamps[stamps >= 0] / 1000, 0)  # a sender's clock may run ahead
+        counts, total = self._state
+        added = np.bincount(np.searchsorted(LATENCY_BUCKETS, seconds), minlength=len(counts))
+        self._state = (counts + added, total + float(seconds.sum()))
+
+    def collect(self) -> Iterator[HistogramMetricFamily]:
+        counts, total = self._state
+        bounds = [*map(str, LATENCY_BUCKETS), "+Inf"]
+        yield HistogramMetricFamily(
+            "taskmix_prediction_latency_seconds",
+            "From a message's timestamp to the commit of its answer.",
+            buckets=list(zip(bounds, np.cumsum(counts).tolist(), strict=True)),
+            sum_value=total,
+        )
+
+
+class _Group:
+    def __init__(self, registry: CollectorRegistry) -> None:
+        self._registry = registry
+
+    def _counter(self, name: str, help: str, **labels: Sequence[str]) -> Counter:
+        """A counter whose known label values start at 0, so that `increase` sees their first event."""
+        counter = Counter(name, help, list(labels), registry=self._registry)
+        for values in labels.values():
+            for value in values:
+                counter.labels(value)
+        return counter
+
+    def _gauge(self, name: str, help: str, *labels: str) -> Gauge:
+        return Gauge(name, help, labels, registry=self._registry)
+
+
+class WorkerMetrics(_Group):
+    def __init__(self, registry: CollectorRegistry) -> None:
+        super().__init__(registry)
+        counter, gauge = self._counter, self._gauge
+        self.tasks = counter("taskmix_tasks_total", "Tasks answered.", route=("light", "heavy"))
+        self.dead_letters = counter("taskmix_dead_letters_total", "Dead letters written.", reason=("shape",))
+        self.outliers = counter("taskmix_outlier_tasks_total", "Tasks more likely than not of no known kind.")
+        self.commits = counter("taskmix_commits_total", "Transactions that the worker committed.")
+        self.lag = gauge("taskmix_consumer_lag", "Records of this worker's partitions not yet committed.")
+        self.partitions = gauge("taskmix_assigned_partitions", "Partitions that this worker owns.")
+        self.latency = Latency()
+        registry.register(self.latency)
+        self.growing = gauge("taskmix_growing_tasks", "Growing tasks that this worker holds.")
+        self.evictions = counter(
+            "taskmix_growing_evictions_total", "Growing tasks dropped.", reason=("idle", "capacity")
+        )
+        self.live_rows = counter("taskmix_live_rows_total", "Rows predicted before they were learned from.")
+        self.live_covered = counter("taskmix_live_covered_rows_total", "Live rows inside their interval.")
+        self.live_error = counter(
+            "taskmix_live_squared_error_total",
+            "Summed squared error on live rows.",
+            model=("taskmix", "pooled"),
+        )
+
+
+class TrainerMetrics(_Group):
+    def __init__(self, registry: CollectorRegistry) -> None:
+        super().__init__(registry)
+        counter, gauge = self._counter, self._gauge
+        self.active = gauge("taskmix_trainer_active", "1 in the trainer that publishes, else 0.")
+        self.lag = gauge("taskmix_trainer_lag", "Records of summaries and heavy tasks not yet read.")
+        self.input_bytes = counter("taskmix_trainer_input_bytes_total", "Bytes of those records read.")
+        self.tasks = gauge("taskmix_trainer_tasks", "Tasks that the trainer has counted.")
+        self.reservoir = gauge("taskmix_reservoir_tasks", "Tasks kept for refits.", "kind")
+        self.capacity = gauge("taskmix_reservoir_capacity_tasks", "Tasks that a reservoir can keep.", "kind")
+        self.refits = counter(
+            "taskmix_refits_total", "Refits that ended.", outcome=("published", "withheld", "failed")
+        )
+        self.duration = gauge("taskmix_refit_duration_seconds", "Time of the latest refit.", "stage")
+        self.solves = counter("taskmix_sos_solves_total", "Sum-of-squares programs attempted.")
+        self.failed_solves = counter("taskmix_sos_failed_solves_total", "Those that failed or were inexact.")
+        self.held = gauge("taskmix_model_held", "1 while a rollback holds the model, else 0.")
+        self.checkpoints = counter(
+            "taskmix_checkpoints_total", "Attempts to write a checkpoint.", outcome=("written", "failed")
+        )
+        self.duration.labels("total")
+
+
+class Metrics(_Group):
+    """The metrics of one process. Those of a role that it does not run stay at 0."""
+
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+        super().__init__(self.registry)
+        ProcessCollector(registry=self.registry)
+        counter, gauge = self._counter, self._gauge
+        self.worker = WorkerMetrics(self.registry)
+        self.trainer = TrainerMetrics(self.registry)
+        self.ready = gauge("taskmix_ready", "1 while /readyz answers 200, else 0.")
+        self.restarts = counter(
+            "taskmix_restarts_total", "Times a loop failed and started afresh.", role=("worker", "trainer")
+        )
+        self.skipped = counter(
+            "taskmix_skipped_records_total",
+            "Malformed records skipped on our own topics.",
+            topic=("models", "control", "summaries", "recluster", "changelog"),
+        )
+        self.expired = counter(
+            "taskmix_expired_offsets_total",
+            "Times that records left a topic before they were read.",
+            topic=("tasks", "summaries", "recluster"),
+        )
+        self._version = gauge("taskmix_model_version", "Version of the model in use; 0 before the first.")
+        self._components = gauge("taskmix_model_components", "Kinds in that model.")
+        self._weights = gauge("taskmix_model_component_weight", "Share of tasks of a kind.", "component")
+        self._published: float | None = None
+        gauge("taskmix_model_age_seconds", "Since that model was published; 0 without one.").set_function(
+            lambda: 0.0 if self._published is None else max(time.time() - self._published, 0.0)
+        )
+
+    def show_model(self, model: Model, published: float) -> None:
+        self._published = published
+        self._components.set(model.kinds)
+        self._weights.clear()
+        for kind, weight in zip(model.ids.tolist(), model.weights.tolist(), strict=True):
+            self._weights.labels(str(kind)).set(weight)
+        self._version.set(model.version)

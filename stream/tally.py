@@ -1,0 +1,29 @@
+"""What a worker did between two commits."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+ROUTES = ("light", "heavy")
+EVICTION_CAUSES = ("idle", "capacity")
+
+
+@dataclass
+class Tally:
+    """Counts to add to the metrics once the work that they describe is committed."""
+
+    tasks: Counter[str] = field(default_factory=Counter)  # answered, by one of ROUTES
+    dead_letters: Counter[str] = field(default_factory=Counter)  # by `Reason`
+    outlier_tasks: int = 0  # more likely than not of no known kind
+    unlearned_tasks: int = 0  # answered, but learning from them failed
+
+    evictions: Counter[str] = field(default_factory=Counter)  # of growing tasks, by one of EVICTION_CAUSES
+    forwarded: int = 0  # appends passed on to the partition that holds their task
+    skipped_records: int = 0  # malformed changelog records
+
+    # A sample of rows, each predicted from its task's earlier rows before it was learned from.
+    live_rows: int = 0
+    live_squared_error: float = 0.0
+    live_pooled_squared_error: float = 0.0  # of the pooled regression, on the same rows
+    live_covered: int = 0  # labels inside their interval

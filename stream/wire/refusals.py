@@ -1,0 +1,66 @@
+"""The limits on messages, and the reasons for which one is refused."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+
+from taskmix.state.errors import InputError
+
+MAX_MESSAGE_BYTES = 16 * 2**20  # sixteen times what a broker accepts by default
+MAX_NUMBERS = 2_000_000  # in a message; a number sent in one byte takes about fifty while it is decoded
+MAX_FEATURES = 1_024  # statistics grow with the square of this
+MAX_ROWS = 100_000  # in a task's x, and in its query
+MAX_BATCH_TASKS = 10_000
+MAX_ID_CHARACTERS = 1_024
+
+# On Kafka, these two keep the reply to any one task inside a record, whatever its encoding.
+MAX_SERVED_QUERIES = 10_000
+MAX_ENVELOPE_BYTES = 65_536  # a record's key and headers
+
+
+class Reason(StrEnum):
+    """Why a message or a task was refused. These are the `reason` labels of the dead-letter metric."""
+
+    EMPTY = "empty"
+    UNDECODABLE = "undecodable"
+    TOO_LARGE = "too_large"
+    BAD_FIELD = "bad_field"
+    BAD_SHAPE = "bad_shape"
+    NOT_FINITE = "not_finite"
+    FEATURE_COUNT = "feature_count"
+    APPEND_KEY = "append_key"
+    APPEND_IN_BATCH = "append_in_batch"
+    PARTITION = "partition"
+    INTERNAL = "internal"
+
+
+class Refusal(InputError):
+    """A message, or one task of a batch, that can't be used."""
+
+    def __init__(self, reason: Reason, problem: str, message: int = 0, index: int | None = None) -> None:
+        super().__init__(problem if index is None else f"tasks[{index}]: {problem}")
+        self.reason = reason
+        self.problem = problem
+        self.message = message  # its position among the values that were decoded together
+        self.index = index  # the task's position in its batch; None for a whole message
+
+    def at(self, message: int, index: int | None = None) -> Refusal:
+        """The same refusal, placed. The copy has no traceback to keep decoded values alive."""
+        return Refusal(self.reason, self.problem, message, index)
+
+
+def too_large(what: str, count: int, limit: int, remedy: str) -> Refusal:
+    return Refusal(Reason.TOO_LARGE, f"{count:,} {what} are over the limit of {limit:,}: {remedy}")
+
+
+def not_finite(place: str) -> Refusal:
+    return Refusal(
+        Reason.NOT_FINITE, f"{place} is NaN, infinite or beyond 1e308: fill in the value or drop the row"
+    )
+
+
+def wrong_features(found: int, expected: int, whose: str) -> Refusal:
+    return Refusal(
+        Reason.FEATURE_COUNT,
+        f"the task's rows have {found} features, but {whose} {expected}: send the same features in every row",
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,21 @@ class Model:
     @property
     def rank(self) -> int:
         return int(self.spread.shape[2])
+
+    @cached_property
+    def relative_spread(self) -> Floats:
+        """The spread over the noise. When the kinds share it there is one entry, and one solve serves all."""
+        relative = self.spread / self.noise[:, None, None]
+        return relative[:1] if np.allclose(relative, relative[0], rtol=1e-9, atol=0) else relative
+
+    @cached_property
+    def levels(self) -> Floats:
+        """Each kind's mean label at the centre."""
+        return self.intercepts + self.coefficients @ self.centre
+
+    @cached_property
+    def pooled_level(self) -> float:
+        return float(self.background.intercept + self.background.coefficients @ self.centre)
 
     def take(self, kinds: Ints | Mask) -> Model:
         """The model with only these kinds, in the order given."""

@@ -1,0 +1,137 @@
+"""The model as JSON: the same bytes in a file and on the models topic."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+
+from taskmix.state.errors import InputError
+from taskmix.state.model import Background, Model, Training
+from taskmix.state.tasks import Floats
+
+FORMAT = 1
+
+Positive = Annotated[float, msgspec.Meta(gt=0)]
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
+
+
+class _Header(msgspec.Struct):
+    format: int
+
+
+class _Regression(msgspec.Struct):
+    coefficients: list[float]
+    intercept: float
+    noise: Positive
+
+
+class _Component(msgspec.Struct, omit_defaults=True):
+    id: Count
+    weight: Positive
+    coefficients: list[float]
+    intercept: float
+    noise: Positive
+    spread: list[list[float]] = []  # one list for each direction: its intercept, then its coefficients
+
+
+class _Document(msgspec.Struct):
+    format: int
+    version: Count
+    features: Annotated[int, msgspec.Meta(ge=1)]
+    components: Annotated[list[_Component], msgspec.Meta(min_length=1)]
+    outlier_share: Annotated[float, msgspec.Meta(ge=0, lt=1)]
+    tail: Positive | None
+    background: _Regression
+    centre: list[float]
+    scale: list[Annotated[float, msgspec.Meta(ge=0)]]
+    subspace: list[list[float]]
+    training: Training = Training()
+    encoding: dict[str, Any] | None = None
+
+
+def encode_model(model: Model) -> bytes:
+    """A value that is not finite is written as null, which `decode_model` refuses."""
+    components = [
+        _Component(
+            int(model.ids[kind]),
+            float(model.weights[kind]),
+            model.coefficients[kind].tolist(),
+            float(model.intercepts[kind]),
+            float(model.noise[kind]),
+            model.spread[kind].T.tolist(),
+        )
+        for kind in range(model.kinds)
+    ]
+    pooled = model.background
+    document = _Document(
+        FORMAT,
+        int(model.version),
+        model.features,
+        components,
+        float(model.outlier_share),
+        model.tail,
+        _Regression(pooled.coefficients.tolist(), float(pooled.intercept), float(pooled.noise)),
+        model.centre.tolist(),
+        model.scale.tolist(),
+        model.subspace.tolist(),
+        model.training,
+        model.encoding,
+    )
+    return msgspec.json.encode(document, enc_hook=lambda scalar: scalar.item())
+
+
+def decode_model(data: bytes) -> Model:
+    try:
+        if (found := msgspec.json.decode(data, type=_Header).format) != FORMAT:
+            raise InputError(
+                f"the model has format {found}, and this taskmix reads {FORMAT}: upgrade taskmix"
+            )
+        return _model_of(msgspec.json.decode(data, type=_Document))
+    except (msgspec.DecodeError, RecursionError, UnicodeDecodeError) as error:
+        raise _malformed(str(error)) from None
+
+
+def _model_of(document: _Document) -> Model:
+    features, components, pooled = document.features, document.components, document.background
+    ids = np.array([component.id for component in components])
+    if len(np.unique(ids)) < len(ids):
+        raise _malformed("two components have the same id")
+    if len({len(component.spread) for component in components}) > 1:
+        raise _malformed("the components' spreads differ in rank")
+    weights = np.array([component.weight for component in components])
+    if abs(weights.sum() - 1) > 1e-3:
+        raise _malformed(f"the weights sum to {weights.sum():g}, not 1")
+    return Model(
+        ids=ids,
+        weights=weights,
+        coefficients=_matrix([component.coefficients for component in components], features, "coefficients"),
+        intercepts=np.array([component.intercept for component in components]),
+        noise=np.array([component.noise for component in components]),
+        spread=np.stack([_matrix(component.spread, features + 1, "spread").T for component in components]),
+        tail=document.tail,
+        outlier_share=document.outlier_share,
+        background=Background(
+            _matrix([pooled.coefficients], features, "background")[0], pooled.intercept, pooled.noise
+        ),
+        centre=_matrix([document.centre], features, "centre")[0],
+        scale=_matrix([document.scale], features, "scale")[0],
+        subspace=_matrix(document.subspace, features, "subspace"),
+        version=document.version,
+        training=document.training,
+        encoding=document.encoding,
+    )
+
+
+def _matrix(rows: list[list[float]], width: int, name: str) -> Floats:
+    for row in rows:
+        if len(row) != width:
+            raise _malformed(f"`{name}` has {len(row)} numbers where {width} belong")
+    return np.array(rows, float).reshape(len(rows), width)
+
+
+def _malformed(cause: str) -> InputError:
+    return InputError(
+        f"not a taskmix model: {cause}. Use a model written by `taskmix fit`, `replay` or `serve`"
+    )

@@ -1,0 +1,117 @@
+"""Answers to tasks: the Bayes or MAP prediction of Algorithm 1's last step, with intervals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from taskmix.state.blocks import blocks_of
+from taskmix.state.effects import Conditioner, dot
+from taskmix.state.intervals import mixture_interval, widening
+from taskmix.state.model import Model
+from taskmix.state.options import PredictOptions
+from taskmix.state.posterior import Posterior, bounded, classify, loadings_of
+from taskmix.state.solo import fit_solo
+from taskmix.state.tasks import Floats, Rows, Tasks
+
+# Below this probability of no known kind, the pooled regression stands in for the task's own, which costs
+# ten times the rest of the answer and would barely move it.
+SOLO_FROM = 0.1
+# A kind less probable than this can't move an interval, so its posterior variance is not worked out.
+NEGLIGIBLE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    posterior: Posterior | None  # None without a model
+    coefficients: Floats  # (tasks, features)
+    intercepts: Floats  # (tasks,)
+    prediction: Floats  # (query rows,)
+    lower: Floats  # (query rows,)
+    upper: Floats  # (query rows,)
+
+
+def predict(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOptions) -> Answers:
+    """Answer each task's queries. Without a model, a task is answered from its own rows."""
+    if model is None:
+        solo = fit_solo(None, tasks, queries, options.interval)
+        weights = np.ones((1, len(solo.means)))
+        bounds = mixture_interval(weights, solo.means[None], solo.deviations[None], options.interval)
+        return Answers(None, solo.coefficients, solo.intercepts, solo.means, *bounds)
+
+    posterior = classify(model, tasks)
+    shares = _shares(posterior, options.estimator)
+    x = bounded(queries.x, model.centre)
+    means, deviations = _by_kind(model, tasks, queries, x, posterior, options.interval)
+    coefficients, levels = _mean_regression(model, posterior, shares)
+    intercepts = levels - coefficients @ model.centre
+
+    if len(strange := np.flatnonzero(shares[-1] > SOLO_FROM)):
+        solo = fit_solo(model, tasks.take(strange), queries.take(strange), options.interval)
+        rows, _ = queries.locate(strange)
+        means[-1, rows], deviations[-1, rows] = solo.means, solo.deviations
+        coefficients[strange] += shares[-1, strange, None] * (
+            solo.coefficients - model.background.coefficients
+        )
+        intercepts[strange] += shares[-1, strange] * (solo.intercepts - model.background.intercept)
+
+    weights = np.repeat(shares, queries.sizes, axis=1)
+    bounds = mixture_interval(weights, means, deviations, options.interval)
+    return Answers(posterior, coefficients, intercepts, np.einsum("kr,kr->r", weights, means), *bounds)
+
+
+def _shares(posterior: Posterior, estimator: str) -> Floats:
+    """(kinds + 1, tasks): the part that each kind, and last the background, has in a task's answer."""
+    shares = np.vstack([posterior.probabilities.T * (1 - posterior.outlier), posterior.outlier])
+    if estimator == "map":
+        return (np.arange(len(shares))[:, None] == shares.argmax(axis=0)).astype(float)
+    return shares
+
+
+def _mean_regression(model: Model, posterior: Posterior, shares: Floats) -> tuple[Floats, Floats]:
+    """Each task's coefficients and its level at the centre."""
+    coefficients = shares.T @ np.vstack([model.coefficients, model.background.coefficients])
+    levels = np.append(model.levels, model.pooled_level) @ shares
+    if model.rank:
+        own = np.tensordot(posterior.deviations * shares[:-1].T[..., None], model.spread, ([1, 2], [0, 2]))
+        coefficients += own[:, 1:]
+        levels += own[:, 0]
+    return coefficients, levels
+
+
+def _by_kind(
+    model: Model, tasks: Tasks, queries: Rows, x: Floats, posterior: Posterior, level: float
+) -> tuple[Floats, Floats]:
+    """(kinds + 1, query rows): a label's mean and deviation under each kind, and last the background."""
+    means = np.vstack([model.coefficients, model.background.coefficients]) @ x.T
+    means += np.append(model.levels, model.pooled_level)[:, None]
+    deviations = np.empty_like(means)
+    noise = 1.0 if model.tail is None else float(widening(model.tail, level))
+    deviations[:] = np.append(noise * model.noise, model.background.noise)[:, None]
+    if model.rank:
+        shift, variance = _own_deviation(model, tasks, Rows(x, queries.offsets), posterior)
+        means[:-1] += model.noise[:, None] * shift
+        deviations[:-1] = model.noise[:, None] * np.sqrt(noise**2 + variance)
+    return means, deviations
+
+
+def _own_deviation(model: Model, tasks: Tasks, queries: Rows, posterior: Posterior) -> tuple[Floats, Floats]:
+    """(kinds, query rows): the mean and variance that a task's deviation adds, in units of the noise."""
+    spread = model.relative_spread
+    asked = loadings_of(spread, queries.x)
+    variance = np.broadcast_to(dot(asked, asked), (model.kinds, len(queries.x))).copy()
+    shift = np.zeros_like(variance)
+    for block in blocks_of(tasks):
+        loadings = loadings_of(spread, bounded(tasks.x[block.rows], model.centre))
+        rows, offsets = queries.locate(block.tasks)
+        for part in blocks_of(Rows(queries.x[rows], offsets)):
+            member, kind = np.nonzero(posterior.probabilities[block.tasks[part.tasks]] > NEGLIGIBLE)
+            place, numbers, which = part.tasks[member], rows[part.rows[member]], kind % len(spread)
+            weights = posterior.row_weights.x[block.rows[place], kind[:, None]] * block.real[place]
+            given = Conditioner.of(loadings[which, place], weights)
+            ask = asked[which[:, None], numbers]
+            shift[kind[:, None], numbers] = dot(ask, posterior.deviations[block.tasks[place], kind, None])
+            learned = dot(ask @ given.gain, ask @ given.loadings.mT)
+            variance[kind[:, None], numbers] = np.maximum(dot(ask, ask) - learned, 0)
+    return shift, variance

@@ -1,0 +1,148 @@
+"""A regression from a task's own rows, for when no kind fits it or no model exists yet.
+
+It is ridge regression, averaged over penalties by their marginal likelihood, with the noise level unknown.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from taskmix.state.blocks import Block, blocks_of
+from taskmix.state.densities import BACKGROUND_TAIL, normalise
+from taskmix.state.effects import dot
+from taskmix.state.intervals import widening
+from taskmix.state.model import Model
+from taskmix.state.posterior import bounded
+from taskmix.state.tasks import Floats, Rows, Tasks
+
+# The ratios of signal to noise variance that are averaged over, and a prior that favours the modest ones.
+SIGNAL = 10.0 ** np.arange(-1, 9)
+SIGNAL_LOG_PRIOR = -0.25 * np.abs(np.log(SIGNAL))
+
+
+@dataclass(frozen=True, eq=False)
+class Solo:
+    coefficients: Floats  # (tasks, features)
+    intercepts: Floats  # (tasks,)
+    means: Floats  # (query rows,)
+    deviations: Floats  # (query rows,): of the normal distribution that has the same interval
+
+
+@dataclass(frozen=True, eq=False)
+class _Prior:
+    """For each task: where its regression is expected to lie, and the units of its features and labels."""
+
+    centre: Floats  # (tasks, features)
+    inverse_scale: Floats  # (tasks, features)
+    coefficients: Floats  # (features,)
+    level: Floats  # (tasks,)
+    noise: Floats  # (tasks,)
+    spent_rows: float  # rows' worth of evidence used up in making this prior
+
+
+def fit_solo(model: Model | None, tasks: Tasks, queries: Rows, level: float) -> Solo:
+    prior = _from_own_rows(tasks) if model is None else _from_background(model, len(tasks))
+    design = _design(prior, tasks)
+    residuals = (bounded(tasks.y, 0.0) - _expected(prior, tasks)) / prior.noise[tasks.owner]
+    rows = np.maximum(tasks.sums(tasks.row_weights) - prior.spent_rows, 0)
+
+    asked = _design(prior, queries)
+    shift, misfit = np.zeros((len(tasks), design.shape[1])), np.zeros(len(tasks))
+    variance = np.ones(len(asked))
+    for block in blocks_of(tasks):
+        root = np.sqrt(tasks.row_weights[block.rows] * block.real)
+        ridge = _Ridge.of(
+            design[block.rows] * root[..., None], residuals[block.rows] * root, rows[block.tasks]
+        )
+        shift[block.tasks], misfit[block.tasks] = ridge.shift, ridge.misfit
+        _add_uncertainty(variance, ridge, block, queries, asked)
+
+    freedom = BACKGROUND_TAIL + rows
+    noise = prior.noise * np.sqrt(misfit / freedom + BACKGROUND_TAIL / freedom) * widening(freedom + 1, level)
+    shift *= prior.noise[:, None]
+    coefficients = prior.coefficients + shift[:, 1:] * prior.inverse_scale
+    return Solo(
+        coefficients,
+        prior.level + shift[:, 0] - dot(coefficients, prior.centre),
+        _expected(prior, queries) + dot(asked, shift[queries.owner]),
+        noise[queries.owner] * np.sqrt(variance),
+    )
+
+
+def _from_background(model: Model, count: int) -> _Prior:
+    shape = (count, model.features)
+    return _Prior(
+        np.broadcast_to(model.centre, shape),
+        np.broadcast_to(_inverse(model.scale), shape),
+        model.background.coefficients,
+        np.full(count, model.pooled_level),
+        np.full(count, model.background.noise),
+        spent_rows=0,
+    )
+
+
+def _from_own_rows(tasks: Tasks) -> _Prior:
+    """With no model, a task's own means and deviations set the units."""
+    values, weights = bounded(np.column_stack([tasks.y, tasks.x]), 0.0), tasks.row_weights[:, None]
+    rows = np.maximum(tasks.sums(weights), 1)
+    mean = tasks.sums(weights * values) / rows
+    scale = np.sqrt(tasks.sums(weights * (values - mean[tasks.owner]) ** 2) / rows)
+    scale[scale <= 1e-12 * np.abs(mean) + 1e-60] = 0
+    noise = np.where(scale[:, 0] > 0, scale[:, 0], np.maximum(np.abs(mean[:, 0]), 1))
+    return _Prior(
+        mean[:, 1:], _inverse(scale[:, 1:]), np.zeros(tasks.features), mean[:, 0], noise, spent_rows=1
+    )
+
+
+def _inverse(scale: Floats) -> Floats:
+    """Weights that give all features together the variance of one, and none to those that never move."""
+    inverse: Floats = np.divide(
+        1 / np.sqrt(scale.shape[-1]), scale, out=np.zeros_like(scale), where=scale > 0
+    )
+    return inverse
+
+
+def _design(prior: _Prior, batch: Rows) -> Floats:
+    scaled = bounded(batch.x, prior.centre[batch.owner]) * prior.inverse_scale[batch.owner]
+    return np.column_stack([np.ones(len(scaled)), bounded(scaled, 0.0)])
+
+
+def _expected(prior: _Prior, batch: Rows) -> Floats:
+    return prior.level[batch.owner] + bounded(batch.x, prior.centre[batch.owner]) @ prior.coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class _Ridge:
+    shift: Floats  # (tasks, columns): the posterior mean
+    misfit: Floats  # (tasks,): the penalised sum of squares
+    directions: Floats  # (tasks, m, columns): those that the rows span
+    seen: Floats  # (tasks, m): the posterior variance along them, over the noise's
+    unseen: Floats  # (tasks,): and along any other direction
+
+    @classmethod
+    def of(cls, design: Floats, residuals: Floats, rows: Floats) -> _Ridge:
+        left, singular, directions = np.linalg.svd(design, full_matrices=False)
+        along = (residuals[:, None] @ left)[:, 0]
+        across = residuals - (left @ along[..., None])[..., 0]
+        kept = 1 / (1 + SIGNAL[:, None, None] * singular**2)  # (signals, tasks, m)
+        misfit = dot(kept, along**2) + dot(across, across)
+        evidence = 0.5 * np.log(kept).sum(axis=-1) - (BACKGROUND_TAIL + rows) / 2 * np.log(
+            BACKGROUND_TAIL + misfit
+        )
+        odds, _ = normalise(evidence + SIGNAL_LOG_PRIOR[:, None])
+        seen = np.einsum("st,s,stm->tm", odds, SIGNAL, kept)
+        shift = ((seen * singular * along)[:, None] @ directions)[:, 0]
+        return cls(shift, (odds * misfit).sum(axis=0), directions, seen, np.exp(np.log(SIGNAL) @ odds))
+
+
+def _add_uncertainty(variance: Floats, ridge: _Ridge, block: Block, queries: Rows, asked: Floats) -> None:
+    rows, offsets = queries.locate(block.tasks)
+    for part in blocks_of(Rows(asked[rows], offsets)):
+        numbers = rows[part.rows]
+        along = (asked[numbers] @ ridge.directions[part.tasks].mT) ** 2
+        across = np.maximum(dot(asked[numbers], asked[numbers]) - along.sum(axis=-1), 0)
+        variance[numbers] = (
+            1 + dot(along, ridge.seen[part.tasks, None]) + across * ridge.unseen[part.tasks, None]
+        )

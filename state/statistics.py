@@ -1,0 +1,184 @@
+"""Running sufficient statistics: what a stream says about each kind, in a size that traffic doesn't change."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from taskmix.state.blocks import blocks_of
+from taskmix.state.densities import trust
+from taskmix.state.effects import Conditioner
+from taskmix.state.model import Model
+from taskmix.state.posterior import Posterior, bounded, loadings_of
+from taskmix.state.tasks import Floats, Ints, Mask, Tasks
+
+# A task adds nothing to a kind that it is less likely than this to be of, which saves most of the work.
+NEGLIGIBLE = 1e-3
+# Statistics replace the sample's fit only when they hold this many times its rows. Until then the sample
+# is the better source, because all of it was classified by the newest model.
+ENOUGH = 1.5
+# The sample contradicts the statistics when their fit costs it this many times the expected χ². Uncertain
+# classification inflates the sample's error, so the margin is wide.
+CONTRADICTION = 4.0
+# Or when their noise variances differ by this factor, beyond the sample's own error.
+NOISE_CONTRADICTION = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """Sums over tasks, each weighted by its probability of being of the kind.
+
+    `moments` is Σ AᵀPA for a task's rows A = [1, x, y] − origin. Without spread P is the identity, so it
+    holds Σxxᵀ, Σxy and Σy². With spread P is the inverse of the rows' covariance, in units of the noise,
+    and solving the moments is generalised least squares.
+    """
+
+    ids: Ints  # (kinds,)
+    tasks: Floats  # (kinds,)
+    rows: Floats  # (kinds,)
+    origin: Floats  # (features + 1,): of x, then of y
+    moments: Floats  # (kinds, features + 2, features + 2)
+    outliers: float  # tasks of no known kind
+
+    def take(self, kinds: Ints | Mask) -> Statistics:
+        return replace(
+            self,
+            ids=self.ids[kinds],
+            tasks=self.tasks[kinds],
+            rows=self.rows[kinds],
+            moments=self.moments[kinds],
+        )
+
+    def scaled(self, factor: float) -> Statistics:
+        """The same statistics, with every task counting `factor` times."""
+        return Statistics(
+            self.ids,
+            self.tasks * factor,
+            self.rows * factor,
+            self.origin,
+            self.moments * factor,
+            self.outliers * factor,
+        )
+
+    def about(self, origin: Floats) -> Statistics:
+        """The same statistics about another origin."""
+        if np.array_equal(origin, self.origin):
+            return self
+        shift = np.eye(len(origin) + 1)
+        shift[0, 1:] = self.origin - origin
+        return replace(self, origin=origin, moments=shift.T @ self.moments @ shift)
+
+    def merge(self, other: Statistics) -> Statistics:
+        """The sum of both, by kind id, about the origin of `other`."""
+        ids = np.union1d(self.ids, other.ids)
+        tasks, rows, moments = (
+            np.zeros(len(ids)),
+            np.zeros(len(ids)),
+            np.zeros((len(ids), *self.moments.shape[1:])),
+        )
+        for part in (self.about(other.origin), other):
+            place = np.searchsorted(ids, part.ids)
+            tasks[place] += part.tasks
+            rows[place] += part.rows
+            moments[place] += part.moments
+        return Statistics(ids, tasks, rows, other.origin, moments, self.outliers + other.outliers)
+
+
+def gather(model: Model, tasks: Tasks, posterior: Posterior, shares: Floats | None = None) -> Statistics:
+    """The statistics of classified tasks. `shares` says how much of a task each counts as; its rows count whole."""
+    origin = np.append(model.centre, model.pooled_level)
+    columns = np.ones((len(tasks.y), model.features + 2))
+    columns[:, 1:-1], columns[:, -1] = bounded(tasks.x, model.centre), bounded(tasks.y, model.pooled_level)
+    inverse = np.divide(1, model.scale**2, out=np.zeros(model.features), where=model.scale > 0)
+    distances = tasks.sums(columns[:, 1:-1] ** 2 @ inverse) / np.maximum(tasks.sizes * model.features, 1)
+
+    membership = posterior.probabilities * (1 - posterior.outlier[:, None])
+    influence = np.where(membership > NEGLIGIBLE, membership * trust(distances)[:, None], 0)
+    by_row = np.repeat(influence.T, tasks.sizes, axis=1)
+    weights = posterior.row_weights.x.T
+    if model.rank:
+        moments = _generalised_moments(model, tasks, columns, influence, weights)
+    else:
+        moments = np.stack([_moments(columns, weight) for weight in by_row * weights])
+    counted = (tasks.sizes > 0) * (1.0 if shares is None else shares)
+    rows = (by_row * (weights > 0)) @ tasks.row_weights
+    return Statistics(
+        model.ids, counted @ membership, rows, origin, moments, float(counted @ posterior.outlier)
+    )
+
+
+def _moments(columns: Floats, weights: Floats) -> Floats:
+    rows = np.flatnonzero(weights)
+    scaled = columns.take(rows, axis=0)
+    scaled *= np.sqrt(weights[rows])[:, None]
+    return scaled.T @ scaled
+
+
+def _generalised_moments(
+    model: Model, tasks: Tasks, columns: Floats, influence: Floats, weights: Floats
+) -> Floats:
+    side, spread = columns.shape[1], model.relative_spread
+    moments = np.zeros((model.kinds, side, side))
+    for block in blocks_of(tasks):
+        for kind in range(model.kinds):
+            if len(members := np.flatnonzero(influence[block.tasks, kind])):
+                rows = block.rows[members]
+                values = columns[rows]
+                loadings = loadings_of(spread[kind % len(spread), None], values[..., 1:-1])[0]
+                projected = Conditioner.of(loadings, weights[kind, rows] * block.real[members]).project(
+                    values
+                )
+                projected *= influence[block.tasks[members], kind, None, None]
+                moments[kind] += values.reshape(-1, side).T @ projected.reshape(-1, side)
+    return (moments + moments.mT) / 2
+
+
+def sharpen(model: Model, statistics: Statistics, sample: Statistics) -> tuple[Model, Mask]:
+    """Improve a model with statistics of more tasks than the sample that it was fitted to.
+
+    Also returns, for each kind, whether the sample contradicts its statistics, which are then not used.
+    """
+    statistics = statistics.about(sample.origin)
+    lines = np.column_stack([model.levels - model.pooled_level, model.coefficients])
+    noise, contradicted = model.noise.copy(), np.zeros(model.kinds, bool)
+    _, kinds, places = np.intersect1d(model.ids, statistics.ids, return_indices=True)
+    for kind, place in zip(kinds, places, strict=True):
+        rows, few = statistics.rows[place], sample.rows[kind]
+        if rows < ENOUGH * few or few < 2 * lines.shape[1]:
+            continue
+        line = _solve(statistics.moments[place], lines[kind])
+        variance = _misfit(statistics.moments[place], line) / (rows - len(line))
+        own = _misfit(sample.moments[kind], lines[kind])
+        cost = (_misfit(sample.moments[kind], line) - own) / model.noise[kind] ** 2
+        ratio = max(variance, 1e-300) / max(own / (few - len(line)), 1e-300)
+        contradicted[kind] = not (
+            cost < CONTRADICTION * (len(line) + 3 * np.sqrt(2 * len(line)))
+            and abs(np.log(ratio)) < np.log(NOISE_CONTRADICTION) + 4 * np.sqrt(2 / few)
+        )
+        if not contradicted[kind]:
+            lines[kind] = line
+            noise[kind] *= np.sqrt(ratio)
+    sharper = replace(
+        model,
+        coefficients=lines[:, 1:],
+        intercepts=lines[:, 0] + model.pooled_level - lines[:, 1:] @ model.centre,
+        noise=noise,
+        spread=model.spread * (noise / model.noise)[:, None, None],
+    )
+    return sharper, contradicted
+
+
+def _solve(moments: Floats, start: Floats) -> Floats:
+    """Least squares from moments. Directions that they say nothing about keep their value in `start`."""
+    gram, size = moments[:-1, :-1], np.sqrt(np.maximum(np.diag(moments)[:-1], 0))
+    unit = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
+    inverse = np.linalg.pinv(gram * np.outer(unit, unit), rcond=1e-9, hermitian=True)
+    line: Floats = start + unit * (inverse @ (unit * (moments[:-1, -1] - gram @ start)))
+    return line
+
+
+def _misfit(moments: Floats, line: Floats) -> float:
+    """The sum of squared residuals about a line."""
+    contrast = np.append(-line, 1)
+    return max(float(contrast @ moments @ contrast), 0.0)

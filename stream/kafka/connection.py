@@ -1,0 +1,172 @@
+"""How to reach a cluster. Every consumer, producer and admin client is made here."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from difflib import get_close_matches
+from typing import Any
+
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
+
+from taskmix.state.errors import InputError
+from taskmix.state.options import Options, option
+from taskmix.stream.kafka.failures import Attempt
+from taskmix.stream.kafka.security import keep_secrets_out_of_logs, read_secret, tls_context
+from taskmix.stream.records import Topic
+
+_CLIENTS = {"consumer": KafkaConsumer, "producer": KafkaProducer, "admin": KafkaAdminClient}
+
+_COMMON = {"client_id": "taskmix", "bootstrap_timeout_ms": 10_000, "reconnect_backoff_max_ms": 2_000}
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "consumer": {
+        "isolation_level": "read_committed",
+        "enable_auto_commit": False,
+        "auto_offset_reset": "earliest",
+        "allow_auto_create_topics": False,
+        "metrics_enabled": False,
+    },
+    "producer": {
+        "acks": -1,
+        "enable_idempotence": True,
+        "allow_auto_create_topics": False,
+        "linger_ms": 5,
+        "batch_size": 256 << 10,
+        "metrics_enabled": False,
+    },
+    "admin": {},
+}
+
+# Answering each task exactly once rests on these, so they can't be passed through.
+_RESERVED = frozenset(
+    {"isolation_level", "enable_auto_commit", "acks", "enable_idempotence", "group_id", "transactional_id"}
+    | {"key_serializer", "value_serializer", "key_deserializer", "value_deserializer"}
+)
+
+_ADDRESS = re.compile(r"(?:[\w.-]+|\[[0-9a-fA-F:.]+\])(?::(\d{1,5}))?")
+_PREFIX = re.compile(r"[A-Za-z0-9._-]{1,200}")
+
+
+@dataclass(frozen=True)
+class Connection(Options):
+    """A cluster, our place on it, and the credentials. Passwords have no flag: `ps` would show it."""
+
+    bootstrap: str = option("127.0.0.1:9092", "Kafka brokers, as HOST:PORT with commas between.")
+    prefix: str = option("taskmix", "Start of the names of the topics and the consumer group.")
+    _: KW_ONLY
+    security_protocol: str | None = option(
+        None,
+        "Default: SASL_SSL with a SASL option, SSL with a certificate, else PLAINTEXT.",
+        choices=("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"),
+    )
+    ssl_cafile: str | None = option(None, "PEM file of the authority to trust. Default: the system's.")
+    ssl_certfile: str | None = option(None, "PEM file of our certificate, for mutual TLS.")
+    ssl_keyfile: str | None = option(None, "PEM file of our private key.")
+    ssl_password_file: str | None = option(None, "File with the key's password. Or set TASKMIX_SSL_PASSWORD.")
+    sasl_mechanism: str | None = option(
+        None, "Default: PLAIN.", choices=("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "GSSAPI", "OAUTHBEARER")
+    )
+    sasl_username: str | None = option(None, "User name for SASL.")
+    sasl_password_file: str | None = option(None, "File with the password. Or set TASKMIX_SASL_PASSWORD.")
+    ssl_password: str | None = field(default=None, repr=False)
+    sasl_password: str | None = field(default=None, repr=False)
+    # kafka-python's own options: "linger_ms" for every client that has it, or "producer.linger_ms".
+    kafka_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for address in self.bootstrap.split(","):
+            found = _ADDRESS.fullmatch(address.strip())
+            if not found or not 0 < int(found[1] or 9092) < 65_536:
+                shown = re.sub(r".*@", "…@", self.bootstrap)  # a URL may hold a password
+                raise InputError(f"--bootstrap is {shown!r}: use HOST:PORT, with commas between brokers")
+        if not _PREFIX.fullmatch(self.prefix):
+            raise InputError(f"--prefix is {self.prefix!r}: use up to 200 letters, digits, '.', '_' and '-'")
+        for name in self.kafka_options:
+            _check_passed(name)
+        self.config("admin")  # a missing file or password is reported now, not at the first connection
+
+    def topic(self, topic: Topic) -> str:
+        return topic.named(self.prefix)
+
+    def consumer(self, **overrides: Any) -> Any:
+        """Reads only committed records, from the earliest, and commits no offset by itself."""
+        return self._open("consumer", overrides)
+
+    def producer(self, **overrides: Any) -> Any:
+        """Idempotent, and waits for all replicas."""
+        return self._open("producer", overrides)
+
+    def admin(self, **overrides: Any) -> Any:
+        return self._open("admin", overrides)
+
+    def config(self, client: str, **overrides: Any) -> dict[str, Any]:
+        """A client's options, secrets included. The user's win over the caller's, and those over ours."""
+        known = _CLIENTS[client].DEFAULT_CONFIG
+        passed = {name: value for name, value in self.kafka_options.items() if name in known}
+        for name, value in self.kafka_options.items():
+            if name.startswith(f"{client}."):
+                passed[name.removeprefix(f"{client}.")] = value
+        servers = [address.strip() for address in self.bootstrap.split(",")]
+        config = {"bootstrap_servers": servers, **_COMMON, **_DEFAULTS[client], **self._credentials()}
+        return _secured(config | overrides | passed)
+
+    def _credentials(self) -> dict[str, Any]:
+        """Files are read for each new client, so that a rotated secret is picked up."""
+        return {
+            "security_protocol": self.security_protocol,
+            "ssl_cafile": self.ssl_cafile,
+            "ssl_certfile": self.ssl_certfile,
+            "ssl_keyfile": self.ssl_keyfile,
+            "ssl_password": read_secret("ssl_password", self.ssl_password, self.ssl_password_file),
+            "sasl_mechanism": self.sasl_mechanism,
+            "sasl_plain_username": self.sasl_username,
+            "sasl_plain_password": read_secret("sasl_password", self.sasl_password, self.sasl_password_file),
+        }
+
+    def _open(self, client: str, overrides: Mapping[str, Any]) -> Any:
+        """Raises `Unreachable` if Kafka does not answer, and `InputError` if it turns us away."""
+        config = self.config(client, **overrides)
+        if config["security_protocol"] != "PLAINTEXT" or self.kafka_options:
+            keep_secrets_out_of_logs()
+        return Attempt(self.bootstrap).open(_CLIENTS[client], config)
+
+
+def _check_passed(name: str) -> None:
+    client, _, bare = name.rpartition(".")
+    if bare in _RESERVED:
+        raise InputError(
+            f"--kafka-option {name} can't be changed: exactly-once delivery rests on it. Leave it out"
+        )
+    known = {key for kind, made in _CLIENTS.items() if client in ("", kind) for key in made.DEFAULT_CONFIG}
+    if bare not in known:
+        every = {key for made in _CLIENTS.values() for key in made.DEFAULT_CONFIG}
+        close = set(get_close_matches(name.replace(".", "_"), every, 1)) - _RESERVED
+        remedy = f"Did you mean {close.pop()}?" if close else "See its KafkaConsumer and KafkaProducer"
+        raise InputError(f"--kafka-option {name!r} is not an option of kafka-python. {remedy}")
+
+
+def _secured(config: dict[str, Any]) -> dict[str, Any]:
+    """Settle the protocol, and refuse credentials that it would silently leave unused."""
+    sasl = config["sasl_mechanism"] or config["sasl_plain_username"]
+    tls = any(config.get(name) for name in ("ssl_cafile", "ssl_certfile", "ssl_keyfile", "ssl_context"))
+    protocol = config["security_protocol"] or ("SASL_SSL" if sasl else "SSL" if tls else "PLAINTEXT")
+    config["security_protocol"] = protocol
+    if tls and not protocol.endswith("SSL"):
+        raise InputError(f"--security-protocol {protocol} would ignore the certificates: use SSL or SASL_SSL")
+    if sasl and not protocol.startswith("SASL"):
+        raise InputError(f"--security-protocol {protocol} would ignore the SASL options: use SASL_SSL")
+    if config["ssl_keyfile"] and not config["ssl_certfile"]:
+        raise InputError("--ssl-keyfile has no certificate: give --ssl-certfile too")
+    if protocol.startswith("SASL"):
+        mechanism = config["sasl_mechanism"] = config["sasl_mechanism"] or "PLAIN"
+        complete = config["sasl_plain_username"] and config["sasl_plain_password"]
+        if mechanism.startswith(("PLAIN", "SCRAM")) and not complete:
+            raise InputError(
+                f"SASL {mechanism} needs a user and a password: give --sasl-username, and "
+                "TASKMIX_SASL_PASSWORD or --sasl-password-file"
+            )
+    if protocol.endswith("SSL") and not config.get("ssl_context"):
+        config["ssl_context"] = tls_context(config)
+    return config

@@ -1,0 +1,117 @@
+"""Turns kafka-python's failures into one sentence with the cause and the remedy."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from kafka import errors
+from kafka.net.compat import KafkaNetClient
+
+from taskmix.state.errors import InputError
+
+
+class Unreachable(InputError):
+    """Kafka does not answer. Unlike any other `InputError`, trying again may help."""
+
+
+_DENIED = (
+    errors.TopicAuthorizationFailedError,
+    errors.GroupAuthorizationFailedError,
+    errors.ClusterAuthorizationFailedError,
+    errors.TransactionalIdAuthorizationFailedError,
+)
+
+# Failures to connect that no retry will mend, by a pattern in their text.
+_REMEDIES = {
+    "SaslAuthenticationFailed": "Check --sasl-username, --sasl-mechanism and the password",
+    "UnsupportedSaslMechanism": "Choose a --sasl-mechanism that this listener has",
+    "IllegalSaslState": "This listener has no SASL: check the port and --security-protocol",
+    "(Hostname|IP address) mismatch": "Name the broker in --bootstrap as its certificate does",
+    "CERTIFICATE_VERIFY_FAILED": "Give the authority that signed the broker's certificate as --ssl-cafile",
+    "ALERT_.*(CERTIFICATE|UNKNOWN_CA)": "Give --ssl-certfile and --ssl-keyfile that the broker trusts",
+    "WRONG_VERSION_NUMBER": "This listener has no TLS: check the port and --security-protocol",
+}
+
+
+def denial(error: BaseException) -> InputError | None:
+    """What to tell the user if `error` is a missing ACL."""
+    if not isinstance(error, _DENIED):
+        return None
+    return InputError(f"Kafka denied access ({error}). Grant the ACLs that docs/security.md lists")
+
+
+@contextmanager
+def explained(bootstrap: str) -> Iterator[None]:
+    """Raise any Kafka error of the block as an `InputError`: `Unreachable` if it may pass."""
+    try:
+        yield
+    except errors.KafkaError as error:
+        if denied := denial(error):
+            raise denied from None
+        if error.retriable or isinstance(error, errors.KafkaTimeoutError):
+            raise Unreachable(
+                f"Kafka at {bootstrap} is not available ({error}). Check the cluster, and try again"
+            ) from None
+        raise InputError(f"Kafka at {bootstrap} refused a request: {error}") from None
+
+
+class Attempt:
+    """Opens one consumer, producer or admin client.
+
+    kafka-python retries a wrong password until its time is up, then reports only the timeout, and leaves its
+    thread and sockets behind. So this watches the first connections, through the `kafka_client` option.
+    """
+
+    def __init__(self, bootstrap: str) -> None:
+        self._bootstrap = bootstrap
+        self._network: Any = None
+        self._cause = ""
+        self._remedy: str | None = None
+
+    def open(self, kind: Any, config: dict[str, Any]) -> Any:
+        try:
+            client = kind(**{"kafka_client": self._watched_network, **config})
+        except BaseException as error:
+            if self._network:
+                with suppress(Exception):
+                    self._network.close()
+            raise self._explain(error) from None
+        if self._network:
+            del self._network._manager.get_connection
+        return client
+
+    def _watched_network(self, **config: Any) -> Any:
+        self._network = KafkaNetClient(**config)
+        connect = self._network._manager.get_connection
+
+        def get_connection(*arguments: Any, **options: Any) -> Any:
+            connection = connect(*arguments, **options)
+            connection.close_future.add_errback(self._failed)
+            return connection
+
+        self._network._manager.get_connection = get_connection
+        return self._network
+
+    def _failed(self, error: Exception) -> None:
+        manager = self._network._manager
+        if self._remedy or manager.bootstrapped:
+            return
+        self._cause = re.sub(r"(KafkaConnectionError: )+| \(_ssl.c:\d+\)", "", str(error))
+        self._remedy = next((fix for sign, fix in _REMEDIES.items() if re.search(sign, self._cause)), None)
+        if self._remedy:
+            manager.call_soon(manager.close)
+
+    def _explain(self, error: BaseException) -> BaseException:
+        if self._remedy:
+            return InputError(f"can't connect to Kafka at {self._bootstrap}: {self._cause}. {self._remedy}")
+        if isinstance(error, errors.KafkaConfigurationError | ValueError | TypeError):
+            return InputError(f"kafka-python refuses its options: {error}. Check each --kafka-option")
+        if isinstance(error, errors.KafkaError):
+            return Unreachable(
+                f"can't reach Kafka at {self._bootstrap} ({self._cause or 'no answer'}). Check --bootstrap and "
+                "--security-protocol, or start a local one with `taskmix broker`"
+            )
+        return error

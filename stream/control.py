@@ -1,0 +1,90 @@
+"""The records on the control topic: how workers should sample, operators' orders, and the trainer's ledger.
+
+Each is a JSON object under a fixed key, so that compaction keeps the latest of each.
+"""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import msgspec
+
+from taskmix.state.errors import InputError
+from taskmix.stream.records import Outgoing, Topic
+
+FORMAT = 1
+
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
+
+
+class Admission(msgspec.Struct, frozen=True):
+    """Which tasks of one class, light or heavy, the trainer wants."""
+
+    threshold: Annotated[float, msgspec.Meta(ge=0, le=1)]  # those whose keyed hash is at most this
+    allowance: Count  # how many a worker may send in this epoch, beyond its quota for each commit
+
+
+class Sampling(msgspec.Struct, frozen=True, tag="sampling"):
+    """What lets a worker tell which tasks could enter a reservoir."""
+
+    secret: Annotated[bytes, msgspec.Meta(min_length=16, max_length=64)]  # the hash's key
+    epoch: Count  # changes when the trainer starts to fill empty reservoirs
+    features: Count  # tasks with another number of features have no threshold
+    light: Admission
+    heavy: Admission
+    format: int = FORMAT
+
+
+class Rollback(msgspec.Struct, frozen=True, tag="rollback"):
+    """An order to publish this version again, and then nothing until a release."""
+
+    version: Count
+    format: int = FORMAT
+
+
+class Release(msgspec.Struct, frozen=True, tag="release"):
+    """An order to publish refits again."""
+
+    format: int = FORMAT
+
+
+class Ledger(msgspec.Struct, frozen=True, tag="ledger"):
+    """What a trainer must know of those before it, even when their folder is lost."""
+
+    version: Count = 0  # the highest ever published
+    next_id: Count = 0  # no kind has ever had this id, or a higher one
+    held: Count | None = None  # the version that a rollback restored, until it is released
+    next_order: Count = 0  # orders before this offset of the control topic have been dealt with
+    format: int = FORMAT
+
+
+Control = Sampling | Rollback | Release | Ledger
+
+
+class _Versioned(msgspec.Struct):
+    format: int
+
+
+def encode_control(message: Control) -> Outgoing:
+    key = str(message.__struct_config__.tag).encode()
+    return Outgoing(Topic.CONTROL, key, msgspec.json.encode(message), partition=0)
+
+
+def decode_control(value: bytes) -> Control:
+    try:
+        if (found := msgspec.json.decode(value, type=_Versioned).format) > FORMAT:
+            raise InputError(f"it has format {found}, and this release reads {FORMAT}: upgrade taskmix")
+        message: Control = msgspec.json.decode(value, type=Control)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InputError(f"it is no control record: {error}") from error
+    return message
+
+
+def order_rollback(version: int) -> Outgoing:
+    """The record that makes the trainer publish `version` again, under a new number, and hold it."""
+    return encode_control(Rollback(version))
+
+
+def order_release() -> Outgoing:
+    """The record that ends a hold."""
+    return encode_control(Release())

@@ -1,0 +1,155 @@
+"""Clusters of heavy tasks in the subspace: a first partition, then Alg. 5-8."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from taskmix.state.errors import TooLittleData
+from taskmix.state.estimation.partition import MISFIT, Projected, costs, merge, reassign, regress, renumber
+from taskmix.state.estimation.regression import Clustering, estimate_radius, most_likely, squared_errors
+from taskmix.state.estimation.sos import Budget, lambert_order
+from taskmix.state.estimation.sos_certificate import certify
+from taskmix.state.options import FitOptions
+from taskmix.state.tasks import Floats, Ints, Mask, Tasks
+
+MOST_TASKS = 1000  # are clustered; the others then join the cluster that suits them
+MOST_ROWS = 128  # of a task are used: enough to tell kinds apart, and no task outvotes the others
+MOST_CLUSTERS = 64
+FEWEST_SEEDS = 12  # first clusters, however small the subspace: there may be more kinds than features
+SMALLEST_CLUSTER = 3  # tasks; also the mean size of the first clusters when tasks are few
+ISOLATED = 3.0  # times the median distance to the second-nearest task; such a task seeds no cluster
+MOST_ADDED = 8  # directions that the heavy tasks may add to the subspace
+EDGE_MARGIN = 1.3  # over the largest eigenvalue that noise gives
+CERTIFICATE_SOLVES = 32  # one for each of 16 kinds, and as many for removing and splitting
+CERTIFICATE_ITERATIONS = 2000  # a solve takes about 100
+CERTIFICATE_TOLERANCE = 1e-3  # far finer than the slack in the bound
+
+
+def cluster_heavy(
+    heavy: Tasks, basis: Floats, alpha: float, options: FitOptions, rng: np.random.Generator
+) -> Clustering:
+    """Cluster the heavy tasks in the span of `basis` (features, dimensions), and estimate radii (Alg. 8).
+
+    The data decides how many clusters there are; `options.k` only stops merging.
+    """
+    chosen = np.sort(rng.permutation(np.flatnonzero(heavy.sizes))[:MOST_TASKS])
+    if not len(chosen):
+        raise TooLittleData("there are no heavy tasks to cluster: send tasks with more rows")
+    sample = _thin(heavy.take(chosen))
+    tasks = Projected.of(sample, basis)
+    budget = Budget(CERTIFICATE_SOLVES, CERTIFICATE_ITERATIONS, CERTIFICATE_TOLERANCE)
+    labels = settle(tasks, first_partition(tasks, options.k), options.k)
+    order = choose_order(tasks, labels, options.sos_degree)
+
+    basis = _widen(sample, basis, tasks, labels)
+    tasks = Projected.of(sample, basis)
+    labels = certify_clusters(tasks, settle(tasks, labels, options.k), alpha, order, budget)
+
+    lines, radii = tasks.fit(labels)
+    coefficients, intercepts = lines[:, :-1] @ basis.T, lines[:, -1]
+    errors = squared_errors(heavy, coefficients, intercepts)
+    everyone = _classify(errors, heavy.sizes, radii, labels)
+    everyone[chosen] = labels
+    for cluster in range(len(lines)):
+        members = everyone == cluster
+        radii[cluster] = estimate_radius(errors[members, cluster], heavy.sizes[members], alpha, rng)
+    return Clustering(everyone, coefficients, intercepts, radii, budget.solves, budget.failed)
+
+
+def _thin(tasks: Tasks) -> Tasks:
+    """At most MOST_ROWS rows of each task, evenly spaced, since rows may be in order of time."""
+    place = np.arange(len(tasks.y)) - tasks.offsets[tasks.owner]
+    return tasks.keep_rows(place * MOST_ROWS % tasks.sizes[tasks.owner] < MOST_ROWS)
+
+
+def first_partition(tasks: Projected, k: int | None) -> Ints:
+    """More clusters than there can be kinds, by Ward's linkage of the tasks' own regressions."""
+    from scipy.cluster.hierarchy import fcluster, ward
+    from scipy.spatial.distance import pdist, squareform
+
+    if len(tasks) <= SMALLEST_CLUSTER:
+        return np.arange(len(tasks))
+    points = regress(tasks.grams)[0]
+    gaps = np.partition(squareform(pdist(points)), 2, axis=1)[:, 2]
+    seeds = gaps <= max(ISOLATED * np.median(gaps), 1)  # kinds themselves lie about 1 apart
+    wanted = min(max(2 * points.shape[1], FEWEST_SEEDS), len(tasks) // 2, MOST_CLUSTERS)
+    labels = np.full(len(tasks), -1)
+    labels[seeds] = fcluster(ward(points[seeds]), max(wanted, k or 1), "maxclust")
+    return renumber(labels)
+
+
+def settle(tasks: Projected, labels: Ints, k: int | None) -> Ints:
+    """Merge and reassign. Then every task gets its most likely cluster, or -1 if it doesn't fit that."""
+    for _ in range(2):
+        labels = reassign(tasks, merge(tasks, labels, k or 1))
+    lines, radii = tasks.fit(labels)
+    return renumber(_classify(tasks.errors(lines), tasks.sizes, radii, labels))
+
+
+def _classify(errors: Floats, sizes: Ints, radii: Floats, labels: Ints) -> Ints:
+    best = most_likely(errors, sizes, radii, np.bincount(labels[labels >= 0]))
+    misfit = errors[np.arange(len(best)), best] / np.maximum(sizes, 1) / radii[best] ** 2
+    return np.where((misfit > max(MISFIT, misfit.min())) | (sizes == 0), -1, best)
+
+
+def _widen(sample: Tasks, basis: Floats, tasks: Projected, labels: Ints) -> Floats:
+    """Add the directions that the clusters' residuals still follow: those of rare kinds, and of drags."""
+    lines = tasks.fit(labels)[0][labels]
+    residuals = sample.y - lines[sample.owner, -1] - np.sum(sample.x @ basis * lines[sample.owner, :-1], 1)
+    products = (sample.x - sample.x @ basis @ basis.T) * residuals[:, None]
+    spare = sample.features - basis.shape[1]
+    scale = np.sqrt(sample.sums(np.sum(products**2, axis=1)) / max(spare, 1))
+    pulls = sample.sums(products) / np.maximum(scale, 1e-9)[:, None]  # of unit variance, if only noise
+    _, singular, directions = np.linalg.svd(pulls, full_matrices=False)
+    strong = np.sum(singular**2 > EDGE_MARGIN * (np.sqrt(len(pulls)) + np.sqrt(spare)) ** 2)
+    return np.column_stack([basis, directions[: min(int(strong), spare, MOST_ADDED)].T])
+
+
+def choose_order(tasks: Projected, labels: Ints, degree: str) -> int:
+    """m, half the degree. For "auto", the Lambert W rule gets ρ, Δ and p_min from these clusters."""
+    if degree != "auto":
+        return int(degree) // 2
+    lines, radii = tasks.fit(labels)
+    counts = np.bincount(labels[labels >= 0])
+    gaps = np.linalg.norm(lines[:, None] - lines, axis=2)[np.triu_indices(len(lines), 1)]
+    rho = np.sqrt(np.max(radii**2 + np.sum(lines**2, axis=1)))
+    return lambert_order(
+        float(np.median(tasks.sizes)), gaps.min(initial=np.inf), rho, counts.min() / counts.sum()
+    )
+
+
+def certify_clusters(tasks: Projected, labels: Ints, alpha: float, order: int, budget: Budget) -> Ints:
+    """Certify the clusters, largest first. One that fails is split in two, or loses its outliers (Alg. 6)."""
+    labels = labels.copy()
+    waiting = list(np.argsort(-np.bincount(labels[labels >= 0]), kind="stable"))
+    while waiting and not budget.spent:
+        members = np.flatnonzero(labels == (cluster := waiting.pop(0)))
+        own = Projected(tasks.grams[members])
+        lines, radii = own.fit(np.zeros(len(own), int))
+        # All of the corruption may sit in this cluster, but most of a cluster is the cluster.
+        most_removed = min(int(np.ceil(2 * alpha * len(tasks))), (len(own) - 1) // 2)
+        split = partial(_split, tasks, own, labels.max() + 1 < MOST_CLUSTERS)
+        verdict = certify(own.gradients(lines[0]) / radii[0], order, budget, most_removed, split)
+        if verdict.side is not None:
+            labels[members[verdict.side]] = labels.max() + 1
+            waiting += [cluster, labels.max()]
+        labels[members[~verdict.kept]] = -1
+    return reassign(tasks, labels)
+
+
+def _split(tasks: Projected, own: Projected, allowed: bool, along: Floats, kept: Mask) -> Mask | None:
+    """Cut a cluster where two means fit `along` best, if two regressions then beat one."""
+    ordered = np.sort(along[kept] - along[kept].mean())
+    if not allowed or len(ordered) < 2 * SMALLEST_CLUSTER:
+        return None
+    below = np.arange(1, len(ordered))
+    cut = ordered[np.argmax(np.cumsum(ordered)[:-1] ** 2 / (below * below[::-1]))]
+    parts = reassign(own, np.where(kept, along - along[kept].mean() > cut, -1))
+    counts = np.bincount(parts[kept], minlength=2)
+    if counts.min() < SMALLEST_CLUSTER:
+        return None
+    totals = own.totals(parts, own.trust)
+    whole = costs(tasks, totals.sum(axis=0, keepdims=True), counts.sum(keepdims=True))
+    return parts == 1 if costs(tasks, totals, counts).sum() < whole[0] else None

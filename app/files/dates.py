@@ -1,0 +1,62 @@
+"""Dates as people write them, as days since 1970-01-01 UTC."""
+
+from __future__ import annotations
+
+import re
+from datetime import UTC, datetime
+
+ORDERS = ("dmy", "mdy", "ymd")
+
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {
+    name[:length]: number for number, name in enumerate(_MONTHS.split(), 1) for length in (3, 4, 9)
+}
+_FIELD = r"([0-9]{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
+_DATE = re.compile(
+    rf"{_FIELD}([-/., ]{{1,2}}){_FIELD}(?:[-/., ]{{1,2}}{_FIELD})?"
+    r"(?:(?:t|,? )([0-9]{1,2})(:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]+)?)?) ?([ap]m)? ?(z|utc|gmt|[-+][0-9:]{2,5})?)?"
+)
+_CENTURY_PIVOT = 69  # as in POSIX: 69 is 1969, and 68 is 2068
+
+
+def parse_date(cell: str, order: str) -> float | None:
+    """The cell's date, or None if it holds none. `order` counts only where the cell leaves it open.
+
+    A time without a zone is taken as UTC, so that the result does not depend on the machine.
+    """
+    match = _DATE.fullmatch(cell.lower())
+    if not match:
+        return None
+    first, mark, second, third, hour, minutes, half, zone = match.groups()
+    fields = _arrange([first, second, third], order) if third else _month_only(first, mark, second)
+    if fields is None or (half and not 1 <= int(hour) <= 12):
+        return None
+    year, month, day = fields
+    try:
+        full_year = int(year) if len(year) == 4 else 1900 + int(year) + 100 * (int(year) < _CENTURY_PIVOT)
+        hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour or 0)
+        date = f"{full_year:04}-{int(_MONTH_NUMBERS.get(month, month)):02}-{int(day):02}"
+        offset = zone if zone and zone[0] in "+-" else ""
+        moment = datetime.fromisoformat(f"{date}T{hours:02}{minutes or ':00'}{offset}")
+    except ValueError:
+        return None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 86_400
+
+
+def _arrange(fields: list[str], order: str) -> tuple[str, str, str] | None:
+    """The year, month and day."""
+    if fields[0].isalpha():
+        order = "mdy"
+    elif len(fields[0]) == 4:
+        order = "ymd"
+    elif fields[1].isalpha():
+        order = "dmy"
+    year, month, day = (fields[order.index(part)] for part in "ymd")
+    return (year, month, day) if len(year) in (2, 4) and len(day) <= 2 else None
+
+
+def _month_only(first: str, mark: str, second: str) -> tuple[str, str, str] | None:
+    """2024-03 or March 2024. With any other mark, two numbers are more likely a decimal or a ratio."""
+    if len(first) == 4 and len(second) == 2 and mark == "-":
+        return first, second, "1"
+    return (second, first, "1") if first.isalpha() and len(second) == 4 else None

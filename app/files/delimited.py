@@ -1,0 +1,174 @@
+"""Reading CSV and TSV as people save them: finding the separator and the header, and cutting out the cells."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import unicodedata
+from array import array
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain, islice
+
+import numpy as np
+
+from taskmix.files.charsets import detect_charset
+from taskmix.files.source import Source
+from taskmix.files.table import Table, name_key, no_such_column, quote, quote_all
+from taskmix.state.errors import InputError
+
+MAX_LINE_CHARACTERS = 1 << 20
+MAX_COLUMNS = 16_384  # as many as a spreadsheet has
+HEADER_LINES = 100  # titles and notes above the header take fewer lines than this
+
+_SEPARATORS = ",;\t|"
+_CHUNK_CELLS = 100_000  # so many are Python strings at a time; the rest are packed, a column's to a string
+_JOINT = "\0"  # between packed cells; the file's own NULs are padding, and are removed
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|totale?|totaal|итого|合计|合計", re.IGNORECASE)
+
+Record = tuple[int, list[str]]  # the line on which it starts, and its fields
+
+
+@dataclass(frozen=True)
+class _Header:
+    line: int
+    separator: str
+    names: list[str]
+    quoted: bool
+
+
+def read_table(source: Source, required: Sequence[str], expected: Sequence[str], charset: str | None) -> Table:
+    """The table under the header that has all `required` names, and the most `expected` ones."""
+    warnings: list[str] = []
+    lines = _lines(source, charset, warnings)
+    top = list(islice(lines, HEADER_LINES))
+    header = _find_header(source.name, top, required, expected)
+    records = _records(source.name, chain(top[header.line - 1 :], lines), header)
+    next(records, None)
+    first = list(islice(records, HEADER_LINES))
+    names = [""] * _has_row_names(header, first) + header.names
+    rows = _without_total(source.name, _aligned(source.name, chain(first, records), names), warnings)
+    numbers, packed = _pack(rows, len(names))
+    if not numbers:
+        raise InputError(f"{source.name} has a header but no rows: export it again")
+
+    def cells(column: int) -> list[str]:
+        text = unicodedata.normalize("NFC", _JOINT.join(packed[column]))
+        return list(map(str.strip, text.split(_JOINT)))
+
+    return Table(source.name, names, cells, np.array(numbers), header.separator, warnings)
+
+
+def _lines(source: Source, charset: str | None, warnings: list[str]) -> Iterator[str]:
+    data = b"".join(source.blocks)
+    text = io.TextIOWrapper(io.BytesIO(data), detect_charset(source.name, data, charset, warnings), newline="")
+    for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARACTERS), ""), 1):
+        if len(line) == MAX_LINE_CHARACTERS:
+            raise InputError(
+                f"{source.name}, line {number} is longer than {MAX_LINE_CHARACTERS:,} characters: "
+                "check that the file is CSV or TSV"
+            )
+        yield line.replace(_JOINT, "")
+
+
+def _find_header(name: str, top: list[str], required: Sequence[str], expected: Sequence[str]) -> _Header:
+    needed, welcome = set(map(name_key, required)), set(map(name_key, [*required, *expected]))
+
+    def merit(header: _Header) -> tuple[bool, bool, int]:
+        keys = set(map(name_key, header.names))
+        # Spaces separate only if nothing else does: a title may well mention the columns.
+        return needed <= keys, needed <= keys and header.separator != " ", len(welcome & keys)
+
+    candidates = [header for separator in _SEPARATORS + " " for header in _split(top, separator)]
+    if not candidates:
+        raise InputError(f"{name} has no header in its first {HEADER_LINES} lines: check that it is a table")
+    best = max(candidates, key=merit)
+    if not merit(best)[0]:
+        likely = [header for header in candidates if header.separator != " "] or candidates
+        best = max(likely, key=lambda header: (merit(header), sum(map(bool, header.names))))
+        absent = next(wanted for wanted in required if name_key(wanted) not in map(name_key, best.names))
+        raise no_such_column(f"{name}, line {best.line}", absent, [own for own in best.names if own])
+    return best
+
+
+def _split(top: list[str], separator: str) -> Iterator[_Header]:
+    """Each of the first records, as if it were the header."""
+    reader, line = csv.reader(top, delimiter=separator, skipinitialspace=True), 1
+    with suppress(csv.Error):
+        for fields in reader:
+            if len(fields) <= MAX_COLUMNS and any(map(str.strip, fields)):
+                names = [unicodedata.normalize("NFC", field).strip() for field in fields]
+                yield _Header(line, separator, names, top[line - 1].startswith('"'))
+            line = reader.line_num + 1
+
+
+def _records(name: str, lines: Iterator[str], header: _Header) -> Iterator[Record]:
+    """The header and the records below it, without the blank ones."""
+    reader = csv.reader(lines, delimiter=header.separator, skipinitialspace=True, strict=True)
+    line = header.line
+    try:
+        for fields in reader:
+            if any(map(str.strip, fields)):
+                yield line, fields
+            line = header.line + reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f"{name}, line {line} can't be split into fields ({error}): close the quotation marks, "
+            "and double those inside a field"
+        ) from None
+
+
+def _has_row_names(header: _Header, first: list[Record]) -> bool:
+    """R's write.table starts each row with a name that has no place in the header."""
+    rows = [fields for _, fields in first]
+    return (
+        (header.quoted or header.separator != ",")  # or it may be a decimal comma that splits a number
+        and all(len(fields) == len(header.names) + 1 for fields in rows)
+        and any(fields[-1].strip() for fields in rows)
+        and len({fields[0] for fields in rows}) == len(rows)
+    )
+
+
+def _aligned(name: str, records: Iterator[Record], names: list[str]) -> Iterator[Record]:
+    """Records with one field for each column. Only empty, unnamed fields at the end may come and go."""
+    width = len(names)
+    named = 1 + max((column for column, own in enumerate(names) if own), default=0)
+    for line, fields in records:
+        if len(fields) != width:
+            if len(fields) < named or any(map(str.strip, fields[width:])):
+                raise InputError(
+                    f"{name}, line {line} has {len(fields)} fields ({quote_all(fields)}) but the header has "
+                    f"{named}: give it one for each column, with quotes around any that holds the separator"
+                )
+            fields = fields[:width] + [""] * (width - len(fields))
+        yield line, fields
+
+
+def _without_total(name: str, records: Iterator[Record], warnings: list[str]) -> Iterator[Record]:
+    """Leave out a last row that starts with "Total", unless that is an ordinary value of its column."""
+    last, ordinary = next(records, None), set()
+    if last is None:
+        return
+    for record in records:
+        if _TOTAL.fullmatch(label := last[1][0].strip()):
+            ordinary.add(label)
+        yield last
+        last = record
+    line, label = last[0], last[1][0].strip()
+    if _TOTAL.fullmatch(label) and label not in ordinary:
+        warnings.append(f"{name}, line {line} starts with {quote(label)}, and is left out as a row of totals")
+    else:
+        yield last
+
+
+def _pack(records: Iterator[Record], width: int) -> tuple[Sequence[int], list[list[str]]]:
+    lines = array("q")
+    packed: list[list[str]] = [[] for _ in range(width)]
+    while chunk := list(islice(records, _CHUNK_CELLS // width)):
+        numbers, rows = zip(*chunk, strict=True)
+        lines.extend(numbers)
+        for parts, cells in zip(packed, zip(*rows, strict=True), strict=True):
+            parts.append(_JOINT.join(cells))
+    return lines, packed

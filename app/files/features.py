@@ -1,0 +1,122 @@
+"""Choosing a table's feature columns, and turning them into numbers."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Sequence
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from taskmix.files.encoding import Column, DateColumn, NumberColumn, TextColumn
+from taskmix.files.levels import MAX_LEVELS, indicators, learn_levels
+from taskmix.files.table import Table, quote
+from taskmix.files.values import Numbers, Values
+from taskmix.state.errors import InputError
+from taskmix.state.tasks import Floats, Ints, Mask
+from taskmix.stream.wire.refusals import MAX_FEATURES
+
+# What R and pandas call an index column once it has been read and written again.
+_INDEX_NAME = re.compile(r"Unnamed: [0-9]+(\.[0-9]+)?|\.\.\.[0-9]+|rownames|row\.names")
+_MAYBE_INDEX_NAMES = ("X", "index")  # an index only if it also counts the rows
+
+
+def find_all(table: Table, names: str | Sequence[str] | None) -> list[int]:
+    """The columns of a list of names. As one text it is a line of CSV, so quotes protect a comma."""
+    if isinstance(names, str):
+        listed = next(csv.reader([names.replace("\n", " ")], skipinitialspace=True))
+        names = [names] if table.has(names) else [name.strip() for name in listed if name.strip()]
+    return list(dict.fromkeys(map(table.find, names or ())))
+
+
+def learn_columns(
+    values: Values, chosen: list[int], codes: list[int], taken: list[int], labelled: Mask, owner: Ints
+) -> list[Column]:
+    """Describe the `chosen` columns by their labelled rows. If none is chosen, take all that can serve.
+
+    `codes` are text though they look like numbers, and `taken` are the task and the target.
+    """
+    table = values.table
+    if clash := set(chosen) & set(taken[-1:]):
+        name = quote(table.names[clash.pop()])
+        raise InputError(f"{table.source}: {name} is the target, so it can't be a feature: take it out")
+    columns = []
+    for column in chosen or [c for c in range(len(table.names)) if c not in taken and _is_data(table, c)]:
+        table.find(table.names[column])  # refuses a name that two columns have
+        found = _describe(values, column, column in codes, labelled, None if chosen else owner)
+        if isinstance(found, str) and chosen:
+            raise InputError(f"{table.source}: column {quote(table.names[column])} {found}: leave it out")
+        if isinstance(found, str):
+            table.warnings.append(f"{table.source}: column {quote(table.names[column])} is unused: it {found}")
+        elif found.feature_names:
+            columns.append(found)
+    count = sum(len(column.feature_names) for column in columns)
+    if not 0 < count <= MAX_FEATURES:
+        raise InputError(
+            f"{table.source} gives {count} features, and a model takes 1 to {MAX_FEATURES:,}: "
+            "name the columns to predict from with --features"
+        )
+    return columns
+
+
+def _is_data(table: Table, column: int) -> bool:
+    name = table.names[column]
+    if name in _MAYBE_INDEX_NAMES and column == 0:
+        counting = [str(row) for row in range(len(table) + 1)]
+        if table.texts(column) in (counting[1:], counting[:-1]):
+            table.warnings.append(f"{table.source}: column {quote(name)} is unused: it only counts the rows")
+            return False
+    if not name and column > 0 and any(table.texts(column)):
+        table.warnings.append(f"{table.source}: column {column + 1} is unused: it has no name")
+    return bool(name) and not _INDEX_NAME.fullmatch(name)
+
+
+def _describe(values: Values, column: int, is_code: bool, labelled: Mask, owner: Ints | None) -> Column | str:
+    """The column's encoding, or why it has none. Given each row's `owner`, text must look like levels."""
+    name, kind = values.table.names[column], "text" if is_code else values.type_of(column)
+    if kind == "text":
+        cells = list(compress(values.table.texts(column), labelled))
+        return (owner is not None and _why_no_levels(cells, owner[labelled])) or learn_levels(name, cells)
+    remedy = ", or name the column in --categories if it holds codes"
+    read = values.dates(column) if kind == "date" else values.numbers(column, remedy)
+    present = read.values[labelled & ~np.isnan(read.values)]
+    if not len(present):
+        return "has no value in any labelled row"
+    mean = float(np.sum(present / len(present)))  # a plain sum could overflow
+    if isinstance(read, Numbers):
+        return NumberColumn(name, mean, read.unit)
+    order: Any = read.order
+    return DateColumn(name, mean, order)
+
+
+def _why_no_levels(cells: list[str], owner: Ints) -> str | None:
+    distinct, tasks = len(set(cells)), len(np.unique(owner))
+    if 2 * distinct > max(len(cells), MAX_LEVELS // 2):
+        return "has a different text in most rows (--features can name it all the same)"
+    if distinct == tasks > 2 and len(set(zip(cells, owner.tolist(), strict=True))) == tasks:
+        return "only names the task, which says nothing of a new one (--features can name it all the same)"
+    return None
+
+
+def encode_column(values: Values, known: Column) -> Floats:
+    """The column as (rows, its features), with NaN where a number or a date is missing."""
+    column = values.table.find(known.name)
+    if isinstance(known, TextColumn):
+        return indicators(values.table, column, known)
+    if isinstance(known, DateColumn):
+        return values.dates(column, known.order).values[:, None]
+    return numbers_in(values, column, known.unit)[:, None]
+
+
+def numbers_in(values: Values, column: int, unit: str) -> Floats:
+    """A column's numbers, which must not be in another unit than the model's."""
+    found = values.numbers(column)
+    sized = np.abs(found.values) > 0
+    if found.unit != unit and sized.any() and ("%" in (found.unit, unit) or (found.unit and unit)):
+        raise InputError(
+            f"{values.table.place(int(sized.argmax()), column)} has the unit {quote(found.unit)}, "
+            f"and the model was fitted to {quote(unit)}: write the column as it was then"
+        )
+    return found.values

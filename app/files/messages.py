@@ -1,0 +1,53 @@
+"""Any input file as task messages, for the commands that feed the service."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from taskmix.files.encoding import TableEncoding
+from taskmix.files.grouping import Grouped, read_grouped
+from taskmix.files.lines import read_lines
+from taskmix.files.options import TableOptions
+from taskmix.files.output import StrPath
+from taskmix.files.source import OnProgress, open_source
+from taskmix.stream.wire.encoding import encode_task
+
+
+@dataclass(frozen=True)
+class Messages:
+    """A file's messages as JSON, each with the line on which it starts. They can be iterated once."""
+
+    name: str  # the file's, for errors
+    encoding: dict[str, Any] | None  # for `Model.encoding`
+    numbered: Iterator[tuple[int, bytes]]
+
+    def __iter__(self) -> Iterator[tuple[int, bytes]]:
+        return self.numbered
+
+
+def read_messages(
+    path: StrPath,
+    table: TableOptions,
+    encoding: dict[str, Any] | None = None,
+    on_progress: OnProgress | None = None,
+) -> Messages:
+    """JSON Lines are streamed, unchecked. A table is read whole, and encoded by `encoding` if that is given."""
+    source = open_source(path, on_progress)
+    if not source.is_table:
+        return Messages(source.name, encoding, read_lines(source, table.charset))
+    grouped = read_grouped(source, table, None if encoding is None else TableEncoding.from_stored(encoding))
+    return Messages(source.name, grouped.encoding.stored(), _encode(grouped, on_progress))
+
+
+def _encode(grouped: Grouped, on_progress: OnProgress | None) -> Iterator[tuple[int, bytes]]:
+    tasks, queries = grouped.tasks, grouped.queries
+    for task, task_id in enumerate(grouped.ids):
+        rows = slice(*tasks.offsets[task : task + 2])
+        message = {"task_id": task_id, "x": tasks.x[rows], "y": tasks.y[rows]}
+        if queries.sizes[task]:
+            message["query"] = queries.x[slice(*queries.offsets[task : task + 2])]
+        if on_progress:
+            on_progress(task, len(grouped.ids))
+        yield int(grouped.table.lines[grouped.first_rows[task]]), encode_task(message)

@@ -1,0 +1,158 @@
+"""The values in a table's columns, with a refusal wherever they could be read in two ways."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from taskmix.files.dates import ORDERS, parse_date
+from taskmix.files.numbers import decimal_evidence, is_missing, parse_number, parse_plain
+from taskmix.files.options import TableOptions
+from taskmix.files.table import Table, quote
+from taskmix.state.errors import InputError
+from taskmix.state.tasks import Floats
+
+# A column's type is the one that most of its cells have, and so many of them are enough to tell.
+_SAMPLE_CELLS = 300
+# With up to this many different values, 1st, 2nd, 3rd or 250 g, 1 kg are levels; with more, a mix of units.
+_FEW_VALUES = 30
+_DOTTED_DATE = re.compile(r"[0-9]{1,2}\. ?[0-9]{1,2}\. ?[0-9]{4}")  # day first wherever it is in use
+
+
+class Numbers(NamedTuple):
+    values: Floats  # (rows,), NaN where missing
+    unit: str = ""
+
+
+class Dates(NamedTuple):
+    values: Floats  # (rows,), NaN where missing
+    order: str | None  # None if no cell needed one
+
+
+class Values:
+    """Reads a table's columns. `usual_decimal` is the mark of the table that the model was fitted to."""
+
+    def __init__(self, table: Table, options: TableOptions, usual_decimal: str | None = None) -> None:
+        self.table, self._options, self._usual_decimal = table, options, usual_decimal
+        self._numbers: dict[int, Numbers] = {}
+        self._dates: dict[int, Dates] = {}
+        self._marks: set[str] = set()
+
+    @property
+    def decimal(self) -> str | None:
+        """The decimal mark of the columns read so far, if they agree."""
+        return next(iter(self._marks)) if len(self._marks) == 1 else None
+
+    def type_of(self, column: int) -> Literal["number", "date", "text", "empty"]:
+        cells = self.table.cells(column)
+        if not isinstance(cells, list):
+            return "empty" if np.isnan(cells).all() else "number"
+        sample = _sample(cells) or _sample([cell for cell in cells if not is_missing(cell)])
+        if not sample:
+            return "empty"
+        numbers = [n for cell in sample if (n := parse_number(cell, "point") or parse_number(cell, "comma"))]
+        if 2 * len(numbers) > len(sample):
+            units = {number.unit for number in numbers}
+            is_code = len(units) > 1 and any(map(str.isalpha, units)) and len(set(cells)) <= _FEW_VALUES
+            return "text" if is_code else "number"
+        dates = sum(any(parse_date(cell, order) is not None for order in ORDERS) for cell in sample)
+        return "date" if 2 * dates > len(sample) else "text"
+
+    def numbers(self, column: int, remedy: str = "") -> Numbers:
+        """`remedy` is a further way out of a cell that holds no number."""
+        if column not in self._numbers:
+            cells = self.table.cells(column)
+            found = self._parse(column, cells, remedy) if isinstance(cells, list) else Numbers(cells)
+            if (infinite := np.isinf(found.values)).any():
+                place = self.table.place(int(infinite.argmax()), column)
+                raise InputError(f"{place} is infinite or beyond 1e308: correct it, or leave it empty")
+            self._numbers[column] = found
+        return self._numbers[column]
+
+    def _parse(self, column: int, cells: list[str], remedy: str) -> Numbers:
+        decimal = self._decimal_of(column, cells)
+        if (plain := parse_plain(cells, decimal)) is not None:
+            return Numbers(plain)
+        values, units = {}, {}
+        for cell in dict.fromkeys(cells):
+            if (number := parse_number(cell, decimal)) is None:
+                mark = f" with a decimal {decimal}" if "," in cell or "." in cell else ""
+                raise self._refusal(column, cells, cell, f"is not a number{mark}: correct or empty it{remedy}")
+            values[cell] = number.value
+            if abs(number.value) > 0:
+                units[cell] = number.unit
+        return Numbers(np.array([values[cell] for cell in cells]), self._unit_of(column, cells, units))
+
+    def _unit_of(self, column: int, cells: list[str], units: dict[str, str]) -> str:
+        counts = Counter(units.values())
+        if any(len(unit) == 1 and unicodedata.category(unit) == "Sc" for unit in counts):
+            del counts[""]  # 5 among $4 and $6 is clear, while 0.05 among 4% and 6% is not
+        usual = max(counts, key=counts.__getitem__, default="")
+        for cell, unit in units.items():
+            if unit != usual and unit in counts:
+                others = f"are in {quote(usual)}" if usual else "have no unit"
+                raise self._refusal(column, cells, cell, f"differs from the others, which {others}: use one unit")
+        return usual
+
+    def _decimal_of(self, column: int, cells: list[str]) -> str:
+        proven, doubtful = (self._options.decimal, None) if self._options.decimal else decimal_evidence(cells)
+        if doubtful is not None and proven is None:
+            separator, is_point = self.table.separator, "." in doubtful
+            proven = self._proven_decimal or ("point" if is_point and separator == "," else self._usual_decimal)
+            if proven is None and not (is_point and separator != ";"):
+                problem = "may hold a decimal mark or a thousands mark: say which with --decimal point or comma"
+                raise self._refusal(column, cells, doubtful, problem)
+        if proven is not None:
+            self._marks.add(proven)
+        return proven or "point"
+
+    @cached_property
+    def _proven_decimal(self) -> str | None:
+        """The mark of all columns that prove one, if they agree."""
+        numeric = (column for column in range(len(self.table.names)) if self.type_of(column) == "number")
+        columns = (cells for cells in map(self.table.cells, numeric) if isinstance(cells, list))
+        marks = {decimal_evidence(cells)[0] for cells in columns} - {None}
+        return marks.pop() if len(marks) == 1 else None
+
+    def dates(self, column: int, usual_order: str | None = None) -> Dates:
+        if column not in self._dates:
+            cells = self.table.texts(column)
+            distinct = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
+            order = self._order_of(column, cells, distinct, usual_order)
+            values = {cell: parse_date(cell, order or "ymd") for cell in distinct}
+            for cell, value in values.items():
+                if value is None:
+                    like = f" in the order {order}" if order else ""
+                    raise self._refusal(column, cells, cell, f"is not a date{like}: write it like 2024-01-31")
+            self._dates[column] = Dates(np.array([values.get(cell, math.nan) for cell in cells]), order)
+        return self._dates[column]
+
+    def _order_of(self, column: int, cells: list[str], distinct: list[str], usual: str | None) -> str | None:
+        open_cells = [cell for cell in distinct if not cell[:4].isdigit()]
+        readings = {order: [parse_date(cell, order) for cell in open_cells] for order in ORDERS}
+        if self._options.date_order or readings["dmy"] == readings["mdy"] == readings["ymd"]:
+            return self._options.date_order
+        fewest = min(reading.count(None) for reading in readings.values())
+        orders = [order for order in ORDERS if readings[order].count(None) == fewest]
+        if "dmy" in orders and all(map(_DOTTED_DATE.match, open_cells)):
+            return "dmy"
+        if usual in orders:
+            return usual
+        for cell, *dates in zip(open_cells, *(readings[order] for order in orders), strict=True):
+            if len(set(dates)) > 1:
+                problem = f"can be read as more than one date: say which with --date-order {' or '.join(orders)}"
+                raise self._refusal(column, cells, cell, problem)
+        return orders[0]
+
+    def _refusal(self, column: int, cells: list[str], cell: str, problem: str) -> InputError:
+        return InputError(f"{self.table.place(cells.index(cell), column)}: {quote(cell)} {problem}")
+
+
+def _sample(cells: list[str]) -> list[str]:
+    return [cell for cell in cells[:: 1 + len(cells) // _SAMPLE_CELLS] if not is_missing(cell)]

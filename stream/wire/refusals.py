@@ -17,6 +17,8 @@ MAX_ID_CHARACTERS = 1_024
 MAX_SERVED_QUERIES = 10_000
 MAX_ENVELOPE_BYTES = 65_536  # a record's key and headers
 
+ALONE = -1  # the index of a task that is a message by itself, and of a whole message
+
 
 class Reason(StrEnum):
     """Why a message or a task was refused. These are the `reason` labels of the dead-letter metric."""
@@ -37,14 +39,14 @@ class Reason(StrEnum):
 class Refusal(InputError):
     """A message, or one task of a batch, that can't be used."""
 
-    def __init__(self, reason: Reason, problem: str, message: int = 0, index: int | None = None) -> None:
-        super().__init__(problem if index is None else f"tasks[{index}]: {problem}")
+    def __init__(self, reason: Reason, problem: str, message: int = 0, index: int = ALONE) -> None:
+        super().__init__(problem if index == ALONE else f"tasks[{index}]: {problem}")
         self.reason = reason
         self.problem = problem
         self.message = message  # its position among the values that were decoded together
-        self.index = index  # the task's position in its batch; None for a whole message
+        self.index = index  # the task's position in its batch, or ALONE
 
-    def at(self, message: int, index: int | None = None) -> Refusal:
+    def at(self, message: int, index: int = ALONE) -> Refusal:
         """The same refusal, placed. The copy has no traceback to keep decoded values alive."""
         return Refusal(self.reason, self.problem, message, index)
 

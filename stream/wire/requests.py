@@ -11,8 +11,6 @@ import numpy as np
 from taskmix.state.tasks import Ints, Mask, Rows, Tasks, offsets_of
 from taskmix.stream.wire.refusals import Refusal
 
-ALONE = -1  # the index of a task that is a message by itself
-
 
 class Encoding(StrEnum):
     JSON = "json"
@@ -87,5 +85,4 @@ class Requests:
 
     def refuse(self, task: int, refusal: Refusal) -> Refusal:
         """The refusal, placed at one of these tasks."""
-        index = int(self.indices[task])
-        return refusal.at(int(self.messages[task]), None if index == ALONE else index)
+        return refusal.at(int(self.messages[task]), int(self.indices[task]))

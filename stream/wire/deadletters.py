@@ -1,0 +1,89 @@
+"""Dead letters: what could not be used, as it came, with headers that say why and from where."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from taskmix.stream.records import MAX_RECORD_BYTES, Headers, Incoming, Outgoing, Topic
+from taskmix.stream.wire.refusals import ALONE, MAX_ENVELOPE_BYTES, Refusal
+
+_OURS = ("error", "reason", "topic", "partition", "offset", "index", "cut")
+_ESCAPE = "original-"  # put before the name of a sender's header that could be taken for one of ours
+_HEADER_FRAMING = 10  # two lengths, of at most five bytes each
+_MAX_ERROR_CHARACTERS = 1_000  # a parser's message may quote the sender's text
+
+
+@dataclass(frozen=True)
+class DeadLetter:
+    """Key, value and headers are the sender's. Unless it is cut, they can be sent again as they are."""
+
+    key: bytes | None
+    value: bytes | None
+    headers: Headers
+    error: str
+    reason: str
+    topic: str
+    partition: int | None
+    offset: int | None
+    index: int | None  # the task's position, if it came in a batch
+    cut: bool
+
+
+def envelope_bytes(key: bytes | None, headers: Headers) -> int:
+    """The room that a key and headers take in a record."""
+    size = len(key) if key else 0
+    for name, value in headers:
+        size += len(name.encode()) + len(value or b"") + _HEADER_FRAMING
+    return size
+
+
+def dead_letter(record: Incoming, value: bytes | None, refusal: Refusal) -> Outgoing:
+    """The dead letter for `value`, which is the record's or that of one task in it."""
+    ours = {
+        "error": str(refusal)[:_MAX_ERROR_CHARACTERS],
+        "reason": refusal.reason,
+        "topic": record.topic,
+        "partition": record.partition,
+        "offset": record.offset,
+    }
+    if refusal.index != ALONE:
+        ours["index"] = refusal.index
+    headers: list[tuple[str, bytes | None]] = [(name, str(text).encode()) for name, text in ours.items()]
+    mark = ("cut", str(len(value or b"")).encode())
+    key, cut = record.key, envelope_bytes(record.key, record.headers) > MAX_ENVELOPE_BYTES
+    if cut:
+        key = key and key[:MAX_ENVELOPE_BYTES]
+    else:
+        headers += [(_escaped(name), content) for name, content in record.headers]
+    room = MAX_RECORD_BYTES - envelope_bytes(key, [*headers, mark])
+    if cut or len(value or b"") > room:
+        return Outgoing(Topic.DEAD_LETTER, key, value and value[:room], [*headers, mark])
+    return Outgoing(Topic.DEAD_LETTER, key, value, headers)
+
+
+def read_dead_letter(record: Incoming | Outgoing) -> DeadLetter:
+    """A record of the dead-letter topic. Headers that it lacks are empty or None."""
+    ours = {name: (value or b"").decode(errors="replace") for name, value in record.headers if name in _OURS}
+    return DeadLetter(
+        key=record.key,
+        value=record.value,
+        headers=[(name.removeprefix(_ESCAPE), value) for name, value in record.headers if name not in _OURS],
+        error=ours.get("error", ""),
+        reason=ours.get("reason", ""),
+        topic=ours.get("topic", ""),
+        partition=_number(ours.get("partition", "")),
+        offset=_number(ours.get("offset", "")),
+        index=_number(ours.get("index", "")),
+        cut="cut" in ours,
+    )
+
+
+def _escaped(name: str) -> str:
+    return _ESCAPE + name if name in _OURS or name.startswith(_ESCAPE) else name
+
+
+def _number(text: str) -> int | None:
+    try:
+        return int(text)
+    except ValueError:
+        return None

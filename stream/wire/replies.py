@@ -1,0 +1,178 @@
+"""Predictions as messages."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+import numpy as np
+from msgspec import Raw, Struct
+
+from taskmix.state.errors import InputError
+from taskmix.state.model import Model
+from taskmix.state.tasks import Floats, Mask, Rows, offsets_of
+from taskmix.stream.wire.packed import COUNT, FLOAT, PACKED_VERSION, binary, check_version
+from taskmix.stream.wire.parsing import PARSE_ERRORS, encoding_of
+from taskmix.stream.wire.requests import Encoding
+
+if TYPE_CHECKING:
+    from taskmix.state.prediction import Answers
+
+_BATCH_FRAMING = 32  # the bytes of a batch's reply that belong to none of its predictions
+_ENCODERS = {Encoding.JSON: msgspec.json.Encoder().encode, Encoding.MSGPACK: msgspec.msgpack.Encoder().encode}
+_DECODERS = {Encoding.JSON: msgspec.json.decode, Encoding.MSGPACK: msgspec.msgpack.decode}
+
+
+class Prediction(Struct, gc=False, omit_defaults=True):
+    """The reply to one task."""
+
+    task_id: str
+    model_version: int
+    route: str
+    component: int | None
+    probabilities: dict[str, float]
+    outlier: float
+    coefficients: list[float]
+    intercept: float
+    prediction: list[float]
+    lower: list[float]
+    upper: list[float]
+    rows: int | None = None  # only for a growing task: how many it has been sent
+
+
+class PackedReply(Struct):
+    """The reply to a packed batch. With its defaults, it answers no task."""
+
+    packed: int = PACKED_VERSION
+    task_ids: list[str] = []
+    model_version: int = 0
+    features: int = 0
+    components: list[int] = []
+    heavy: memoryview = memoryview(b"")  # (tasks,) of one byte
+    probabilities: memoryview = memoryview(b"")  # (tasks, components)
+    outlier: memoryview = memoryview(b"")  # (tasks,)
+    coefficients: memoryview = memoryview(b"")  # (tasks, features)
+    intercept: memoryview = memoryview(b"")  # (tasks,)
+    queries: memoryview = memoryview(b"")  # (tasks,) of COUNT
+    prediction: memoryview = memoryview(b"")  # (query rows,), like the next two
+    lower: memoryview = memoryview(b"")
+    upper: memoryview = memoryview(b"")
+
+
+@dataclass(frozen=True, eq=False)
+class Replies:
+    """The answers to some tasks, ready to be put in either form."""
+
+    ids: Sequence[str]
+    answers: Answers
+    queries: Rows
+    heavy: Mask  # (tasks,)
+    model: Model | None
+
+    def predictions(self) -> list[Prediction]:
+        return _unpacked(self._pack(0, len(self.ids)))
+
+    def packed(self, start: int, stop: int, room: int) -> list[bytes]:
+        """The packed reply to these tasks, in as many parts as it takes for each to fit in `room` bytes."""
+        value = _ENCODERS[Encoding.MSGPACK](self._pack(start, stop))
+        if len(value) <= room or stop - start <= 1:
+            return [value]
+        middle = (start + stop) // 2
+        return self.packed(start, middle, room) + self.packed(middle, stop, room)
+
+    @cached_property
+    def _membership(self) -> tuple[Floats, Floats]:
+        """Each task's probabilities of the kinds, and of being of none, which is sure when none is known."""
+        if (posterior := self.answers.posterior) is None:
+            return np.empty((len(self.ids), 0)), np.ones(len(self.ids))
+        return posterior.probabilities, posterior.outlier
+
+    def _pack(self, start: int, stop: int) -> PackedReply:
+        answers, (probabilities, outlier) = self.answers, self._membership
+        tasks, rows = slice(start, stop), slice(self.queries.offsets[start], self.queries.offsets[stop])
+        return PackedReply(
+            task_ids=list(self.ids[tasks]),
+            model_version=int(self.model.version) if self.model else 0,
+            features=answers.coefficients.shape[1],
+            components=self.model.ids.tolist() if self.model else [],
+            heavy=binary(self.heavy[tasks], "u1"),
+            probabilities=binary(probabilities[tasks], FLOAT),
+            outlier=binary(outlier[tasks], FLOAT),
+            coefficients=binary(answers.coefficients[tasks], FLOAT),
+            intercept=binary(answers.intercepts[tasks], FLOAT),
+            queries=binary(self.queries.sizes[tasks], COUNT),
+            prediction=binary(answers.prediction[rows], FLOAT),
+            lower=binary(answers.lower[rows], FLOAT),
+            upper=binary(answers.upper[rows], FLOAT),
+        )
+
+
+def encode_prediction(prediction: Prediction, encoding: Encoding = Encoding.JSON) -> bytes:
+    return _ENCODERS[encoding](prediction)
+
+
+def encode_predictions(predictions: Sequence[Prediction], encoding: Encoding, room: int) -> list[bytes]:
+    """The reply to a batch, in as many parts as it takes for each to fit in `room` bytes."""
+    if encoding == Encoding.PACKED:  # none of its tasks could be answered
+        return [_ENCODERS[Encoding.MSGPACK](PackedReply())]
+    encode = _ENCODERS[encoding]
+    parts: list[list[Raw]] = [[]]
+    size = _BATCH_FRAMING
+    for item in map(encode, predictions):
+        size += len(item) + 1
+        if size > room and parts[-1]:
+            parts.append([])
+            size = _BATCH_FRAMING + len(item) + 1
+        parts[-1].append(Raw(item))
+    return [encode({"predictions": part}) for part in parts]
+
+
+def decode_predictions(value: bytes | None) -> list[dict[str, Any]]:
+    """The predictions in a reply of any form."""
+    if not value:
+        raise InputError("a reply is empty: only taskmix should write to the predictions topic")
+    try:
+        message = _DECODERS[encoding_of(value)](value, type=dict[str, Any])
+        if "packed" in message:
+            check_version(value)
+            predictions = _unpacked(msgspec.msgpack.decode(value, type=PackedReply))
+        else:
+            predictions = msgspec.convert(message.get("predictions", [message]), list[Prediction])
+    except InputError:
+        raise
+    except (*PARSE_ERRORS, ValueError, TypeError) as error:
+        raise InputError(
+            f"a reply is malformed ({error}): only taskmix should write to the predictions topic"
+        ) from None
+    fields: list[dict[str, Any]] = msgspec.to_builtins(predictions)
+    return fields
+
+
+def _unpacked(reply: PackedReply) -> list[Prediction]:
+    count, kinds = len(reply.task_ids), reply.components
+    probabilities = np.frombuffer(reply.probabilities, FLOAT).reshape(count, len(kinds))
+    names = [str(kind) for kind in kinds]
+    spans = list(pairwise(offsets_of(np.frombuffer(reply.queries, COUNT)).tolist()))
+
+    def by_task(data: memoryview) -> list[list[float]]:
+        values = np.frombuffer(data, FLOAT).reshape(spans[-1][1] if spans else 0).tolist()
+        return [values[start:stop] for start, stop in spans]
+
+    columns = (
+        reply.task_ids,
+        [reply.model_version] * count,
+        ["heavy" if heavy else "light" for heavy in reply.heavy],
+        [kinds[best] for best in probabilities.argmax(axis=1).tolist()] if kinds else [None] * count,
+        [dict(zip(names, row, strict=False)) for row in probabilities.tolist()],
+        np.frombuffer(reply.outlier, FLOAT).tolist(),
+        np.frombuffer(reply.coefficients, FLOAT).reshape(count, reply.features).tolist(),
+        np.frombuffer(reply.intercept, FLOAT).tolist(),
+        by_task(reply.prediction),
+        by_task(reply.lower),
+        by_task(reply.upper),
+    )
+    return [Prediction(*fields) for fields in zip(*columns, strict=True)]

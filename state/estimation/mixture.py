@@ -1,0 +1,149 @@
+"""A model in whitened units, as the stages of a fit pass it along."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from taskmix.state.densities import normalise
+from taskmix.state.estimation.whitening import Frame, Whitened
+from taskmix.state.model import Model
+from taskmix.state.tasks import Floats, Ints, Mask
+
+# Even after clean data, a task may turn up that is of no known kind.
+LEAST_OUTLIER_SHARE = 1e-3
+# Outliers are the minority by definition; past this share the kinds must stretch to cover the rest.
+MOST_OUTLIER_SHARE = 0.5
+# No kind's noise is below this fraction of the typical kind's, so none can thrive on a few exact fits.
+LEAST_RELATIVE_NOISE = 0.02
+# A kind's noise is pulled toward the typical kind's as if by this many rows.
+NOISE_PRIOR_ROWS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    lines: Floats  # (kinds, columns): the intercept, then the slopes
+    noise: Floats  # (kinds,)
+    weights: Floats  # (kinds,), summing to 1
+    outlier_share: float
+    spread: Floats  # (1 or kinds, columns, rank), in units of each kind's noise
+    tail: float | None = None
+
+    @classmethod
+    def of(cls, lines: Floats, noise: Floats, weights: Floats, outlier_share: float = 0.05) -> Mixture:
+        """Kinds without spread."""
+        return cls(lines, noise, weights / weights.sum(), outlier_share, np.zeros((1, lines.shape[1], 0)))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def rank(self) -> int:
+        return int(self.spread.shape[2])
+
+    @property
+    def log_shares(self) -> Floats:
+        """The prior of each kind, and last of no kind."""
+        return np.log(np.append(self.weights * (1 - self.outlier_share), self.outlier_share))
+
+    @property
+    def typical_noise(self) -> float:
+        return float(np.quantile(self.noise, 0.5, weights=self.weights, method="inverted_cdf"))
+
+    def take(self, kinds: Ints | Mask) -> Mixture:
+        weights = self.weights[kinds]
+        spread = self.spread if len(self.spread) == 1 else self.spread[kinds]
+        return replace(
+            self,
+            lines=self.lines[kinds],
+            noise=self.noise[kinds],
+            weights=weights / weights.sum(),
+            spread=spread,
+        )
+
+    def joined(self, other: Mixture, share: float) -> Mixture:
+        """These kinds and the other's, which get `share` of the weight. Neither has spread."""
+        return Mixture.of(
+            np.vstack([self.lines, other.lines]),
+            np.append(self.noise, other.noise),
+            np.append((1 - share) * self.weights, share * other.weights),
+            self.outlier_share,
+        )
+
+    def reweighted(self, tasks: Floats) -> Mixture:
+        """With the shares that these expected numbers of tasks imply, the last of which is of no kind."""
+        kinds = tasks[:-1] + 1e-6
+        share = np.clip(tasks[-1] / tasks.sum(), LEAST_OUTLIER_SHARE, MOST_OUTLIER_SHARE)
+        return replace(self, weights=kinds / kinds.sum(), outlier_share=float(share))
+
+    def noise_from(self, squares: Floats, rows: Floats, least: float) -> Floats:
+        """Each kind's noise from its residuals, allowing for the rows that its line has used up."""
+        typical = self.typical_noise
+        freedom = rows - np.minimum(self.lines.shape[1], rows / 2)
+        variance = (squares + NOISE_PRIOR_ROWS * typical**2) / (freedom + NOISE_PRIOR_ROWS)
+        return np.maximum(np.sqrt(variance), max(least, LEAST_RELATIVE_NOISE * typical))
+
+    @property
+    def ridge(self) -> Floats:
+        """The prior precision of each line, in rows: a kind is expected about one pooled noise from the pool."""
+        precision: Floats = self.noise**2 * self.lines.shape[1] / np.maximum((self.lines**2).sum(axis=1), 1)
+        return precision
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A mixture, and how it explains each task."""
+
+    mixture: Mixture
+    membership: Floats  # (kinds + 1, tasks): the last row is of no kind
+    likelihood: Floats  # (tasks,): log
+
+    @classmethod
+    def of(cls, mixture: Mixture, log_likelihoods: Floats) -> Fit:
+        return cls(mixture, *normalise(log_likelihoods + mixture.log_shares[:, None]))
+
+
+class Refiner(Protocol):
+    """EM for one family of mixtures, on one set of tasks."""
+
+    data: Whitened
+
+    def log_likelihoods(self, mixture: Mixture) -> Floats:
+        """(kinds + 1, tasks): of each task under each kind, and last under none."""
+
+    def refine(self, mixture: Mixture, steps: int) -> Fit:
+        """Run EM until it settles, or for so many steps."""
+
+
+def to_model(mixture: Mixture, frame: Frame) -> Model:
+    """The mixture in the user's units."""
+    pooled = frame.pooled
+    slopes = pooled.noise * mixture.lines[:, 1:] @ frame.transform.T
+    spread = pooled.noise * mixture.noise[:, None, None] * mixture.spread
+    coefficients = pooled.coefficients + slopes
+    _, strengths, directions = np.linalg.svd(coefficients, full_matrices=False)
+    return Model(
+        ids=np.arange(len(mixture)),
+        weights=mixture.weights,
+        coefficients=coefficients,
+        intercepts=pooled.intercept + pooled.noise * mixture.lines[:, 0] - slopes @ frame.centre,
+        noise=pooled.noise * mixture.noise,
+        spread=np.concatenate([spread[:, :1], frame.transform @ spread[:, 1:]], axis=1),
+        tail=mixture.tail,
+        outlier_share=mixture.outlier_share,
+        background=pooled,
+        centre=frame.centre,
+        scale=frame.scale,
+        subspace=directions[strengths >= 1e-12 * strengths[0]],
+    )
+
+
+def from_model(model: Model, frame: Frame) -> Mixture:
+    """A model's kinds in whitened units, without their spread."""
+    pooled = frame.pooled
+    slopes = model.coefficients - pooled.coefficients
+    levels = model.intercepts - pooled.intercept + slopes @ frame.centre
+    lines = np.column_stack([levels, slopes @ frame.inverse.T]) / pooled.noise
+    return Mixture.of(lines, model.noise / pooled.noise, model.weights, max(model.outlier_share, 0.01))

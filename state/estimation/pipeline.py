@@ -1,0 +1,157 @@
+"""The estimator: Algorithm 1's stages, then refinement. `fit` and the service both call `estimate`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from taskmix.state.errors import TooLittleData
+from taskmix.state.estimation.clustering import cluster_heavy
+from taskmix.state.estimation.mixture import Mixture, from_model, to_model
+from taskmix.state.estimation.proposals import random_kinds
+from taskmix.state.estimation.refinement import PlainRefiner
+from taskmix.state.estimation.regression import classify_and_regress
+from taskmix.state.estimation.selection import MAX_KINDS, prune, select
+from taskmix.state.estimation.subspace import estimate_subspace
+from taskmix.state.estimation.whitening import Whitened, whiten
+from taskmix.state.model import Model, Stage, Training
+from taskmix.state.options import FitOptions
+from taskmix.state.tasks import Floats, Tasks
+
+LEAST_TASKS, LEAST_ROWS = 2, 5
+# The corruption that the paper's stages allow for when the user names none. They only start EM off, and it
+# estimates the true share.
+DEFAULT_ALPHA = 0.05
+SUBSPACE_DIMENSIONS = 32
+# EM steps from the starting kinds, and with least squares at the very end.
+FIRST_STEPS, LAST_STEPS = 100, 20
+
+
+@dataclass
+class _Journal:
+    """What each stage did, for `Training`."""
+
+    on_stage: Callable[[str], None] | None
+    stages: list[Stage] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    solves: int = 0
+    failed_solves: int = 0
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[Callable[..., None]]:
+        if self.on_stage:
+            self.on_stage(name)
+        facts: dict[str, Any] = {}
+        start = time.perf_counter()
+        yield facts.update
+        self.stages.append(Stage(name, time.perf_counter() - start, **facts))
+
+
+def estimate(
+    tasks: Tasks,
+    options: FitOptions,
+    previous: Model | None = None,
+    on_stage: Callable[[str], None] | None = None,
+) -> Model:
+    """Fit a model. The kinds of `previous` are among those that the search starts from."""
+    tasks = tasks if tasks.sizes.all() else tasks.take(tasks.sizes > 0)
+    if len(tasks) < LEAST_TASKS or len(tasks.y) < LEAST_ROWS:
+        raise TooLittleData(
+            f"there are {len(tasks.y)} labelled rows in {len(tasks)} tasks, too few to fit: "
+            f"bring at least {LEAST_ROWS} rows in {LEAST_TASKS} tasks"
+        )
+    rng, journal = np.random.default_rng(options.seed), _Journal(on_stage)
+    with journal.stage("whitening") as record:
+        frame, data = whiten(tasks)
+        record(
+            removed_tasks=int(np.sum(data.trust < 0.5)), note=f"{data.tasks.features} independent features"
+        )
+    known = from_model(previous, frame) if previous and previous.features == tasks.features else None
+    start = _starting_kinds(data, options, known, rng, journal)
+
+    refiner = PlainRefiner(data)
+    with journal.stage("refinement") as record:
+        fit = refiner.refine(start, FIRST_STEPS)
+        record(note=f"from {len(start)} starting kinds")
+    with journal.stage("selection") as record:
+        fit = select(refiner, fit, rng)
+        fit = prune(refiner, fit, options.k or MAX_KINDS)
+        fit = refiner.refine(fit.mixture, LAST_STEPS, exact=True)
+        record(removed_tasks=int(np.sum(fit.membership[-1] > 0.5)), note=f"{len(fit.mixture)} kinds")
+    if options.k and len(fit.mixture) < options.k:
+        journal.warnings.append(
+            f"{options.k} kinds were asked for, but the data holds only {len(fit.mixture)}"
+        )
+
+    heavy = int(np.sum(tasks.sizes >= options.heavy_rows))
+    training = Training(
+        len(tasks),
+        len(tasks.y),
+        heavy,
+        tuple(journal.stages),
+        journal.solves,
+        journal.failed_solves,
+        tuple(journal.warnings),
+    )
+    mixture = fit.mixture.take(np.argsort(-fit.mixture.weights, kind="stable"))
+    return replace(to_model(mixture, frame), training=training)
+
+
+def _starting_kinds(
+    data: Whitened, options: FitOptions, known: Mixture | None, rng: np.random.Generator, journal: _Journal
+) -> Mixture:
+    """More kinds than needed: those already known, the paper's estimate, and random ones in the subspace."""
+    if not data.tasks.features:
+        return random_kinds(np.empty((0, 0)), options.k or 2, rng)
+    alpha = DEFAULT_ALPHA if options.alpha is None else options.alpha
+    with journal.stage("subspace") as record:
+        subspace = estimate_subspace(data.tasks, SUBSPACE_DIMENSIONS, alpha, rng, options.filter_threshold)
+        record(
+            removed_rows=int(np.sum(~subspace.kept_rows)), note=f"{subspace.significant} directions stand out"
+        )
+    basis = subspace.basis[:, : max(subspace.significant + 2, options.k or 0)]
+    found = _paper_kinds(data, basis, alpha, options, rng, journal)
+    if known is not None:
+        found = known if found is None else _with_others(known, found)
+    wanted = options.k or subspace.significant + 1
+    if found is None:
+        return random_kinds(basis, min(wanted + wanted // 2 + 1, MAX_KINDS), rng)
+    return found.joined(random_kinds(basis, max(wanted - len(found), 0) + 2, rng), 0.1)
+
+
+def _paper_kinds(
+    data: Whitened,
+    basis: Floats,
+    alpha: float,
+    options: FitOptions,
+    rng: np.random.Generator,
+    journal: _Journal,
+) -> Mixture | None:
+    """Algorithms 5 to 9. They need heavy tasks."""
+    heavy = data.tasks.sizes >= options.heavy_rows
+    if not heavy.any():
+        return None
+    with journal.stage("clustering") as record:
+        clustering = cluster_heavy(data.tasks.take(heavy), basis, alpha, options, rng)
+        journal.solves, journal.failed_solves = clustering.solves, clustering.failed_solves
+        record(
+            removed_tasks=int(np.sum(clustering.labels < 0)),
+            note=f"{len(clustering.radii)} clusters, {clustering.solves} sum-of-squares solves",
+        )
+    with journal.stage("regression") as record:
+        kinds = classify_and_regress(data.tasks, clustering, alpha, rng)
+        record(removed_rows=int(kinds.removed_rows))
+    lines = np.column_stack([kinds.intercepts, kinds.coefficients])
+    return Mixture.of(lines, np.maximum(kinds.noise, data.least_noise), kinds.weights)
+
+
+def _with_others(known: Mixture, found: Mixture) -> Mixture:
+    """The known kinds, and those found that lie more than a noise away from all of them."""
+    gaps = np.linalg.norm(found.lines[:, None] - known.lines, axis=2) / known.noise
+    others = gaps.min(axis=1) > 1
+    return known.joined(found.take(others), 0.1) if others.any() else known

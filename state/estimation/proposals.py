@@ -1,0 +1,95 @@
+"""Where a kind may be missing: inside a kind that is really two, or among the tasks that none explains."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from taskmix.state.estimation.mixture import Fit, Mixture
+from taskmix.state.estimation.whitening import Whitened
+from taskmix.state.tasks import Floats, Tasks
+
+# Residuals are clipped at this many deviations, so that single rows can't pose as a direction.
+CLIP = 4.0
+# Noise alone gives a strength near 1. A kind is split when its strongest direction is above this.
+SPLIT_STRENGTH = 1.15
+# Kinds tried among the worst-explained tasks in one round.
+BIRTHS = 2
+# The share of tasks, the worst explained, that they are sought in.
+WORST_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """The direction in which some tasks' own regressions vary most about a line, beyond their noise."""
+
+    direction: Floats  # (columns,): of unit length
+    variance: float  # along it, in units of the noise's
+    strength: float  # over the most that noise alone would show
+
+
+def scatter(tasks: Tasks, line: Floats, noise: float, weights: Floats) -> Scatter:
+    """The score test for variance in a line: the top eigenvector of Σ (g gᵀ − XᵀX) with g = Xᵀ·residuals."""
+    design = np.column_stack([np.ones(len(tasks.y), np.float32), tasks.x])
+    residuals = np.clip((tasks.y - design @ line.astype(np.float32)) / noise, -CLIP, CLIP).astype(np.float32)
+    # Weighting by 1/√rows lets neither the many light tasks nor the few heavy ones drown out the others.
+    weights = weights / np.sqrt(tasks.sizes)
+    pulls = tasks.sums(design * residuals[:, None]) * np.sqrt(weights)[:, None]
+    design *= np.sqrt(weights, dtype=np.float32)[tasks.owner, None]
+    values, vectors = np.linalg.eigh(pulls.T @ pulls - design.T @ design)
+    by_chance = 2 * np.sqrt(len(line) * np.sum((weights * tasks.sizes) ** 2 * (1 + 1 / tasks.sizes)))
+    return Scatter(vectors[:, -1], max(values[-1], 0) / (weights @ tasks.sizes**2), values[-1] / by_chance)
+
+
+def assign(fit: Fit, rng: np.random.Generator) -> np.ndarray:
+    """A kind drawn for each task from its posterior; the number of kinds stands for none."""
+    below = np.cumsum(fit.membership[:-1], axis=0) < rng.random(len(fit.likelihood))
+    return np.asarray(below.sum(axis=0))
+
+
+def propose(data: Whitened, fit: Fit, rng: np.random.Generator) -> Mixture | None:
+    """The mixture with suspect kinds split in two, and new ones where the worst-explained tasks lie."""
+    mixture, drawn = fit.mixture, assign(fit, rng)
+    parents, steps = [], []
+    for kind in range(len(mixture)):
+        if np.count_nonzero(members := drawn == kind) > 3:
+            found = scatter(
+                data.tasks.take(members), mixture.lines[kind], mixture.noise[kind], data.trust[members]
+            )
+            if found.strength > SPLIT_STRENGTH:
+                parents.append(kind)
+                steps.append(found.direction * mixture.noise[kind] * max(np.sqrt(found.variance), 0.3))
+    larger = split(mixture, np.array(parents, int), np.reshape(steps, (-1, data.columns)))
+    return larger.joined(_births(data, fit), 0.02)
+
+
+def split(mixture: Mixture, parents: np.ndarray, steps: Floats) -> Mixture:
+    """Replace each parent by two kinds, a step to either side of it."""
+    larger = mixture.take(np.append(np.arange(len(mixture)), parents))
+    lines, weights = larger.lines.copy(), np.append(mixture.weights, mixture.weights[parents] / 2)
+    lines[parents] -= steps
+    lines[len(mixture) :] += steps
+    weights[parents] /= 2
+    return replace(larger, lines=lines, weights=weights)
+
+
+def _births(data: Whitened, fit: Fit) -> Mixture:
+    """Kinds on both sides of the direction in which the worst-explained tasks agree most."""
+    tasks, mixture = data.tasks, fit.mixture
+    odds = np.log(fit.membership[-1]) - np.log(fit.membership[:-1].sum(axis=0))
+    worst = odds >= np.quantile(odds, 1 - max(WORST_SHARE, mixture.outlier_share))
+    chosen = tasks.take(worst)
+    size = np.sqrt(chosen.sums(chosen.y**2) / chosen.sizes)
+    noise = max(float(np.median(size)), data.least_noise)
+    weights = (data.trust[worst] * np.minimum(2 * noise / np.maximum(size, 1e-30), 1)) ** 2
+    found = scatter(chosen, np.zeros(data.columns), noise, weights)
+    lines = 0.7 * noise * np.outer([1, -1], found.direction)
+    return Mixture.of(lines, np.full(BIRTHS, 0.7 * noise), np.ones(BIRTHS))
+
+
+def random_kinds(basis: Floats, count: int, rng: np.random.Generator) -> Mixture:
+    """Kinds scattered about the pooled line, within the subspace and in intercept."""
+    lines = np.column_stack([rng.normal(size=count), rng.normal(size=(count, basis.shape[1])) @ basis.T])
+    lines *= 0.6 / np.linalg.norm(lines, axis=1, keepdims=True)
+    return Mixture.of(lines, np.full(count, 0.8), np.ones(count))

@@ -1,0 +1,166 @@
+"""Soft EM over all tasks for kinds without spread, with a background for tasks of no kind.
+
+After whitening Σxxᵀ is close to a multiple of I, so a line-searched gradient step does nearly as well as
+least squares, at O(rows·d·k) rather than O(rows·d²·k).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from math import log, pi
+
+import numpy as np
+
+from taskmix.state.blocks import blocks_of
+from taskmix.state.densities import background_log_density, bad_row_log_density, normalise
+from taskmix.state.estimation.mixture import Fit, Mixture
+from taskmix.state.estimation.whitening import Whitened
+from taskmix.state.tasks import Floats, Ints
+
+# Rows in a chunk, so that its arrays stay in the processor's cache.
+CHUNK_ROWS = 4096
+# EM has settled when a step gains less log-likelihood than this for each kind. Adding a kind costs tens.
+SETTLED = 0.02
+# With at most this many columns, least squares costs little more than a gradient step.
+FEW_COLUMNS = 10
+# Rows lighter than this are left out of a kind's curvature. Its gradient has them all, so EM ends the same.
+LIGHT_ROW = 0.01
+# Each step of the lines also repeats this much of the last one, for as long as the likelihood rises.
+MOMENTUM = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Tasks of like size, laid out so that a sum over a task's rows adds whole vectors. Padding is zero."""
+
+    tasks: Ints  # (n,)
+    design: Floats  # (width·n, columns)
+    transposed: Floats  # (columns, width·n)
+    y: Floats  # (width, n)
+    bad: Floats  # (width, n): minus a row's log-density as garbage, less the normal constant
+    sizes: Floats  # (n,)
+    trust: Floats  # (n,)
+    background: Floats  # (n,): the log-likelihood under no kind
+
+
+@dataclass(eq=False)
+class _Sums:
+    """What an E-step hands to the M-step."""
+
+    tasks: Floats  # (kinds + 1,)
+    rows: Floats  # (kinds,)
+    squares: Floats  # (kinds,)
+    gradient: Floats  # (kinds, columns)
+    row_weights: list[Floats]  # (kinds, width·n) for each chunk
+    likelihood: float = 0.0
+
+
+class PlainRefiner:
+    def __init__(self, data: Whitened) -> None:
+        self.data, self.chunks = data, _chunks(data)
+
+    def log_likelihoods(self, mixture: Mixture) -> Floats:
+        result = np.empty((len(mixture) + 1, len(self.data.tasks)))
+        for chunk in self.chunks:
+            result[:, chunk.tasks] = _explain(mixture, chunk)[0]
+        return result
+
+    def refine(self, mixture: Mixture, steps: int, exact: bool = False) -> Fit:
+        """`exact` solves least squares in each step, which a kind with peculiar features needs to finish."""
+        last, before, run = -np.inf, mixture.lines, 0
+        for _ in range(steps):
+            sums = self._expect(mixture)
+            gain, last = sums.likelihood - last, sums.likelihood
+            run = run + 1 if gain > 0 else 0
+            mixture = self._maximise(mixture, sums, exact or self.data.columns <= FEW_COLUMNS)
+            if abs(gain) < SETTLED * len(mixture):
+                break
+            push = MOMENTUM * (mixture.lines - before) if run > 2 else 0
+            before, mixture = mixture.lines, replace(mixture, lines=mixture.lines + push)
+        else:
+            mixture = replace(mixture, lines=before)
+        return Fit.of(mixture, self.log_likelihoods(mixture))
+
+    def _expect(self, mixture: Mixture) -> _Sums:
+        kinds = len(mixture)
+        sums = _Sums(np.zeros(kinds + 1), np.zeros(kinds), np.zeros(kinds), np.zeros_like(mixture.lines), [])
+        prior = mixture.log_shares[:, None].astype(np.float32)
+        for chunk in self.chunks:
+            likelihoods, residuals, good = _explain(mixture, chunk)
+            membership, total = normalise(likelihoods + prior)
+            sums.likelihood += float(total.astype(float) @ chunk.trust)
+            sums.tasks += membership.sum(axis=1)
+            weights = (good * (membership[:-1] * chunk.trust)[:, None]).reshape(kinds, -1)
+            residuals = residuals.reshape(kinds, -1)
+            pull = weights * residuals
+            sums.rows += weights @ chunk.transposed[0]
+            sums.squares += np.vecdot(pull, residuals)
+            sums.gradient += pull @ chunk.design
+            sums.row_weights.append(weights)
+        return sums
+
+    def _maximise(self, mixture: Mixture, sums: _Sums, exact: bool) -> Mixture:
+        ridge = mixture.ridge
+        gradient = sums.gradient - ridge[:, None] * mixture.lines
+        direction = self._newton(sums, gradient, ridge) if exact else gradient
+        direction = direction / np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-300)
+        curvature, single = np.zeros(len(mixture)), direction.astype(np.float32)
+        for chunk, weights in zip(self.chunks, sums.row_weights, strict=True):
+            along = single @ chunk.transposed
+            curvature += np.vecdot(weights * along, along)
+        step = np.vecdot(gradient, direction) / (curvature + ridge)
+        squares = sums.squares - 2 * step * np.vecdot(sums.gradient, direction) + step**2 * curvature
+        noise = mixture.noise_from(np.maximum(squares, 0), sums.rows, self.data.least_noise)
+        return replace(
+            mixture.reweighted(sums.tasks), lines=mixture.lines + step[:, None] * direction, noise=noise
+        )
+
+    def _newton(self, sums: _Sums, gradient: Floats, ridge: Floats) -> Floats:
+        grams = (ridge + 1e-6 * sums.rows)[:, None, None] * np.eye(self.data.columns)
+        for chunk, weights in zip(self.chunks, sums.row_weights, strict=True):
+            if self.data.columns <= FEW_COLUMNS:
+                grams += (weights[:, None] * chunk.transposed) @ chunk.design
+                continue
+            for gram, weight in zip(grams, weights, strict=True):
+                rows = np.flatnonzero(weight > LIGHT_ROW)
+                scaled = chunk.design[rows] * np.sqrt(weight[rows, None])
+                gram += scaled.T @ scaled
+        return np.linalg.solve(grams, gradient[..., None])[..., 0]
+
+
+def _explain(mixture: Mixture, chunk: Chunk) -> tuple[Floats, Floats, Floats]:
+    """The tasks' log-likelihoods, the rows' residuals, and which rows are not garbage, under each kind."""
+    kinds, noise = len(mixture), mixture.noise.astype(np.float32)[:, None, None]
+    residuals = (mixture.lines.astype(np.float32) @ chunk.transposed).reshape(kinds, *chunk.y.shape)
+    np.subtract(chunk.y, residuals, out=residuals)
+    cost = np.square(residuals)
+    cost *= 0.5 / noise**2
+    limit = chunk.bad - np.log(noise)
+    good = cost < limit
+    likelihoods = np.empty((kinds + 1, len(chunk.tasks)), np.float32)
+    np.minimum(cost, limit, out=cost).sum(axis=1, out=likelihoods[:-1])
+    likelihoods[:-1] += (np.log(noise[:, 0]) + 0.5 * log(2 * pi)) * chunk.sizes
+    np.negative(likelihoods, out=likelihoods, where=np.arange(kinds + 1)[:, None] < kinds)
+    likelihoods[-1] = chunk.background
+    return likelihoods, residuals, good
+
+
+def _chunks(data: Whitened) -> list[Chunk]:
+    tasks, chunks = data.tasks, []
+    bad = -bad_row_log_density(tasks.y**2) - 0.5 * log(2 * pi)
+    background = background_log_density(tasks.sums(tasks.y**2), tasks.sizes.astype(float))
+    for block in blocks_of(tasks):
+        length = max(CHUNK_ROWS // block.rows.shape[1], 1)
+        for start in range(0, len(block.tasks), length):
+            members = block.tasks[start : start + length]
+            rows, real = block.rows[start : start + length].T, block.real[start : start + length].T
+            design = np.ones((rows.size, data.columns), np.float32)
+            design[:, 1:] = tasks.x[rows.ravel()]
+            design[~real.ravel()] = 0
+            fields = (tasks.y[rows] * real, np.where(real, bad[rows], np.inf), tasks.sizes[members])
+            single = [
+                np.ascontiguousarray(a, np.float32)
+                for a in (*fields, data.trust[members], background[members])
+            ]
+            chunks.append(Chunk(members, design, design.T.copy(), *single))
+    return chunks

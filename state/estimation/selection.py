@@ -1,0 +1,122 @@
+"""Choosing the number of kinds: merge and prune what doesn't pay its way, split what hides two."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from taskmix.state.estimation.mixture import Fit, Mixture, Refiner
+from taskmix.state.estimation.proposals import propose
+from taskmix.state.tasks import Floats
+
+MAX_KINDS = 64
+# EM steps after each change. They need only show whether the change was good.
+TRIAL_STEPS = 30
+# Rounds of adding kinds. Each can double their number.
+GROWTH_ROUNDS = 6
+# A kind of few tasks can pick the ones that suit it, so it pays at least as much as one of this many.
+LEAST_PAYING_TASKS = 50
+
+
+def price(tasks: Floats, columns: int) -> Floats:
+    """BIC's charge for a kind's line, noise and weight, by the tasks that the kind itself holds."""
+    return (columns + 2) / 2 * np.log(np.maximum(tasks, LEAST_PAYING_TASKS))
+
+
+def score(fit: Fit, trust: Floats) -> float:
+    """The log-likelihood less the price of the kinds."""
+    mixture = fit.mixture
+    return float(fit.likelihood @ trust - price(mixture.weights * len(trust), mixture.lines.shape[1]).sum())
+
+
+def select(refiner: Refiner, fit: Fit, rng: np.random.Generator) -> Fit:
+    """Prune, then add kinds and prune again for as long as that improves the score."""
+    trust = refiner.data.trust
+    fit = prune(refiner, fit)
+    for _ in range(GROWTH_ROUNDS):
+        if len(fit.mixture) >= MAX_KINDS or (larger := propose(refiner.data, fit, rng)) is None:
+            break
+        grown = prune(refiner, refiner.refine(larger, 2 * TRIAL_STEPS))
+        gain = score(grown, trust) - score(fit, trust)
+        if gain > 0:
+            fit = grown
+        if gain < refiner.data.columns / 2:
+            break
+    return fit
+
+
+def prune(refiner: Refiner, fit: Fit, most: int = MAX_KINDS) -> Fit:
+    """Take kinds away while that improves the score, or while there are more than `most`."""
+    trust, columns = refiner.data.trust, refiner.data.columns
+    while len(fit.mixture) > 1:
+        moves = sorted(_reductions(refiner, fit), key=lambda move: move[0])
+        sure = [move for move in moves if move[0] < 0]
+        # The others adapt to a kind's absence, so a move that looks a little too costly gets a trial.
+        if not sure and len(fit.mixture) <= most and moves[0][0] > 2 * price(np.array(len(trust)), columns):
+            break
+        smaller = refiner.refine(_apply(fit, sure or moves[:1]), TRIAL_STEPS)
+        if not sure and len(fit.mixture) <= most and score(smaller, trust) < score(fit, trust):
+            break
+        fit = smaller
+    return fit
+
+
+# What the score would lose, the kind that goes, and the kind that takes its place or -1 for all others.
+Move = tuple[float, int, int]
+
+
+def _reductions(refiner: Refiner, fit: Fit) -> Iterator[Move]:
+    """Deleting each kind, and merging each with the one that it shares the most tasks with."""
+    mixture, trust, columns = fit.mixture, refiner.data.trust, refiner.data.columns
+    membership, shares = fit.membership[:-1], np.exp(mixture.log_shares[:-1])
+    prices = price(mixture.weights * len(trust), columns)
+    kinds, partners = np.arange(len(mixture)), _partners(fit)
+    without = np.log(np.maximum(1 - membership, 1e-15) / (1 - shares[:, None])) @ trust
+    yield from ((-without[kind] - prices[kind], int(kind), -1) for kind in kinds)
+
+    merged = _merged(mixture, kinds, partners)
+    joint = refiner.log_likelihoods(merged)[:-1] + np.log(shares + shares[partners])[:, None]
+    rest = np.maximum(1 - membership - membership[partners], 1e-15)
+    change = np.log(rest + np.exp(np.clip(joint - fit.likelihood, -50, 50))) @ trust
+    saved = prices + prices[partners] - price(merged.weights * len(trust), columns)
+    yield from ((-change[kind] - saved[kind], int(kind), int(partners[kind])) for kind in kinds)
+
+
+def _partners(fit: Fit) -> np.ndarray:
+    overlap = fit.membership[:-1] @ fit.membership[:-1].T / np.sqrt(fit.mixture.weights)
+    np.fill_diagonal(overlap, -1)
+    return np.asarray(overlap.argmax(axis=1))
+
+
+def _merged(mixture: Mixture, first: np.ndarray, second: np.ndarray) -> Mixture:
+    """One kind for each pair, with the pair's weight, and noise that covers the gap between them."""
+    weights = mixture.weights[first] + mixture.weights[second]
+    part = mixture.weights[first] / weights
+    gap = mixture.lines[first] - mixture.lines[second]
+    variance = part * mixture.noise[first] ** 2 + (1 - part) * mixture.noise[second] ** 2
+    if not mixture.rank:
+        variance += part * (1 - part) * np.vecdot(gap, gap)
+    larger = mixture.take(np.where(part > 0.5, first, second))
+    return replace(
+        larger, lines=mixture.lines[second] + part[:, None] * gap, noise=np.sqrt(variance), weights=weights
+    )
+
+
+def _apply(fit: Fit, moves: list[Move]) -> Mixture:
+    """Make the moves in order, but for any that counts on a kind which an earlier one has touched."""
+    mixture, partners = fit.mixture, _partners(fit)
+    lines, noise, weights = mixture.lines.copy(), mixture.noise.copy(), mixture.weights.copy()
+    kept, touched = np.ones(len(mixture), bool), set[int]()
+    for _, kind, into in moves:
+        empty = weights[kind] * len(fit.likelihood) < 1
+        involved = {kind} if empty and into < 0 else {kind, int(partners[kind])}
+        if involved & touched or kept.sum() == 1:
+            continue
+        touched |= involved
+        kept[kind] = False
+        if into >= 0:
+            merged = _merged(mixture, np.array([kind]), np.array([into]))
+            lines[into], noise[into], weights[into] = merged.lines[0], merged.noise[0], merged.weights[0]
+    return replace(mixture, lines=lines, noise=noise, weights=weights).take(kept)

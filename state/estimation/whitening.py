@@ -1,0 +1,146 @@
+"""From the user's units to the paper's: features of covariance I, and labels of variance 1.
+
+The pooled regression is taken out of the labels too, so the later stages see only what sets kinds apart.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from taskmix.state.densities import trust
+from taskmix.state.model import Background
+from taskmix.state.posterior import bounded
+from taskmix.state.tasks import Floats, Tasks
+
+# Standardised values are clipped here: far beyond honest data, and safe to square in single precision.
+CLIP = 1e6
+# Medians are taken over at most this many evenly spaced rows.
+MEDIAN_ROWS = 8192
+# A direction with less than this share of the largest variance is a redundancy among the columns, give or
+# take the rounding of their digits.
+REDUNDANT = 1e-9
+# A task whose mean squared residual is beyond this many variances fades from the pooled regression.
+POOLED_LIMIT = 16.0
+# Rounds of reweighting, for the features' scale and for the pooled regression.
+ROUNDS = 4
+# The least noise of a kind, over the pooled noise: about what single precision can resolve.
+LEAST_NOISE = 1e-5
+# When this share of the labels is one value, a kind could fit just those and claim no noise at all...
+TIED_SHARE = 0.2
+# ...so no kind may then have less noise than this.
+LEAST_TIED_NOISE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Whitened features are (x − centre)·transform, and labels are pooled residuals over the pooled noise."""
+
+    centre: Floats  # (features,)
+    scale: Floats  # (features,)
+    transform: Floats  # (features, dimensions): redundant directions are left out
+    inverse: Floats  # (dimensions, features): transform's left inverse
+    pooled: Background
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened:
+    tasks: Tasks
+    trust: Floats  # (tasks,): below 1 for tasks with far-out features
+    least_noise: float
+
+    @property
+    def columns(self) -> int:
+        """Of a regression: the intercept and the whitened features."""
+        return self.tasks.features + 1
+
+
+def whiten(tasks: Tasks) -> tuple[Frame, Whitened]:
+    """Every task must have a row."""
+    median, unit = robust_location(tasks.x)
+    x = bounded(tasks.x, median)
+    x *= _reciprocal(unit)
+    np.clip(x, -CLIP, CLIP, out=x)
+    mean, size, trusted = _leverage(tasks, x, unit > 0)
+    x -= mean
+    rotation, inverse = _decorrelate(x, trusted[tasks.owner] ** 2)
+    x = x @ rotation
+    transform, centre = _reciprocal(unit)[:, None] * rotation, median + mean * unit
+
+    line, noise, residuals, tied = _pooled(tasks, x, trusted)
+    coefficients = transform @ line[1:]
+    pooled = Background(coefficients, float(line[0] - centre @ coefficients), noise)
+    whitened = Tasks(x=x.astype(np.float32), y=np.clip(residuals / noise, -CLIP, CLIP), offsets=tasks.offsets)
+    return (
+        Frame(centre, size * unit, transform, inverse * unit, pooled),
+        Whitened(whitened, trusted, LEAST_TIED_NOISE if tied > TIED_SHARE else LEAST_NOISE),
+    )
+
+
+def robust_location(values: Floats) -> tuple[Floats, Floats]:
+    """Each column's median and robust deviation, which is 0 only for a constant column."""
+    sample = bounded(values[:: -(-len(values) // MEDIAN_ROWS)], 0.0)
+    median = np.quantile(sample, 0.5, axis=0, method="lower")
+    half, most = np.quantile(np.abs(sample - median), [0.5, 0.9], axis=0)
+    # 1.48 makes the median deviation a standard one. The second term is for a column that mostly sits still.
+    unit = np.maximum(1.48 * half, most / 30)
+    for column in np.flatnonzero(half == 0):
+        moves = np.abs(bounded(values[:, column], median[column]))
+        moves = moves[moves > 1e-14 * abs(median[column]) + 1e-60]
+        unit[column] = np.quantile(moves, 0.5, method="lower") if len(moves) else 0
+    return median, unit
+
+
+def _reciprocal(values: Floats) -> Floats:
+    result: Floats = np.divide(1, values, out=np.zeros_like(values), where=values > 0)
+    return result
+
+
+def _leverage(tasks: Tasks, x: Floats, moving: Floats) -> tuple[Floats, Floats, Floats]:
+    """The features' mean and deviation with far-out tasks faded, and the trust in each task."""
+    sums, squares = tasks.sums(x), tasks.sums(x * x)
+    mean, variance = np.zeros(tasks.features), np.ones(tasks.features)
+    for _ in range(ROUNDS):
+        trusted = trust(squares @ (1 / variance) / (tasks.sizes * tasks.features))
+        weights = trusted**2 / (trusted**2 @ tasks.sizes)
+        mean = weights @ sums
+        variance = np.maximum(weights @ squares - mean**2, 1)
+    return mean, np.sqrt(variance) * moving, trusted
+
+
+def _decorrelate(x: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """A matrix that whitens centred rows, and its left inverse."""
+    scaled = x * np.sqrt(weights / weights.sum())[:, None]
+    covariance = scaled.T @ scaled
+    deviation = np.sqrt(np.diag(covariance))
+    unit = _reciprocal(deviation)
+    variances, directions = np.linalg.eigh(covariance * np.outer(unit, unit))
+    kept = variances > REDUNDANT * max(variances[-1], 1)
+    directions, root = directions[:, kept], np.sqrt(variances[kept])
+    return unit[:, None] * directions / root, (directions * root).T * deviation
+
+
+def _pooled(tasks: Tasks, x: Floats, trusted: Floats) -> tuple[Floats, float, Floats, float]:
+    """Least squares with wild tasks faded: its line, noise and residuals, and the share of tied labels."""
+    (median,), (unit,) = robust_location(tasks.y[:, None])
+    y = bounded(tasks.y, median)
+    values, counts = np.unique(y, return_counts=True)
+    tied = counts.max() / len(y)
+    # Tied labels count for at most half when the noise is measured, or it would shrink to nothing.
+    untied = np.where(y == values[counts.argmax()], min(1, max(1 / tied - 1, 1e-3)), 1)
+    least = 1e-9 * (unit or max(abs(median), 1))
+    line, noise, residuals = np.zeros(x.shape[1] + 1), max(unit, least), y
+    for _ in range(ROUNDS):
+        misfit = tasks.sums(residuals**2) / (tasks.sizes * noise**2)
+        root = (trusted * POOLED_LIMIT / np.maximum(misfit, POOLED_LIMIT))[tasks.owner]
+        root = np.maximum(root / root.max(), 1e-100)
+        design = np.column_stack([root, x * root[:, None]])
+        line += np.linalg.lstsq(design.T @ design, (root * residuals) @ design, rcond=1e-12)[0]
+        residuals = y - line[0] - x @ line[1:]
+        weights = root**2 * untied
+        # With hardly more rows than columns the residuals say little, and the labels' own deviation stands in.
+        spare = weights.sum() - len(line)
+        noise = max(float(np.sqrt(weights @ residuals**2 / spare)) if spare >= 1 else unit, least)
+    line[0] += median
+    return line, noise, residuals, float(tied)

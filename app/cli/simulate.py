@@ -1,0 +1,165 @@
+"""`taskmix simulate`"""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count, islice
+from typing import Any
+
+import click
+import msgspec
+import numpy as np
+
+from taskmix.cli.flags import flag, flags_of
+from taskmix.files.output import check_output, write_atomically
+from taskmix.progress import progress
+from taskmix.simulator import Sample, World
+from taskmix.simulator_attacks import ATTACKS
+from taskmix.state.errors import InputError
+from taskmix.state.modelfile import encode_model
+from taskmix.state.options import Options, option
+
+# Tasks are drawn about this many values at a time, so that memory does not grow with their number.
+VALUES_A_DRAW = 200_000
+MAX_ROWS = 100_000  # in one task, which is drawn whole
+# Enough to keep a feature's smallest unit (0.01) to four digits, at a third of the full length.
+DECIMALS = 6
+
+
+@dataclass(frozen=True)
+class WorldOptions(Options):
+    """What is true."""
+
+    seed: int = option(0, "Seed of the kinds.", low=0)
+    feature_count: int = option(16, "Number of features.", low=1, high=2048)
+    kinds: int = option(4, "Number of kinds.", low=1, high=256)
+    noise: float = option(0.5, "Standard deviation of a label. The signal's is 1.", low=0, high=1e6)
+    noise_ratio: float = option(1.0, "The noisiest kind's noise over --noise.", low=1, high=1e6)
+    skew: float = option(1.0, "The commonest kind's weight over the rarest's.", low=1, high=1e6)
+    task_spread: float = option(0.0, "How far a task's regression lies from its kind's.", low=0, high=1e6)
+    raw_units: bool = option(False, "Correlated, heavy-tailed features of any size, and intercepts.")
+
+    def world(self) -> World:
+        return World(
+            self.feature_count,
+            self.kinds,
+            self.seed,
+            noise=(self.noise, self.noise * self.noise_ratio),
+            skew=self.skew,
+            raw_units=self.raw_units,
+            spread=self.task_spread,
+        )
+
+
+@dataclass(frozen=True)
+class DrawOptions(Options):
+    """Which tasks are drawn, and how fast."""
+
+    rate: float | None = option(None, "Tasks a second. Default: as fast as they can be made.", low=0.001)
+    draw: int = option(0, "Seed of the tasks. Another value gives other tasks of the same kinds.", low=0)
+    rows: str = option("4:49,32:1", "Labelled rows in a task: one number, or a mix of ROWS:WEIGHT.")
+    queries: int = option(2, "Query rows in a task.", low=0, high=MAX_ROWS)
+    attack: str = option("garbage", "How tasks are corrupted.", choices=("none", *ATTACKS))
+    corrupted: float = option(0.0, "Share of tasks that are corrupted.", low=0, high=1)
+    truth: bool = option(False, "Add a field `truth`: the kind, the true answers and the oracle's.")
+
+    def mix(self) -> tuple[list[int], list[float]]:
+        """The sizes of tasks, and the probability of each."""
+        parts = [part.partition(":") for part in self.rows.split(",")]
+        try:
+            sizes, weights = [int(part[0]) for part in parts], [float(part[2] or 1) for part in parts]
+            if min(sizes) >= 0 and max(sizes) <= MAX_ROWS and min(weights) > 0 and sum(weights) < math.inf:
+                return sizes, [weight / sum(weights) for weight in weights]
+        except ValueError:
+            pass
+        raise InputError(
+            f"--rows is {self.rows!r}: give a number from 0 to {MAX_ROWS}, "
+            "or several with positive weights, like 4:49,32:1"
+        )
+
+
+def _messages(world: World, sample: Sample, truth: bool) -> Iterator[dict[str, Any]]:
+    tasks, queries = sample.tasks, sample.queries
+    x, y, query = (values.round(DECIMALS).tolist() for values in (tasks.x, tasks.y, queries.x))
+    oracle = world.oracle(tasks, queries).round(DECIMALS) if truth else None
+    for task in range(len(tasks)):
+        rows, asked = slice(*tasks.offsets[task : task + 2]), slice(*queries.offsets[task : task + 2])
+        message = {"x": x[rows], "y": y[rows]} | ({"query": query[asked]} if query else {})
+        if oracle is not None:
+            message["truth"] = {
+                "kind": int(sample.kinds[task]),
+                "corrupted": bool(sample.corrupted[task]),
+                "answers": sample.answers[asked].round(DECIMALS).tolist(),
+                "oracle": oracle[asked].tolist(),
+            }
+        yield message
+
+
+def _lines(world: World, seed: int, options: DrawOptions) -> Iterator[bytes]:
+    """Task messages without end."""
+    sizes, chances = options.mix()
+    at_once = max(1, VALUES_A_DRAW // ((max(sizes) + options.queries + 1) * (world.features + 1)))
+    world, rng = world.with_seed(seed, options.draw, 1), np.random.default_rng([seed, options.draw, 2])
+    numbers = count()
+    while True:
+        chosen = rng.choice(sizes, at_once, p=chances)
+        sample = world.draw(chosen, options.queries, options.attack, options.corrupted)
+        for message in _messages(world, sample, options.truth):
+            yield msgspec.json.encode({"task_id": f"sim-{options.draw}-{next(numbers)}", **message}) + b"\n"
+
+
+def _paced(lines: Iterator[bytes], rate: float) -> Iterator[bytes]:
+    due = time.monotonic()
+    for line in lines:
+        now = time.monotonic()
+        due = max(due, now - 1)  # a reader that stalled gets at most a second's worth at once
+        time.sleep(max(0, due - now))
+        yield line
+        due += 1 / rate
+
+
+@click.command()
+@flag("--out", default="-", metavar="FILE", help="Where the tasks go. - is stdout.")
+@flag("--tasks", type=click.IntRange(0), default=10_000, help="Number of tasks.")
+@flag("--endless", is_flag=True, help="Write to stdout until stopped, whatever --tasks says.")
+@flag("--true-model", metavar="FILE", help="Also write the true kinds, as a model file.")
+@flags_of(WorldOptions, "described")
+@flags_of(DrawOptions, "drawn")
+def simulate(
+    out: str,
+    tasks: int,
+    endless: bool,
+    true_model: str | None,
+    described: WorldOptions,
+    drawn: DrawOptions,
+) -> None:
+    """Write synthetic tasks with known truth, as JSON Lines.
+
+    \b
+    Tasks to train on, 5% of them hostile, and clean ones of the same kinds to test on:
+      taskmix simulate --corrupted 0.05 --attack decoy --out train.jsonl
+      taskmix simulate --draw 1 --tasks 1000 --rows 8 --truth --out test.jsonl
+    """
+    drawn.mix()
+    check_output(out)
+    if endless and out != "-":
+        raise InputError("--endless would never finish --out: write to stdout, or give --tasks instead")
+    world = described.world()
+    if true_model:
+        check_output(true_model)
+        if os.path.realpath(true_model) == os.path.realpath(out):
+            raise InputError(f"--true-model and --out are both {out}: give each its own file")
+        with write_atomically(true_model) as file:
+            file.write(encode_model(world.model()))
+    total = None if endless else tasks
+    lines = islice(_lines(world, described.seed, drawn), total)
+    with write_atomically(out) as file, progress("Simulating", total, prints=out == "-") as bar:
+        for line in _paced(lines, drawn.rate) if drawn.rate else lines:
+            file.write(line)
+            bar.advance()
+            if drawn.rate:
+                file.flush()

@@ -1,0 +1,20 @@
+# kubectl apply -k deploy/kubernetes
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+namespace: taskmix
+resources:
+  - namespace.yaml
+  - service.yaml
+  - worker.yaml
+  - trainer.yaml
+images:
+  - name: taskmix
+    newName: registry.example.com/taskmix
+    newTag: 0.1.0
+# Any option of `taskmix serve` can go here. Pods restart when it changes.
+configMapGenerator:
+  - name: taskmix
+    literals:
+      - TASKMIX_BOOTSTRAP=kafka.kafka.svc:9092
+      - TASKMIX_PARTITIONS=12
+      - TASKMIX_LOG_FORMAT=json

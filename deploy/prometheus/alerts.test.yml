@@ -1,0 +1,273 @@
+# promtool test rules deploy/prometheus/alerts.test.yml
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+tests:
+  - name: every process vanishes
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_ready', values: 1x10 stale}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: TaskmixDown}
+      - {eval_time: 14m, alertname: TaskmixDown}
+      - eval_time: 17m
+        alertname: TaskmixDown
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No taskmix process is being scraped.
+              runbook: docs/runbook.md#taskmixdown
+
+  - name: one process stays unready
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_ready{instance="a"}', values: 0x5 1x10 0x15}
+      - {series: 'taskmix_ready{instance="b"}', values: 1x40}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: TaskmixNotReady}
+      - {eval_time: 16m, alertname: TaskmixNotReady}
+      - {eval_time: 25m, alertname: TaskmixNotReady}
+      - eval_time: 28m
+        alertname: TaskmixNotReady
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: A process can't reach Kafka, join its group or restore its state.
+              runbook: docs/runbook.md#taskmixnotready
+
+  - name: the last worker goes
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_assigned_partitions{instance="worker"}', values: 4x10 stale}
+      - {series: 'taskmix_assigned_partitions{instance="trainer"}', values: 0x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: TaskmixNoWorker}
+      - {eval_time: 14m, alertname: TaskmixNoWorker}
+      - eval_time: 17m
+        alertname: TaskmixNoWorker
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No worker is answering tasks.
+              runbook: docs/runbook.md#taskmixnoworker
+
+  - name: a burst of lag passes, and lasting lag is summed over workers
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_consumer_lag{instance="a"}', values: 50000x5 10x10 6000x15}
+      - {series: 'taskmix_consumer_lag{instance="b"}', values: 6000x40}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: TaskmixLag}
+      - {eval_time: 16m, alertname: TaskmixLag}
+      - {eval_time: 25m, alertname: TaskmixLag}
+      - eval_time: 28m
+        alertname: TaskmixLag
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Workers are 12k messages behind.
+              runbook: docs/runbook.md#taskmixlag
+
+  - name: one dead letter
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_dead_letters_total{reason="shape"}', values: 0x10 1x30}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: TaskmixDeadLetters}
+      - {eval_time: 30m, alertname: TaskmixDeadLetters}
+      - eval_time: 12m
+        alertname: TaskmixDeadLetters
+        exp_alerts:
+          - exp_labels: {severity: warning, reason: shape}
+            exp_annotations:
+              summary: Tasks were refused (shape).
+              runbook: docs/runbook.md#taskmixdeadletters
+
+  - name: records expire
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_expired_offsets_total{topic="tasks"}', values: 0x10 1x70}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: TaskmixRecordsExpired}
+      - {eval_time: 75m, alertname: TaskmixRecordsExpired}
+      - eval_time: 12m
+        alertname: TaskmixRecordsExpired
+        exp_alerts:
+          - exp_labels: {severity: critical, topic: tasks}
+            exp_annotations:
+              summary: Kafka deleted records of tasks before they were read.
+              runbook: docs/runbook.md#taskmixrecordsexpired
+
+  - name: one deployment's trainer goes, and another's does not hide it
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_trainer_active{job="a", instance="trainer"}', values: 1x10 stale}
+      - {series: 'taskmix_trainer_active{job="a", instance="worker"}', values: 0x20}
+      - {series: 'taskmix_trainer_active{job="b", instance="trainer"}', values: 1x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: TaskmixNoTrainer}
+      - {eval_time: 14m, alertname: TaskmixNoTrainer}
+      - eval_time: 17m
+        alertname: TaskmixNoTrainer
+        exp_alerts:
+          - exp_labels: {severity: warning, job: a}
+            exp_annotations:
+              summary: No trainer is active. Workers answer from the last model.
+              runbook: docs/runbook.md#taskmixnotrainer
+
+  - name: the trainer falls behind
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_trainer_lag', values: 5x10 20000x40}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: TaskmixTrainerLag}
+      - {eval_time: 35m, alertname: TaskmixTrainerLag}
+      - eval_time: 45m
+        alertname: TaskmixTrainerLag
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The trainer is 20k records behind.
+              runbook: docs/runbook.md#taskmixtrainerlag
+
+  - name: the model ages under traffic
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_model_age_seconds', values: 0+60x120}
+      - {series: 'taskmix_model_version', values: 3x120}
+      - {series: 'taskmix_assigned_partitions', values: 4x120}
+      - {series: 'taskmix_tasks_total', values: 0+100x120}
+      - {series: 'taskmix_model_held', values: 0x120}
+    alert_rule_test:
+      - {eval_time: 59m, alertname: TaskmixStaleModel}
+      - {eval_time: 70m, alertname: TaskmixStaleModel}
+      - eval_time: 80m
+        alertname: TaskmixStaleModel
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Tasks flow, but the model is over an hour old, or there is none.
+              runbook: docs/runbook.md#taskmixstalemodel
+
+  - name: no model ever comes
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_model_age_seconds', values: 0x120}
+      - {series: 'taskmix_model_version', values: 0x120}
+      - {series: 'taskmix_assigned_partitions', values: 4x120}
+      - {series: 'taskmix_tasks_total', values: 0+100x120}
+      - {series: 'taskmix_model_held', values: 0x120}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: TaskmixStaleModel}
+      - eval_time: 30m
+        alertname: TaskmixStaleModel
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Tasks flow, but the model is over an hour old, or there is none.
+              runbook: docs/runbook.md#taskmixstalemodel
+
+  - name: the model ages without traffic
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_model_age_seconds', values: 0+60x120}
+      - {series: 'taskmix_model_version', values: 3x120}
+      - {series: 'taskmix_assigned_partitions', values: 4x120}
+      - {series: 'taskmix_tasks_total', values: 5000x120}
+      - {series: 'taskmix_model_held', values: 0x120}
+    alert_rule_test:
+      - {eval_time: 110m, alertname: TaskmixStaleModel}
+
+  - name: a rollback holds the model
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_model_age_seconds', values: 0+60x120}
+      - {series: 'taskmix_model_version', values: 3x120}
+      - {series: 'taskmix_assigned_partitions', values: 4x120}
+      - {series: 'taskmix_tasks_total', values: 0+100x120}
+      - {series: 'taskmix_model_held', values: 1x120}
+    alert_rule_test:
+      - {eval_time: 110m, alertname: TaskmixStaleModel}
+
+  - name: one refit fails, then another
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_refits_total{outcome="failed"}', values: 0x35 1x10 2x40}
+      - {series: 'taskmix_refits_total{outcome="published"}', values: 0+1x85}
+    alert_rule_test:
+      - {eval_time: 30m, alertname: TaskmixRefitsFailing}
+      - {eval_time: 45m, alertname: TaskmixRefitsFailing}
+      - {eval_time: 80m, alertname: TaskmixRefitsFailing}
+      - eval_time: 50m
+        alertname: TaskmixRefitsFailing
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: At least two refits failed in half an hour. The last good model stays.
+              runbook: docs/runbook.md#taskmixrefitsfailing
+
+  - name: one checkpoint fails, then all do
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_checkpoints_total{outcome="failed"}', values: 0x5 1x20 1+2x20}
+    alert_rule_test:
+      - {eval_time: 8m, alertname: TaskmixCheckpointsFailing}
+      - {eval_time: 17m, alertname: TaskmixCheckpointsFailing}
+      - {eval_time: 30m, alertname: TaskmixCheckpointsFailing}
+      - eval_time: 42m
+        alertname: TaskmixCheckpointsFailing
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The trainer can't save its state.
+              runbook: docs/runbook.md#taskmixcheckpointsfailing
+
+  - name: outliers rise from 5% to 30%
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_tasks_total', values: 0+100x160}
+      - {series: 'taskmix_outlier_tasks_total', values: 0+5x120 630+30x39}
+    alert_rule_test:
+      - {eval_time: 30m, alertname: TaskmixOutlierSurge}
+      - {eval_time: 120m, alertname: TaskmixOutlierSurge}
+      - {eval_time: 128m, alertname: TaskmixOutlierSurge}
+      - eval_time: 150m
+        alertname: TaskmixOutlierSurge
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: 30% of tasks are of no known kind.
+              runbook: docs/runbook.md#taskmixoutliersurge
+
+  - name: outliers have always been 15%
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_tasks_total', values: 0+100x160}
+      - {series: 'taskmix_outlier_tasks_total', values: 0+15x160}
+    alert_rule_test:
+      - {eval_time: 150m, alertname: TaskmixOutlierSurge}
+
+  - name: the error goes from half the pooled model's to twice it
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_live_squared_error_total{model="taskmix"}', values: 0+25x40 1400+400x39}
+      - {series: 'taskmix_live_squared_error_total{model="pooled"}', values: 0+100x80}
+      - {series: 'taskmix_live_rows_total', values: 0+100x80}
+    alert_rule_test:
+      - {eval_time: 40m, alertname: TaskmixWorseThanPooled}
+      - {eval_time: 55m, alertname: TaskmixWorseThanPooled}
+      - eval_time: 75m
+        alertname: TaskmixWorseThanPooled
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The live error is 2.00 times that of one pooled regression.
+              runbook: docs/runbook.md#taskmixworsethanpooled
+
+  - name: too few rows to judge
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_live_squared_error_total{model="taskmix"}', values: 0+4x80}
+      - {series: 'taskmix_live_squared_error_total{model="pooled"}', values: 0+1x80}
+      - {series: 'taskmix_live_rows_total', values: 0+1x80}
+    alert_rule_test:
+      - {eval_time: 75m, alertname: TaskmixWorseThanPooled}

@@ -1,0 +1,126 @@
+# A deployment is the processes that share the labels job and namespace. Either label may be absent.
+groups:
+  - name: taskmix
+    rules:
+      - alert: TaskmixDown
+        expr: absent(taskmix_ready)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No taskmix process is being scraped.
+          runbook: docs/runbook.md#taskmixdown
+
+      - alert: TaskmixNotReady
+        expr: taskmix_ready == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A process can't reach Kafka, join its group or restore its state.
+          runbook: docs/runbook.md#taskmixnotready
+
+      # Workers report the lag, so without one the lag reads 0.
+      - alert: TaskmixNoWorker
+        expr: sum by (job, namespace) (taskmix_assigned_partitions) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No worker is answering tasks.
+          runbook: docs/runbook.md#taskmixnoworker
+
+      - alert: TaskmixLag
+        expr: sum by (job, namespace) (taskmix_consumer_lag) > 10000
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Workers are {{ $value | humanize }} messages behind.
+          runbook: docs/runbook.md#taskmixlag
+
+      - alert: TaskmixDeadLetters
+        expr: sum by (job, namespace, reason) (increase(taskmix_dead_letters_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Tasks were refused ({{ $labels.reason }}).
+          runbook: docs/runbook.md#taskmixdeadletters
+
+      - alert: TaskmixRecordsExpired
+        expr: sum by (job, namespace, topic) (increase(taskmix_expired_offsets_total[1h])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Kafka deleted records of {{ $labels.topic }} before they were read.
+          runbook: docs/runbook.md#taskmixrecordsexpired
+
+      - alert: TaskmixNoTrainer
+        expr: sum by (job, namespace) (taskmix_trainer_active) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: No trainer is active. Workers answer from the last model.
+          runbook: docs/runbook.md#taskmixnotrainer
+
+      - alert: TaskmixTrainerLag
+        expr: sum by (job, namespace) (taskmix_trainer_lag) > 10000
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: The trainer is {{ $value | humanize }} records behind.
+          runbook: docs/runbook.md#taskmixtrainerlag
+
+      # An old model is no fault while nothing arrives, or while a rollback holds it.
+      - alert: TaskmixStaleModel
+        expr: |
+          (
+            max by (job, namespace) (taskmix_model_age_seconds) > 3600
+            or min by (job, namespace) (taskmix_model_version and taskmix_assigned_partitions > 0) == 0
+          )
+          and sum by (job, namespace) (increase(taskmix_tasks_total[1h])) > 1000
+          unless max by (job, namespace) (taskmix_model_held) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Tasks flow, but the model is over an hour old, or there is none.
+          runbook: docs/runbook.md#taskmixstalemodel
+
+      - alert: TaskmixRefitsFailing
+        expr: sum by (job, namespace) (increase(taskmix_refits_total{outcome="failed"}[30m])) > 1.5
+        labels: {severity: warning}
+        annotations:
+          summary: At least two refits failed in half an hour. The last good model stays.
+          runbook: docs/runbook.md#taskmixrefitsfailing
+
+      - alert: TaskmixCheckpointsFailing
+        expr: sum by (job, namespace) (increase(taskmix_checkpoints_total{outcome="failed"}[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The trainer can't save its state.
+          runbook: docs/runbook.md#taskmixcheckpointsfailing
+
+      # Some streams always have many outliers, so the share must also be twice what it used to be.
+      - alert: TaskmixOutlierSurge
+        expr: |
+          sum by (job, namespace) (rate(taskmix_outlier_tasks_total[5m]))
+            / sum by (job, namespace) (rate(taskmix_tasks_total[5m])) > 0.1
+          unless
+          sum by (job, namespace) (rate(taskmix_outlier_tasks_total[5m]))
+            / sum by (job, namespace) (rate(taskmix_tasks_total[5m]))
+            < 2 * sum by (job, namespace) (rate(taskmix_outlier_tasks_total[6h] offset 1h))
+            / sum by (job, namespace) (rate(taskmix_tasks_total[6h] offset 1h))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of tasks are of no known kind."
+          runbook: docs/runbook.md#taskmixoutliersurge
+
+      # Where tasks don't differ, the two errors are equal but for chance: hence the margin and the rows.
+      - alert: TaskmixWorseThanPooled
+        expr: |
+          sqrt(
+            sum by (job, namespace) (rate(taskmix_live_squared_error_total{model="taskmix"}[15m]))
+            / sum by (job, namespace) (rate(taskmix_live_squared_error_total{model="pooled"}[15m]))
+          ) > 1.05
+          and sum by (job, namespace) (increase(taskmix_live_rows_total[15m])) > 200
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The live error is {{ $value | printf "%.2f" }} times that of one pooled regression.
+          runbook: docs/runbook.md#taskmixworsethanpooled

@@ -1,0 +1,92 @@
+"""The deployment files and their manual use only options and metrics that the code has."""
+
+import re
+import shlex
+
+import click
+import pytest
+
+from taskmix.cli.main import cli
+from taskmix.stream.metrics import Metrics
+from tests.deploy.files import DEPLOY, ROOT, dockerfile_stages, load
+
+FILES = [ROOT / "Dockerfile", *sorted(path for path in DEPLOY.rglob("*") if path.is_file())]
+PAGES = [ROOT / "docs/operations.md", ROOT / "docs/runbook.md"]
+SECRETS = {"TASKMIX_SASL_PASSWORD", "TASKMIX_SSL_PASSWORD"}  # these have no flag
+SUFFIXES = {"counter": ["_total"], "gauge": [""], "histogram": ["_bucket", "_count", "_sum"]}
+
+
+def read(paths):
+    return "\n".join(path.read_text(encoding="utf-8") for path in paths)
+
+
+def parse(name, *arguments, **context):
+    """Raises if the command has no such options, or refuses their values."""
+    command = cli.get_command(click.Context(cli), name)
+    assert command, f"there is no command {name}"
+    return command.make_context(name, list(arguments), **context)
+
+
+def families():
+    return [family for family in Metrics().registry.collect() if not family.name.endswith("_created")]
+
+
+def test_every_variable_is_an_option_of_serve():
+    used = set(re.findall(r"\bTASKMIX_[A-Z_]+", read(FILES + PAGES)))
+    assert "TASKMIX_BOOTSTRAP" in used
+    assert used - {option.envvar for option in parse("serve").command.params} - SECRETS == set()
+
+
+def test_every_value_of_a_variable_is_accepted(monkeypatch):
+    settings = re.findall(r"\b(TASKMIX_[A-Z_]+)(?:=|: )(\S+)", read(FILES))
+    assert len(settings) > 5
+    for name, value in settings:
+        monkeypatch.setenv(name, value)
+        assert str(parse("serve").params[name.removeprefix("TASKMIX_").lower()]) == value
+
+
+def test_every_container_runs_a_command_that_parses():
+    services = load("compose.yaml")["services"]
+    commands = [services["worker"]["command"], services["trainer"]["command"]]
+    commands += [shlex.split(part)[1:] for part in services["feed"]["command"][0].split("|")]
+    commands += [re.findall(r"\w+", dict(dockerfile_stages()[-1])["CMD"])]
+    for name in ("worker", "trainer"):
+        commands += [load(f"kubernetes/{name}.yaml")["spec"]["template"]["spec"]["containers"][0]["args"]]
+    names = [parse(*command).info_name for command in commands]
+    assert names == ["serve", "serve", "simulate", "send", "serve", "serve", "serve"]
+
+
+def test_the_manual_gives_commands_only_flags_that_they_have():
+    uses = re.findall(r"(?:^|`|\| |-- )taskmix ([a-z]+)([^`|#\n]*)", read(PAGES), re.M)
+    assert len(uses) > 10
+    for name, rest in uses:
+        options = parse(name, resilient_parsing=True).command.params
+        assert set(re.findall(r"--[a-z-]+", rest)) <= {flag for option in options for flag in option.opts}, (
+            name
+        )
+
+
+def test_every_metric_is_exported():
+    used = set(re.findall(r"\btaskmix_\w+", read(FILES + PAGES)))
+    assert "taskmix_consumer_lag" in used
+    assert (
+        used - {family.name + end for family in families() for end in ["", *SUFFIXES[family.type]]} == set()
+    )
+    bare = {family.name for family in families() if family.type != "gauge"}
+    assert set(re.findall(r"\btaskmix_\w+", read(FILES))) & bare == set()
+
+
+def test_every_selected_label_value_is_exported():
+    samples = [sample for family in families() for sample in family.samples]
+    exported = {(sample.name, *label) for sample in samples for label in sample.labels.items()}
+    used = set(re.findall(r'(taskmix_\w+)\{(?!job|instance)(\w+)=\\?"([\w-]+)', read(FILES)))
+    assert ("taskmix_refits_total", "outcome", "failed") in used
+    assert used - exported == set()
+
+
+@pytest.mark.parametrize(
+    "family", [f for f in families() if f.name.startswith("taskmix")], ids=lambda f: f.name
+)
+def test_the_manual_describes_every_metric(family):
+    name = family.name + "_total" * (family.type == "counter")
+    assert re.search(rf"^\| `{name}[`{{].*\| {family.type} \|", read(PAGES), re.M)

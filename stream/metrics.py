@@ -10,7 +10,9 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollecto
 from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
 
-from taskmix.state.model import Model
+from taskmix.state.model import Model, Training
+from taskmix.stream.tally import EVICTION_CAUSES, ROUTES, Tally
+from taskmix.stream.wire.refusals import Reason
 
 # Dense around the usual commit intervals, and wide enough to show a backlog.
 LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, 300.0)
@@ -60,9 +62,15 @@ class WorkerMetrics(_Group):
     def __init__(self, registry: CollectorRegistry) -> None:
         super().__init__(registry)
         counter, gauge = self._counter, self._gauge
-        self.tasks = counter("taskmix_tasks_total", "Tasks answered.", route=("light", "heavy"))
-        self.dead_letters = counter("taskmix_dead_letters_total", "Dead letters written.", reason=("shape",))
+        self.tasks = counter("taskmix_tasks_total", "Tasks answered.", route=ROUTES)
+        self.dead_letters = counter(
+            "taskmix_dead_letters_total", "Dead letters written.", reason=list(Reason)
+        )
         self.outliers = counter("taskmix_outlier_tasks_total", "Tasks more likely than not of no known kind.")
+        self.unlearned = counter("taskmix_unlearned_tasks_total", "Tasks answered, but not learned from.")
+        self.forwarded = counter(
+            "taskmix_forwarded_appends_total", "Appends passed to their task's partition."
+        )
         self.commits = counter("taskmix_commits_total", "Transactions that the worker committed.")
         self.lag = gauge("taskmix_consumer_lag", "Records of this worker's partitions not yet committed.")
         self.partitions = gauge("taskmix_assigned_partitions", "Partitions that this worker owns.")
@@ -70,7 +78,7 @@ class WorkerMetrics(_Group):
         registry.register(self.latency)
         self.growing = gauge("taskmix_growing_tasks", "Growing tasks that this worker holds.")
         self.evictions = counter(
-            "taskmix_growing_evictions_total", "Growing tasks dropped.", reason=("idle", "capacity")
+            "taskmix_growing_evictions_total", "Growing tasks dropped.", reason=EVICTION_CAUSES
         )
         self.live_rows = counter("taskmix_live_rows_total", "Rows predicted before they were learned from.")
         self.live_covered = counter("taskmix_live_covered_rows_total", "Live rows inside their interval.")
@@ -101,7 +109,25 @@ class TrainerMetrics(_Group):
         self.checkpoints = counter(
             "taskmix_checkpoints_total", "Attempts to write a checkpoint.", outcome=("written", "failed")
         )
+        self.stand_down()
+
+    def stand_down(self) -> None:
+        """A trainer that does not lead knows nothing, and must not be summed with the one that does."""
+        self.duration.clear()
         self.duration.labels("total")
+        for gauge in (self.active, self.lag, self.tasks, self.held):
+            gauge.set(0)
+        for kind in ROUTES:
+            self.reservoir.labels(kind).set(0)
+            self.capacity.labels(kind).set(0)
+
+    def show_refit(self, seconds: float, training: Training) -> None:
+        self.duration.clear()
+        self.duration.labels("total").set(seconds)
+        for stage in training.stages:
+            self.duration.labels(stage.name).inc(stage.seconds)
+        self.solves.inc(training.solves)
+        self.failed_solves.inc(training.failed_solves)
 
 
 class Metrics(_Group):
@@ -118,12 +144,12 @@ class Metrics(_Group):
         self.restarts = counter(
             "taskmix_restarts_total", "Times a loop failed and started afresh.", role=("worker", "trainer")
         )
-        self.skipped = counter(
+        self._skipped = counter(
             "taskmix_skipped_records_total",
             "Malformed records skipped on our own topics.",
             topic=("models", "control", "summaries", "recluster", "changelog"),
         )
-        self.expired = counter(
+        self._expired = counter(
             "taskmix_expired_offsets_total",
             "Times that records left a topic before they were read.",
             topic=("tasks", "summaries", "recluster"),
@@ -136,10 +162,38 @@ class Metrics(_Group):
             lambda: 0.0 if self._published is None else max(time.time() - self._published, 0.0)
         )
 
-    def show_model(self, model: Model, published: float) -> None:
+    def count(self, tally: Tally) -> None:
+        worker = self.worker
+        for counter, counts in (
+            (worker.tasks, tally.tasks),
+            (worker.dead_letters, tally.dead_letters),
+            (worker.evictions, tally.evictions),
+        ):
+            for label, count in counts.items():
+                counter.labels(label).inc(count)
+        worker.outliers.inc(tally.outlier_tasks)
+        worker.unlearned.inc(tally.unlearned_tasks)
+        worker.forwarded.inc(tally.forwarded)
+        worker.live_rows.inc(tally.live_rows)
+        worker.live_covered.inc(tally.live_covered)
+        worker.live_error.labels("taskmix").inc(tally.live_squared_error)
+        worker.live_error.labels("pooled").inc(tally.live_pooled_squared_error)
+        self._skipped.labels("changelog").inc(tally.skipped_records)
+
+    def count_skipped(self, topic: str, count: int) -> None:
+        self._skipped.labels(_without_prefix(topic)).inc(count)
+
+    def count_expired(self, topic: str) -> None:
+        self._expired.labels(_without_prefix(topic)).inc()
+
+    def show_model(self, model: Model, published: float | None) -> None:
         self._published = published
         self._components.set(model.kinds)
         self._weights.clear()
         for kind, weight in zip(model.ids.tolist(), model.weights.tolist(), strict=True):
             self._weights.labels(str(kind)).set(weight)
         self._version.set(model.version)
+
+
+def _without_prefix(topic: str) -> str:
+    return topic.rpartition(".")[2]

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from taskmix.cli.connection_flags import connection_flags
 from taskmix.cli.flags import flag, flags_of
 from taskmix.cli.logging_flags import log_flags
 from taskmix.state.errors import InputError
@@ -18,7 +19,7 @@ from taskmix.stream.settings import GrowOptions, LearnOptions, Settings
 
 
 @click.command()
-@flags_of(Connection, "connection")
+@connection_flags
 @flags_of(ServeOptions, "options")
 @flag(
     "--model",

@@ -13,10 +13,11 @@ from kafka.codec import snappy_decode
 from kafka.record.util import decode_varint
 
 from taskmix.stream.records import Record
+from taskmix.stream.wire.refusals import MAX_ENVELOPE_BYTES, MAX_MESSAGE_BYTES
 
 # A compressed batch of 1 MB can hold gigabytes. Of a longer record only this much is kept, which is more
 # than any message that we accept: it becomes a dead letter, cut like any other that is too large.
-MAX_KEPT_BYTES = 16 << 20
+MAX_KEPT_BYTES = MAX_MESSAGE_BYTES + 2 * MAX_ENVELOPE_BYTES
 _SKIP_BYTES = 1 << 20
 
 

@@ -15,7 +15,9 @@ class ServeOptions(Options):
     state_dir: str = option(
         "taskmix-state", "Folder for the trainer's checkpoints, and the identity that makes a restart quick."
     )
-    partitions: int = option(4, "Partitions of the tasks topic, if it has to be created.", low=1, high=10_000)
+    partitions: int | None = option(
+        None, "Partitions of the tasks topic, if it has to be created. Default: 4.", low=1, high=10_000
+    )
     commit_ms: int = option(100, "A worker commits its answers at most this often.", low=0, high=5_000)
     refit_seconds: float = option(60.0, "Refit this often, while new tasks arrive.", low=0.1)
     refit_timeout_seconds: float = option(600.0, "Give up a refit that takes longer.", low=0.1)

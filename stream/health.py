@@ -1,0 +1,119 @@
+"""Whether the service's loops are alive and ready, and the HTTP routes that tell."""
+
+from __future__ import annotations
+
+import socket
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from socketserver import TCPServer
+from typing import Any
+
+from prometheus_client import CollectorRegistry, generate_latest
+
+from taskmix.state.errors import InputError
+
+_TEXT = "text/plain; charset=utf-8"
+_METRICS = "text/plain; version=0.0.4; charset=utf-8"
+
+
+@dataclass
+class Pulse:
+    """What one loop tells of itself."""
+
+    waiting_for: str | None = "Kafka"  # None when it is ready
+    silent_seconds: float = 0.0
+
+    def beat(self) -> None:
+        self.silent_seconds = 0.0
+
+
+class Health:
+    def __init__(self, pulses: Mapping[str, Pulse], watchdog_seconds: float) -> None:
+        self._pulses = pulses
+        self._watchdog_seconds = watchdog_seconds
+
+    def tick(self, seconds: float) -> None:
+        """Silence is counted in the watchdog's own ticks, so a process that was suspended is not stuck."""
+        for pulse in self._pulses.values():
+            pulse.silent_seconds += seconds
+
+    def stuck(self, share: float = 1.0) -> list[str]:
+        """The loops that have been silent for this share of the watchdog's patience."""
+        limit = share * self._watchdog_seconds
+        return [
+            f"the {role} has made no progress for {pulse.silent_seconds:.0f} s"
+            for role, pulse in self._pulses.items()
+            if pulse.silent_seconds > limit
+        ]
+
+    def unhealthy(self) -> list[str]:
+        return self.stuck(share=0.5)  # so that a probe sees it before the watchdog ends the process
+
+    def unready(self) -> list[str]:
+        waits = {role: pulse.waiting_for for role, pulse in self._pulses.items()}
+        return self.unhealthy() + [f"the {role} waits for {what}" for role, what in waits.items() if what]
+
+
+class _Server(ThreadingHTTPServer):
+    def __init__(self, host: str, port: int, registry: CollectorRegistry, health: Health) -> None:
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.registry, self.health = registry, health
+        super().__init__((host, port), _Handler)
+
+    def server_bind(self) -> None:
+        TCPServer.server_bind(self)  # HTTPServer's own looks up the host's name, which can hang
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """A client that hangs up is not worth a traceback."""
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    timeout = 10  # for a client that connects and says nothing
+
+    def do_GET(self) -> None:
+        route = self.path.partition("?")[0]
+        checks = {"/healthz": self.server.health.unhealthy, "/readyz": self.server.health.unready}
+        if route == "/metrics":
+            self._reply(HTTPStatus.OK, generate_latest(self.server.registry), _METRICS)
+        elif route not in checks:
+            self._reply(HTTPStatus.NOT_FOUND, b"try /metrics, /healthz or /readyz\n")
+        elif faults := checks[route]():
+            self._reply(HTTPStatus.SERVICE_UNAVAILABLE, "".join(f"{fault}\n" for fault in faults).encode())
+        else:
+            self._reply(HTTPStatus.OK, b"ok\n")
+
+    do_HEAD = do_GET
+
+    def _reply(self, status: HTTPStatus, body: bytes, kind: str = _TEXT) -> None:
+        self.send_response(status)
+        self.send_header("Content-Type", kind)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(body)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Probes would fill the log."""
+
+
+@contextmanager
+def serve_routes(host: str, port: int, registry: CollectorRegistry, health: Health) -> Iterator[str]:
+    """Serve /metrics, /healthz and /readyz in the background. Yields their base URL."""
+    try:
+        server = _Server(host, port, registry, health)
+    except OSError as error:
+        raise InputError(
+            f"can't serve metrics on {host} port {port}: {error.strerror}. "
+            "Choose another --metrics-port or --metrics-host"
+        ) from None
+    with server:
+        threading.Thread(target=server.serve_forever, args=(0.1,), name="routes", daemon=True).start()
+        try:
+            yield f"http://{f'[{host}]' if ':' in host else host}:{server.server_address[1]}"
+        finally:
+            server.shutdown()

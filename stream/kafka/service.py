@@ -1,0 +1,164 @@
+"""The process: one thread for each role, started afresh after any failure, under a watchdog."""
+
+from __future__ import annotations
+
+import gc
+import logging
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from kafka.errors import KafkaError
+
+from taskmix.state.errors import InputError
+from taskmix.state.model import Model
+from taskmix.stream.health import Health, Pulse, serve_routes
+from taskmix.stream.kafka.connection import Connection
+from taskmix.stream.kafka.failures import Unreachable, denial
+from taskmix.stream.kafka.identity import identity
+from taskmix.stream.kafka.membership import OutOfContact, StartAfresh
+from taskmix.stream.kafka.options import ServeOptions
+from taskmix.stream.kafka.session import Context, Session, Stopped
+from taskmix.stream.kafka.trainer_loop import run_trainer
+from taskmix.stream.kafka.worker_loop import WorkerLoop
+from taskmix.stream.metrics import Metrics
+from taskmix.stream.settings import Settings
+
+log = logging.getLogger(__name__)
+
+TICK_SECONDS = 0.1
+STOP_SECONDS = 15  # to commit and save; within the 30 s after which most supervisors kill
+RETRY_SECONDS = (0.1, 5.0)  # the first wait after a failure, and the longest
+# Decoding makes many short-lived lists and no cycles. By default each 700 of them start a collection.
+GC_THRESHOLD = 100_000
+
+
+class _Loop(threading.Thread):
+    """Runs `work` in one session after another. A failed session leaves nothing behind but what it committed."""
+
+    def __init__(self, context: Context, work: Callable[[Session], None], outage: threading.Lock) -> None:
+        super().__init__(name=context.role, daemon=True)
+        self.context, self._work = context, work
+        self._outage = outage  # held by the loop that has reported Kafka's absence
+        self._reported = False
+        self.connected = False
+        self.refusal: InputError | None = None
+
+    def run(self) -> None:
+        context, wait = self.context, RETRY_SECONDS[0]
+        while not context.stop.is_set():
+            start = time.monotonic()
+            with ExitStack() as cleanup:
+                try:
+                    self._work(self._connect(cleanup))
+                except Stopped:
+                    pass
+                except Exception as error:
+                    self._report(denial(error) or error)
+                context.pulse.waiting_for = "Kafka"
+            self.connected = False
+            wait = RETRY_SECONDS[0] if time.monotonic() - start > RETRY_SECONDS[1] else wait
+            context.pulse.beat()
+            context.stop.wait(wait)
+            wait = min(2 * wait, RETRY_SECONDS[1])
+
+    def _connect(self, cleanup: ExitStack) -> Session:
+        self.context.pulse.beat()
+        session = Session(self.context, cleanup)
+        self.connected = True
+        self.context.pulse.waiting_for = "its group"
+        if self._reported:
+            self._reported = False
+            self._outage.release()
+            log.info("Connected to Kafka at %s", self.context.connection.bootstrap)
+        return session
+
+    def _report(self, error: Exception) -> None:
+        role = self.context.role
+        if self.connected:
+            self.context.metrics.restarts.labels(role).inc()
+        if isinstance(error, Unreachable | OutOfContact):
+            if self._outage.acquire(blocking=False):
+                self._reported = True
+                log.warning("%s. Retrying until it answers", error)
+        elif isinstance(error, InputError):
+            self.refusal = error
+            self.context.stop.set()
+        elif isinstance(error, StartAfresh | KafkaError):
+            log.warning("The %s goes back to its last commit: %s", role, error)
+        else:
+            log.error("The %s failed, and goes back to its last commit", role, exc_info=error)
+
+
+def run_service(
+    connection: Connection, settings: Settings, options: ServeOptions, initial: Model | None = None
+) -> None:
+    """Serve until SIGTERM or SIGINT. Raises `InputError` for a fault that retrying can't mend."""
+    roles = ("worker", "trainer") if options.role == "all" else (options.role,)
+    pulses = {role: Pulse() for role in roles}
+    health, metrics = Health(pulses, options.watchdog_seconds), Metrics()
+    metrics.ready.set_function(lambda: not health.unready())
+    stop, outage = threading.Event(), threading.Lock()
+
+    def answer(session: Session) -> None:
+        WorkerLoop(session, settings, lambda: bool(initial and pulses["trainer"].waiting_for)).run()
+
+    work = {"worker": answer, "trainer": lambda session: run_trainer(session, settings, initial)}
+    gc.set_threshold(GC_THRESHOLD)
+    with ExitStack() as stack:
+        signals = stack.enter_context(_caught_signals())
+        url = stack.enter_context(
+            serve_routes(options.metrics_host, options.metrics_port, metrics.registry, health)
+        )
+        log.info("Starting the %s. Metrics are at %s/metrics", " and the ".join(roles), url)
+        loops = []
+        for role in roles:
+            name = stack.enter_context(identity(Path(options.state_dir), role))
+            context = Context(role, name, connection, options, metrics, pulses[role], stop)
+            loops.append(_Loop(context, work[role], outage))
+            loops[-1].start()
+        while not signals and not stop.is_set():
+            _watch(health, loops)
+        stop.set()
+        _await_end(loops, signals)
+    for loop in loops:
+        if loop.refusal:
+            raise loop.refusal
+    log.info("Stopped")
+
+
+def _watch(health: Health, loops: list[_Loop]) -> None:
+    """One tick of the watchdog. A stuck thread can't be ended, so the process is, for a supervisor to restart."""
+    time.sleep(TICK_SECONDS)
+    health.tick(TICK_SECONDS)
+    ended = [loop for loop in loops if not loop.is_alive() and not loop.context.stop.is_set()]
+    if faults := health.stuck() + [f"the {loop.name} has ended" for loop in ended]:
+        log.critical("Exiting, because %s. All committed work is safe", " and ".join(faults))
+        os._exit(1)
+
+
+def _await_end(loops: list[_Loop], signals: list[int]) -> None:
+    """A loop that is still trying to connect has nothing to finish. A second signal ends the wait."""
+    deadline = time.monotonic() + STOP_SECONDS
+    while busy := [loop for loop in loops if loop.connected and loop.is_alive()]:
+        if len(signals) > 1 or time.monotonic() > deadline:
+            log.warning("Leaving before the %s has finished. All committed work is safe", busy[0].name)
+            return
+        busy[0].join(TICK_SECONDS)
+
+
+@contextmanager
+def _caught_signals() -> Iterator[list[int]]:
+    """The handler only takes a note: it may interrupt code that holds any lock."""
+    caught: list[int] = []
+    numbers = (signal.SIGTERM, signal.SIGINT)
+    before = [signal.signal(number, lambda number, _: caught.append(number)) for number in numbers]
+    try:
+        yield caught
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)

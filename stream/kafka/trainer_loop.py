@@ -1,0 +1,159 @@
+"""Drive a trainer on Kafka: stand by until elected, then learn, publish and save.
+
+The trainers form a consumer group, and the one that owns the models topic's only partition leads. All share
+one transactional id, so a new leader bars the old one before it reads which version comes next.
+"""
+
+from __future__ import annotations
+
+import logging
+import time
+from pathlib import Path
+
+from kafka import TopicPartition
+
+from taskmix.state.model import Model
+from taskmix.stream.follower import Follower
+from taskmix.stream.kafka.following import Following
+from taskmix.stream.kafka.membership import Membership, StartAfresh
+from taskmix.stream.kafka.session import Session
+from taskmix.stream.records import Topic
+from taskmix.stream.refitter import Refitter
+from taskmix.stream.settings import Settings
+from taskmix.stream.trainer import Trainer
+
+log = logging.getLogger(__name__)
+
+STEP_SECONDS = 0.1
+POLL_RECORDS = 256  # few enough that the group is polled often, even while summaries are large
+
+
+def run_trainer(session: Session, settings: Settings, initial: Model | None) -> None:
+    group = session.join(f"{session.context.connection.prefix}.trainer", Topic.MODELS)
+    _stand_by(session, group)
+    if session.running():
+        _Leader(session, group, settings, initial).run()
+
+
+def _stand_by(session: Session, group: Membership) -> None:
+    following = None
+    while session.running():
+        group.poll(STEP_SECONDS)
+        assigned = group.take_assignment()
+        if assigned:
+            break
+        if assigned is not None and following is None:
+            log.info("Another trainer publishes. This one stands by to take over")
+            follower = Follower()
+            following = Following(session, follower, follower.follow, reports=session.context.alone)
+        if following:
+            following.poll()
+            session.report_contact(group)
+    if following:
+        following.close()
+
+
+class _Leader:
+    def __init__(
+        self, session: Session, group: Membership, settings: Settings, initial: Model | None
+    ) -> None:
+        self._session, self._group = session, group
+        context = session.context
+        context.pulse.waiting_for = "its state to be restored"
+        self._options, self._metrics = context.options, context.metrics.trainer
+        self._folder = Path(context.options.state_dir) / f"{context.connection.prefix}.checkpoints"
+        self._transactions = session.transactions("trainer")
+        self._trainer = Trainer(settings, refit_seconds=self._options.refit_seconds, initial=initial)
+        self._trainer.restore(self._folder)
+        self._following = Following(
+            session, self._trainer.follower, self._trainer.absorb, reports=context.alone
+        )
+        self._following.catch_up()
+        self._refitter = session.cleanup.enter_context(Refitter(self._options.refit_timeout_seconds))
+        self._places = {
+            tp: (topic, tp.partition)
+            for topic in (Topic.SUMMARIES, Topic.RECLUSTER)
+            for tp in session.partitions(topic)
+        }
+        self._reader = session.reader()
+        self._reader.add({tp: self._trainer.offsets.get(place) for tp, place in self._places.items()})
+        self._backlog: dict[TopicPartition, int] = session.ends(self._places)
+        self._saved_at = time.monotonic()
+        self._save_failed = False
+        self._counted = dict(self._trainer.status.refits)
+        self._metrics.capacity.labels("light").set(settings.learn.reservoir_tasks)
+        self._metrics.capacity.labels("heavy").set(settings.learn.heavy_reservoir_tasks)
+
+    def run(self) -> None:
+        self._session.cleanup.callback(self._metrics.stand_down)
+        self._metrics.active.set(1)
+        log.info("This trainer publishes the models")
+        while self._session.running():
+            self._group.poll(0)
+            if self._group.take_assignment() == set():
+                raise StartAfresh("another trainer has taken over")
+            self._following.poll()
+            self._absorb()
+            self._refit()
+            self._publish()
+            if time.monotonic() - self._saved_at > self._options.checkpoint_seconds:
+                self._save()
+            self._report()
+        self._save()
+
+    def _absorb(self) -> None:
+        for tp, position in self._reader.positions().items():
+            if position < self._trainer.offsets.get(self._places[tp], 0):  # the reader had to start again
+                del self._trainer.offsets[self._places[tp]]
+        for record in self._reader.poll(STEP_SECONDS, POLL_RECORDS):
+            skipped = self._trainer.status.skipped
+            self._trainer.absorb(record)
+            self._session.context.metrics.count_skipped(record.topic, self._trainer.status.skipped - skipped)
+            self._metrics.input_bytes.inc(len(record.value or b""))
+
+    def _refit(self) -> None:
+        if outcome := self._refitter.poll():
+            self._trainer.finish(outcome)
+            self._metrics.show_refit(outcome)
+        # A refit halfway through a backlog would publish the past.
+        if self._reader.reached(self._backlog) and (job := self._trainer.due(time.time())):
+            self._refitter.start(job)
+
+    def _publish(self) -> None:
+        if records := self._trainer.drain():
+            self._transactions.commit(records, self._reader.positions(), self._group.proof)
+            if any(record.topic is Topic.MODELS for record in records):
+                self._save()
+
+    def _save(self) -> None:
+        self._saved_at = time.monotonic()
+        if not self._trainer.unsaved:
+            return
+        try:
+            self._trainer.save(self._folder)
+        except OSError as error:
+            if not self._save_failed:
+                log.error(
+                    "Can't write a checkpoint in %r: %s. Learning goes on, and a restart would rebuild from "
+                    "the last checkpoint and the topics. Free space, or change --state-dir",
+                    str(self._folder),
+                    error.strerror or error,
+                )
+            self._save_failed = True
+        else:
+            if self._save_failed:
+                log.info("Checkpoints are being written again")
+            self._save_failed = False
+        self._metrics.checkpoints.labels("failed" if self._save_failed else "written").inc()
+
+    def _report(self) -> None:
+        status = self._trainer.status
+        for outcome, count in status.refits.items():
+            self._metrics.refits.labels(outcome).inc(count - self._counted.get(outcome, 0))
+        self._counted = dict(status.refits)
+        for kind, size in status.reservoir_tasks.items():
+            self._metrics.reservoir.labels(kind).set(size)
+        self._metrics.tasks.set(status.tasks)
+        self._metrics.held.set(status.held)
+        self._metrics.lag.set(self._reader.lag(self._reader.positions()))
+        self._session.report_contact(self._group)

@@ -8,11 +8,6 @@ import re
 import sys
 from datetime import UTC, datetime
 
-# kafka-python logs every retry of every connection as an error, and we report the outcome ourselves. What it
-# logs from these is of no other kind.
-_RETRY_LOGGERS = ("kafka.net", "kafka.cluster")
-REPEAT_SECONDS = 60  # its other warnings appear at most this often, for each place in its code
-
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
@@ -44,14 +39,7 @@ class _Formatter(logging.Formatter):
 
 
 class _Handler(logging.Handler):
-    def __init__(self, quiet_kafka: bool) -> None:
-        super().__init__()
-        self._quiet_kafka = quiet_kafka
-        self._last_seen: dict[tuple[str, int], float] = {}
-
     def emit(self, record: logging.LogRecord) -> None:
-        if self._quiet_kafka and record.name.startswith("kafka.") and self._is_noise(record):
-            return
         try:
             # Looked up each time, because a progress bar replaces stderr while it is drawn.
             sys.stderr.write(self.format(record) + "\n")
@@ -59,24 +47,15 @@ class _Handler(logging.Handler):
         except Exception:
             self.handleError(record)
 
-    def _is_noise(self, record: logging.LogRecord) -> bool:
-        place = (record.pathname, record.lineno)
-        if record.name.startswith(_RETRY_LOGGERS):
-            return True
-        if record.created - self._last_seen.get(place, 0) < REPEAT_SECONDS:
-            return True
-        self._last_seen[place] = record.created
-        return False
-
 
 def configure_logging(log_format: str = "text", level: str = "info") -> None:
-    """At level debug, kafka-python says all that it has from its level info up."""
-    handler = _Handler(quiet_kafka=level != "debug")
+    """kafka-python is heard only at level debug: it logs each retry as an error, and we report the outcome."""
+    handler = _Handler()
     handler.setFormatter(_Formatter(as_json=log_format == "json"))
     root = logging.getLogger()
     root.handlers = [other for other in root.handlers if not isinstance(other, _Handler)] + [handler]
     threshold = logging.getLevelNamesMapping()[level.upper()]
     root.setLevel(max(threshold, logging.WARNING))
     logging.getLogger("taskmix").setLevel(threshold)
-    logging.getLogger("kafka").setLevel(logging.INFO if level == "debug" else logging.NOTSET)
+    logging.getLogger("kafka").setLevel(logging.INFO if level == "debug" else logging.CRITICAL)
     logging.captureWarnings(True)

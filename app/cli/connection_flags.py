@@ -49,7 +49,9 @@ def parse_kafka_option(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
         raise InputError("a --kafka-option has no '=': write NAME=VALUE")
-    if name.endswith(("password", "name", "_id", "_rack")):  # text, even if it looks like a number
+    if name.endswith(
+        ("password", "username", "_name", "_id", "_rack")
+    ):  # text, even if it looks like a number
         return name, value
     if value.startswith("python:"):
         try:

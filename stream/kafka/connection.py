@@ -14,6 +14,7 @@ from taskmix.state.errors import InputError
 from taskmix.state.options import Options, option
 from taskmix.stream.kafka.failures import Attempt
 from taskmix.stream.kafka.security import keep_secrets_out_of_logs, read_secret, tls_context
+from taskmix.stream.kafka.workarounds import harden
 from taskmix.stream.records import Topic
 
 _CLIENTS = {"consumer": KafkaConsumer, "producer": KafkaProducer, "admin": KafkaAdminClient}
@@ -40,7 +41,8 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 
 # Answering each task exactly once rests on these, so they can't be passed through.
 _RESERVED = frozenset(
-    {"isolation_level", "enable_auto_commit", "acks", "enable_idempotence", "group_id", "transactional_id"}
+    {"isolation_level", "enable_auto_commit", "auto_offset_reset", "acks", "enable_idempotence"}
+    | {"group_id", "group_instance_id", "transactional_id"}
     | {"key_serializer", "value_serializer", "key_deserializer", "value_deserializer"}
 )
 
@@ -83,8 +85,10 @@ class Connection(Options):
                 raise InputError(f"--bootstrap is {shown!r}: use HOST:PORT, with commas between brokers")
         if not _PREFIX.fullmatch(self.prefix):
             raise InputError(f"--prefix is {self.prefix!r}: use up to 200 letters, digits, '.', '_' and '-'")
-        for name in self.kafka_options:
-            _check_passed(name)
+        for name, value in self.kafka_options.items():
+            _check_passed(name, value)
+        if (self.sasl_password or self.sasl_password_file) and not self.sasl_username:
+            raise InputError("a SASL password has no user: give --sasl-username too")
         self.config("admin")  # a missing file or password is reported now, not at the first connection
 
     def topic(self, topic: Topic) -> str:
@@ -92,7 +96,7 @@ class Connection(Options):
 
     def consumer(self, **overrides: Any) -> Any:
         """Reads only committed records, from the earliest, and commits no offset by itself."""
-        return self._open("consumer", overrides)
+        return harden(self._open("consumer", overrides))
 
     def producer(self, **overrides: Any) -> Any:
         """Idempotent, and waits for all replicas."""
@@ -133,18 +137,22 @@ class Connection(Options):
         return Attempt(self.bootstrap).open(_CLIENTS[client], config)
 
 
-def _check_passed(name: str) -> None:
+def _check_passed(name: str, value: Any) -> None:
+    """kafka-python checks few values: a wrong type would fail much later, on its own thread."""
     client, _, bare = name.rpartition(".")
     if bare in _RESERVED:
-        raise InputError(
-            f"--kafka-option {name} can't be changed: exactly-once delivery rests on it. Leave it out"
-        )
-    known = {key for kind, made in _CLIENTS.items() if client in ("", kind) for key in made.DEFAULT_CONFIG}
-    if bare not in known:
+        raise InputError(f"--kafka-option {name} can't be changed: exactly-once delivery rests on it")
+    known = [made.DEFAULT_CONFIG for kind, made in _CLIENTS.items() if client in ("", kind)]
+    defaults = [config[bare] for config in known if bare in config]
+    if not defaults:
         every = {key for made in _CLIENTS.values() for key in made.DEFAULT_CONFIG}
-        close = set(get_close_matches(name.replace(".", "_"), every, 1)) - _RESERVED
-        remedy = f"Did you mean {close.pop()}?" if close else "See its KafkaConsumer and KafkaProducer"
+        close = get_close_matches(name.replace(".", "_"), every - _RESERVED - {bare}, 1, cutoff=0.8)
+        remedy = f"Did you mean {close[0]}?" if close else "See its KafkaConsumer and KafkaProducer"
         raise InputError(f"--kafka-option {name!r} is not an option of kafka-python. {remedy}")
+    if isinstance(defaults[0], bool) and not isinstance(value, bool):
+        raise InputError(f"--kafka-option {name} must be true or false")
+    if isinstance(defaults[0], int | float) and not isinstance(value, int | float):
+        raise InputError(f"--kafka-option {name} must be a number")
 
 
 def _secured(config: dict[str, Any]) -> dict[str, Any]:

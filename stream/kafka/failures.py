@@ -26,7 +26,7 @@ _DENIED = (
 
 # Failures to connect that no retry will mend, by a pattern in their text.
 _REMEDIES = {
-    "SaslAuthenticationFailed": "Check --sasl-username, --sasl-mechanism and the password",
+    "Authentication failed|Failed to authenticate": "Check --sasl-username, --sasl-mechanism and the password",
     "UnsupportedSaslMechanism": "Choose a --sasl-mechanism that this listener has",
     "IllegalSaslState": "This listener has no SASL: check the port and --security-protocol",
     "(Hostname|IP address) mismatch": "Name the broker in --bootstrap as its certificate does",
@@ -34,6 +34,8 @@ _REMEDIES = {
     "ALERT_.*(CERTIFICATE|UNKNOWN_CA)": "Give --ssl-certfile and --ssl-keyfile that the broker trusts",
     "WRONG_VERSION_NUMBER": "This listener has no TLS: check the port and --security-protocol",
 }
+_CLUTTER = r"\[Error \d+\] |KafkaConnectionError: |SaslAuthenticationFailedError: | \(_ssl.c:\d+\)"
+_SASL_AUTHENTICATE = 36  # the request's key in Kafka's protocol
 
 
 def denial(error: BaseException) -> InputError | None:
@@ -69,6 +71,7 @@ class Attempt:
         self._bootstrap = bootstrap
         self._network: Any = None
         self._cause = ""
+        self._hangups = 0
         self._remedy: str | None = None
 
     def open(self, kind: Any, config: dict[str, Any]) -> Any:
@@ -89,17 +92,24 @@ class Attempt:
 
         def get_connection(*arguments: Any, **options: Any) -> Any:
             connection = connect(*arguments, **options)
-            connection.close_future.add_errback(self._failed)
+            connection.close_future.add_errback(self._failed, connection)
             return connection
 
         self._network._manager.get_connection = get_connection
         return self._network
 
-    def _failed(self, error: Exception) -> None:
+    def _failed(self, connection: Any, error: Exception) -> None:
         manager = self._network._manager
         if self._remedy or manager.bootstrapped:
             return
-        self._cause = re.sub(r"(KafkaConnectionError: )+| \(_ssl.c:\d+\)", "", str(error))
+        if isinstance(error, errors.RequestTimedOutError | errors.KafkaTimeoutError):
+            return  # the last try is cut short, and says nothing of the cause
+        self._cause = re.sub(_CLUTTER, "", str(error))
+        # A broker hangs up right after it rejects a password, and kafka-python may then drop the rejection.
+        if any(sent.request_api_key == _SASL_AUTHENTICATE for sent in connection.parser.in_flight_requests):
+            self._hangups += 1
+            if self._hangups > 1:  # once may be a broker that is stopping
+                self._cause = "Authentication failed"
         self._remedy = next((fix for sign, fix in _REMEDIES.items() if re.search(sign, self._cause)), None)
         if self._remedy:
             manager.call_soon(manager.close)

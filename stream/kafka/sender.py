@@ -1,0 +1,100 @@
+"""Writes to the tasks topic, and checks that every record arrived."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections import deque
+from contextlib import suppress
+from typing import Any, Self
+
+from kafka import errors
+
+from taskmix.state.errors import InputError
+from taskmix.stream.kafka.connection import Connection
+from taskmix.stream.kafka.failures import explained
+from taskmix.stream.kafka.topics import ensure_topics, partition_counts
+from taskmix.stream.records import Topic
+
+log = logging.getLogger(__name__)
+
+# kafka-python buffers without limit, so the sender waits while this much is unconfirmed.
+UNCONFIRMED_BYTES = 8 << 20
+_RECORD_BYTES = 500  # what a record's future weighs
+# A service that was started a moment ago gets this long to create the topic as it was told to.
+SERVICE_SECONDS = 5.0
+
+
+class TooLarge(InputError):
+    """A message that was not sent, because no broker would take it. Others can still be sent."""
+
+
+class Sender:
+    """What is sent has arrived once `flush` returns, or the `with` block ends."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.confirmed = 0  # tasks
+        self._bootstrap, self._topic = connection.bootstrap, connection.topic(Topic.TASKS)
+        self._pending: deque[tuple[Any, int, int]] = deque()  # future, bytes, tasks
+        self._pending_bytes = 0
+        _await_topic(connection)
+        self._producer = connection.producer(delivery_timeout_ms=60_000)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        try:
+            if failure is None:
+                self.flush()
+        finally:
+            self.close()
+
+    def send(self, key: bytes | None, value: bytes, tasks: int = 1) -> None:
+        try:
+            future = self._producer.send(self._topic, value, key)
+        except errors.MessageSizeTooLargeError:
+            raise TooLarge(
+                f"{len(value):,} bytes are more than a message may have: use the packed encoding, send the rows "
+                "as appends, or raise both the topic's max.message.bytes and the Kafka option max_request_size"
+            ) from None
+        except errors.KafkaError:
+            with explained(self._bootstrap):
+                raise
+        self._pending.append((future, len(value) + _RECORD_BYTES, tasks))
+        self._pending_bytes += len(value) + _RECORD_BYTES
+        while self._pending and (self._pending_bytes > UNCONFIRMED_BYTES or self._pending[0][0].is_done):
+            self._confirm_oldest()
+
+    def flush(self) -> None:
+        """Wait for every record. The producer's own `flush` says nothing of those that failed."""
+        while self._pending:
+            self._confirm_oldest()
+
+    def close(self) -> None:
+        """Drop what is not yet sent."""
+        with suppress(errors.KafkaTimeoutError):
+            self._producer.close(timeout=0)
+        self._producer._closed = True  # which `close` does not get to if records were pending
+        self._producer._sender.force_close()
+
+    def _confirm_oldest(self) -> None:
+        future, size, tasks = self._pending.popleft()
+        self._pending_bytes -= size
+        if not future.succeeded():
+            with explained(self._bootstrap):
+                future.get()
+        self.confirmed += tasks
+
+
+def _await_topic(connection: Connection) -> None:
+    name, deadline = connection.topic(Topic.TASKS), time.monotonic() + SERVICE_SECONDS
+    with explained(connection.bootstrap), connection.admin() as admin:
+        while time.monotonic() < deadline:
+            if partition_counts(admin, [name]):
+                return
+            time.sleep(0.1)
+    ensure_topics(connection, topics=[])
+    log.warning(
+        "No service has run with the prefix %r yet: the tasks will wait in %s", connection.prefix, name
+    )

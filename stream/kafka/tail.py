@@ -1,0 +1,105 @@
+"""Reads the committed records of a topic, outside any consumer group."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+from kafka import TopicPartition, errors
+
+from taskmix.state.errors import InputError
+from taskmix.stream.kafka.connection import Connection
+from taskmix.stream.kafka.failures import Unreachable, explained
+from taskmix.stream.kafka.topics import partition_counts
+from taskmix.stream.kafka.workarounds import positions
+from taskmix.stream.records import Record, Topic
+
+STALL_SECONDS = 30  # records that are known to exist and don't come in this time mean trouble
+_POLL_SECONDS = 0.1
+_METADATA_MS = 5_000  # how soon an added partition is noticed
+
+
+class NoSuchTopic(InputError):
+    def __init__(self, connection: Connection, topic: Topic) -> None:
+        super().__init__(
+            f"Kafka at {connection.bootstrap} has no topic {connection.topic(topic)}: "
+            "check --prefix, or run `taskmix serve`, which creates it"
+        )
+
+
+class Tail:
+    """It starts at the earliest record, unless told to seek."""
+
+    def __init__(self, connection: Connection, topic: Topic) -> None:
+        self._bootstrap, self._name = connection.bootstrap, connection.topic(topic)
+        with explained(self._bootstrap), connection.admin() as admin:
+            count = partition_counts(admin, [self._name]).get(self._name)
+        if not count:
+            raise NoSuchTopic(connection, topic)
+        self._consumer = connection.consumer(metadata_max_age_ms=_METADATA_MS, fetch_max_wait_ms=100)
+        self._assign(count)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._consumer.close()
+
+    def starts(self) -> dict[int, int]:
+        """The earliest offset that each partition still has."""
+        with explained(self._bootstrap):
+            return _by_number(self._consumer.beginning_offsets(self._partitions))
+
+    def ends(self) -> dict[int, int]:
+        """The offset after each partition's last committed record."""
+        with explained(self._bootstrap):
+            return _by_number(self._consumer.end_offsets(self._partitions))
+
+    def seek(self, offsets: Mapping[int, int]) -> None:
+        for partition, offset in offsets.items():
+            self._consumer.seek(self._partitions[partition], offset)
+
+    def poll(self, seconds: float = _POLL_SECONDS) -> list[Record]:
+        with explained(self._bootstrap):
+            fetched = self._consumer.poll(seconds * 1000)
+            metadata = self._consumer._cluster
+            if self._name in metadata.unauthorized_topics:
+                raise errors.TopicAuthorizationFailedError(self._name)
+            if len(known := metadata.partitions_for_topic(self._name) or ()) > len(self._partitions):
+                self._assign(len(known))
+        return [record for records in fetched.values() for record in records]
+
+    def between(self, starts: Mapping[int, int], ends: Mapping[int, int]) -> Iterator[Record]:
+        """The records from `starts` up to `ends`. The last offsets may be markers, which yield nothing."""
+        self.seek(starts)
+        places, deadline = dict(starts), time.monotonic() + STALL_SECONDS
+        while any(places[partition] < end for partition, end in ends.items()):
+            yield from (record for record in self.poll() if record.offset < ends.get(record.partition, 0))
+            if (moved := places | _by_number(positions(self._consumer))) != places:
+                places, deadline = moved, time.monotonic() + STALL_SECONDS
+            elif time.monotonic() > deadline:
+                raise Unreachable(
+                    f"Kafka at {self._bootstrap} sent nothing of {self._name} for {STALL_SECONDS} s. "
+                    "Check the cluster, and try again"
+                )
+
+    def latest(self, offsets: int | None = None) -> Iterator[Record]:
+        """All that the topic holds now, or what the last so many offsets of each partition hold."""
+        starts, ends = self.starts(), self.ends()
+        if offsets is not None:
+            starts = {partition: max(start, ends[partition] - offsets) for partition, start in starts.items()}
+        return self.between(starts, ends)
+
+    def _assign(self, count: int) -> None:
+        places = _by_number(positions(self._consumer))
+        self._partitions = [TopicPartition(self._name, partition) for partition in range(count)]
+        self._consumer.assign(self._partitions)
+        self.seek(places)
+
+
+def _by_number(offsets: Mapping[Any, int]) -> dict[int, int]:
+    return {place.partition: offset for place, offset in offsets.items()}

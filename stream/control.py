@@ -24,6 +24,11 @@ class Admission(msgspec.Struct, frozen=True):
     allowance: Count  # how many a worker may send in this epoch, beyond its quota for each commit
 
 
+def opening_admission(capacity: int) -> Admission:
+    """For an empty reservoir: enough to fill it, and to go on until its threshold lets few tasks through."""
+    return Admission(1.0, 2 * capacity)
+
+
 class Sampling(msgspec.Struct, frozen=True, tag="sampling"):
     """What lets a worker tell which tasks could enter a reservoir."""
 

@@ -1,0 +1,84 @@
+"""What is remembered of a stretch of the stream: a sample of its tasks, and statistics of all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+
+from taskmix.state.reservoir import MAX_BYTES, Entry, Reservoir, draws_of
+from taskmix.state.statistics import Statistics
+from taskmix.state.tasks import Floats, Ints, Mask, Tasks, offsets_of
+
+# A long task is thinned to its fair share of a reservoir's bytes, so that a few can't push out the rest,
+# but never below this many rows, which place it among the kinds beyond doubt.
+LEAST_ROWS_KEPT = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Remembered tasks, oldest first."""
+
+    tasks: Tasks
+    digests: list[bytes]
+    fresh: Mask  # (tasks,): those that arrived since a drift alarm
+
+
+class Memory(msgspec.Struct):
+    light: Reservoir
+    heavy: Reservoir
+    statistics: Statistics | None = None
+
+    @classmethod
+    def empty(cls, light_tasks: int, heavy_tasks: int) -> Memory:
+        return cls(Reservoir(light_tasks), Reservoir(heavy_tasks))
+
+    def __len__(self) -> int:
+        return len(self.light) + len(self.heavy)
+
+    def offer(self, digests: Sequence[bytes], tasks: Tasks, heavy: bool, arrival: int, age: float) -> None:
+        reservoir = self.heavy if heavy else self.light
+        table = np.column_stack([tasks.x, tasks.y]).astype("<f8", copy=False)
+        most = max(LEAST_ROWS_KEPT, MAX_BYTES // (reservoir.capacity * table[:1].nbytes))
+        priorities: Floats = np.log(draws_of(digests)[:, 0]) - age
+        for digest, priority, rows in zip(
+            digests, priorities.tolist(), np.split(table, tasks.offsets[1:-1]), strict=True
+        ):
+            kept = rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(int)]
+            reservoir.offer(digest, Entry(priority, arrival, kept.tobytes()))
+            if heavy:
+                self.light.delete(digest)
+
+    def add(self, statistics: Statistics | None) -> None:
+        if statistics is not None:
+            self.statistics = statistics if self.statistics is None else self.statistics.merge(statistics)
+
+    def keep_statistics(self, ids: Collection[int] | Ints) -> None:
+        if self.statistics is not None:
+            self.statistics = self.statistics.take(np.isin(self.statistics.ids, list(ids)))
+
+    def decay(self, factor: float, age: float) -> None:
+        self.light.expire(age)
+        self.heavy.expire(age)
+        if self.statistics is not None:
+            self.statistics = self.statistics.scaled(factor)
+
+    def merge(self, other: Memory, favoured_share: float) -> None:
+        """Take in a later stretch, whose tasks are sure of `favoured_share` of each reservoir."""
+        self.light.merge(other.light, int(favoured_share * self.light.capacity))
+        self.heavy.merge(other.heavy, int(favoured_share * self.heavy.capacity))
+        self.add(other.statistics)
+
+
+def sample_of(settled: Memory, fresh: Memory | None, features: int) -> Sample:
+    """One entry for each task id: the fresh rather than the settled, the heavy rather than the light."""
+    later = {} if fresh is None else fresh.light.entries | fresh.heavy.entries
+    entries = settled.light.entries | settled.heavy.entries | later
+    digests = sorted(entries, key=lambda digest: entries[digest].arrival)
+    rows = [entries[digest].rows for digest in digests]
+    table = np.frombuffer(b"".join(rows), "<f8").reshape(-1, features + 1)
+    sizes = np.array([len(task) for task in rows], np.int64) // (8 * (features + 1))
+    tasks = Tasks(x=table[:, :-1].copy(), y=table[:, -1].copy(), offsets=offsets_of(sizes))
+    return Sample(tasks, digests, np.array([digest in later for digest in digests], bool))

@@ -1,0 +1,52 @@
+"""Typed values that hold arrays, as msgpack. An array is [dtype, shape, bytes]; nothing is ever pickled."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+
+from taskmix.state.errors import InputError
+
+T = TypeVar("T")
+
+_DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
+
+
+class _Versioned(msgspec.Struct):
+    format: int
+
+
+def pack(value: object) -> bytes:
+    return msgspec.msgpack.encode(value, enc_hook=_pack_array)
+
+
+def unpack(data: bytes | memoryview, kind: type[T]) -> T:
+    """The arrays of the result are read-only. Raises InputError unless the data is of that type."""
+    try:
+        return msgspec.msgpack.decode(data, type=kind, dec_hook=_unpack_array)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InputError(f"it is malformed: {error}") from error
+
+
+def format_of(data: bytes | memoryview) -> int:
+    """The `format` field of a packed value, whatever else it holds."""
+    return unpack(data, _Versioned).format
+
+
+def _pack_array(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    dtype = _DTYPES[value.dtype.kind]
+    return dtype, value.shape, value.astype(dtype, copy=False).tobytes()
+
+
+def _unpack_array(kind: Any, value: Any) -> Any:
+    dtype, shape, data = value
+    if dtype not in _DTYPES.values():
+        raise ValueError("an array has an unknown type")
+    try:
+        return np.frombuffer(data, dtype).reshape(shape)
+    except OverflowError as error:
+        raise ValueError("an array has an impossible shape") from error

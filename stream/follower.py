@@ -1,0 +1,80 @@
+"""What the trainer has published, as read from the models and control topics."""
+
+from __future__ import annotations
+
+import logging
+from typing import NamedTuple
+
+from taskmix.state.errors import InputError
+from taskmix.state.model import Model
+from taskmix.state.modelfile import decode_model
+from taskmix.stream.control import Ledger, Release, Rollback, Sampling, decode_control
+from taskmix.stream.parts import Joiner
+from taskmix.stream.records import Incoming, Topic
+
+log = logging.getLogger(__name__)
+
+# A model's key is its version modulo this, so compaction keeps as many versions, and needs no tombstones.
+VERSIONS_KEPT = 32
+# Workers keep their own records on the control topic, under keys that start with this.
+WORKERS_KEYS = b"homes/"
+
+
+class Published(NamedTuple):
+    data: bytes  # the model's JSON
+    timestamp: int  # milliseconds since the epoch
+
+
+def topic_of(record: Incoming) -> Topic:
+    return Topic(record.topic.rpartition(".")[2])
+
+
+class Follower:
+    """A record that can't be read is logged, counted in `skipped`, and changes nothing else."""
+
+    def __init__(self) -> None:
+        self.model: Model | None = None  # the one of the highest version
+        self.versions: dict[int, Published] = {}
+        self.sampling: Sampling | None = None
+        self.ledger = Ledger()
+        self.orders: dict[int, Rollback | Release] = {}  # by offset: those that the ledger has not answered
+        self.skipped = 0
+        self._joiner = Joiner()
+
+    @property
+    def published_at(self) -> float | None:
+        """When the model was published, in seconds since the epoch."""
+        return None if self.model is None else self.versions[self.model.version].timestamp / 1000
+
+    def follow(self, record: Incoming) -> Model | None:
+        """Read a record of either topic. Returns the model, of whatever version, that it completes."""
+        try:
+            if topic_of(record) is Topic.MODELS:
+                return self._follow_model(record)
+            if not (record.key or b"").startswith(WORKERS_KEYS):
+                self._follow_control(record)
+        except InputError as error:
+            self.skipped += 1
+            log.warning("Skipped offset %d of %s: %r", record.offset, record.topic, str(error))
+        return None
+
+    def _follow_model(self, record: Incoming) -> Model | None:
+        if (data := self._joiner.join(record.value or b"")) is None:
+            return None
+        model = decode_model(data)
+        if self.model is None or model.version > self.model.version:
+            self.model = model
+        self.versions.setdefault(model.version, Published(data, record.timestamp))
+        if len(self.versions) > VERSIONS_KEPT:
+            del self.versions[min(self.versions)]
+        return model
+
+    def _follow_control(self, record: Incoming) -> None:
+        message = decode_control(record.value or b"")
+        if isinstance(message, Sampling):
+            self.sampling = message
+        elif isinstance(message, Ledger):
+            self.ledger = message
+            self.orders = {at: order for at, order in self.orders.items() if at >= message.next_order}
+        else:
+            self.orders[record.offset] = message

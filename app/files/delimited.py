@@ -39,7 +39,9 @@ class _Header:
     quoted: bool
 
 
-def read_table(source: Source, required: Sequence[str], expected: Sequence[str], charset: str | None) -> Table:
+def read_table(
+    source: Source, required: Sequence[str], expected: Sequence[str], charset: str | None
+) -> Table:
     """The table under the header that has all `required` names, and the most `expected` ones."""
     warnings: list[str] = []
     lines = _lines(source, charset, warnings)
@@ -63,7 +65,9 @@ def read_table(source: Source, required: Sequence[str], expected: Sequence[str],
 
 def _lines(source: Source, charset: str | None, warnings: list[str]) -> Iterator[str]:
     data = b"".join(source.blocks)
-    text = io.TextIOWrapper(io.BytesIO(data), detect_charset(source.name, data, charset, warnings), newline="")
+    text = io.TextIOWrapper(
+        io.BytesIO(data), detect_charset(source.name, data, charset, warnings), newline=""
+    )
     for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARACTERS), ""), 1):
         if len(line) == MAX_LINE_CHARACTERS:
             raise InputError(

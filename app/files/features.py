@@ -18,12 +18,14 @@ from taskmix.state.errors import InputError
 from taskmix.state.tasks import Floats, Ints, Mask
 from taskmix.stream.wire.refusals import MAX_FEATURES
 
+Names = str | Sequence[str] | None
+
 # What R and pandas call an index column once it has been read and written again.
 _INDEX_NAME = re.compile(r"Unnamed: [0-9]+(\.[0-9]+)?|\.\.\.[0-9]+|rownames|row\.names")
 _MAYBE_INDEX_NAMES = ("X", "index")  # an index only if it also counts the rows
 
 
-def find_all(table: Table, names: str | Sequence[str] | None) -> list[int]:
+def find_all(table: Table, names: Names) -> list[int]:
     """The columns of a list of names. As one text it is a line of CSV, so quotes protect a comma."""
     if isinstance(names, str):
         listed = next(csv.reader([names.replace("\n", " ")], skipinitialspace=True))
@@ -49,7 +51,9 @@ def learn_columns(
         if isinstance(found, str) and chosen:
             raise InputError(f"{table.source}: column {quote(table.names[column])} {found}: leave it out")
         if isinstance(found, str):
-            table.warnings.append(f"{table.source}: column {quote(table.names[column])} is unused: it {found}")
+            table.warnings.append(
+                f"{table.source}: column {quote(table.names[column])} is unused: it {found}"
+            )
         elif found.feature_names:
             columns.append(found)
     count = sum(len(column.feature_names) for column in columns)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from taskmix.files.delimited import read_table
 from taskmix.files.encoding import Column, TableEncoding, TextColumn
-from taskmix.files.features import encode_column, find_all, learn_columns, numbers_in
+from taskmix.files.features import Names, encode_column, find_all, learn_columns, numbers_in
 from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
 from taskmix.files.table import Table, quote
@@ -45,18 +44,23 @@ def read_grouped(source: Source, options: TableOptions, known: TableEncoding | N
         )
     if known is None:
         table = read_table(source, [task, target], [], options.charset)
-        return learn_and_group(table, table.find(task), table.find(target), options)
+        keys = table.find(task), table.find(target)
+        return learn_and_group(table, *keys, options, options.features, options.categories)
     if options.features or options.categories:
-        raise InputError("the model says which columns it uses, and how: leave out --features and --categories")
+        raise InputError(
+            "the model says which columns it uses, and how: leave out --features and --categories"
+        )
     required = [task, target] if options.target else [task]
-    table = read_table(source, required, [target, *(column.name for column in known.columns)], options.charset)
+    table = read_table(
+        source, required, [target, *(column.name for column in known.columns)], options.charset
+    )
     if not table.has(target):
         table.warnings.append(f"{table.source} has no column {quote(target)}, so every row is a query")
     return group(table, table.find(task), table.find(target) if table.has(target) else None, options, known)
 
 
 def learn_and_group(
-    table: Table, task: int, target: int, options: TableOptions, features: Sequence[str] | None = None
+    table: Table, task: int, target: int, options: TableOptions, features: Names, categories: Names
 ) -> Grouped:
     """Group a table by an encoding that is learned from its labelled rows."""
     if task == target:
@@ -70,7 +74,7 @@ def learn_and_group(
             f"{table.source}: column {quote(table.names[target])} has no value, so there is nothing to learn "
             "from: fill in some, or take the columns from a model"
         )
-    chosen, codes = find_all(table, features or options.features), find_all(table, options.categories)
+    chosen, codes = find_all(table, features), find_all(table, categories)
     columns = learn_columns(values, chosen, codes, [task, target], labelled, owner)
     settled: dict[str, Any] = {"decimal": values.decimal, "missing": options.missing or "drop"}
     encoding = TableEncoding(
@@ -83,7 +87,9 @@ def learn_and_group(
     return _assemble(values, ids, owner, labels.values, encoding, encoding.missing)
 
 
-def group(table: Table, task: int, target: int | None, options: TableOptions, known: TableEncoding) -> Grouped:
+def group(
+    table: Table, task: int, target: int | None, options: TableOptions, known: TableEncoding
+) -> Grouped:
     """Group a table as the one that a model was fitted to."""
     values = Values(table, options, known.decimal)
     ids, owner = _owners(table, task)
@@ -145,8 +151,3 @@ def _report_gaps(table: Table, known: Column, gaps: Mask, asked: Mask, missing: 
         if count := int(rows.sum()):
             place = table.place(int(rows.argmax()), column)
             table.warnings.append(f"{place} is missing: {count:,} {what} row{'s' * (count > 1)} {result}")
-
-
-def numeric_only(grouped: Grouped) -> bool:
-    """Whether the features are the table's own numbers, and so mean the same in any file."""
-    return not any(isinstance(column, TextColumn) for column in grouped.encoding.columns)

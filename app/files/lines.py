@@ -11,8 +11,6 @@ from taskmix.state.errors import InputError
 from taskmix.stream.wire.refusals import MAX_MESSAGE_BYTES
 
 
-
-
 def read_lines(source: Source, charset: str | None = None) -> Iterator[tuple[int, bytes]]:
     """The number and the UTF-8 bytes of each line that is not blank."""
     number, rest = 0, b""

@@ -83,7 +83,9 @@ class Values:
         for cell in dict.fromkeys(cells):
             if (number := parse_number(cell, decimal)) is None:
                 mark = f" with a decimal {decimal}" if "," in cell or "." in cell else ""
-                raise self._refusal(column, cells, cell, f"is not a number{mark}: correct or empty it{remedy}")
+                raise self._refusal(
+                    column, cells, cell, f"is not a number{mark}: correct or empty it{remedy}"
+                )
             values[cell] = number.value
             if abs(number.value) > 0:
                 units[cell] = number.unit
@@ -97,16 +99,22 @@ class Values:
         for cell, unit in units.items():
             if unit != usual and unit in counts:
                 others = f"are in {quote(usual)}" if usual else "have no unit"
-                raise self._refusal(column, cells, cell, f"differs from the others, which {others}: use one unit")
+                raise self._refusal(
+                    column, cells, cell, f"differs from the others, which {others}: use one unit"
+                )
         return usual
 
     def _decimal_of(self, column: int, cells: list[str]) -> str:
         proven, doubtful = (self._options.decimal, None) if self._options.decimal else decimal_evidence(cells)
         if doubtful is not None and proven is None:
             separator, is_point = self.table.separator, "." in doubtful
-            proven = self._proven_decimal or ("point" if is_point and separator == "," else self._usual_decimal)
+            proven = self._proven_decimal or (
+                "point" if is_point and separator == "," else self._usual_decimal
+            )
             if proven is None and not (is_point and separator != ";"):
-                problem = "may hold a decimal mark or a thousands mark: say which with --decimal point or comma"
+                problem = (
+                    "may hold a decimal mark or a thousands mark: say which with --decimal point or comma"
+                )
                 raise self._refusal(column, cells, doubtful, problem)
         if proven is not None:
             self._marks.add(proven)
@@ -146,7 +154,9 @@ class Values:
             return usual
         for cell, *dates in zip(open_cells, *(readings[order] for order in orders), strict=True):
             if len(set(dates)) > 1:
-                problem = f"can be read as more than one date: say which with --date-order {' or '.join(orders)}"
+                problem = (
+                    f"can be read as more than one date: say which with --date-order {' or '.join(orders)}"
+                )
                 raise self._refusal(column, cells, cell, problem)
         return orders[0]
 

@@ -1,0 +1,123 @@
+"""A file's tasks, answered from a model."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from taskmix.files.encoding import TableEncoding, TextColumn, feature_names
+from taskmix.files.grouping import Grouped, read_grouped
+from taskmix.files.options import TableOptions
+from taskmix.files.source import Source
+from taskmix.files.table import name_key, quote, quote_all
+from taskmix.state.errors import InputError
+from taskmix.state.growing import History, stack_histories
+from taskmix.state.model import Model
+from taskmix.state.options import PredictOptions
+from taskmix.state.prediction import predict
+from taskmix.state.tasks import Rows, Tasks
+from taskmix.stream.settings import GrowOptions
+from taskmix.stream.wire.replies import Prediction, Replies
+from taskmix.stream.wire.requests import Requests
+
+log = logging.getLogger(__name__)
+
+RESULT_COLUMNS = ("prediction", "lower", "upper", "component", "outlier")
+_BATCH_TASKS = 2000
+
+Answered = tuple[Rows, list[Prediction]]  # some tasks' queries, and the reply to each task
+
+
+def read_for_model(source: Source, options: TableOptions, model: Model) -> Grouped:
+    """A table, encoded as the model's was. For a model that knows no names, numeric columns count in order."""
+    known = None if model.encoding is None else TableEncoding.from_stored(model.encoding)
+    grouped = read_grouped(source, options, known)
+    names = grouped.encoding.feature_names
+    text = [column.name for column in grouped.encoding.columns if isinstance(column, TextColumn)]
+    if known is None and text:
+        raise InputError(
+            f"{source.name}: column {quote(text[0])} is text, and the model does not say how to encode it: "
+            "use a model that was fitted to a table, or pick the numeric columns with --features"
+        )
+    if len(names) != model.features:
+        raise InputError(
+            f"{source.name} gives {len(names)} features ({quote_all(names)}) but the model has "
+            f"{model.features}: name its columns, in order, with --features"
+        )
+    if not len(grouped.query_rows):
+        log.warning(
+            "%s has no query: leave the target empty in the rows that are to be predicted", source.name
+        )
+    return grouped
+
+
+def batches_of(grouped: Grouped) -> Iterator[Requests]:
+    everything = Requests.plain(grouped.ids, grouped.tasks, grouped.queries)
+    for start in range(0, len(everything), _BATCH_TASKS):
+        yield everything.take(np.arange(start, min(start + _BATCH_TASKS, len(everything))))
+
+
+def answer(
+    model: Model, batches: Iterable[Requests], options: PredictOptions, heavy_rows: int
+) -> Iterator[Answered]:
+    """An append is answered from all the rows of its id so far, as a worker would."""
+    held: dict[str, History] = {}
+    for requests in batches:
+        tasks, seen = _with_history(requests, held)
+        answers = predict(model, tasks, requests.queries, options)
+        heavy = tasks.sums(tasks.row_weights).round() >= heavy_rows
+        predictions = Replies(requests.ids, answers, requests.queries, heavy, model).predictions()
+        for task, rows in seen.items():
+            predictions[task].rows = rows
+        yield requests.queries, predictions
+
+
+def _with_history(requests: Requests, held: dict[str, History]) -> tuple[Tasks, dict[int, int]]:
+    """The tasks with what is `held` for them, and the number of rows that each growing one has had."""
+    tasks, nothing = requests.tasks, History(np.empty((0, requests.features + 1)))
+    grown: dict[int, History] = {}
+    for task in np.flatnonzero(requests.append | requests.forget).tolist():
+        task_id, rows = requests.ids[task], slice(*tasks.offsets[task : task + 2])
+        if requests.forget[task]:
+            held.pop(task_id, None)
+        if requests.append[task]:
+            grown[task] = held.get(task_id, nothing).extended(np.column_stack([tasks.x[rows], tasks.y[rows]]))
+            held[task_id] = grown[task].trimmed(GrowOptions.window_rows)
+    if not grown:
+        return tasks, {}
+    order = np.arange(len(tasks))
+    order[list(grown)] = len(tasks) + np.arange(len(grown))
+    both = Tasks.concatenate([tasks, stack_histories(list(grown.values()))])
+    return both.take(order), {task: history.seen for task, history in grown.items()}
+
+
+def _results(predictions: Iterable[Prediction]) -> Iterator[tuple[object, ...]]:
+    for reply in predictions:
+        for numbers in zip(reply.prediction, reply.lower, reply.upper, strict=True):
+            yield *numbers, reply.component, round(reply.outlier, 6)
+
+
+def _header(names: Sequence[str]) -> list[str]:
+    """The names and then ours, which give way if the table has them already."""
+    clash = set(map(name_key, names)) & set(RESULT_COLUMNS)
+    return [*names, *(f"taskmix_{name}" if clash else name for name in RESULT_COLUMNS)]
+
+
+def message_rows(model: Model, answered: Iterable[Answered]) -> Iterator[Sequence[object]]:
+    """A header, then each query with its task and its results."""
+    yield _header(["task_id", *feature_names(model.encoding, model.features)])
+    for queries, predictions in answered:
+        rows = zip(queries.owner.tolist(), queries.x.tolist(), _results(predictions), strict=True)
+        yield from ((predictions[task].task_id, *x, *results) for task, x, results in rows)
+
+
+def table_rows(grouped: Grouped, answered: Iterable[Answered]) -> Iterator[Sequence[object]]:
+    """A header, then the table's query rows as they were written and in their order, with their results."""
+    results = [result for _, predictions in answered for result in _results(predictions)]
+    order, table = np.argsort(grouped.query_rows), grouped.table
+    rows = grouped.query_rows[order].tolist()
+    cells = [list(map(table.texts(column).__getitem__, rows)) for column in range(len(table.names))]
+    yield _header(table.names)
+    yield from ((*own, *results[place]) for place, *own in zip(order.tolist(), *cells, strict=True))

@@ -1,0 +1,46 @@
+"""`taskmix fit`"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import click
+
+from taskmix.cli.file_flags import file_flags, skip_bad_flag
+from taskmix.cli.flags import flag, flags_of
+from taskmix.cli.logging_flags import log_flags
+from taskmix.files.models import save_model
+from taskmix.files.options import TableOptions
+from taskmix.files.output import check_output
+from taskmix.files.source import open_source
+from taskmix.files.training import read_training
+from taskmix.progress import progress
+from taskmix.state.estimation.pipeline import estimate
+from taskmix.state.options import FitOptions
+from taskmix.summary import summarise
+
+
+@click.command()
+@click.argument("file")
+@flag("--out", default="model.json", metavar="FILE", help="Where the model goes. - is stdout.")
+@file_flags
+@skip_bad_flag
+@flags_of(FitOptions, "options")
+@log_flags
+def fit(file: str, out: str, table: TableOptions, skip_bad: bool, options: FitOptions) -> None:
+    """Fit a model to FILE, and say what was found.
+
+    FILE is JSON Lines of tasks, or CSV or TSV with --task and --target; plain or gzipped; - is stdin.
+
+    \b
+      taskmix fit tasks.jsonl --out model.json
+      taskmix fit sales.csv --task store --target sales --out model.json
+    """
+    check_output(out, file)
+    with progress("Reading") as bar:
+        data = read_training(open_source(file, bar.update), table, skip_bad)
+    with progress("Fitting") as bar:
+        model = estimate(data.tasks, options, on_stage=lambda stage: bar.describe(f"Fitting: {stage}"))
+    model = replace(model, encoding=data.encoding)
+    save_model(model, out)
+    click.echo(summarise(model), err=out == "-")

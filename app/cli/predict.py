@@ -1,0 +1,75 @@
+"""`taskmix predict`"""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from taskmix.answering import answer, batches_of, message_rows, read_for_model, table_rows
+from taskmix.cli.file_flags import file_flags, skip_bad_flag
+from taskmix.cli.flags import flag, flags_of
+from taskmix.cli.logging_flags import log_flags
+from taskmix.files.jsonl import read_requests
+from taskmix.files.models import load_model
+from taskmix.files.options import TableOptions
+from taskmix.files.output import check_output, write_atomically
+from taskmix.files.source import open_source
+from taskmix.files.spreadsheet import write_rows
+from taskmix.progress import progress
+from taskmix.state.errors import InputError
+from taskmix.state.options import FitOptions, PredictOptions
+from taskmix.stream.wire.replies import encode_prediction
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+_UNWRITTEN = (".gz", ".xlsx", ".xls", ".parquet")
+
+
+@click.command()
+@click.argument("model_file", metavar="MODEL")
+@click.argument("file")
+@flag("--out", default="-", metavar="FILE", help="Where to write: a table if it ends in .csv or .tsv.")
+@file_flags
+@skip_bad_flag
+@flags_of(PredictOptions, "options")
+@flag(
+    "--heavy-rows", type=click.IntRange(2), default=FitOptions.heavy_rows, help="Rows that make a task heavy."
+)
+@log_flags
+def predict(
+    model_file: str,
+    file: str,
+    out: str,
+    table: TableOptions,
+    skip_bad: bool,
+    options: PredictOptions,
+    heavy_rows: int,
+) -> None:
+    """Answer the tasks of FILE from MODEL: one JSON line a task, or one table row a query.
+
+    In a table, the rows with an empty target are the queries, and the task's other rows are what is known of
+    it. A model that was fitted to a table knows the columns.
+
+    \b
+      taskmix predict model.json tasks.jsonl
+      taskmix predict model.json new-stores.csv --out predictions.csv
+    """
+    check_output(out, model_file, file)
+    if (suffix := Path(out).suffix.lower()) in _UNWRITTEN:
+        raise InputError(f"{out}: predictions are not written as {suffix}: end --out in .csv, .tsv or .jsonl")
+    if model_file == file == "-":
+        raise InputError("MODEL and FILE are both stdin: give one of them as a file")
+    model = load_model(model_file)
+    with progress("Predicting", prints=out == "-") as bar, write_atomically(out) as output:
+        source = open_source(file, bar.update)
+        grouped = read_for_model(source, table, model) if source.is_table else None
+        batches = (
+            batches_of(grouped) if grouped else read_requests(source, table.charset, model.features, skip_bad)
+        )
+        answered = answer(model, batches, options, heavy_rows)
+        if suffix in _SEPARATORS:
+            rows = table_rows(grouped, answered) if grouped else message_rows(model, answered)
+            write_rows(output, rows, _SEPARATORS[suffix])
+        else:
+            for _, predictions in answered:
+                output.writelines(encode_prediction(prediction) + b"\n" for prediction in predictions)

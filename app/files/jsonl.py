@@ -1,0 +1,80 @@
+"""The tasks of a JSON Lines file, decoded a batch at a time."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from taskmix.files.lines import read_lines
+from taskmix.files.source import Source
+from taskmix.state.errors import InputError
+from taskmix.stream.wire.decoding import decode
+from taskmix.stream.wire.refusals import Reason, Refusal, wrong_features
+from taskmix.stream.wire.requests import Requests
+
+log = logging.getLogger(__name__)
+
+# Enough to spread numpy's overhead thinly, and little enough to stay in the processor's cache.
+_BATCH_LINES, _BATCH_BYTES = 1000, 1 << 20
+_QUORUM_LINES = 3  # however long they are, so that one stray line is outvoted
+_SHOWN_REFUSALS = 5
+
+
+def read_requests(
+    source: Source, charset: str | None, features: int | None = None, skip_bad: bool = False
+) -> Iterator[Requests]:
+    """The file's tasks in order, with so many `features` or else as many as most of the first ones have.
+
+    Batches that come before any row has told that number have 0 features.
+    """
+    whose, skipped = "the model has" if features else "most tasks in the file have", 0
+    for numbers, lines in _batches(read_lines(source, charset)):
+        decoded = decode(lines)
+        features = features or _commonest(decoded.groups)
+        usable = [group for group in decoded.groups if group.features in (0, features)]
+        refusals = decoded.refusals + [
+            group.refuse(task, wrong_features(group.features, features, whose))
+            for group in decoded.groups
+            if group.features not in (0, features)
+            for task in range(len(group))
+        ]
+        for refusal in sorted(refusals, key=lambda refusal: (refusal.message, refusal.index or 0)):
+            problem = f"{source.name}, line {numbers[refusal.message]}: {_explain(refusal, lines)}"
+            if not skip_bad:
+                raise InputError(f"{problem} (--skip-bad goes on without such tasks)")
+            if (skipped := skipped + 1) <= _SHOWN_REFUSALS:
+                log.warning("skipped %s", problem)
+        if usable:
+            yield Requests.merge([group if group.features else group.widened(features) for group in usable])
+    if skipped:
+        log.warning("%s: skipped %s lines or tasks that can't be used", source.name, f"{skipped:,}")
+
+
+def _batches(numbered: Iterable[tuple[int, bytes]]) -> Iterator[tuple[list[int], list[bytes]]]:
+    numbers, lines, size = [], [], 0
+    for number, line in numbered:
+        numbers.append(number)
+        lines.append(line)
+        size += len(line)
+        if len(lines) >= _BATCH_LINES or (size >= _BATCH_BYTES and len(lines) >= _QUORUM_LINES):
+            yield numbers, lines
+            numbers, lines, size = [], [], 0
+    if lines:
+        yield numbers, lines
+
+
+def _commonest(groups: list[Requests]) -> int:
+    counts = Counter({group.features: len(group) for group in groups if group.features})
+    return max(counts, key=counts.__getitem__, default=0)
+
+
+def _explain(refusal: Refusal, lines: list[bytes]) -> str:
+    """The refusal, with the remedy that suits a file."""
+    line = lines[refusal.message]
+    if line == b"{" or line.startswith(b"["):
+        return "the file is JSON, not JSON Lines: write one task a line, as `jq -c '.[]'` does for an array"
+    if refusal.reason == Reason.UNDECODABLE:
+        cause = refusal.problem.rpartition(": ")[0]
+        return f"{cause}: write one JSON object a line, in UTF-8 or in the encoding named by --charset"
+    return str(refusal)

@@ -1,0 +1,32 @@
+"""Model files."""
+
+from __future__ import annotations
+
+from taskmix.files.charsets import declared_charset
+from taskmix.files.encoding import feature_names
+from taskmix.files.output import StrPath, write_atomically
+from taskmix.files.source import open_source
+from taskmix.state.errors import InputError
+from taskmix.state.model import Model
+from taskmix.state.modelfile import decode_model, encode_model
+
+
+def load_model(path: StrPath) -> Model:
+    source = open_source(path)
+    if source.is_table:
+        raise InputError(f"{source.name} is not a taskmix model: name one that `taskmix fit` wrote")
+    data = b"".join(source.blocks)
+    if charset := declared_charset(data, None):  # PowerShell's > writes UTF-16
+        data = data.decode(charset, "replace").encode()
+    try:
+        model = decode_model(data)
+        if (named := len(feature_names(model.encoding, model.features))) != model.features:
+            raise InputError(f"the model has {model.features} features but names {named}: fit it again")
+    except InputError as error:
+        raise InputError(f"{source.name}: {error}") from None
+    return model
+
+
+def save_model(model: Model, path: StrPath) -> None:
+    with write_atomically(path) as file:
+        file.write(encode_model(model) + b"\n")

@@ -136,7 +136,7 @@ def _member(parsed: object) -> Draft:
     if parsed.append or parsed.forget:
         raise Refusal(
             Reason.APPEND_IN_BATCH,
-            "append and forget can't come inside a batch: send the task by itself, with its task_id as the key",
+            "append and forget can't come inside a batch: send the task by itself, keyed by its task_id",
         )
     return parsed
 

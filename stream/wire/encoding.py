@@ -27,7 +27,7 @@ _ENCODERS = {
 
 
 def encode_task(task: Mapping[str, Any], encoding: Encoding = Encoding.JSON) -> bytes:
-    """A task message. In JSON, which has no NaN or infinity, they become null, and the task will be refused."""
+    """A task message. JSON has no NaN or infinity: they become null, and the task will be refused."""
     return encode_batch([task], encoding) if encoding == Encoding.PACKED else _encode(dict(task), encoding)
 
 

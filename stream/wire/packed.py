@@ -48,7 +48,7 @@ def check_version(value: bytes) -> None:
     if (version := _read_version(value).packed) != PACKED_VERSION:
         raise Refusal(
             Reason.BAD_FIELD,
-            f"packed is {version}, but this release reads layout {PACKED_VERSION}: send that, or upgrade taskmix",
+            f"packed is {version}, and this release reads layout {PACKED_VERSION}: upgrade taskmix",
         )
 
 

@@ -1,4 +1,4 @@
-"""One JSON or msgpack value, parsed into a task whose numbers are ready for numpy, or into a batch's parts."""
+"""One JSON or msgpack value, parsed into a task that is ready for numpy, or into a batch's parts."""
 
 from __future__ import annotations
 

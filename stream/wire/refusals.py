@@ -16,6 +16,7 @@ MAX_ID_CHARACTERS = 1_024
 # On Kafka, these two keep the reply to any one task inside a record, whatever its encoding.
 MAX_SERVED_QUERIES = 10_000
 MAX_ENVELOPE_BYTES = 65_536  # a record's key and headers
+MAX_BATCH_ENVELOPE_BYTES = 64 * 2**20  # their size times the tasks of a batch, which may all be dead letters
 
 ALONE = -1  # the index of a task that is a message by itself, and of a whole message
 

@@ -72,9 +72,13 @@ class Replies:
     queries: Rows
     heavy: Mask  # (tasks,)
     model: Model | None
+    rows: Sequence[int] | None = None  # (tasks,): for growing tasks, how many each has been sent
 
     def predictions(self) -> list[Prediction]:
-        return _unpacked(self._pack(0, len(self.ids)))
+        predictions = _unpacked(self._pack(0, len(self.ids)))
+        for prediction, rows in zip(predictions, self.rows or (), strict=False):
+            prediction.rows = rows
+        return predictions
 
     def packed(self, start: int, stop: int, room: int) -> list[bytes]:
         """The packed reply to these tasks, in as many parts as it takes for each to fit in `room` bytes."""

@@ -1,0 +1,107 @@
+"""A growing task as bytes: the same in a worker's memory and on the changelog topic.
+
+A header, then the history's table as little-endian doubles. On the topic a checksum follows. The key is the
+task's id. What does not fit in a record is written just before it, under keys that no id can have.
+"""
+
+from __future__ import annotations
+
+import struct
+from zlib import crc32
+
+import numpy as np
+
+from taskmix.state.errors import InputError
+from taskmix.state.growing import History
+from taskmix.stream.records import Outgoing, Topic
+
+FORMAT = 1
+PART_BYTES = 900_000  # leaves room in a record for the longest key
+
+_MAGIC = b"tmxgrow"
+_HEADER = struct.Struct("<7sBdIIQQ")  # magic, format, time of last use, features, rows, folded, seen
+_CHECKSUM_BYTES = 4
+_PART_MARK = b"\xff"  # never in UTF-8
+
+
+def encode_history(history: History, now: float) -> bytes:
+    header = _HEADER.pack(
+        _MAGIC, FORMAT, now, history.features, len(history.table), history.folded, history.seen
+    )
+    return header + history.table.astype("<f8", copy=False).tobytes()
+
+
+def decode_history(data: bytes) -> History:
+    _, _, _, features, rows, folded, seen = _HEADER.unpack_from(data)
+    return History(np.ndarray((rows, features + 1), "<f8", data, _HEADER.size), folded, seen)
+
+
+def last_used(data: bytes) -> float:
+    return float(_HEADER.unpack_from(data)[2])
+
+
+def parts_of(data: bytes | None) -> int:
+    """How many records it takes to write this."""
+    return -(-(len(data) + _CHECKSUM_BYTES) // PART_BYTES) if data else 0
+
+
+def changelog_records(partition: int, key: bytes, data: bytes | None, old_parts: int) -> list[Outgoing]:
+    """The records that replace `old_parts` earlier ones with `data`, or delete them."""
+    value = data + _checksum(data) if data else b""
+    return [
+        Outgoing(
+            Topic.CHANGELOG,
+            _part_key(key, part),
+            value[part * PART_BYTES : (part + 1) * PART_BYTES] or None,
+            partition=partition,
+        )
+        for part in reversed(range(max(parts_of(data), old_parts)))
+    ]
+
+
+class Damaged(Exception):
+    """A changelog record that holds no history."""
+
+
+class ChangelogReader:
+    """Puts together the histories of one partition."""
+
+    def __init__(self) -> None:
+        self._parts: dict[bytes, bytes] = {}
+
+    def is_part(self, key: bytes, value: bytes | None) -> bool:
+        """Whether this record only continues a later one, for which it is then kept."""
+        if _PART_MARK not in key:
+            return False
+        self._parts.pop(key, None)
+        if value:
+            self._parts[key] = value
+        return True
+
+    def read(self, key: bytes, value: bytes) -> bytes:
+        """The encoded history. A newer format is an `InputError`: skipping it would lose the task's rows."""
+        if len(value) < _HEADER.size or not value.startswith(_MAGIC):
+            raise Damaged("it is no growing task")
+        _, version, _, features, rows, folded, _ = _HEADER.unpack_from(value)
+        if version > FORMAT:
+            raise InputError(
+                f"the changelog holds format {version}, and this release reads {FORMAT}: upgrade taskmix"
+            )
+        parts = [value]
+        while part := self._parts.pop(_part_key(key, len(parts)), None):
+            parts.append(part)
+        whole = b"".join(parts)
+        data = whole[:-_CHECKSUM_BYTES]
+        if _checksum(data) != whole[-_CHECKSUM_BYTES:]:
+            raise Damaged("its checksum is wrong")
+        if len(data) != _HEADER.size + 8 * rows * (features + 1) or (folded and rows < features + 2):
+            raise Damaged("its size is not what its header says")
+        return data
+
+
+def _part_key(key: bytes, part: int) -> bytes:
+    return key + _PART_MARK + str(part).encode() if part else key
+
+
+def _checksum(data: bytes) -> bytes:
+    return crc32(data).to_bytes(_CHECKSUM_BYTES, "little")

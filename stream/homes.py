@@ -1,0 +1,57 @@
+"""Which partition holds a growing task, whatever partition its messages arrive on.
+
+A task's home is where Kafka's default partitioner puts its id, among as many partitions as there were when
+the first task grew. That number is pinned on the control topic, so adding partitions moves no history.
+"""
+
+from __future__ import annotations
+
+import struct
+
+from taskmix.stream.records import Incoming, Outgoing, Topic
+
+# The count is in the key, so compaction keeps each one; should two workers pin at once, the lower counts.
+PIN_PREFIX = b"homes/"
+_PIN_VALUE = b'{"type":"homes","format":1}'
+
+
+class Homes:
+    def __init__(self) -> None:
+        self.partitions = 1  # of the tasks topic, as far as this worker knows
+        self._pinned: int | None = None
+        self._unsent: list[Outgoing] = []
+
+    def follow(self, record: Incoming) -> bool:
+        """Whether this record of the control topic was a pin."""
+        if not record.key or not record.key.startswith(PIN_PREFIX):
+            return False
+        digits = record.key.removeprefix(PIN_PREFIX)
+        if record.value and digits.isdigit() and len(digits) < 10 and (count := int(digits)):
+            self._pinned = min(count, self._pinned or count)
+        return True
+
+    def of(self, key: bytes) -> int:
+        if self._pinned is None:
+            self._pinned = self.partitions
+            self._unsent.append(
+                Outgoing(Topic.CONTROL, b"%s%d" % (PIN_PREFIX, self._pinned), _PIN_VALUE, (), 0)
+            )
+        return (murmur2(key) & 0x7FFFFFFF) % self._pinned if self._pinned > 1 else 0
+
+    def drain(self) -> list[Outgoing]:
+        unsent, self._unsent = self._unsent, []
+        return unsent
+
+
+def murmur2(data: bytes) -> int:
+    """Austin Appleby's 32-bit MurmurHash2, with the seed that Kafka's partitioner uses."""
+    factor, mask = 0x5BD1E995, 0xFFFFFFFF
+    words = len(data) // 4
+    state = 0x9747B28C ^ len(data)
+    for word in struct.unpack_from(f"<{words}I", data):
+        word = word * factor & mask
+        state = (state * factor ^ (word ^ word >> 24) * factor) & mask
+    if tail := data[4 * words :]:
+        state = (state ^ int.from_bytes(tail, "little")) * factor & mask
+    state = (state ^ state >> 13) * factor & mask
+    return state ^ state >> 15

@@ -1,0 +1,59 @@
+"""Live accuracy: a sample of the stream's own rows, each predicted before anything is learned from it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from taskmix.state.model import Model
+from taskmix.state.options import PredictOptions
+from taskmix.state.posterior import bounded
+from taskmix.state.prediction import predict
+from taskmix.state.tasks import Mask, Rows, Tasks
+from taskmix.stream.tally import Tally
+
+# The first tasks of each commit are all scored, so that a quiet stream has a figure; then one in fifty.
+ALWAYS_SCORED = 16
+SAMPLED_SHARE = 0.02
+# Multiples of this fall evenly in [0, 1) without a period that a round-robin sender could fall in step with.
+GOLDEN_RATIO = (5**0.5 - 1) / 2
+# A miss counts as at most this many deviations of the pooled regression, or one wild label would swamp all.
+LARGEST_MISS = 4.0
+
+
+class LiveAccuracy:
+    def __init__(self, options: PredictOptions) -> None:
+        self._options = options
+        self._seen = self._seen_at_commit = 0
+        self._samples: list[tuple[Model, list[Tasks]]] = []
+
+    def sample(self, model: Model, tasks: Tasks, fresh: Mask) -> None:
+        """Consider the tasks whose last row is `fresh`: new to the model and to the task."""
+        candidates = np.flatnonzero(fresh)
+        turns = self._seen + np.arange(len(candidates))
+        self._seen += len(candidates)
+        chosen = (turns < self._seen_at_commit + ALWAYS_SCORED) | (turns * GOLDEN_RATIO % 1 < SAMPLED_SHARE)
+        if chosen.any():
+            if not self._samples or self._samples[-1][0] is not model:
+                self._samples.append((model, []))
+            self._samples[-1][1].append(tasks.take(candidates[chosen]))
+
+    def flush(self, tally: Tally) -> None:
+        samples, self._samples, self._seen_at_commit = self._samples, [], self._seen
+        for model, batches in samples:
+            self._score(model, Tasks.concatenate(batches), tally)
+
+    def _score(self, model: Model, tasks: Tasks, tally: Tally) -> None:
+        last, earlier = tasks.offsets[1:] - 1, np.ones(len(tasks.y), bool)
+        earlier[last] = False
+        x, y = tasks.x[last], bounded(tasks.y[last], 0.0)
+        answers = predict(model, tasks.keep_rows(earlier), Rows(x, np.arange(len(x) + 1)), self._options)
+        assert answers.posterior is not None
+        # Judged by the earlier rows alone, as the sender would have been told, so a miss can't excuse itself.
+        known = answers.posterior.outlier <= 0.5
+        pooled = model.pooled_level + bounded(x, model.centre) @ model.background.coefficients
+        misses = np.abs(y - np.stack([answers.prediction, pooled]))[:, known]
+        own_error, pooled_error = np.sum(np.fmin(misses, LARGEST_MISS * model.background.noise) ** 2, axis=1)
+        tally.live_rows += int(known.sum())
+        tally.live_squared_error += float(own_error)
+        tally.live_pooled_squared_error += float(pooled_error)
+        tally.live_covered += int(np.sum(known & (answers.lower <= y) & (y <= answers.upper)))

@@ -1,0 +1,139 @@
+"""The growing tasks that one worker holds, by partition, within a time to live and a cap on their number."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter, OrderedDict, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from taskmix.state.growing import History
+from taskmix.stream.changelog import (
+    ChangelogReader,
+    Damaged,
+    changelog_records,
+    decode_history,
+    encode_history,
+    last_used,
+    parts_of,
+)
+from taskmix.stream.records import Incoming, Outgoing
+from taskmix.stream.settings import GrowOptions
+from taskmix.stream.tally import Tally
+
+log = logging.getLogger(__name__)
+
+# Each eviction is a tombstone to write. So many at a commit keep its transaction short; the rest wait.
+EVICTIONS_PER_FLUSH = 10_000
+
+
+class Store:
+    def __init__(self, options: GrowOptions) -> None:
+        self._options = options
+        # By partition and key, from the least to the most recently used.
+        self._held: defaultdict[int, OrderedDict[bytes, bytes]] = defaultdict(OrderedDict)
+        self._readers: defaultdict[int, ChangelogReader] = defaultdict(ChangelogReader)
+        # What has changed since the last flush, in order, with the number of records that it had then.
+        self._changed: dict[tuple[int, bytes], int] = {}
+        self._undo: list[tuple[int, bytes, bytes | None]] = []
+        self._count = 0
+        self._evictions: Counter[str] = Counter()
+        self._skipped = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def get(self, partition: int, key: bytes, now: float) -> History | None:
+        data = self._held[partition].get(key)
+        if data is not None and self._expired(data, now):
+            self._evict(partition, key, "idle")
+            return None
+        return None if data is None else decode_history(data)
+
+    def put(self, partition: int, key: bytes, history: History, now: float) -> None:
+        if self._count >= self._options.max_growing_tasks and key not in self._held[partition]:
+            self._evict_oldest(now)
+        self._change(partition, key, encode_history(history, now))
+
+    def delete(self, partition: int, key: bytes) -> None:
+        self._change(partition, key, None)
+
+    @contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """If the block raises, every task is again what it was before."""
+        evictions = self._evictions.copy()
+        try:
+            yield
+        except Exception:
+            for partition, key, data in self._undo[::-1]:
+                self._change(partition, key, data)
+            self._evictions = evictions
+            raise
+        finally:
+            self._undo.clear()
+
+    def restore(self, record: Incoming) -> None:
+        """Apply a record of the changelog."""
+        key, value, reader = record.key or b"", record.value, self._readers[record.partition]
+        try:
+            if not reader.is_part(key, value):
+                self._set(record.partition, key, None if value is None else reader.read(key, value))
+        except Damaged as damage:
+            self._skipped += 1
+            log.warning(
+                "Skipped offset %d of %s-%d: %s", record.offset, record.topic, record.partition, damage
+            )
+
+    def release(self, partition: int) -> None:
+        """Drop a partition's tasks, and any changes to them that were not flushed."""
+        self._count -= len(self._held.pop(partition, ()))
+        self._readers.pop(partition, None)
+        self._changed = {place: parts for place, parts in self._changed.items() if place[0] != partition}
+
+    def flush(self, now: float, tally: Tally) -> list[Outgoing]:
+        """Evict what is due, and return the changelog records of all that has changed."""
+        for _ in range(EVICTIONS_PER_FLUSH):
+            oldest = self._oldest()
+            if not oldest or not (
+                self._count > self._options.max_growing_tasks or self._expired(oldest[2], now)
+            ):
+                break
+            self._evict_oldest(now)
+        records = [
+            record
+            for (partition, key), parts in self._changed.items()
+            for record in changelog_records(partition, key, self._held[partition].get(key), parts)
+        ]
+        tally.evictions += self._evictions
+        tally.skipped_records += self._skipped
+        self._changed, self._undo, self._evictions, self._skipped = {}, [], Counter(), 0
+        return records
+
+    def _expired(self, data: bytes, now: float) -> bool:
+        return now - last_used(data) > self._options.task_ttl_seconds
+
+    def _oldest(self) -> tuple[int, bytes, bytes] | None:
+        heads = [(partition, *next(iter(held.items()))) for partition, held in self._held.items() if held]
+        return min(heads, key=lambda head: last_used(head[2]), default=None)
+
+    def _evict_oldest(self, now: float) -> None:
+        if oldest := self._oldest():
+            partition, key, data = oldest
+            self._evict(partition, key, "idle" if self._expired(data, now) else "capacity")
+
+    def _evict(self, partition: int, key: bytes, cause: str) -> None:
+        self._change(partition, key, None)
+        self._evictions[cause] += 1
+
+    def _change(self, partition: int, key: bytes, data: bytes | None) -> None:
+        before = self._set(partition, key, data)
+        self._undo.append((partition, key, before))
+        self._changed[partition, key] = self._changed.pop((partition, key), parts_of(before))
+
+    def _set(self, partition: int, key: bytes, data: bytes | None) -> bytes | None:
+        held = self._held[partition]
+        before = held.pop(key, None)
+        if data is not None:
+            held[key] = data
+        self._count += (data is not None) - (before is not None)
+        return before

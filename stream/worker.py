@@ -29,6 +29,9 @@ T = TypeVar("T")
 # Records are handled about this many bytes at a time: enough to spread the cost of each numpy call, and
 # little enough that the arrays stay in the processor's cache.
 SLICE_BYTES = 2 * 2**20
+# glibc hands large arrays back to the kernel when they are freed, and faulting them in again took a quarter
+# of the worker's time. Once a block of this size has been freed, it keeps smaller ones for reuse.
+REUSED_BYTES = 31 * 2**20
 
 
 class Worker:
@@ -40,6 +43,7 @@ class Worker:
         self._appends = Appends(settings)
         self._feedback = Feedback(settings, self.follower)
         self._tally = Tally()
+        np.empty(REUSED_BYTES, np.uint8)
 
     @property
     def model(self) -> Model | None:
@@ -127,10 +131,12 @@ class Worker:
             self._feedback.whole(part, answers.posterior)
 
     def _serve_growing(self, steps: list[Step], outbox: Outbox, now: float) -> None:
+        features = self.model.features if self.model else None
+
         def attempt(start: int, stop: int) -> tuple[int, list[tuple[Grown, Answers]]]:
             with self._appends.store.all_or_nothing():
                 groups, refusals = self._appends.apply(
-                    steps[start:stop], self.model and self.model.features, now
+                    steps[start:stop], features, now
                 )
                 answered = [(grown, self._answer(grown.requests)) for grown in groups]
             for refusal in refusals:

@@ -24,7 +24,10 @@ if TYPE_CHECKING:
 
 _BATCH_FRAMING = 32  # the bytes of a batch's reply that belong to none of its predictions
 _ENCODERS = {Encoding.JSON: msgspec.json.Encoder().encode, Encoding.MSGPACK: msgspec.msgpack.Encoder().encode}
-_DECODERS = {Encoding.JSON: msgspec.json.decode, Encoding.MSGPACK: msgspec.msgpack.decode}
+_DECODERS = {
+    Encoding.JSON: msgspec.json.Decoder(dict[str, Any]).decode,
+    Encoding.MSGPACK: msgspec.msgpack.Decoder(dict[str, Any]).decode,
+}
 
 
 class Prediction(Struct, gc=False, omit_defaults=True):
@@ -140,7 +143,7 @@ def decode_predictions(value: bytes | None) -> list[dict[str, Any]]:
     if not value:
         raise InputError("a reply is empty: only taskmix should write to the predictions topic")
     try:
-        message = _DECODERS[encoding_of(value)](value, type=dict[str, Any])
+        message = _DECODERS[encoding_of(value)](value)
         if "packed" in message:
             check_version(value)
             predictions = _unpacked(msgspec.msgpack.decode(value, type=PackedReply))

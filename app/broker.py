@@ -182,7 +182,7 @@ class Broker:
         for port in self._ports.values():
             if not _is_free(port):
                 raise BrokerError(
-                    f"port {port} on {HOST} is taken or not allowed: stop what uses it, or choose another --port"
+                    f"port {port} on {HOST} is taken or not allowed: free it, or choose another --port"
                 )
         jars = fetch_jars()
         self.data_dir.mkdir(parents=True, exist_ok=True)

@@ -12,7 +12,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
 def one_line(text: str) -> str:
-    """With line breaks and terminal escapes spelled out, so that no text can forge a line or move a cursor."""
+    """Spell out line breaks and terminal escapes, so that no text can forge a line or move a cursor."""
     return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
 
 
@@ -49,7 +49,7 @@ class _Handler(logging.Handler):
 
 
 def configure_logging(log_format: str = "text", level: str = "info") -> None:
-    """kafka-python is heard only at level debug: it logs each retry as an error, and we report the outcome."""
+    """kafka-python is heard only at level debug: it logs each retry as an error. We report the outcome."""
     handler = _Handler()
     handler.setFormatter(_Formatter(as_json=log_format == "json"))
     root = logging.getLogger()

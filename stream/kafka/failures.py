@@ -30,7 +30,7 @@ _REMEDIES = {
     "UnsupportedSaslMechanism": "Choose a --sasl-mechanism that this listener has",
     "IllegalSaslState": "This listener has no SASL: check the port and --security-protocol",
     "(Hostname|IP address) mismatch": "Name the broker in --bootstrap as its certificate does",
-    "CERTIFICATE_VERIFY_FAILED": "Give the authority that signed the broker's certificate as --ssl-cafile",
+    "CERTIFICATE_VERIFY_FAILED": "Give the broker's certificate authority as --ssl-cafile",
     "ALERT_.*(CERTIFICATE|UNKNOWN_CA)": "Give --ssl-certfile and --ssl-keyfile that the broker trusts",
     "WRONG_VERSION_NUMBER": "This listener has no TLS: check the port and --security-protocol",
 }
@@ -121,7 +121,7 @@ class Attempt:
             return InputError(f"kafka-python refuses its options: {error}. Check each --kafka-option")
         if isinstance(error, errors.KafkaError):
             return Unreachable(
-                f"can't reach Kafka at {self._bootstrap} ({self._cause or 'no answer'}). Check --bootstrap and "
-                "--security-protocol, or start a local one with `taskmix broker`"
+                f"can't reach Kafka at {self._bootstrap} ({self._cause or 'no answer'}). Check --bootstrap "
+                "and --security-protocol, or start a local one with `taskmix broker`"
             )
         return error

@@ -5,15 +5,16 @@ from __future__ import annotations
 import logging
 import time
 from collections import deque
-from contextlib import suppress
+from collections.abc import Iterable
 from typing import Any, Self
 
 from kafka import errors
 
-from taskmix.state.errors import InputError
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.failures import explained
 from taskmix.stream.kafka.topics import ensure_topics, partition_counts
+from taskmix.stream.kafka.workarounds import discard
+from taskmix.stream.posting import Message
 from taskmix.stream.records import Topic
 
 log = logging.getLogger(__name__)
@@ -23,10 +24,6 @@ UNCONFIRMED_BYTES = 8 << 20
 _RECORD_BYTES = 500  # what a record's future weighs
 # A service that was started a moment ago gets this long to create the topic as it was told to.
 SERVICE_SECONDS = 5.0
-
-
-class TooLarge(InputError):
-    """A message that was not sent, because no broker would take it. Others can still be sent."""
 
 
 class Sender:
@@ -50,21 +47,26 @@ class Sender:
         finally:
             self.close()
 
-    def send(self, key: bytes | None, value: bytes, tasks: int = 1) -> None:
-        try:
-            future = self._producer.send(self._topic, value, key)
-        except errors.MessageSizeTooLargeError:
-            raise TooLarge(
-                f"{len(value):,} bytes are more than a message may have: use the packed encoding, send the rows "
-                "as appends, or raise both the topic's max.message.bytes and the Kafka option max_request_size"
-            ) from None
-        except errors.KafkaError:
-            with explained(self._bootstrap):
-                raise
-        self._pending.append((future, len(value) + _RECORD_BYTES, tasks))
-        self._pending_bytes += len(value) + _RECORD_BYTES
-        while self._pending and (self._pending_bytes > UNCONFIRMED_BYTES or self._pending[0][0].is_done):
-            self._confirm_oldest()
+    def send_all(self, messages: Iterable[Message]) -> dict[int, str]:
+        """Returns, by their place, why those that no broker would take were left out."""
+        unsent = {}
+        for key, value, tasks, place, _ in messages:
+            try:
+                future = self._producer.send(self._topic, value, key)
+            except errors.MessageSizeTooLargeError:
+                unsent[place] = (
+                    f"{len(value):,} bytes are more than a message may have: pack it, send its rows as "
+                    "appends, or raise the topic's max.message.bytes and the Kafka option max_request_size"
+                )
+                continue
+            except errors.KafkaError:
+                with explained(self._bootstrap):
+                    raise
+            self._pending.append((future, len(value) + _RECORD_BYTES, tasks))
+            self._pending_bytes += len(value) + _RECORD_BYTES
+            while self._pending and (self._pending_bytes > UNCONFIRMED_BYTES or self._pending[0][0].is_done):
+                self._confirm_oldest()
+        return unsent
 
     def flush(self) -> None:
         """Wait for every record. The producer's own `flush` says nothing of those that failed."""
@@ -73,10 +75,7 @@ class Sender:
 
     def close(self) -> None:
         """Drop what is not yet sent."""
-        with suppress(errors.KafkaTimeoutError):
-            self._producer.close(timeout=0)
-        self._producer._closed = True  # which `close` does not get to if records were pending
-        self._producer._sender.force_close()
+        discard(self._producer, 0)
 
     def _confirm_oldest(self) -> None:
         future, size, tasks = self._pending.popleft()

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
-from kafka import TopicPartition, errors
+from kafka import TopicPartition
 
 from taskmix.state.errors import InputError
 from taskmix.stream.kafka.connection import Connection
@@ -66,16 +66,15 @@ class Tail:
     def poll(self, seconds: float = _POLL_SECONDS) -> list[Record]:
         with explained(self._bootstrap):
             fetched = self._consumer.poll(seconds * 1000)
-            metadata = self._consumer._cluster
-            if self._name in metadata.unauthorized_topics:
-                raise errors.TopicAuthorizationFailedError(self._name)
-            if len(known := metadata.partitions_for_topic(self._name) or ()) > len(self._partitions):
+            if len(known := self._consumer.partitions_for_topic(self._name)) > len(self._partitions):
                 self._assign(len(known))
         return [record for records in fetched.values() for record in records]
 
     def between(self, starts: Mapping[int, int], ends: Mapping[int, int]) -> Iterator[Record]:
         """The records from `starts` up to `ends`. The last offsets may be markers, which yield nothing."""
         self.seek(starts)
+        self._consumer.resume(*self._partitions)
+        self._consumer.pause(*(place for place in self._partitions if place.partition not in starts))
         places, deadline = dict(starts), time.monotonic() + STALL_SECONDS
         while any(places[partition] < end for partition, end in ends.items()):
             yield from (record for record in self.poll() if record.offset < ends.get(record.partition, 0))

@@ -122,9 +122,7 @@ def _create(admin: Any, names: dict[Topic, str], width: int) -> None:
             if name in refused
         )
         reason = next(iter(refused.values())).rstrip(".")
-        raise InputError(
-            f"topics are missing, and Kafka would not create them ({reason}). Have these made: {needs}"
-        )
+        raise InputError(f"Kafka would not create missing topics ({reason}). Have these made: {needs}")
 
 
 def _await_partitions(admin: Any, least: dict[str, int]) -> dict[str, int]:

@@ -11,6 +11,7 @@ from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.sender import Sender
 from taskmix.stream.kafka.tail import Tail
 from taskmix.stream.kafka.topics import ensure_topics
+from taskmix.stream.posting import Message
 from taskmix.stream.records import Topic
 from tests.integration.commands import eventually
 
@@ -52,7 +53,7 @@ def test_the_command_keeps_its_data_stays_on_loopback_and_leaves_no_process(tmp_
         assert set().union(*map(listening_hosts, children)) == {"0100007F"}
         ensure_topics(connection, 1, topics=[])
         with Sender(connection) as sender:
-            sender.send(None, b"kept")
+            sender.send_all([Message(None, b"kept", 1, 0)])
         process.send_signal(signal.SIGTERM)
         assert process.wait(60) == 0
         assert not any(map(alive, children))

@@ -1,0 +1,84 @@
+"""`taskmix redrive`."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from pathlib import Path
+
+import click
+
+from taskmix.cli.connection_flags import connection_flags
+from taskmix.cli.flags import flag
+from taskmix.cli.logging_flags import log_flags
+from taskmix.files.output import check_output, write_atomically
+from taskmix.logs import one_line
+from taskmix.progress import progress
+from taskmix.state.errors import InputError
+from taskmix.stream.kafka.connection import Connection
+from taskmix.stream.kafka.redrive import Redrive, redriving
+from taskmix.stream.legible import as_text
+from taskmix.stream.records import Topic
+from taskmix.stream.wire.deadletters import DeadLetter
+
+
+@click.command()
+@flag("--dry-run", is_flag=True, help="Count the dead letters by reason, and change nothing.")
+@flag(
+    "--out",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Take them into this new file instead, as JSON Lines to mend and give to `taskmix send`.",
+)
+@connection_flags
+@log_flags
+def redrive(dry_run: bool, out: Path | None, connection: Connection) -> None:
+    """Send the dead letters that no redrive has taken yet back to the tasks topic, each once.
+
+    That helps when the fault was the service's, such as a model with other features. When it is in the
+    messages, use --out. A task that fails again becomes a new dead letter.
+    """
+    if out:
+        check_output(out)
+        if out.is_file():
+            raise InputError(
+                f"{out} exists, and may hold the only mended copy of earlier letters: name a new file"
+            )
+    with redriving(connection, dry_run) as run:
+        if dry_run:
+            reasons = Counter(letter.reason for letter in run.letters())
+            counts = "".join(f"\n{count:>9,}  {one_line(reason)}" for reason, count in reasons.most_common())
+            outcome = f"Would take {reasons.total():,} dead letters{counts}"
+        elif out:
+            outcome = f"Took {_write(run, out):,} dead letters into {out}"
+        else:
+            outcome = f"Sent {_send(run):,} dead letters back to {connection.topic(Topic.TASKS)}"
+    click.echo(outcome, err=str(out) == "-")
+    if run.skipped:
+        click.echo(f"Skipped {run.skipped:,} that are empty, or cut and beyond recovery", err=str(out) == "-")
+
+
+def _send(run: Redrive) -> int:
+    sent = 0
+    with progress("Sending dead letters back") as bar:
+        for count in run.send_back():
+            sent += count
+            bar.describe(f"Sent {sent:,} dead letters back")
+    return sent
+
+
+def _write(run: Redrive, out: Path) -> int:
+    written = 0
+    with write_atomically(out) as file:
+        for letter in run.letters():
+            file.write(_line(letter).encode() + b"\n")
+            written += 1
+    run.commit()  # only now that the file is safe
+    return written
+
+
+def _line(letter: DeadLetter) -> str:
+    """With the error as a first field, for whoever mends it. The service ignores fields that it doesn't know."""
+    text = as_text(letter.value or b"").replace("\n", " ").replace("\r", " ").strip()
+    if text.startswith("{") and text[1:].lstrip().startswith('"'):
+        return f'{{"error": {json.dumps(letter.error)}, {text[1:]}'
+    return text

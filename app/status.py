@@ -1,0 +1,170 @@
+"""The service's state as plain figures, with what is wrong, and as a screen for people."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from http.client import HTTPException
+from typing import Any
+from urllib.request import ProxyHandler, build_opener
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from taskmix.logs import one_line
+from taskmix.state.errors import InputError
+from taskmix.stream.kafka.survey import Survey
+
+Status = dict[str, Any]
+
+BEHIND_SECONDS = 10  # a backlog that takes longer than this to answer is no longer a passing burst
+OUTLIER_SURGE = 0.2  # four times the share of corrupted tasks that is usual
+LEAST_SAMPLE = 100  # predictions or rows; fewer say little
+SHOWN_KINDS = 12
+_BAR_WIDTH = 24
+
+
+def scrape(addresses: Iterable[str]) -> Counter[str]:
+    """The counters of these processes, summed, by name followed by any label values."""
+    totals: Counter[str] = Counter()
+    for address in addresses:
+        url = (address if "://" in address else f"http://{address}").removesuffix("/metrics") + "/metrics"
+        try:
+            with build_opener(ProxyHandler({})).open(url, timeout=5) as response:
+                families = list(text_string_to_metric_families(response.read().decode()))
+        except (OSError, ValueError, HTTPException) as error:
+            raise InputError(
+                f"--metrics {address} gave no metrics ({getattr(error, 'reason', error)}): "
+                "give the HOST:PORT of a running `taskmix serve`"
+            ) from None
+        for sample in (sample for family in families for sample in family.samples):
+            totals[" ".join([sample.name, *sample.labels.values()])] += sample.value  # type: ignore[assignment]
+    return totals
+
+
+def summarise(found: Survey, counters: Counter[str]) -> Status:
+    """What `--json` prints."""
+    status = {
+        "workers": found.workers,
+        "trainers": found.trainers,
+        "lag": sum(found.flow.lag.values()),
+        "lag_by_partition": [found.flow.lag[partition] for partition in sorted(found.flow.lag)],
+        "arriving_per_second": found.flow.arriving,
+        "answered_per_second": found.flow.answered,
+        "recent_predictions": found.recent_predictions,
+        "recent_outliers": found.recent_outliers,
+        "recent_dead_letters": dict(found.dead_letters.most_common()),
+        "last_error": found.last_error,
+        "model": _model(found),
+        "live": _live(counters),
+        "failed_refits": int(counters["taskmix_refits_total failed"]),
+    }
+    return status | {"problems": list(problems(status))}
+
+
+def _model(found: Survey) -> Status | None:
+    model, published = found.history.model, found.history.published_at
+    if model is None or published is None:
+        return None
+    kinds = zip(model.ids.tolist(), model.weights.tolist(), model.noise.tolist(), strict=True)
+    return {
+        "version": model.version,
+        "age_seconds": max(time.time() - published, 0),
+        "held_from": found.history.ledger.held,
+        "features": model.features,
+        "tasks": model.training.tasks,
+        "components": [{"id": kind, "weight": weight, "noise": noise} for kind, weight, noise in kinds],
+        "warnings": list(model.training.warnings),
+    }
+
+
+def _live(counters: Counter[str]) -> Status | None:
+    if not (rows := counters["taskmix_live_rows_total"]):
+        return None
+    return {
+        "rows": int(rows),
+        "rmse": math.sqrt(counters["taskmix_live_squared_error_total taskmix"] / rows),
+        "pooled_rmse": math.sqrt(counters["taskmix_live_squared_error_total pooled"] / rows),
+        "coverage": counters["taskmix_live_covered_rows_total"] / rows,
+    }
+
+
+def problems(status: Status) -> Iterator[str]:
+    """Each with what to do about it."""
+    if not status["workers"]:
+        yield "No worker is running: start `taskmix serve`"
+    elif status["lag"] > max(BEHIND_SECONDS * status["answered_per_second"], LEAST_SAMPLE):
+        yield f"The workers are over {BEHIND_SECONDS} s behind: if that lasts, add workers or send packed batches"
+    if not status["trainers"]:
+        yield "No trainer is running, so the model does not learn: start `taskmix serve --role trainer`"
+    if status["failed_refits"]:
+        yield f"{_count(status['failed_refits'], 'refit')} failed: see the trainer's log"
+    if status["model"] and status["model"]["held_from"] is not None:
+        yield "A rollback holds the model: `taskmix rollback --release` lets it learn again"
+    if status["recent_outliers"] > OUTLIER_SURGE * max(status["recent_predictions"], LEAST_SAMPLE):
+        yield "Many tasks are of no known kind: look for a new kind of task, or a broken sender"
+    if (
+        (live := status["live"])
+        and live["rows"] >= LEAST_SAMPLE
+        and live["rmse"] > 1.05 * live["pooled_rmse"]
+    ):
+        yield "The model predicts worse than one pooled regression: see `taskmix models`, and roll back"
+    if status["recent_dead_letters"]:
+        yield "Some tasks were refused: see `taskmix watch dead-letter --so-far`, then `taskmix redrive`"
+
+
+def rows(status: Status) -> Iterator[tuple[str, str]]:
+    """A heading and a text for each line of the screen."""
+    yield "Running", f"{_count(status['workers'], 'worker')}, {_count(status['trainers'], 'trainer')}"
+    lags = status["lag_by_partition"]
+    worst = (
+        f", at most {max(lags):,} in one of {len(lags)} partitions" if status["lag"] and len(lags) > 1 else ""
+    )
+    yield "Lag", _count(status["lag"], "message") + worst
+    arriving, answered = status["arriving_per_second"], status["answered_per_second"]
+    yield "Rates", f"{arriving:,.0f} messages/s arriving, {answered:,.0f} answered"
+    letters = ", ".join(f"{count:,} {reason}" for reason, count in status["recent_dead_letters"].items())
+    yield "Dead letters", one_line(f"{letters} lately" if letters else "none in the last hour")
+    if status["last_error"]:
+        yield "", f"the last: {one_line(status['last_error'])}"
+    yield from _model_rows(status["model"])
+    if status["model"] and (sampled := status["recent_predictions"]):
+        yield (
+            "Outliers",
+            f"{status['recent_outliers'] / sampled:.1%} of the last {_count(sampled, 'prediction')}",
+        )
+    if live := status["live"]:
+        errors = f"RMSE {live['rmse']:.4g} (pooled: {live['pooled_rmse']:.4g})"
+        yield (
+            "Live error",
+            f"{errors}, {live['coverage']:.0%} in their interval, on {_count(live['rows'], 'row')}",
+        )
+
+
+def _model_rows(model: Status | None) -> Iterator[tuple[str, str]]:
+    if model is None:
+        yield "Model", "none yet: tasks are answered from their own rows"
+        return
+    held = "" if model["held_from"] is None else f" (a rollback to {model['held_from']})"
+    fitted = f"{_count(model['features'], 'feature')}, fitted to {_count(model['tasks'], 'task')}"
+    yield "Model", f"version {model['version']}{held}, {_age(model['age_seconds'])} old, {fitted}"
+    kinds = sorted(model["components"], key=lambda kind: -kind["weight"])
+    for kind in kinds[:SHOWN_KINDS]:
+        bar = "#" * math.ceil(_BAR_WIDTH * kind["weight"] / kinds[0]["weight"])
+        yield "", f"kind {kind['id']:<3} {kind['weight']:6.1%} {bar:<{_BAR_WIDTH}} noise {kind['noise']:.3g}"
+    if len(kinds) > SHOWN_KINDS:
+        yield "", f"and {len(kinds) - SHOWN_KINDS} more"
+    for warning in model["warnings"]:
+        yield "", one_line(warning)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _age(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("h", 3_600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds:.0f} s"

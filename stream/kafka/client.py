@@ -1,0 +1,167 @@
+"""The Python client: send tasks, read predictions."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Self
+
+from taskmix.state.errors import InputError
+from taskmix.stream.kafka.connection import Connection
+from taskmix.stream.kafka.failures import Unreachable
+from taskmix.stream.kafka.sender import Sender
+from taskmix.stream.kafka.tail import NoSuchTopic, Tail
+from taskmix.stream.posting import Poster
+from taskmix.stream.records import Record, Topic
+from taskmix.stream.wire.encoding import encode_task
+from taskmix.stream.wire.replies import decode_predictions
+
+log = logging.getLogger(__name__)
+
+NAMED_TASKS = 20  # in one error message
+
+
+def predictions_in(record: Record) -> list[dict[str, Any]]:
+    """Those of one record. A foreign record is logged and has none."""
+    try:
+        return decode_predictions(record.value)
+    except InputError as error:
+        log.warning(
+            "Skipped offset %d of %s [%d]: %r", record.offset, record.topic, record.partition, str(error)
+        )
+        return []
+
+
+class Client:
+    """A connection to a running service, for one thread.
+
+        with Client("127.0.0.1:9092") as client:
+            sent = client.send(tasks)
+            for prediction in client.predictions(sent, timeout=30):
+                ...
+
+    `security` takes the commands' security options as keywords (`ssl_cafile`, `sasl_username`, ...), and also
+    `sasl_password`, `ssl_password` and a dict of `kafka_options`. Failures are raised as `InputError`.
+    """
+
+    def __init__(
+        self, bootstrap: str = "127.0.0.1:9092", *, prefix: str = "taskmix", **security: Any
+    ) -> None:
+        self._connection = Connection(bootstrap, prefix, **security)
+        self._sender: Sender | None = None
+        self._tail: Tail | None = None
+        self._start: dict[int, int] | None = None  # of the predictions to read; empty for the earliest
+        self._unread: deque[dict[str, Any]] = deque()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        for end in (self._sender, self._tail):
+            if end:
+                end.close()
+        self._sender = self._tail = self._start = None
+        self._unread.clear()
+
+    def send(
+        self,
+        tasks: Mapping[str, Any] | Iterable[Mapping[str, Any]],
+        *,
+        encoding: str = "json",
+        batch: int | None = None,
+    ) -> int:
+        """Send one task or many, and return their number once Kafka has confirmed every one.
+
+        A task has the fields of a task message, with lists or arrays for `x`, `y` and `query`. `encoding` is
+        "json", "msgpack" or "packed". `batch` is the most tasks in a message: by default 1, or 200 if packed.
+        Tasks that can't be sent raise an error that gives their positions, after all the others are sent.
+        """
+        poster = Poster(encoding, batch)
+        self._mark_start()
+        sender = self._sender = self._sender or Sender(self._connection)
+        before = sender.confirmed
+        try:
+            unsent = _send_all(sender, poster, [tasks] if isinstance(tasks, Mapping) else tasks)
+        except BaseException:
+            self._sender = None  # or what it still holds would fail, or be counted in, the next call
+            sender.close()
+            raise
+        if unsent:
+            places = ", ".join(f"tasks[{place}]" for place in sorted(unsent)[:NAMED_TASKS])
+            raise InputError(f"all were sent but {len(unsent)} ({places}). The first: {unsent[min(unsent)]}")
+        return sender.confirmed - before
+
+    def predictions(
+        self, count: int | None = None, *, timeout: float | None = None, from_beginning: bool = False
+    ) -> Iterator[dict[str, Any]]:
+        """Committed predictions as dicts, whoever sent their tasks, in no order across partitions.
+
+        They start at this client's first `send`, or else now, and each call goes on where the last stopped.
+        The iteration ends after `count`, or after `timeout` seconds without one. Should that come before
+        `count` is reached, it raises `TimeoutError`.
+        """
+        if from_beginning:
+            self._start = {}
+            self._unread.clear()
+            if self._tail:
+                self._tail.seek(self._tail.starts())
+        self._mark_start()
+        return self._iterate(count, timeout)
+
+    def _iterate(self, count: int | None, timeout: float | None) -> Iterator[dict[str, Any]]:
+        given = 0
+        while count is None or given < count:
+            since = time.monotonic()
+            while not self._unread:
+                self._unread.extend(found for record in self._poll() for found in predictions_in(record))
+                if not self._unread and timeout is not None and time.monotonic() - since > timeout:
+                    if count is None:
+                        return
+                    raise TimeoutError(
+                        f"{given} of {count} predictions came, then none for {timeout:g} s: "
+                        "see `taskmix status` and `taskmix watch dead-letter`"
+                    )
+            given += 1
+            yield self._unread.popleft()
+
+    def _poll(self) -> list[Record]:
+        if self._tail is None:
+            try:
+                self._tail = Tail(self._connection, Topic.PREDICTIONS)
+            except NoSuchTopic:  # the service has yet to start
+                time.sleep(0.5)
+                return []
+            self._tail.seek(self._start or {})
+        return self._tail.poll()
+
+    def _mark_start(self) -> None:
+        if self._start is None:
+            try:
+                with Tail(self._connection, Topic.PREDICTIONS) as tail:
+                    self._start = tail.ends()
+            except Unreachable:
+                raise
+            except InputError:  # there is no such topic yet, or we may only send
+                self._start = {}
+
+
+def _send_all(sender: Sender, poster: Poster, tasks: Iterable[Mapping[str, Any]]) -> dict[int, str]:
+    """Returns why each task that was left out could not be sent, by its position."""
+    unsent = {}
+    for place, task in enumerate(tasks):
+        try:
+            if not isinstance(task, Mapping):
+                raise InputError(f"it is a {type(task).__name__}: give a dict with task_id, x and y")
+            value = encode_task(task, poster.unpacked)
+        except InputError as error:
+            unsent[place] = str(error)
+        else:
+            unsent |= sender.send_all(poster.add(place, value))
+    unsent |= sender.send_all(poster.drain())
+    sender.flush()
+    return unsent

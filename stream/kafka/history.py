@@ -1,0 +1,74 @@
+"""The published models, and operators' orders about them."""
+
+from __future__ import annotations
+
+import time
+
+from taskmix.state.errors import InputError
+from taskmix.stream.control import order_release, order_rollback
+from taskmix.stream.follower import Follower, Published
+from taskmix.stream.kafka.connection import Connection
+from taskmix.stream.kafka.failures import explained
+from taskmix.stream.kafka.tail import Tail
+from taskmix.stream.records import Outgoing, Topic
+
+# Compaction leaves a topic's newest segment alone, so it holds far more versions than are kept. Reading only
+# this many offsets from the end, and more if that was too few, keeps the commands quick.
+_RECENT_OFFSETS = 128
+
+
+def read_history(connection: Connection, versions: int) -> Follower:
+    """A follower that knows the ledger, and the latest so many versions if the topic has them."""
+    with Tail(connection, Topic.MODELS) as tail:
+        offsets, span = _RECENT_OFFSETS, max(tail.ends().values())
+        while True:
+            follower = Follower()
+            for record in tail.latest(offsets):
+                follower.follow(record)
+            if len(follower.versions) >= versions or offsets >= span:
+                break
+            offsets *= 8
+    with Tail(connection, Topic.CONTROL) as tail:
+        for record in tail.latest():
+            follower.follow(record)
+    return follower
+
+
+def published(known: Follower, version: int) -> Published:
+    if version not in known.versions:
+        numbers = sorted(known.versions)
+        remedy = f"choose from {numbers[0]} to {numbers[-1]}" if numbers else "none has been published yet"
+        raise InputError(f"there is no model version {version}: {remedy}")
+    return known.versions[version]
+
+
+def roll_back(connection: Connection, known: Follower, version: int, seconds: float) -> bool:
+    """Order it, and return whether a trainer has done it within `seconds`."""
+    published(known, version)
+    after = _order(connection, order_rollback(version), seconds)
+    if after and after.ledger.held != version:
+        raise InputError(f"the trainer did not restore version {version}: see its log, and `taskmix models`")
+    return after is not None
+
+
+def release(connection: Connection, seconds: float) -> bool:
+    """Order the end of a hold, and return whether a trainer has done it within `seconds`."""
+    return _order(connection, order_release(), seconds) is not None
+
+
+def _order(connection: Connection, order: Outgoing, seconds: float) -> Follower | None:
+    producer = connection.producer()
+    try:
+        with explained(connection.bootstrap):
+            offset = producer.send(connection.topic(order.topic), order.value, order.key).get().offset
+    finally:
+        producer.close()
+    follower, deadline = Follower(), time.monotonic() + seconds
+    with Tail(connection, Topic.CONTROL) as tail:
+        tail.seek({0: offset})
+        while follower.ledger.next_order <= offset:
+            if time.monotonic() > deadline:
+                return None
+            for record in tail.poll():
+                follower.follow(record)
+    return follower

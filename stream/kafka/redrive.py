@@ -1,0 +1,112 @@
+"""Takes each dead letter once. The group `<prefix>.redrive` remembers how far that has come."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+
+from kafka import TopicPartition
+
+from taskmix.stream.kafka import workarounds
+from taskmix.stream.kafka.connection import Connection
+from taskmix.stream.kafka.failures import explained
+from taskmix.stream.kafka.tail import Tail
+from taskmix.stream.kafka.transactions import Transactions
+from taskmix.stream.records import Outgoing, Record, Topic
+from taskmix.stream.wire.deadletters import DeadLetter, envelope_bytes, read_dead_letter
+from taskmix.stream.wire.decoding import decode
+
+log = logging.getLogger(__name__)
+
+NAME = "redrive"  # of its group and its transactional id, after the prefix
+TRANSACTION_SECONDS = 30
+# A transaction takes at most this much, which bounds memory.
+CHUNK_LETTERS, CHUNK_BYTES = 1_000, 8 << 20
+
+
+class Redrive:
+    """The dead letters that no redrive has taken, up to the moment that this one began.
+
+    What fails again is a new dead letter beyond that moment, so a redrive never chases its own tail.
+    """
+
+    def __init__(self, connection: Connection, cleanup: ExitStack, dry_run: bool) -> None:
+        self.skipped = 0
+        self._connection, self._cleanup = connection, cleanup
+        self._name = connection.topic(Topic.DEAD_LETTER)
+        self._letters = cleanup.enter_context(Tail(connection, Topic.DEAD_LETTER))
+        self._tasks: Tail | None = None
+        self._group = cleanup.enter_context(connection.consumer(group_id=f"{connection.prefix}.{NAME}"))
+        if not dry_run:
+            # A message may have fitted the tasks topic only because its sender compressed it.
+            options = {"compression_type": "zstd", **connection.kafka_options}
+            self._writer = Transactions(replace(connection, kafka_options=options), NAME, TRANSACTION_SECONDS)
+            cleanup.enter_context(closing(self._writer))
+            self._writer.fence()  # before the offsets are read: a redrive that still runs can't move them now
+        self._ends, self._places = self._letters.ends(), self._letters.starts()
+        partitions = [TopicPartition(self._name, partition) for partition in self._ends]
+        for place, offset in workarounds.committed(
+            self._group, partitions, TRANSACTION_SECONDS * 1000
+        ).items():
+            self._places[place.partition] = max(offset, self._places[place.partition])
+
+    def letters(self) -> Iterator[DeadLetter]:
+        """Whole, with those that are empty or beyond recovery left out and counted as `skipped`."""
+        for record in self._letters.between(dict(self._places), self._ends):
+            self._places[record.partition] = record.offset + 1
+            letter: DeadLetter | None = read_dead_letter(record)
+            if letter and letter.cut and not (letter := self._recover(letter)):
+                log.warning(
+                    "The dead letter at offset %d is cut, and its original is gone: skipped", record.offset
+                )
+            if letter and letter.value:
+                yield letter
+            else:
+                self.skipped += 1
+
+    def send_back(self) -> Iterator[int]:
+        """Send them to the tasks topic, and yield the number in each transaction as it commits."""
+        chunk, size = [], 0
+        for letter in self.letters():
+            chunk.append(Outgoing(Topic.TASKS, letter.key, letter.value, letter.headers))
+            size += len(letter.value or b"") + envelope_bytes(letter.key, letter.headers)
+            if len(chunk) >= CHUNK_LETTERS or size >= CHUNK_BYTES:
+                self.commit(chunk)
+                yield len(chunk)
+                chunk, size = [], 0
+        self.commit(chunk)
+        yield len(chunk)
+
+    def commit(self, records: Iterable[Outgoing] = ()) -> None:
+        """Mark the letters read so far as taken, in one transaction with `records`."""
+        offsets = {TopicPartition(self._name, partition): at for partition, at in self._places.items()}
+        self._writer.commit(records, offsets, self._group.group_metadata())
+
+    def _recover(self, letter: DeadLetter) -> DeadLetter | None:
+        """A cut letter says where its original is, and the tasks topic may still have it."""
+        self._tasks = self._tasks or self._cleanup.enter_context(Tail(self._connection, Topic.TASKS))
+        partition, offset, starts = letter.partition, letter.offset, self._tasks.starts()
+        if partition is None or offset is None or partition not in starts:
+            return None
+        if not starts[partition] <= offset < self._tasks.ends()[partition]:
+            return None
+        for record in self._tasks.between({partition: offset}, {partition: offset + 1}):
+            value = _original(record, letter.index)
+            if value and value.startswith(letter.value or b""):  # or the topic has been made anew
+                return replace(letter, key=record.key, value=value, headers=record.headers, cut=False)
+        return None
+
+
+def _original(record: Record, index: int | None) -> bytes | None:
+    if index is None:
+        return record.value
+    decoded = decode([record.value])
+    return decoded.original(0, index) if 0 <= index < len(decoded.batches.get(0, ())) else None
+
+
+@contextmanager
+def redriving(connection: Connection, dry_run: bool = False) -> Iterator[Redrive]:
+    with explained(connection.bootstrap), ExitStack() as cleanup:
+        yield Redrive(connection, cleanup, dry_run)

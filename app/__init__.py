@@ -1,1 +1,28 @@
-"""Few-shot regression for streams of small tasks."""
+"""Few-shot regression for streams of small tasks.
+
+These names are the whole public API. Each is imported on first use, so that the command starts quickly.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from taskmix.api import Model, Predictions, fit, load, predict
+    from taskmix.state.errors import InputError
+    from taskmix.stream.kafka.client import Client
+
+__all__ = ["Client", "InputError", "Model", "Predictions", "fit", "load", "predict"]
+
+_HOMES = {"Client": "taskmix.stream.kafka.client", "InputError": "taskmix.state.errors"}
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES.get(name, "taskmix.api")), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

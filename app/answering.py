@@ -31,7 +31,7 @@ Answered = tuple[Rows, list[Prediction]]  # some tasks' queries, and the reply t
 
 
 def read_for_model(source: Source, options: TableOptions, model: Model) -> Grouped:
-    """A table, encoded as the model's was. For a model that knows no names, numeric columns count in order."""
+    """A table, encoded as the model's was. If the model has no names, numeric columns count in order."""
     known = None if model.encoding is None else TableEncoding.from_stored(model.encoding)
     grouped = read_grouped(source, options, known)
     names = grouped.encoding.feature_names
@@ -49,6 +49,12 @@ def read_for_model(source: Source, options: TableOptions, model: Model) -> Group
     if not len(grouped.query_rows):
         log.warning(
             "%s has no query: leave the target empty in the rows that are to be predicted", source.name
+        )
+    elif not grouped.tasks.sizes[grouped.queries.sizes > 0].any():
+        log.warning(
+            "%s has no labelled row of any task that it asks about, so each gets the average of the kinds: "
+            "a model holds no task's rows, so put them in the file beside the queries",
+            source.name,
         )
     return grouped
 

@@ -9,7 +9,6 @@ import numpy as np
 from taskmix.files.encoding import feature_names
 from taskmix.logs import one_line
 from taskmix.state.model import Model
-from taskmix.state.tasks import Floats
 
 _STRONGEST = 3  # coefficients shown for each kind
 _NAME_CHARACTERS = 24
@@ -31,15 +30,9 @@ def columns(rows: Sequence[Sequence[str]], alignment: str) -> list[str]:
     return ["  ".join(map(format, row, forms)).rstrip() for row in rows]
 
 
-def spread_deviations(model: Model) -> Floats:
-    """(kinds, 1 + features): how much tasks of a kind differ in their level, and in each coefficient."""
-    deviations: Floats = np.linalg.norm(model.spread, axis=2)
-    return deviations
-
-
 def describe_spread(model: Model) -> str:
     if not model.rank:
-        return "none: a task follows its kind exactly"
+        return "none, so a task follows its kind exactly"
     if not model.spread[:, 1:].any():
         return "tasks of one kind differ in their level only"
     return f"tasks of one kind differ in level and coefficients, along {count(model.rank, 'direction')}"
@@ -55,7 +48,8 @@ def summarise(model: Model) -> str:
     training = model.training
     lines = [
         f"{count(model.kinds, 'component')} from {count(training.tasks, 'task')} "
-        f"({training.heavy_tasks:,} heavy), {count(training.rows, 'row')} and {count(model.features, 'feature')}",
+        f"({training.heavy_tasks:,} heavy), {count(training.rows, 'row')} "
+        f"and {count(model.features, 'feature')}",
         f"Estimated corruption: {model.outlier_share:.1%} of tasks are of no kind",
         f"Spread: {describe_spread(model)}",
         f"Noise: {describe_noise(model)}",

@@ -96,7 +96,9 @@ def split(recipe: Recipe, seed: int = 0) -> Split:
 def _shuffled(tasks: Tasks, rng: np.random.Generator) -> tuple[Tasks, Floats]:
     """The tasks with their rows in random order, and each row's place in its task."""
     order = np.lexsort((rng.random(len(tasks.y)), tasks.owner))
-    return Tasks(tasks.x[order], tasks.offsets, tasks.y[order]), np.arange(len(order)) - tasks.offsets[tasks.owner]
+    return Tasks(tasks.x[order], tasks.offsets, tasks.y[order]), np.arange(len(order)) - tasks.offsets[
+        tasks.owner
+    ]
 
 
 def _poisoned(tasks: Tasks, rng: np.random.Generator) -> Tasks:

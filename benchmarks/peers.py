@@ -44,7 +44,11 @@ def peer_answers(fitted: dict[str, Any], data: Split) -> tuple[Floats, Floats]:
     gram = support.sums(x[:, :, None] * x[:, None, :])
     log_odds, means, deviations = [], [], []
     for component in fitted["components"]:
-        beta, prior, noise = np.array(component["beta"]), np.array(component["covariance"]), component["noise"]
+        beta, prior, noise = (
+            np.array(component["beta"]),
+            np.array(component["covariance"]),
+            component["noise"],
+        )
         residual = support.y - x @ beta
         covariance = np.linalg.solve(np.eye(len(beta)) + prior @ gram / noise**2, prior)
         own = np.einsum("tij,tj->ti", covariance, support.sums(x * residual[:, None])) / noise**2
@@ -118,7 +122,9 @@ def print_table(title: str, results: dict[str, Any], training: str, field: str, 
         row = [scores[training][method].get(field) for method in methods]
         cells = ["no fit" if value is None else format(value, form) for value in row]
         if field == "rmse":
-            cells = [f"**{c}**" if v == min(filter(None, row)) else c for c, v in zip(cells, row, strict=True)]
+            cells = [
+                f"**{c}**" if v == min(filter(None, row)) else c for c, v in zip(cells, row, strict=True)
+            ]
             ratios.append(row[-1] / min(scores["clean"][method].get(field, np.inf) for method in PEERS))
             cells.append(f"{ratios[-1]:.3f}")
         print(f"| {name} | {' | '.join(cells)} |")
@@ -144,7 +150,9 @@ def main() -> None:
     for training in [] if arguments.peers_only else trainings:
         print_table(f"Error (RMSE), trained on {training} data", results, training, "rmse", "#.4g")
         print_table(f"Coverage of the 90% interval, {training}", results, training, "cover", ".2f")
-        print_table(f"CPU seconds of the fit's whole process, {training}", results, training, "seconds", ".1f")
+        print_table(
+            f"CPU seconds of the fit's whole process, {training}", results, training, "seconds", ".1f"
+        )
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def detect_charset(name: str, data: bytes, option: str | None, warnings: list[st
         place = f"{name}, line {line}"
         if guess is None:
             raise InputError(
-                f"{place}: the bytes {error.object[error.start : error.end]!r} are not {declared or 'utf-8'}: "
+                f"{place}: {error.object[error.start : error.end]!r} is not {declared or 'utf-8'}: "
                 "retype that text, save the file as UTF-8, or name its encoding with --charset"
             ) from None
         warnings.append(f"{place} is not UTF-8, so the file is read as {guess}: --charset names another")

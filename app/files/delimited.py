@@ -1,4 +1,4 @@
-"""Reading CSV and TSV as people save them: finding the separator and the header, and cutting out the cells."""
+"""Reading CSV and TSV as people save them: the separator, the header and the cells."""
 
 from __future__ import annotations
 

@@ -51,8 +51,8 @@ Column = NumberColumn | DateColumn | TextColumn
 
 class TableEncoding(msgspec.Struct, frozen=True, kw_only=True):
     format: int = FORMAT
-    task: str | None  # None when the library was given groups or labels that had no name
-    target: str | None
+    task: str
+    target: str
     columns: list[Column]
     target_unit: str = ""
     decimal: Literal["point", "comma"] | None = None  # for a later file whose numbers leave it open

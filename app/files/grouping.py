@@ -78,8 +78,8 @@ def learn_and_group(
     columns = learn_columns(values, chosen, codes, [task, target], labelled, owner)
     settled: dict[str, Any] = {"decimal": values.decimal, "missing": options.missing or "drop"}
     encoding = TableEncoding(
-        task=table.names[task] or None,
-        target=table.names[target] or None,
+        task=table.names[task],
+        target=table.names[target],
         target_unit=labels.unit,
         columns=columns,
         **settled,

@@ -52,5 +52,5 @@ def indicators(table: Table, column: int, known: TextColumn) -> Floats:
             f"{table.place(cells.index(unknown[0]), column)}: the model's {unseen} levels do not include "
             f"{quote_all(unknown)}; such rows get the average of the levels"
         )
-    rows = np.vstack([np.eye(unseen), known.shares])[:, 1:]
+    rows: Floats = np.vstack([np.eye(unseen), known.shares])[:, 1:]
     return rows[np.array([codes[text] for text in cells], int)]

@@ -33,7 +33,7 @@ def read_messages(
     encoding: dict[str, Any] | None = None,
     on_progress: OnProgress | None = None,
 ) -> Messages:
-    """JSON Lines are streamed, unchecked. A table is read whole, and encoded by `encoding` if that is given."""
+    """JSON Lines are streamed, unchecked. A table is read whole, and follows `encoding` if given."""
     source = open_source(path, on_progress)
     if not source.is_table:
         return Messages(source.name, encoding, read_lines(source, table.charset))

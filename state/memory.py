@@ -35,9 +35,6 @@ class Memory(msgspec.Struct):
     def empty(cls, light_tasks: int, heavy_tasks: int) -> Memory:
         return cls(Reservoir(light_tasks), Reservoir(heavy_tasks))
 
-    def __len__(self) -> int:
-        return len(self.light) + len(self.heavy)
-
     def offer(self, digests: Sequence[bytes], tasks: Tasks, heavy: bool, arrival: int, age: float) -> None:
         reservoir = self.heavy if heavy else self.light
         table = np.column_stack([tasks.x, tasks.y]).astype("<f8", copy=False)

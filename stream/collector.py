@@ -61,7 +61,7 @@ class Collector:
         self._forgotten: dict[str, None] = {}
 
     def add(self, follower: Follower, ids: Sequence[str], tasks: Tasks, posterior: Posterior | None) -> None:
-        """Learn from whole tasks. `posterior` is by the follower's model; None if that can't classify them."""
+        """Learn from whole tasks. `posterior` is by the follower's model, if that can classify them."""
         self.count(follower, tasks, posterior, np.ones(len(tasks)))
         self.offer(follower, ids, tasks)
 

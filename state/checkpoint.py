@@ -1,0 +1,107 @@
+"""Checkpoint files: written whole or not at all, and read back from the newest that is intact.
+
+A file is MAGIC, the format as two big-endian bytes, a BLAKE2b digest of the rest, and the state in msgpack.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+from hashlib import blake2b
+from pathlib import Path
+from typing import TypeVar
+
+from taskmix.state.errors import InputError
+from taskmix.state.packing import pack, unpack
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+FORMAT = 1
+MAGIC = b"taskmix checkpoint\n"
+DIGEST_BYTES = 16
+FILES_KEPT = 2
+
+
+class _Damaged(Exception):
+    pass
+
+
+def write_checkpoint(folder: Path, state: object) -> None:
+    """Raises OSError if the disk fails, and leaves the earlier checkpoints as they were."""
+    folder.mkdir(parents=True, exist_ok=True)
+    earlier, draft = _newest_first(folder), folder / "draft.tmp"
+    format_, body = FORMAT.to_bytes(2), pack(state)
+    try:
+        # It holds users' rows and the hash's key, so only its owner may read it.
+        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+            file.write(MAGIC + format_ + _digest(format_, body))
+            file.write(body)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(folder / f"{int(earlier[0].stem) + 1 if earlier else 1:010}.checkpoint")
+    finally:
+        draft.unlink(missing_ok=True)
+    _sync(folder)
+    for path in earlier[FILES_KEPT - 1 :]:
+        path.unlink(missing_ok=True)
+
+
+def read_checkpoint(folder: Path, kind: type[T]) -> T | None:
+    """The newest state that can be read. Raises InputError for one that a later release wrote."""
+    paths = _newest_first(folder)
+    for path in paths:
+        try:
+            state = _read(path, kind)
+        except (_Damaged, OSError) as error:
+            log.warning("The checkpoint %r is damaged (%s): falling back to the one before", str(path), error)
+            _set_aside(path)
+        else:
+            log.info("Restored the checkpoint %r", str(path))
+            return state
+    level = logging.WARNING if paths else logging.INFO
+    log.log(level, "No usable checkpoint in %r: rebuilding from what the topics hold", str(folder))
+    return None
+
+
+def _read(path: Path, kind: type[T]) -> T:
+    data, start = memoryview(path.read_bytes()), len(MAGIC) + 2
+    format_, body = bytes(data[len(MAGIC) : start]), data[start + DIGEST_BYTES :]
+    if data[: len(MAGIC)] != MAGIC or data[start : start + DIGEST_BYTES] != _digest(format_, body):
+        raise _Damaged("it is cut short or altered")
+    if (found := int.from_bytes(format_)) > FORMAT:
+        raise InputError(
+            f"{path} has format {found}, and this release reads {FORMAT}: upgrade taskmix, or choose "
+            "another --state-dir to rebuild from the topics"
+        )
+    try:
+        return unpack(body, kind)
+    except InputError as error:
+        raise _Damaged(str(error)) from error
+
+
+def _set_aside(path: Path) -> None:
+    """So that it does not take the place of a good one among those kept."""
+    try:
+        path.replace(path.with_name("damaged"))
+    except OSError as error:
+        log.warning("Can't move %r aside: %s", str(path), error.strerror)
+
+
+def _newest_first(folder: Path) -> list[Path]:
+    return sorted(folder.glob("[0-9]" * 10 + ".checkpoint"), reverse=True)
+
+
+def _digest(format_: bytes, body: bytes | memoryview) -> bytes:
+    state = blake2b(format_, digest_size=DIGEST_BYTES)
+    state.update(body)
+    return state.digest()
+
+
+def _sync(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

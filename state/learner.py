@@ -1,0 +1,233 @@
+"""What to remember of a stream, and when to refit. Time is counted in tasks, so a run can be repeated."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import exp, log
+
+import msgspec
+
+from taskmix.state.memory import Memory, sample_of
+from taskmix.state.model import Model
+from taskmix.state.monitor import Monitor, Scores
+from taskmix.state.options import FitOptions
+from taskmix.state.refit import Job, Outcome, Verdict
+from taskmix.state.statistics import Statistics
+from taskmix.state.tasks import Tasks
+
+logger = logging.getLogger(__name__)
+
+# The first refit comes after so many tasks; a smaller stream is fitted when it pauses or ends.
+FIRST_TASKS = 32
+# A model that came from elsewhere is replaced only by one fitted to, and judged on, about this many.
+CHALLENGE_TASKS = 200
+# After an alarm, the refit waits for this many tasks, enough to learn a kind with a tenth of them...
+MOST_FRESH_TASKS, LEAST_FRESH_TASKS = 4_000, 200
+# ...and if they bring new kinds, they are sure of this share of the reservoirs.
+FAVOURED_SHARE = 0.25
+# Garbage is kept out, and an absent kind kept in, for this share of a half-life. What lasts longer is no
+# burst, but the way things are.
+PATIENCE = 0.25
+
+
+@dataclass(frozen=True)
+class Limits:
+    light_tasks: int
+    heavy_tasks: int
+    half_life: int
+    refit_tasks: int
+
+    @property
+    def fresh_tasks(self) -> int:
+        wanted = min(MOST_FRESH_TASKS, self.light_tasks // 2, self.half_life // 8, self.refit_tasks)
+        return max(wanted, LEAST_FRESH_TASKS)
+
+    def empty_memory(self) -> Memory:
+        return Memory.empty(self.light_tasks, self.heavy_tasks)
+
+
+class Quarantine(msgspec.Struct):
+    """What has arrived since an alarm. It is kept apart until a refit has told news from garbage."""
+
+    memory: Memory
+    alarm: int  # the clock when it rang
+    since: int  # the clock when `memory` was last empty
+
+
+class Learning(msgspec.Struct):
+    """All that a learner knows, as a checkpoint stores it."""
+
+    features: int
+    settled: Memory
+    quarantine: Quarantine | None = None
+    monitor: Monitor = msgspec.field(default_factory=Monitor)
+    clock: int = 0  # tasks seen
+    age: float = 0.0  # log 2 for each half-life that has passed
+    unlearned: int = 0  # tasks seen, heavy ones received and ids forgotten since the last refit began
+    refit_at: int = FIRST_TASKS
+    doubling_from: int = 0  # the clock when the world last changed
+    valid_from: int = 0  # what older versions of the model classified is of no use
+    absent_since: dict[int, int] = {}  # the clock, by the id of each dormant kind
+    openings: int = 0  # times that the reservoirs were opened to all tasks
+
+
+@dataclass(frozen=True)
+class _Pending:
+    """What was true when the job that is out began."""
+
+    next_id: int
+    unlearned: int
+    quarantined: int | None  # how many tasks had arrived in quarantine, if there was one
+
+
+class Learner:
+    """Learns from the tasks that have one number of features."""
+
+    def __init__(self, limits: Limits, state: Learning) -> None:
+        self._limits, self.state = limits, state
+        self._pending: _Pending | None = None
+        for memory in self._memories:
+            for reservoir, size in ((memory.light, limits.light_tasks), (memory.heavy, limits.heavy_tasks)):
+                if reservoir.capacity != size:
+                    reservoir.resize(size)
+
+    @property
+    def intake(self) -> Memory:
+        """Where arriving tasks go."""
+        return self._memories[-1]
+
+    @property
+    def _memories(self) -> list[Memory]:
+        state = self.state
+        return [state.settled] if state.quarantine is None else [state.settled, state.quarantine.memory]
+
+    @property
+    def held_tasks(self) -> tuple[int, int]:
+        """In the light and in the heavy reservoir. Tasks in quarantine count for the room that there is."""
+        light = sum(len(memory.light) for memory in self._memories)
+        heavy = sum(len(memory.heavy) for memory in self._memories)
+        return min(light, self._limits.light_tasks), min(heavy, self._limits.heavy_tasks)
+
+    @property
+    def lasting_state(self) -> Learning:
+        """The state for a checkpoint, in which a refit that has not ended has not begun."""
+        if self._pending is None:
+            return self.state
+        unlearned = self.state.unlearned + self._pending.unlearned
+        return msgspec.structs.replace(self.state, unlearned=unlearned, refit_at=self.state.clock)
+
+    def watch(self, version: int, scores: Scores) -> bool:
+        """See how well the tasks that are about to be counted fit. True if that raises the alarm."""
+        state = self.state
+        if state.quarantine is not None or version < state.valid_from or not state.monitor.rings(scores):
+            return False
+        logger.warning("Tasks fit the model worse than they did: collecting fresh ones for an early refit")
+        self._quarantine(alarm=state.clock)
+        return True
+
+    def count(self, tasks: int, version: int, statistics: Statistics | None) -> None:
+        state, decay = self.state, tasks * log(2) / self._limits.half_life
+        state.clock += tasks
+        state.unlearned += tasks
+        state.age += decay
+        for memory in self._memories:
+            memory.decay(exp(-decay), state.age)
+        if version >= state.valid_from:
+            self.intake.add(statistics)
+
+    def offer(self, digests: Sequence[bytes], tasks: Tasks, heavy: bool) -> None:
+        self.intake.offer(digests, tasks, heavy, self.state.clock, self.state.age)
+        if heavy:  # it may come after the refit that its summary brought on
+            self.state.unlearned += len(digests)
+
+    def forget(self, digest: bytes, heavy: bool) -> None:
+        for memory in self._memories:
+            if digest in (reservoir := memory.heavy if heavy else memory.light).entries:
+                reservoir.delete(digest)
+                self.state.unlearned += 1
+
+    def can_challenge(self, incumbent: Model | None) -> bool:
+        """Whether the reservoirs hold enough for a refit to be set against this model."""
+        held = sum(self.held_tasks)
+        return held > 0 and (incumbent is None or held >= min(incumbent.training.tasks / 2, CHALLENGE_TASKS))
+
+    def job(self, options: FitOptions, incumbent: Model | None, next_id: int) -> Job:
+        state, quarantine = self.state, self.state.quarantine
+        patience = PATIENCE * self._limits.half_life
+        quarantined = None if quarantine is None else state.clock - quarantine.since
+        self._pending = _Pending(next_id, state.unlearned, quarantined)
+        state.unlearned = 0
+        if quarantined is None or quarantined >= self._limits.fresh_tasks:
+            self._schedule()
+        return Job(
+            options,
+            sample_of(state.settled, quarantine.memory if quarantine else None, state.features),
+            state.settled.statistics,
+            incumbent,
+            next_id,
+            dormant=list(state.absent_since),
+            overdue=[kind for kind, since in state.absent_since.items() if state.clock - since >= patience],
+            may_reject=quarantine is None or state.clock - quarantine.alarm < patience,
+        )
+
+    def conclude(self, outcome: Outcome, version: int) -> None:
+        """Act on the job's outcome. `version` is that of the model which is in use from now on."""
+        pending, self._pending = self._pending, None
+        if pending is None:
+            return
+        model = outcome.model
+        born = model is not None and bool(model.ids.max() >= pending.next_id)
+        if born:
+            self.state.valid_from = version
+        if pending.quarantined is not None and (quarantine := self.state.quarantine) is not None:
+            enough = pending.quarantined >= self._limits.fresh_tasks
+            if outcome.verdict is Verdict.GARBAGE and enough:
+                self._quarantine(quarantine.alarm)
+            elif outcome.verdict in (Verdict.PUBLISHED, Verdict.WITHHELD) and (enough or born):
+                self._release(quarantine, born)
+        if model is not None:
+            self._adopt(model, outcome)
+
+    def distrust(self, version: int) -> None:
+        """Drop all that was gathered under the models before this version, and the job that is out."""
+        self.state.valid_from, self.state.monitor, self.state.absent_since = version, Monitor(), {}
+        self.state.unlearned += 1 if self._pending is None else self._pending.unlearned
+        self._pending = None
+        for memory in self._memories:
+            memory.statistics = None
+
+    def _schedule(self) -> None:
+        state = self.state
+        gap = max(state.clock - state.doubling_from, FIRST_TASKS)
+        state.refit_at = state.clock + min(gap, self._limits.refit_tasks)
+
+    def _quarantine(self, alarm: int) -> None:
+        state = self.state
+        state.quarantine = Quarantine(self._limits.empty_memory(), alarm, state.clock)
+        state.refit_at = state.clock + min(self._limits.fresh_tasks, self._limits.refit_tasks)
+        state.openings += 1
+
+    def _release(self, quarantine: Quarantine, born: bool) -> None:
+        state = self.state
+        if born:
+            quarantine.memory.statistics = None  # the new kinds' tasks were filed under the old ones
+            state.doubling_from = quarantine.since
+            self._schedule()
+        state.settled.merge(quarantine.memory, FAVOURED_SHARE if born else 0.0)
+        state.quarantine, state.monitor = None, Monitor()
+
+    def _adopt(self, model: Model, outcome: Outcome) -> None:
+        state, seeds = self.state, outcome.seeds
+        state.absent_since = {kind: state.absent_since.get(kind, state.clock) for kind in outcome.dormant}
+        for memory in self._memories:
+            memory.keep_statistics(set(model.ids.tolist()) - set([] if seeds is None else seeds.ids.tolist()))
+        if seeds is not None:
+            state.settled.add(replace(seeds, outliers=0.0))
+        if outcome.purged:
+            for reservoir in (state.settled.light, state.settled.heavy):
+                for digest in outcome.purged:
+                    reservoir.delete(digest)
+                reservoir.resize(reservoir.capacity)
+            state.openings += 1

@@ -1,0 +1,205 @@
+"""One refit: a pure function from what the learner remembers to the next model, or to a reason for none."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+
+import numpy as np
+
+from taskmix.state.errors import TooLittleData
+from taskmix.state.estimation.pipeline import estimate
+from taskmix.state.identity import inherit_ids, probe_of, variances_of, with_kinds
+from taskmix.state.memory import Sample
+from taskmix.state.model import Model, Stage, Training
+from taskmix.state.modelfile import decode_model, encode_model
+from taskmix.state.options import FitOptions
+from taskmix.state.posterior import classify
+from taskmix.state.reservoir import draws_of
+from taskmix.state.statistics import Statistics, gather, sharpen
+from taskmix.state.tasks import Floats, Mask, Tasks
+from taskmix.state.traffic import Traffic, recent_of
+
+# A model of fewer tasks is too rough to start from: the search is quick, and finds what `fit` would.
+LEAST_WARM_TASKS = 2_000
+# One task in 16 is held out, of light and of heavy ones, once that gives 50 to judge by.
+HELD_OUT_SHARE, LEAST_JUDGED = 1 / 16, 800
+# More are, when the model in use was fitted to far more tasks than the sample holds.
+THIN_HELD_OUT_SHARE = 1 / 4
+# A held-out task's vote is clipped here, in nats, so that garbage can't decide.
+MOST_EVIDENCE = 10.0
+# Traffic is garbage when this much more of it has no regression to learn, and next to none has a new one.
+GARBAGE_RISE, LEAST_NEW_SHARE = 0.25, 0.05
+# A kind has a regression to learn when its features explain this much, beside its unexplained variance.
+LEAST_SIGNAL = 0.1
+# Statistics are dropped when this share of the tasks in them now belongs to another kind.
+MOST_MISFILED = 0.02
+# Statistics that hold hardly more than the sample start afresh from it, as classified by the new model.
+LEAST_SURPLUS = 1.1
+# An absent kind keeps this much of its weight, so that its tasks are answered well if they come back.
+DORMANT_WEIGHT, LEAST_WEIGHT = 0.1, 1e-4
+
+
+class Verdict(StrEnum):
+    PUBLISHED = "published"
+    WITHHELD = "withheld"  # clearly worse than the model in use
+    GARBAGE = "garbage"  # recent traffic holds nothing to learn
+    TOO_FEW = "too few"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    options: FitOptions
+    sample: Sample
+    statistics: Statistics | None
+    incumbent: Model | None  # the model in use, if it has the sample's number of features
+    next_id: int
+    dormant: list[int] = field(default_factory=list)  # ids of kinds that were absent at the last refit
+    overdue: list[int] = field(default_factory=list)  # of those, the ones to retire if they still are
+    may_reject: bool = True  # whether recent traffic may be found to be garbage
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    verdict: Verdict
+    reason: str = ""
+    seconds: float = 0.0
+    training: Training = field(default_factory=Training)  # of the candidate, whatever became of it
+    model: Model | None = None  # if it is to be published
+    seeds: Statistics | None = None  # to replace the statistics of these kinds
+    dormant: list[int] = field(default_factory=list)
+    purged: list[bytes] = field(default_factory=list)  # digests of the tasks of retired kinds
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return self.training.stages
+
+
+def refit(job: Job) -> Outcome:
+    """Never raises, and never gives a model that a worker could not read."""
+    start = time.perf_counter()
+    try:
+        outcome = _first_fit(job) if job.incumbent is None else _next_fit(job, job.incumbent)
+        if outcome.model is not None:
+            decode_model(encode_model(outcome.model))
+    except TooLittleData as error:
+        outcome = Outcome(Verdict.TOO_FEW, str(error))
+    except Exception as error:
+        outcome = Outcome(Verdict.FAILED, f"{type(error).__name__}: {error}")
+    return replace(outcome, seconds=time.perf_counter() - start)
+
+
+def _first_fit(job: Job) -> Outcome:
+    tasks = job.sample.tasks
+    model = estimate(tasks, job.options)
+    model = inherit_ids(model, None, tasks.x, job.next_id)
+    seeds = gather(model, tasks, classify(model, tasks))
+    return Outcome(Verdict.PUBLISHED, training=model.training, model=model, seeds=seeds)
+
+
+def _next_fit(job: Job, incumbent: Model) -> Outcome:
+    """Fit the tasks of the kinds that are still about, judge the result, and carry the absent kinds over."""
+    tasks, recent, draws = job.sample.tasks, recent_of(job.sample), draws_of(job.sample.digests)
+    before = Traffic.of(incumbent, tasks, recent)
+    absent = before.absent(np.isin(incumbent.ids, job.dormant)) | before.foreign
+    present = incumbent if absent.all() else incumbent.take(~absent)
+    current = recent if before.foreign else ~_drawn_from(before, absent, draws)
+    held_out = current & _held_out(job, incumbent, current, draws)
+    training = tasks.take(current & ~held_out)
+
+    warm = present if incumbent.training.tasks >= LEAST_WARM_TASKS else None
+    candidate = estimate(training, job.options, warm)
+    probe = probe_of(candidate, training.x)
+    candidate = inherit_ids(candidate, incumbent, probe, job.next_id)
+    after = Traffic.of(candidate, tasks.take(current), recent[current])
+    if job.may_reject and (share := _garbage_share(candidate, job.next_id, before, after, probe)):
+        reason = f"{share:.0%} of recent tasks follow no regression"
+        return Outcome(Verdict.GARBAGE, reason, training=candidate.training)
+
+    absent &= ~np.isin(incumbent.ids, candidate.ids)
+    misfiled = _misfiled(job, incumbent, candidate, before.membership[current], after, current, absent)
+    candidate, seeds = _sharpened(candidate, training, job.statistics, misfiled)
+    if reason := _objection(candidate, present, tasks.take(held_out)):
+        return Outcome(Verdict.WITHHELD, reason, training=candidate.training)
+    if after.shifted:
+        candidate = replace(candidate, weights=after.recent_weights)
+
+    # A fixed number of kinds leaves no room for absent ones.
+    dormant = absent & ~np.isin(incumbent.ids, job.overdue) & (job.options.k is None)
+    if dormant.any():
+        weights = np.maximum(DORMANT_WEIGHT * before.earlier_weights[dormant], LEAST_WEIGHT)
+        candidate = with_kinds(candidate, incumbent.take(dormant), weights)
+    purged = np.flatnonzero(_drawn_from(before, absent & ~dormant, draws) & ~recent)
+    return Outcome(
+        Verdict.PUBLISHED,
+        training=candidate.training,
+        model=candidate,
+        seeds=seeds,
+        dormant=incumbent.ids[dormant].tolist(),
+        purged=[job.sample.digests[task] for task in purged],
+    )
+
+
+def _drawn_from(traffic: Traffic, kinds: Mask, draws: Floats) -> Mask:
+    """The tasks of these kinds, each by its probability. Taking the likeliest would bias those that stay."""
+    drawn: Mask = draws[:, 1] < traffic.membership[:, :-1] @ kinds
+    return drawn
+
+
+def _held_out(job: Job, incumbent: Model, current: Mask, draws: Floats) -> Mask:
+    """By hash, so that a task held out from this candidate was held out from those before it."""
+    if len(current) < incumbent.training.tasks / 2:
+        return draws[:, 2] < THIN_HELD_OUT_SHARE
+    heavy = job.sample.tasks.sizes >= job.options.heavy_rows
+    peers = np.where(heavy, np.sum(current & heavy), np.sum(current & ~heavy))
+    held_out: Mask = (draws[:, 2] < HELD_OUT_SHARE) & (peers >= LEAST_JUDGED)
+    return held_out
+
+
+def _objection(candidate: Model, incumbent: Model, held_out: Tasks) -> str | None:
+    """Why the candidate is clearly worse: by two paired standard errors of held-out log-likelihood."""
+    if len(held_out) < 2:
+        return None
+    gains = classify(candidate, held_out).log_likelihood - classify(incumbent, held_out).log_likelihood
+    gains = np.clip(gains, -MOST_EVIDENCE, MOST_EVIDENCE)
+    gain, error = gains.mean(), gains.std(ddof=1) / np.sqrt(len(gains))
+    if gain < -2 * error:
+        return f"it is worse by {-gain:.2g} ± {error:.1g} nats a task on {len(gains)} held-out tasks"
+    return None
+
+
+def _garbage_share(candidate: Model, next_id: int, before: Traffic, after: Traffic, probe: Floats) -> float:
+    """The share of recent tasks that are garbage, if that is all the news that they bring; else 0."""
+    born = candidate.ids >= next_id
+    signal = np.var((probe - candidate.centre) @ candidate.coefficients.T, axis=0)
+    telling = signal > LEAST_SIGNAL * variances_of(candidate, probe)
+    share = float(after.recent[-1] + after.recent[:-1] @ (born & ~telling))
+    risen = before.shifted and share - before.earlier[-1] > GARBAGE_RISE
+    return share if risen and after.recent[:-1] @ (born & telling) < LEAST_NEW_SHARE else 0.0
+
+
+def _misfiled(
+    job: Job, incumbent: Model, candidate: Model, was: Floats, after: Traffic, current: Mask, absent: Mask
+) -> list[int]:
+    """The ids of kinds that lose tasks to a newborn kind, or that inherit those of a kind merged away."""
+    settled = ~job.sample.fresh[current]
+    flow = was[settled, :-1].T @ after.membership[settled, :-1]  # (old kinds, new kinds)
+    born, merged = candidate.ids >= job.next_id, ~np.isin(incumbent.ids, candidate.ids) & ~absent
+    givers = incumbent.ids[flow @ born > MOST_MISFILED * flow.sum(axis=1)]
+    heirs = candidate.ids[merged @ flow > MOST_MISFILED * flow.sum(axis=0)]
+    return [*givers.tolist(), *heirs.tolist()]
+
+
+def _sharpened(
+    candidate: Model, training: Tasks, statistics: Statistics | None, misfiled: list[int]
+) -> tuple[Model, Statistics]:
+    """The candidate improved by the statistics, and the sample's own for each kind that has none to trust."""
+    sample = gather(candidate, training, classify(candidate, training))
+    if statistics is None:
+        return candidate, sample
+    statistics = statistics.take(~np.isin(statistics.ids, misfiled))
+    sharper, contradicted = sharpen(candidate, statistics, sample)
+    rows = (candidate.ids[:, None] == statistics.ids) @ statistics.rows
+    return sharper, sample.take(contradicted | (rows < LEAST_SURPLUS * sample.rows))

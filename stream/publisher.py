@@ -1,0 +1,98 @@
+"""Publishing models: version numbers that never go back, ids that are never reused, and operators' orders."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+
+from msgspec.structs import replace as amend
+
+from taskmix.state.model import Model
+from taskmix.state.modelfile import decode_model, encode_model
+from taskmix.stream.control import Ledger, Release, Rollback, encode_control
+from taskmix.stream.follower import VERSIONS_KEPT, Follower
+from taskmix.stream.parts import split
+from taskmix.stream.records import Outgoing, Topic
+
+log = logging.getLogger(__name__)
+
+
+def model_records(model: Model) -> list[Outgoing]:
+    """The first part takes the slot's own key, so that it replaces whatever version had the slot."""
+    slot = model.version % VERSIONS_KEPT
+    return [
+        Outgoing(Topic.MODELS, (f"{slot}/{index}" if index else f"{slot}").encode(), value, partition=0)
+        for index, value in enumerate(split(encode_model(model)))
+    ]
+
+
+class Publisher:
+    """Knows the model in use, whether it came from this trainer, from the topic, or from a checkpoint."""
+
+    def __init__(self, follower: Follower) -> None:
+        self._follower = follower
+        self.model: Model | None = None
+        self.ledger = Ledger()
+        self._announced = Ledger()
+        self._outbox: list[Outgoing] = []
+
+    def catch_up(self) -> None:
+        """Take over whatever the topics know that is newer."""
+        theirs, model = self._follower.ledger, self._follower.model
+        if model is not None and (self.model is None or model.version > self.model.version):
+            self._use(model)
+        own = self.ledger
+        self.ledger = amend(
+            theirs if theirs.next_order > own.next_order else own,
+            version=max(own.version, theirs.version),
+            next_id=max(own.next_id, theirs.next_id),
+        )
+
+    def start(self, fallback: Model | None) -> None:
+        """Begin to publish, with `fallback` if the topic has no model."""
+        self.catch_up()
+        self._announced = self._follower.ledger
+        if self.model is None and fallback is not None:
+            log.info("The models topic is empty: starting from a model that was fitted earlier")
+            self.publish(fallback)
+
+    def publish(self, model: Model) -> Model:
+        numbered = replace(model, version=self.ledger.version + 1)
+        self._outbox += model_records(numbered)
+        self._use(numbered)
+        return numbered
+
+    def obey(self) -> bool:
+        """Carry out the orders that are waiting. True if one of them changed the model."""
+        version = self.ledger.version
+        for offset, order in sorted(self._follower.orders.items()):
+            if offset >= self.ledger.next_order:
+                self.ledger = amend(self.ledger, held=self._carry_out(order), next_order=offset + 1)
+        return self.ledger.version != version
+
+    def drain(self) -> list[Outgoing]:
+        records, self._outbox = self._outbox, []
+        if self.ledger != self._announced:
+            self._announced = self.ledger
+            records.append(encode_control(self.ledger))
+        return records
+
+    def _carry_out(self, order: Rollback | Release) -> int | None:
+        """Returns the version that is held afterwards."""
+        if isinstance(order, Release):
+            log.info("Released: refits are published again")
+            return None
+        if (published := self._follower.versions.get(order.version)) is None:
+            log.error("Can't roll back to version %d: the models topic does not hold it", order.version)
+            return self.ledger.held
+        model = self.publish(decode_model(published.data))
+        log.warning("Rolled back to version %d, as version %d, until released", order.version, model.version)
+        return order.version
+
+    def _use(self, model: Model) -> None:
+        self.model = model
+        self.ledger = amend(
+            self.ledger,
+            version=max(self.ledger.version, model.version),
+            next_id=max(self.ledger.next_id, int(model.ids.max()) + 1),
+        )

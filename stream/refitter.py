@@ -1,0 +1,131 @@
+"""Runs refits in a child process, where they can't delay a prediction and can be ended if they hang.
+
+Jobs and outcomes cross the child's standard input and output as msgpack, each after its length.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import IO, Self
+
+from taskmix.state.errors import InputError
+from taskmix.state.packing import pack, unpack
+from taskmix.state.refit import Job, Outcome, Verdict, refit
+
+LENGTH_BYTES = 8
+# On a busy machine, answering tasks comes before learning from them.
+NICENESS = 5
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+
+
+class Refitter:
+    """One job at a time. The child is kept between jobs, with its imports and compiled programs."""
+
+    def __init__(self, deadline_seconds: float = 600) -> None:
+        self._deadline_seconds = deadline_seconds
+        self._child: subprocess.Popen[bytes] | None = None
+        self._courier: threading.Thread | None = None
+        self._outcomes: SimpleQueue[Outcome] = SimpleQueue()
+        self._started_at = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.close()
+
+    @property
+    def busy(self) -> bool:
+        return self._courier is not None
+
+    def start(self, job: Job) -> None:
+        if self._child is None or self._child.poll() is not None:
+            self.close()
+            self._child = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=_ONE_THREAD | os.environ,
+                start_new_session=True,  # Ctrl-C is for the parent, which then ends the child
+            )
+        self._started_at, self._outcomes = time.monotonic(), SimpleQueue()
+        self._courier = threading.Thread(target=_ask, args=(self._child, job, self._outcomes), daemon=True)
+        self._courier.start()
+
+    def poll(self) -> Outcome | None:
+        """The job's outcome, once it has one. A crash or a missed deadline gives a failed one."""
+        if not self.busy:
+            return None
+        if not self._outcomes.empty():
+            self._courier = None
+            return self._outcomes.get()
+        if (seconds := time.monotonic() - self._started_at) < self._deadline_seconds:
+            return None
+        self.close()
+        return Outcome(Verdict.FAILED, f"it was ended after {seconds:.0f} s", seconds)
+
+    def close(self) -> None:
+        """End the child, and with it any job."""
+        (child, self._child), (courier, self._courier) = (self._child, None), (self._courier, None)
+        if child is None:
+            return
+        child.kill()
+        if courier is not None:
+            courier.join()
+        with suppress(BrokenPipeError), child:  # closes its pipes, and waits for it
+            pass
+        child.wait()
+
+
+def _ask(child: subprocess.Popen[bytes], job: Job, outcomes: SimpleQueue[Outcome]) -> None:
+    assert child.stdin is not None and child.stdout is not None
+    try:
+        _write(child.stdin, pack(job))
+        outcomes.put(unpack(_read(child.stdout), Outcome))
+    except (OSError, EOFError, InputError):
+        child.kill()
+        outcomes.put(Outcome(Verdict.FAILED, f"its process ended with status {child.wait()}"))
+
+
+def _write(pipe: IO[bytes], data: bytes) -> None:
+    pipe.write(len(data).to_bytes(LENGTH_BYTES))
+    pipe.write(data)
+    pipe.flush()
+
+
+def _read(pipe: IO[bytes]) -> bytes:
+    length = int.from_bytes(pipe.read(LENGTH_BYTES))
+    if not length or len(data := pipe.read(length)) < length:
+        raise EOFError
+    return data
+
+
+def _serve() -> None:
+    os.nice(NICENESS)
+    logging.disable()  # the outcome says what happened, and the parent logs it in its own format
+    replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # a solver may print
+    jobs: SimpleQueue[bytes] = SimpleQueue()
+    threading.Thread(target=_listen, args=(jobs,), daemon=True).start()
+    while True:
+        _write(replies, pack(refit(unpack(jobs.get(), Job))))
+
+
+def _listen(jobs: SimpleQueue[bytes]) -> None:
+    """Input ends when the parent does, however that died, and then so must we, even in a refit that hangs."""
+    try:
+        while True:
+            jobs.put(_read(sys.stdin.buffer))
+    finally:
+        os._exit(0)
+
+
+if __name__ == "__main__":
+    _serve()

@@ -1,0 +1,270 @@
+"""The trainer: workers' summaries and the time go in; refit jobs, models and sampling thresholds come out."""
+
+from __future__ import annotations
+
+import logging
+import secrets
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from taskmix.state.checkpoint import read_checkpoint, write_checkpoint
+from taskmix.state.errors import InputError
+from taskmix.state.learner import Learner, Learning
+from taskmix.state.model import Model
+from taskmix.state.modelfile import decode_model, encode_model
+from taskmix.state.refit import Job, Outcome, Verdict
+from taskmix.stream.control import Ledger, Sampling, encode_control
+from taskmix.stream.follower import Follower, topic_of
+from taskmix.stream.intake import Intake
+from taskmix.stream.parts import Joiner, Part
+from taskmix.stream.publisher import Publisher
+from taskmix.stream.records import Incoming, Outgoing, Topic
+from taskmix.stream.settings import Settings
+from taskmix.stream.summaries import decode_summary
+
+log = logging.getLogger(__name__)
+
+# Traffic that pauses for this long is learned at once, if it adds this much to what the reservoirs hold.
+IDLE_SECONDS = 1.5
+IDLE_SHARE = 0.02
+SECRET_BYTES = 32
+
+_COUNTED_AS = {
+    Verdict.PUBLISHED: "published",
+    Verdict.WITHHELD: "withheld",
+    Verdict.GARBAGE: "withheld",
+    Verdict.FAILED: "failed",
+}
+
+
+@dataclass(frozen=True)
+class Status:
+    tasks: int  # with rows, ever counted; each append counts as one
+    unlearned: int
+    reservoir_tasks: dict[str, int]  # light and heavy
+    refits: dict[str, int]  # published, withheld and failed, by this process
+    skipped: int  # malformed records, by this process
+    held: bool
+    drift_alarms: int  # by this process
+
+
+class Checkpoint(msgspec.Struct):
+    secret: bytes
+    offsets: list[tuple[Topic, int, int]]  # topic, partition, next offset
+    parts: list[Part]  # read, but not yet joined
+    tasks: int
+    learners: list[Learning]
+    version: int
+    next_id: int
+    model: bytes | None  # its JSON
+
+
+class Trainer:
+    """Give it the models and control topics up to their ends first, then all four of its topics.
+
+    refit_seconds: refit this often while there are unlearned tasks, and when traffic pauses. With None,
+        only counts of tasks bring on a refit.
+    initial: the model to publish if there is none yet.
+    secret: the hash's key, if neither a checkpoint nor the control topic has one. Default: random.
+    encoding: of a table's columns, for the models to carry. Default: that of the model before.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        *,
+        refit_seconds: float | None = None,
+        initial: Model | None = None,
+        secret: bytes | None = None,
+        encoding: dict[str, Any] | None = None,
+    ) -> None:
+        self._settings, self._refit_seconds = settings, refit_seconds
+        self._initial, self._secret, self._encoding = initial, secret, encoding
+        self.follower = Follower()
+        self.offsets: dict[tuple[Topic, int], int] = {}
+        self.unsaved = False
+        self._publisher, self._joiner = Publisher(self.follower), Joiner()
+        self._intake = Intake(settings.learn)
+        self._started = False
+        self._announced: Sampling | None = None
+        self._running: tuple[Learner, int] | None = None  # whose job is out, and the version that it is from
+        self._refits = dict.fromkeys(_COUNTED_AS.values(), 0)
+        self._skipped = 0
+        self._arrived = True  # since `due` last looked
+        self._arrived_at = self._refitted_at = 0.0
+
+    @property
+    def model(self) -> Model | None:
+        return self._publisher.model
+
+    @property
+    def status(self) -> Status:
+        leader = self._intake.leader(self.model)
+        return Status(
+            self._intake.tasks,
+            leader.state.unlearned if leader else 0,
+            dict(zip(("light", "heavy"), leader.held_tasks if leader else (0, 0), strict=True)),
+            dict(self._refits),
+            self._skipped + self.follower.skipped,
+            self._publisher.ledger.held is not None,
+            self._intake.alarms,
+        )
+
+    def absorb(self, record: Incoming) -> None:
+        topic = topic_of(record)
+        if topic in (Topic.MODELS, Topic.CONTROL):
+            self.follower.follow(record)
+            self._publisher.catch_up()
+            return
+        if record.offset < self.offsets.get((topic, record.partition), 0):
+            return
+        self._start()
+        self.offsets[topic, record.partition] = record.offset + 1
+        self.unsaved = self._arrived = True
+        try:
+            if (value := self._joiner.join(record.value or b"")) is not None:
+                self._intake.absorb(decode_summary(value), topic is Topic.RECLUSTER, self.model)
+        except InputError as error:
+            self._skipped += 1
+            log.warning("Skipped offset %d of %s: %r", record.offset, record.topic, str(error))
+
+    def due(self, now: float, *, last: bool = False) -> Job | None:
+        """The refit to run now, if any. `last` says that the stream has ended."""
+        self._obey()
+        if self._arrived:
+            self._arrived, self._arrived_at = False, now
+            self._refitted_at = self._refitted_at or now
+        leader, ledger = self._intake.leader(self.model), self._publisher.ledger
+        if leader is None or self._running is not None or ledger.held is not None:
+            return None
+        incumbent = self._incumbent(leader)
+        if not (leader.can_challenge(incumbent) and self._is_due(leader, now, last)):
+            return None
+        self._running, self._refitted_at = (leader, ledger.version), now
+        return leader.job(self._settings.fit, incumbent, ledger.next_id)
+
+    def finish(self, outcome: Outcome) -> None:
+        """Take the outcome of the job that `due` gave."""
+        if self._running is None:
+            return
+        self._obey()
+        (learner, version), self._running = self._running, None
+        if version != self._publisher.ledger.version:
+            log.info("Dropped a refit, because the model changed while it ran")
+            learner.distrust(self._publisher.ledger.version)
+            return
+        if outcome.model is not None:
+            incumbent = self._incumbent(learner)
+            encoding = self._encoding or (incumbent.encoding if incumbent else None)
+            _log_publication(self.model, self._publisher.publish(replace(outcome.model, encoding=encoding)))
+        else:
+            _log_refusal(outcome)
+        if outcome.verdict in _COUNTED_AS:
+            self._refits[_COUNTED_AS[outcome.verdict]] += 1
+        learner.conclude(outcome, self._publisher.ledger.version)
+        self.unsaved = True
+
+    def drain(self) -> list[Outgoing]:
+        """The records to write, in one transaction. If that fails, this trainer is of no more use."""
+        self._obey()
+        records = self._publisher.drain()
+        if sampling := self._intake.new_sampling(self.model, self._announced):
+            self._announced = sampling
+            records.append(encode_control(sampling))
+        return records
+
+    def save(self, folder: Path) -> None:
+        """Write a checkpoint. Raises OSError if the disk fails, and can then carry on."""
+        self._start()
+        ledger = self._publisher.ledger
+        checkpoint = Checkpoint(
+            self._intake.secret,
+            [(topic, partition, offset) for (topic, partition), offset in self.offsets.items()],
+            self._joiner.waiting,
+            self._intake.tasks,
+            [learner.lasting_state for learner in self._intake.learners.values()],
+            ledger.version,
+            ledger.next_id,
+            None if self.model is None else encode_model(self.model),
+        )
+        write_checkpoint(folder, checkpoint)
+        self.unsaved = False
+
+    def restore(self, folder: Path) -> None:
+        """Take up the newest good checkpoint, if there is one. Call this before anything else."""
+        if (checkpoint := read_checkpoint(folder, Checkpoint)) is None:
+            return
+        self.offsets = {(topic, partition): offset for topic, partition, offset in checkpoint.offsets}
+        self._joiner = Joiner(checkpoint.parts)
+        self._intake.restore(checkpoint.secret, checkpoint.tasks, checkpoint.learners)
+        self._publisher.ledger = Ledger(checkpoint.version, checkpoint.next_id)
+        if checkpoint.model is not None:
+            self._initial = decode_model(checkpoint.model)
+
+    def _start(self) -> None:
+        """Settle what had to wait until the models and control topics had been read."""
+        if self._started:
+            return
+        self._started, self._announced = True, self.follower.sampling
+        shared = self._announced.secret if self._announced else None
+        self._intake.secret = (
+            self._intake.secret or shared or self._secret or secrets.token_bytes(SECRET_BYTES)
+        )
+        self._publisher.start(self._initial)
+
+    def _obey(self) -> None:
+        self._start()
+        if self._publisher.obey():
+            self.unsaved = True
+            for learner in self._intake.learners.values():
+                learner.distrust(self._publisher.ledger.version)
+
+    def _incumbent(self, learner: Learner) -> Model | None:
+        return self.model if self.model and self.model.features == learner.state.features else None
+
+    def _is_due(self, learner: Learner, now: float, last: bool) -> bool:
+        state = learner.state
+        if not state.unlearned:
+            return False
+        if last or state.clock >= state.refit_at:
+            return True
+        if self._refit_seconds is None:
+            return False
+        paused = now - self._arrived_at >= IDLE_SECONDS
+        worthwhile = state.unlearned >= IDLE_SHARE * sum(learner.held_tasks)
+        return (paused and worthwhile) or now - self._refitted_at >= self._refit_seconds
+
+
+def _log_publication(before: Model | None, model: Model) -> None:
+    old, new = set([] if before is None else before.ids.tolist()), set(model.ids.tolist())
+    news = [f"; {name} {sorted(ids)}" for name, ids in (("born", new - old), ("retired", old - new)) if ids]
+    training = model.training
+    log.info(
+        "Published version %d: %d kinds from %d tasks%s",
+        model.version,
+        model.kinds,
+        training.tasks,
+        "".join(news),
+    )
+    if before is not None and before.features != model.features:
+        log.warning(
+            "Most tasks have %d features, not %d: the model follows them", model.features, before.features
+        )
+    if training.failed_solves:
+        log.warning(
+            "%d of %d sum-of-squares solves failed or were inexact", training.failed_solves, training.solves
+        )
+    for warning in set(training.warnings) - set(before.training.warnings if before else ()):
+        log.warning("%s", warning)
+
+
+def _log_refusal(outcome: Outcome) -> None:
+    if outcome.verdict is Verdict.FAILED:
+        log.error("A refit failed, and the last good model stays: %r", outcome.reason)
+    elif outcome.verdict is Verdict.TOO_FEW:
+        log.info("No model yet: %s", outcome.reason)
+    else:
+        log.info("Withheld a refit, because %s", outcome.reason)

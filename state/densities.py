@@ -5,42 +5,46 @@ from __future__ import annotations
 from math import lgamma, log, pi
 
 import numpy as np
+from scipy.special import gammaln
 
 from taskmix.state.tasks import Floats
 
 # The prior chance that a row of a good task is garbage. A normal row is given up at about four deviations.
 BAD_ROW_SHARE = 3e-4
-# A task of no kind has its own noise level, with a prior so vague that garbage of any size fits.
-BACKGROUND_TAIL = 1.0
+# Tasks of no kind scatter about the pooled regression at these multiples of its noise. The share of each is
+# learned, or far-out garbage would raise the odds that an ordinary task is garbage too.
+BACKGROUND_SIZES = np.array([1.0, 8.0, 64.0, 512.0])
+# Each size has tails so heavy that garbage between and beyond the sizes fits as well.
+BACKGROUND_TAIL = 2.0
 # A task whose features lie further out than this (mean square, in units of scale) counts for less.
 LEVERAGE_LIMIT = 25.0
 
 
-def noise_log_density(squares: Floats, tail: float | None) -> Floats:
-    """Of unit noise, given its squares: normal, or Student's t with `tail` degrees of freedom."""
+def log_density(squares: Floats, rows: Floats | float, tail: float | None) -> Floats:
+    """Of so many rows of unit noise, from their sum of squares.
+
+    With a `tail`, the rows share a precision drawn from Gamma(tail/2, tail/2): a multivariate Student's t.
+    """
     if tail is None:
-        return -0.5 * squares - 0.5 * log(2 * pi)
-    peak = lgamma((tail + 1) / 2) - lgamma(tail / 2) - 0.5 * log(tail * pi)
-    return peak - (tail + 1) / 2 * np.log1p(squares / tail)
+        return -0.5 * (squares + rows * log(2 * pi))
+    peak: Floats = gammaln((tail + rows) / 2) - lgamma(tail / 2) - rows / 2 * log(tail * pi)
+    return peak - (tail + rows) / 2 * np.log1p(squares / tail)
 
 
-def noise_precision(squares: Floats, tail: float | None) -> Floats:
-    """The weight that least squares must give each row to maximise `noise_log_density`."""
-    return np.ones_like(squares) if tail is None else (tail + 1) / (tail + squares)
+def precision(squares: Floats, rows: Floats, tail: float | None) -> Floats:
+    """The posterior mean of that shared precision, which is the task's weight in least squares."""
+    return np.ones_like(squares) if tail is None else (tail + rows) / (tail + squares)
 
 
 def bad_row_log_density(pooled_squares: Floats) -> Floats:
-    """Of a row being garbage and having its label, in units of the pooled noise."""
-    return log(BAD_ROW_SHARE) + noise_log_density(pooled_squares, 1.0)
+    """Of a row being garbage and having its label, in units of the pooled noise: a Cauchy distribution."""
+    return log(BAD_ROW_SHARE / pi) - np.log1p(pooled_squares)
 
 
-def background_log_density(pooled_squares: Floats, rows: Floats) -> Floats:
-    """Of each task's labels under no kind, from the sum of its squared pooled residuals: a multivariate t."""
-    tail = BACKGROUND_TAIL
-    counts, which = np.unique(rows, return_inverse=True)
-    peak = np.array([lgamma((tail + n) / 2) - lgamma(tail / 2) - n / 2 * log(tail * pi) for n in counts])
-    density: Floats = peak[which] - (tail + rows) / 2 * np.log1p(pooled_squares / tail)
-    return density
+def background_log_densities(pooled_squares: Floats, rows: Floats) -> Floats:
+    """(sizes, tasks): of a task's labels under no kind, from the sum of its squared pooled residuals."""
+    sizes = BACKGROUND_SIZES[:, None]
+    return log_density(pooled_squares / sizes**2, rows, BACKGROUND_TAIL) - rows * np.log(sizes)
 
 
 def trust(distances: Floats) -> Floats:

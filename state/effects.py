@@ -6,22 +6,20 @@ broadcast over the kinds in front, so loadings that the kinds share are factoris
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
 from taskmix.state.blocks import invert
-from taskmix.state.densities import noise_log_density, noise_precision
-from taskmix.state.tasks import Floats
+from taskmix.state.densities import log_density
+from taskmix.state.tasks import Floats, Ints
 
 # A row whose loadings have a larger squared norm is weighted down to it, or it would swamp the identity
 # in double precision.
 MAX_LOADING = 1e11
 # The most rows of one task that are given up as garbage. A task with more is of no known kind.
 MAX_BAD_ROWS = 3
-# Rounds of reweighting under heavy-tailed noise; more no longer move a prediction.
-TAIL_ROUNDS = 3
 
 
 def dot(a: Floats, b: Floats) -> Floats:
@@ -72,70 +70,60 @@ class Conditioner:
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    conditioner: Conditioner
+    """What a block of tasks says under each kind."""
+
     deviation: Floats  # (..., rank): the posterior mean of u
-    remainder: Floats  # (..., rows): the residuals that it leaves
+    misfit: Floats  # (...): the squared Mahalanobis distance of the residuals
+    log_det: Floats  # (...): of their covariance
+    rows: Floats  # (...): how many count
+    surprise: Floats  # (..., rows): the log-odds that a row is garbage, by how well the others predict it
 
     @classmethod
-    def of(cls, loadings: Floats, residuals: Floats, weights: Floats) -> Effects:
-        conditioner = Conditioner.of(loadings, weights)
-        deviation = conditioner.deviation(residuals)
-        return cls(conditioner, deviation, conditioner.remainder(residuals, deviation))
+    def of(
+        cls, given: Conditioner, residuals: Floats, counts: Floats, bad: Floats, tail: float | None
+    ) -> Effects:
+        deviation = given.deviation(residuals)
+        remainder = given.remainder(residuals, deviation)
+        squares = given.weights * remainder**2
+        misfit = squares.sum(axis=-1) + dot(deviation, deviation)
+        rows, free = counts.sum(axis=-1), 1 - given.leverage
+        rest = np.maximum(misfit[..., None] - squares / free, 0)
+        gain = (
+            log_density(rest, np.maximum(rows - 1, 0)[..., None], tail)
+            - log_density(misfit, rows, tail)[..., None]
+        )
+        surprise = np.where(counts == 1, bad + gain - 0.5 * np.log(free), -np.inf)
+        log_det, rows = (np.broadcast_to(a, misfit.shape).copy() for a in (given.log_det, rows))
+        return cls(deviation, misfit, log_det, rows, surprise)
 
-    def precision(self, tail: float | None) -> Floats:
-        """Each row's expected noise precision, given the posterior of u."""
-        weights = np.maximum(self.conditioner.weights, 1e-300)
-        return noise_precision(self.remainder**2 + self.conditioner.leverage / weights, tail)
-
-    def log_likelihood(self, counts: Floats, tail: float | None) -> Floats:
-        """Of the rows, each counted so often. Exact for normal noise, and the variational bound for t."""
-        weights = self.conditioner.weights
-        misfit = dot(weights * self.remainder, self.remainder) + dot(self.deviation, self.deviation)
-        peak = float(noise_log_density(np.zeros(()), tail))
-        total: Floats = peak * counts.sum(axis=-1) - 0.5 * (misfit + self.conditioner.log_det)
-        if tail is None:
-            return total
-        relative = np.maximum(weights / np.maximum(counts, 1e-300) * tail / (tail + 1), 1e-300)
-        return total + (tail + 1) / 2 * dot(counts, np.log(relative) + 1 - relative)
-
-    def surprise(self, bad: Floats, tail: float | None) -> Floats:
-        """The log-odds that each row is garbage, from how well the task's other rows predict it."""
-        free = 1 - self.conditioner.leverage
-        return bad - noise_log_density(self.remainder**2 / free, tail) - 0.5 * np.log(free)
+    def put(self, places: tuple[Ints, ...], other: Effects) -> None:
+        for spec in fields(self):
+            getattr(self, spec.name)[places] = getattr(other, spec.name)
 
 
 def infer(
     loadings: Floats, residuals: Floats, counts: Floats, bad: Floats, tail: float | None
-) -> tuple[Floats, Floats, Floats]:
-    """Each task's log-likelihood and deviation, and the weights of its rows, with garbage rows given up.
+) -> tuple[Effects, Floats, Floats]:
+    """Each task's effects and log-likelihood, and the weights of its rows, with garbage rows given up.
 
     `counts` says how often each row counts, 0 for padding; `bad` is its log-density as garbage.
     """
-    reach = dot(loadings, loadings)
-    usable = counts * (MAX_LOADING / np.maximum(reach, MAX_LOADING))
-    effects = Effects.of(loadings, residuals, usable)
+    usable = counts * (MAX_LOADING / np.maximum(dot(loadings, loadings), MAX_LOADING))
+    effects = Effects.of(Conditioner.of(loadings, usable), residuals, counts, bad, tail)
     shape = residuals.shape
     kept, weights = np.broadcast_to(counts, shape).copy(), np.broadcast_to(usable, shape).copy()
-    likelihood, deviation = effects.log_likelihood(counts, None), effects.deviation
-
     every = np.broadcast_to(loadings, (*shape, loadings.shape[-1]))
-    surprise = np.where(counts == 1, effects.surprise(bad, tail), -np.inf)
     for _ in range(MAX_BAD_ROWS):
-        hit = np.nonzero(surprise.max(axis=-1) > 0)
+        hit = np.nonzero(effects.surprise.max(axis=-1) > 0)
         if not len(hit[0]):
             break
-        worst = (*hit, surprise[hit].argmax(axis=-1))
+        worst = (*hit, effects.surprise[hit].argmax(axis=-1))
         kept[worst] = weights[worst] = 0
-        again = Effects.of(every[hit], residuals[hit], weights[hit])
-        likelihood[hit], deviation[hit] = again.log_likelihood(kept[hit], None), again.deviation
-        surprise[hit] = np.where(kept[hit] == 1, again.surprise(bad[hit], tail), -np.inf)
-
-    if tail is not None:
-        effects = Effects.of(loadings, residuals, weights)
-        for _ in range(TAIL_ROUNDS):
-            effects = Effects.of(
-                loadings, residuals, weights * np.where(kept == 1, effects.precision(tail), 1)
-            )
-        likelihood, deviation = effects.log_likelihood(kept, tail), effects.deviation
-        weights = effects.conditioner.weights
-    return likelihood + dot(counts - kept, bad), deviation, weights
+        effects.put(
+            hit,
+            Effects.of(Conditioner.of(every[hit], weights[hit]), residuals[hit], kept[hit], bad[hit], tail),
+        )
+    likelihood = (
+        log_density(effects.misfit, effects.rows, tail) - 0.5 * effects.log_det + dot(counts - kept, bad)
+    )
+    return effects, likelihood, weights

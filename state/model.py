@@ -18,6 +18,7 @@ class Background:
     coefficients: Floats  # (features,)
     intercept: float
     noise: float  # the standard deviation of its residuals
+    sizes: tuple[float, ...] = (1.0, 0.0, 0.0, 0.0)  # the share of outliers at each of BACKGROUND_SIZES
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,12 @@ class Training:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A task of kind j has y = intercepts[j] + x·coefficients[j] + [1, x − centre]·spread[j]·u + noise[j]·ε.
+    """A task of kind j has the labels
 
-    u ~ N(0, I) is drawn once for the task, and ε once for each row. Everything is in the user's units.
+        y = intercepts[j] + x·coefficients[j] + ([1, x − centre]·spread[j]·u + noise[j]·ε)/√τ.
+
+    u ~ N(0, I) and τ ~ χ²(tail)/tail are drawn once for the task, and ε ~ N(0, 1) for each row. Everything is
+    in the user's units.
     """
 
     ids: Ints  # (kinds,)
@@ -57,7 +61,7 @@ class Model:
     intercepts: Floats  # (kinds,)
     noise: Floats  # (kinds,)
     spread: Floats  # (kinds, 1 + features, rank); the rank is 0 when tasks are exact copies of their kind
-    tail: float | None  # degrees of freedom of a Student-t ε; None when ε is normal
+    tail: float | None  # degrees of freedom of τ, a task's own precision; None when τ is 1
     outlier_share: float  # of tasks that are of no kind
     background: Background
     centre: Floats  # (features,)
@@ -78,6 +82,11 @@ class Model:
     @property
     def rank(self) -> int:
         return int(self.spread.shape[2])
+
+    @property
+    def plain(self) -> bool:
+        """Whether this is the paper's model, in which the rows of a kind are independent."""
+        return not self.rank and self.tail is None
 
     @cached_property
     def relative_spread(self) -> Floats:

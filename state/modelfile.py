@@ -14,6 +14,7 @@ from taskmix.state.tasks import Floats
 FORMAT = 1
 
 Positive = Annotated[float, msgspec.Meta(gt=0)]
+Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 
 
@@ -21,10 +22,11 @@ class _Header(msgspec.Struct):
     format: int
 
 
-class _Regression(msgspec.Struct):
+class _Background(msgspec.Struct):
     coefficients: list[float]
     intercept: float
     noise: Positive
+    sizes: tuple[Share, Share, Share, Share]
 
 
 class _Component(msgspec.Struct, omit_defaults=True):
@@ -43,7 +45,7 @@ class _Document(msgspec.Struct):
     components: Annotated[list[_Component], msgspec.Meta(min_length=1)]
     outlier_share: Annotated[float, msgspec.Meta(ge=0, lt=1)]
     tail: Positive | None
-    background: _Regression
+    background: _Background
     centre: list[float]
     scale: list[Annotated[float, msgspec.Meta(ge=0)]]
     subspace: list[list[float]]
@@ -65,6 +67,7 @@ def encode_model(model: Model) -> bytes:
         for kind in range(model.kinds)
     ]
     pooled = model.background
+    near, far, farther, farthest = pooled.sizes
     document = _Document(
         FORMAT,
         int(model.version),
@@ -72,7 +75,12 @@ def encode_model(model: Model) -> bytes:
         components,
         float(model.outlier_share),
         model.tail,
-        _Regression(pooled.coefficients.tolist(), float(pooled.intercept), float(pooled.noise)),
+        _Background(
+            pooled.coefficients.tolist(),
+            float(pooled.intercept),
+            float(pooled.noise),
+            (near, far, farther, farthest),
+        ),
         model.centre.tolist(),
         model.scale.tolist(),
         model.subspace.tolist(),
@@ -113,7 +121,10 @@ def _model_of(document: _Document) -> Model:
         tail=document.tail,
         outlier_share=document.outlier_share,
         background=Background(
-            _matrix([pooled.coefficients], features, "background")[0], pooled.intercept, pooled.noise
+            _matrix([pooled.coefficients], features, "background")[0],
+            pooled.intercept,
+            pooled.noise,
+            pooled.sizes,
         ),
         centre=_matrix([document.centre], features, "centre")[0],
         scale=_matrix([document.scale], features, "scale")[0],

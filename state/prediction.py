@@ -87,12 +87,16 @@ def _by_kind(
     means = np.vstack([model.coefficients, model.background.coefficients]) @ x.T
     means += np.append(model.levels, model.pooled_level)[:, None]
     deviations = np.empty_like(means)
-    noise = 1.0 if model.tail is None else float(widening(model.tail, level))
-    deviations[:] = np.append(noise * model.noise, model.background.noise)[:, None]
+    deviations[:] = np.append(model.noise, model.background.noise)[:, None]
     if model.rank:
         shift, variance = _own_deviation(model, tasks, Rows(x, queries.offsets), posterior)
         means[:-1] += model.noise[:, None] * shift
-        deviations[:-1] = model.noise[:, None] * np.sqrt(noise**2 + variance)
+        deviations[:-1] *= np.sqrt(1 + variance)
+    if model.tail is not None:
+        # A label is Student-t here. The normal distribution with the same interval stands in for it.
+        rows, which = np.unique(tasks.sums(tasks.row_weights), return_inverse=True)
+        width = widening(model.tail + rows, level)[which] / np.sqrt(posterior.precision.T)
+        deviations[:-1] *= np.repeat(width, queries.sizes, axis=1)
     return means, deviations
 
 

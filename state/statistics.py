@@ -97,8 +97,8 @@ def gather(model: Model, tasks: Tasks, posterior: Posterior, shares: Floats | No
     influence = np.where(membership > NEGLIGIBLE, membership * trust(distances)[:, None], 0)
     by_row = np.repeat(influence.T, tasks.sizes, axis=1)
     weights = posterior.row_weights.x.T
-    if model.rank:
-        moments = _generalised_moments(model, tasks, columns, influence, weights)
+    if not model.plain:
+        moments = _generalised_moments(model, tasks, columns, influence * posterior.precision, weights)
     else:
         moments = np.stack([_moments(columns, weight) for weight in by_row * weights])
     counted = (tasks.sizes > 0) * (1.0 if shares is None else shares)

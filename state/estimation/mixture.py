@@ -12,8 +12,10 @@ from taskmix.state.estimation.whitening import Frame, Whitened
 from taskmix.state.model import Model
 from taskmix.state.tasks import Floats, Ints, Mask
 
-# Even after clean data, a task may turn up that is of no known kind.
-LEAST_OUTLIER_SHARE = 1e-3
+# The shares of outliers that EM starts from, and the least that it may find: even after clean data, a task
+# may turn up that is of no known kind.
+FIRST_OUTLIERS = np.array([0.02, 0.01, 0.01, 0.01])
+LEAST_OUTLIERS = np.array([1e-3, 1e-4, 1e-5, 1e-5])
 # Outliers are the minority by definition; past this share the kinds must stretch to cover the rest.
 MOST_OUTLIER_SHARE = 0.5
 # No kind's noise is below this fraction of the typical kind's, so none can thrive on a few exact fits.
@@ -27,14 +29,14 @@ class Mixture:
     lines: Floats  # (kinds, columns): the intercept, then the slopes
     noise: Floats  # (kinds,)
     weights: Floats  # (kinds,), summing to 1
-    outlier_share: float
+    outliers: Floats  # (sizes,): the share of all tasks that are of no kind, at each of BACKGROUND_SIZES
     spread: Floats  # (1 or kinds, columns, rank), in units of each kind's noise
     tail: float | None = None
 
     @classmethod
-    def of(cls, lines: Floats, noise: Floats, weights: Floats, outlier_share: float = 0.05) -> Mixture:
+    def of(cls, lines: Floats, noise: Floats, weights: Floats, outliers: Floats = FIRST_OUTLIERS) -> Mixture:
         """Kinds without spread."""
-        return cls(lines, noise, weights / weights.sum(), outlier_share, np.zeros((1, lines.shape[1], 0)))
+        return cls(lines, noise, weights / weights.sum(), outliers, np.zeros((1, lines.shape[1], 0)))
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -44,9 +46,13 @@ class Mixture:
         return int(self.spread.shape[2])
 
     @property
+    def outlier_share(self) -> float:
+        return float(self.outliers.sum())
+
+    @property
     def log_shares(self) -> Floats:
-        """The prior of each kind, and last of no kind."""
-        return np.log(np.append(self.weights * (1 - self.outlier_share), self.outlier_share))
+        """The prior of each kind, and then of each size of outlier."""
+        return np.log(np.append(self.weights * (1 - self.outlier_share), self.outliers))
 
     @property
     def typical_noise(self) -> float:
@@ -69,14 +75,15 @@ class Mixture:
             np.vstack([self.lines, other.lines]),
             np.append(self.noise, other.noise),
             np.append((1 - share) * self.weights, share * other.weights),
-            self.outlier_share,
+            self.outliers,
         )
 
     def reweighted(self, tasks: Floats) -> Mixture:
-        """With the shares that these expected numbers of tasks imply, the last of which is of no kind."""
-        kinds = tasks[:-1] + 1e-6
-        share = np.clip(tasks[-1] / tasks.sum(), LEAST_OUTLIER_SHARE, MOST_OUTLIER_SHARE)
-        return replace(self, weights=kinds / kinds.sum(), outlier_share=float(share))
+        """With the shares that these expected numbers of tasks imply, in the order of `log_shares`."""
+        kinds = tasks[: len(self)] + 1e-6
+        outliers = np.maximum(tasks[len(self) :] / tasks.sum(), LEAST_OUTLIERS)
+        outliers *= min(1, MOST_OUTLIER_SHARE / outliers.sum())
+        return replace(self, weights=kinds / kinds.sum(), outliers=outliers)
 
     def noise_from(self, squares: Floats, rows: Floats, least: float) -> Floats:
         """Each kind's noise from its residuals, allowing for the rows that its line has used up."""
@@ -97,12 +104,14 @@ class Fit:
     """A mixture, and how it explains each task."""
 
     mixture: Mixture
-    membership: Floats  # (kinds + 1, tasks): the last row is of no kind
+    membership: Floats  # (kinds, tasks)
+    outlier: Floats  # (tasks,): the rest of the probability
     likelihood: Floats  # (tasks,): log
 
     @classmethod
-    def of(cls, mixture: Mixture, log_likelihoods: Floats) -> Fit:
-        return cls(mixture, *normalise(log_likelihoods + mixture.log_shares[:, None]))
+    def of(cls, mixture: Mixture, log_likelihoods: Floats, data: Whitened) -> Fit:
+        shares, total = normalise(np.vstack([log_likelihoods, data.background]) + mixture.log_shares[:, None])
+        return cls(mixture, shares[: len(mixture)], shares[len(mixture) :].sum(axis=0), total)
 
 
 class Refiner(Protocol):
@@ -111,7 +120,7 @@ class Refiner(Protocol):
     data: Whitened
 
     def log_likelihoods(self, mixture: Mixture) -> Floats:
-        """(kinds + 1, tasks): of each task under each kind, and last under none."""
+        """(kinds, tasks): of each task under each kind."""
 
     def refine(self, mixture: Mixture, steps: int) -> Fit:
         """Run EM until it settles, or for so many steps."""
@@ -133,7 +142,7 @@ def to_model(mixture: Mixture, frame: Frame) -> Model:
         spread=np.concatenate([spread[:, :1], frame.transform @ spread[:, 1:]], axis=1),
         tail=mixture.tail,
         outlier_share=mixture.outlier_share,
-        background=pooled,
+        background=replace(pooled, sizes=tuple((mixture.outliers / mixture.outlier_share).tolist())),
         centre=frame.centre,
         scale=frame.scale,
         subspace=directions[strengths >= 1e-12 * strengths[0]],
@@ -146,4 +155,4 @@ def from_model(model: Model, frame: Frame) -> Mixture:
     slopes = model.coefficients - pooled.coefficients
     levels = model.intercepts - pooled.intercept + slopes @ frame.centre
     lines = np.column_stack([levels, slopes @ frame.inverse.T]) / pooled.noise
-    return Mixture.of(lines, model.noise / pooled.noise, model.weights, max(model.outlier_share, 0.01))
+    return Mixture.of(lines, model.noise / pooled.noise, model.weights)

@@ -82,7 +82,7 @@ def estimate(
         fit = select(refiner, fit, rng)
         fit = prune(refiner, fit, options.k or MAX_KINDS)
         fit = refiner.refine(fit.mixture, LAST_STEPS, exact=True)
-        record(removed_tasks=int(np.sum(fit.membership[-1] > 0.5)), note=f"{len(fit.mixture)} kinds")
+        record(removed_tasks=int(np.sum(fit.outlier > 0.5)), note=f"{len(fit.mixture)} kinds")
     if options.k and len(fit.mixture) < options.k:
         journal.warnings.append(
             f"{options.k} kinds were asked for, but the data holds only {len(fit.mixture)}"

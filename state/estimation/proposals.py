@@ -44,7 +44,7 @@ def scatter(tasks: Tasks, line: Floats, noise: float, weights: Floats) -> Scatte
 
 def assign(fit: Fit, rng: np.random.Generator) -> np.ndarray:
     """A kind drawn for each task from its posterior; the number of kinds stands for none."""
-    below = np.cumsum(fit.membership[:-1], axis=0) < rng.random(len(fit.likelihood))
+    below = np.cumsum(fit.membership, axis=0) < rng.random(len(fit.likelihood))
     return np.asarray(below.sum(axis=0))
 
 
@@ -77,7 +77,7 @@ def split(mixture: Mixture, parents: np.ndarray, steps: Floats) -> Mixture:
 def _births(data: Whitened, fit: Fit) -> Mixture:
     """Kinds on both sides of the direction in which the worst-explained tasks agree most."""
     tasks, mixture = data.tasks, fit.mixture
-    odds = np.log(fit.membership[-1]) - np.log(fit.membership[:-1].sum(axis=0))
+    odds = np.log(fit.outlier) - np.log(fit.membership.sum(axis=0))
     worst = odds >= np.quantile(odds, 1 - max(WORST_SHARE, mixture.outlier_share))
     chosen = tasks.take(worst)
     size = np.sqrt(chosen.sums(chosen.y**2) / chosen.sizes)

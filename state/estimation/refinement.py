@@ -12,7 +12,7 @@ from math import log, pi
 import numpy as np
 
 from taskmix.state.blocks import blocks_of
-from taskmix.state.densities import background_log_density, bad_row_log_density, normalise
+from taskmix.state.densities import BACKGROUND_SIZES, bad_row_log_density, normalise
 from taskmix.state.estimation.mixture import Fit, Mixture
 from taskmix.state.estimation.whitening import Whitened
 from taskmix.state.tasks import Floats, Ints
@@ -40,14 +40,14 @@ class Chunk:
     bad: Floats  # (width, n): minus a row's log-density as garbage, less the normal constant
     sizes: Floats  # (n,)
     trust: Floats  # (n,)
-    background: Floats  # (n,): the log-likelihood under no kind
+    background: Floats  # (sizes, n): the log-likelihoods as an outlier
 
 
 @dataclass(eq=False)
 class _Sums:
     """What an E-step hands to the M-step."""
 
-    tasks: Floats  # (kinds + 1,)
+    tasks: Floats  # (kinds + sizes,)
     rows: Floats  # (kinds,)
     squares: Floats  # (kinds,)
     gradient: Floats  # (kinds, columns)
@@ -60,7 +60,7 @@ class PlainRefiner:
         self.data, self.chunks = data, _chunks(data)
 
     def log_likelihoods(self, mixture: Mixture) -> Floats:
-        result = np.empty((len(mixture) + 1, len(self.data.tasks)))
+        result = np.empty((len(mixture), len(self.data.tasks)))
         for chunk in self.chunks:
             result[:, chunk.tasks] = _explain(mixture, chunk)[0]
         return result
@@ -79,18 +79,24 @@ class PlainRefiner:
             before, mixture = mixture.lines, replace(mixture, lines=mixture.lines + push)
         else:
             mixture = replace(mixture, lines=before)
-        return Fit.of(mixture, self.log_likelihoods(mixture))
+        return Fit.of(mixture, self.log_likelihoods(mixture), self.data)
 
     def _expect(self, mixture: Mixture) -> _Sums:
         kinds = len(mixture)
-        sums = _Sums(np.zeros(kinds + 1), np.zeros(kinds), np.zeros(kinds), np.zeros_like(mixture.lines), [])
+        sums = _Sums(
+            np.zeros(kinds + len(BACKGROUND_SIZES)),
+            np.zeros(kinds),
+            np.zeros(kinds),
+            np.zeros_like(mixture.lines),
+            [],
+        )
         prior = mixture.log_shares[:, None].astype(np.float32)
         for chunk in self.chunks:
             likelihoods, residuals, good = _explain(mixture, chunk)
-            membership, total = normalise(likelihoods + prior)
+            membership, total = normalise(np.vstack([likelihoods, chunk.background]) + prior)
             sums.likelihood += float(total.astype(float) @ chunk.trust)
             sums.tasks += membership.sum(axis=1)
-            weights = (good * (membership[:-1] * chunk.trust)[:, None]).reshape(kinds, -1)
+            weights = (good * (membership[:kinds] * chunk.trust)[:, None]).reshape(kinds, -1)
             residuals = residuals.reshape(kinds, -1)
             pull = weights * residuals
             sums.rows += weights @ chunk.transposed[0]
@@ -137,18 +143,13 @@ def _explain(mixture: Mixture, chunk: Chunk) -> tuple[Floats, Floats, Floats]:
     cost *= 0.5 / noise**2
     limit = chunk.bad - np.log(noise)
     good = cost < limit
-    likelihoods = np.empty((kinds + 1, len(chunk.tasks)), np.float32)
-    np.minimum(cost, limit, out=cost).sum(axis=1, out=likelihoods[:-1])
-    likelihoods[:-1] += (np.log(noise[:, 0]) + 0.5 * log(2 * pi)) * chunk.sizes
-    np.negative(likelihoods, out=likelihoods, where=np.arange(kinds + 1)[:, None] < kinds)
-    likelihoods[-1] = chunk.background
-    return likelihoods, residuals, good
+    total = np.minimum(cost, limit, out=cost).sum(axis=1)
+    return -total - (np.log(noise[:, 0]) + 0.5 * log(2 * pi)) * chunk.sizes, residuals, good
 
 
 def _chunks(data: Whitened) -> list[Chunk]:
     tasks, chunks = data.tasks, []
     bad = -bad_row_log_density(tasks.y**2) - 0.5 * log(2 * pi)
-    background = background_log_density(tasks.sums(tasks.y**2), tasks.sizes.astype(float))
     for block in blocks_of(tasks):
         length = max(CHUNK_ROWS // block.rows.shape[1], 1)
         for start in range(0, len(block.tasks), length):
@@ -160,7 +161,7 @@ def _chunks(data: Whitened) -> list[Chunk]:
             fields = (tasks.y[rows] * real, np.where(real, bad[rows], np.inf), tasks.sizes[members])
             single = [
                 np.ascontiguousarray(a, np.float32)
-                for a in (*fields, data.trust[members], background[members])
+                for a in (*fields, data.trust[members], data.background[:, members])
             ]
             chunks.append(Chunk(members, design, design.T.copy(), *single))
     return chunks

@@ -70,14 +70,14 @@ Move = tuple[float, int, int]
 def _reductions(refiner: Refiner, fit: Fit) -> Iterator[Move]:
     """Deleting each kind, and merging each with the one that it shares the most tasks with."""
     mixture, trust, columns = fit.mixture, refiner.data.trust, refiner.data.columns
-    membership, shares = fit.membership[:-1], np.exp(mixture.log_shares[:-1])
+    membership, shares = fit.membership, np.exp(mixture.log_shares[: len(mixture)])
     prices = price(mixture.weights * len(trust), columns)
     kinds, partners = np.arange(len(mixture)), _partners(fit)
     without = np.log(np.maximum(1 - membership, 1e-15) / (1 - shares[:, None])) @ trust
     yield from ((-without[kind] - prices[kind], int(kind), -1) for kind in kinds)
 
     merged = _merged(mixture, kinds, partners)
-    joint = refiner.log_likelihoods(merged)[:-1] + np.log(shares + shares[partners])[:, None]
+    joint = refiner.log_likelihoods(merged) + np.log(shares + shares[partners])[:, None]
     rest = np.maximum(1 - membership - membership[partners], 1e-15)
     change = np.log(rest + np.exp(np.clip(joint - fit.likelihood, -50, 50))) @ trust
     saved = prices + prices[partners] - price(merged.weights * len(trust), columns)
@@ -85,7 +85,7 @@ def _reductions(refiner: Refiner, fit: Fit) -> Iterator[Move]:
 
 
 def _partners(fit: Fit) -> np.ndarray:
-    overlap = fit.membership[:-1] @ fit.membership[:-1].T / np.sqrt(fit.mixture.weights)
+    overlap = fit.membership @ fit.membership.T / np.sqrt(fit.mixture.weights)
     np.fill_diagonal(overlap, -1)
     return np.asarray(overlap.argmax(axis=1))
 

@@ -6,10 +6,11 @@ The pooled regression is taken out of the labels too, so the later stages see on
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from taskmix.state.densities import trust
+from taskmix.state.densities import background_log_densities, trust
 from taskmix.state.model import Background
 from taskmix.state.posterior import bounded
 from taskmix.state.tasks import Floats, Tasks
@@ -54,6 +55,11 @@ class Whitened:
     def columns(self) -> int:
         """Of a regression: the intercept and the whitened features."""
         return self.tasks.features + 1
+
+    @cached_property
+    def background(self) -> Floats:
+        """(sizes, tasks): each task's log-likelihood as an outlier."""
+        return background_log_densities(self.tasks.sums(self.tasks.y**2), self.tasks.sizes.astype(float))
 
 
 def whiten(tasks: Tasks) -> tuple[Frame, Whitened]:

@@ -1,0 +1,121 @@
+"""`taskmix replay`"""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
+
+import click
+
+from taskmix.cli.file_flags import file_flags
+from taskmix.cli.flags import flag, flags_of
+from taskmix.cli.logging_flags import log_flags
+from taskmix.files.messages import Messages, read_messages
+from taskmix.files.models import load_model, save_model
+from taskmix.files.options import TableOptions
+from taskmix.files.output import check_output, write_atomically
+from taskmix.progress import progress
+from taskmix.state.errors import InputError
+from taskmix.state.model import Model
+from taskmix.state.options import FitOptions, PredictOptions
+from taskmix.stream.inprocess import PREFIX, InProcess
+from taskmix.stream.posting import Poster
+from taskmix.stream.records import Outgoing, Record, Topic
+from taskmix.stream.settings import GrowOptions, LearnOptions, Settings
+from taskmix.summary import summarise
+
+log = logging.getLogger(__name__)
+
+
+@click.command()
+@click.argument("file")
+@flag("--out", default="model.json", metavar="FILE", help="Where the last model goes.")
+@flag("--dead-letters", metavar="FILE", help="Where to keep the messages that can't be used, one a line.")
+@flag("--initial-model", metavar="FILE", help="A model to start from.")
+@file_flags
+@flags_of(FitOptions, "fit")
+@flags_of(PredictOptions, "predict")
+@flags_of(LearnOptions, "learn")
+@flags_of(GrowOptions, "grow")
+@log_flags
+def replay(
+    file: str,
+    out: str,
+    dead_letters: str | None,
+    initial_model: str | None,
+    table: TableOptions,
+    fit: FitOptions,
+    predict: PredictOptions,
+    learn: LearnOptions,
+    grow: GrowOptions,
+) -> None:
+    """Run the service's worker and trainer over FILE, without Kafka.
+
+    Each task is answered on stdout by the model of the moment, and then learned from. A message that can't be
+    used is reported on stderr, and the run goes on. The same file and seed give the same output.
+
+    \b
+      taskmix replay tasks.jsonl --out model.json > predictions.jsonl
+    """
+    _check_outputs(file, out, dead_letters)
+    initial = load_model(initial_model) if initial_model else None
+    with (
+        progress("Replaying", prints=True) as bar,
+        write_atomically(dead_letters) if dead_letters else nullcontext() as kept,
+    ):
+        messages = read_messages(file, table, initial.encoding if initial else None, bar.update)
+        service = InProcess(Settings(fit, predict, learn, grow), initial=initial, encoding=messages.encoding)
+        _write(service.feed(_records(messages)), messages.name, kept)
+        bar.describe("Refitting")
+        model = service.finish()
+    if model is None:
+        cause = service.outcome.reason if service.outcome else "no task has labelled rows: give each x and y"
+        raise InputError(f"{messages.name} gave no model: {cause}")
+    save_model(_untimed(model), out)
+    click.echo(summarise(model), err=True)
+
+
+def _check_outputs(file: str, out: str, dead_letters: str | None) -> None:
+    for name, path in (("--out", out), ("--dead-letters", dead_letters)):
+        if path == "-":
+            raise InputError(f"{name} is -, but the predictions go to stdout: name a file")
+        if path is not None:
+            check_output(path, file)
+    if dead_letters is not None and Path(dead_letters).resolve() == Path(out).resolve():
+        raise InputError(f"--out and --dead-letters are both {out}: name two files")
+
+
+def _records(messages: Messages) -> Iterator[Record]:
+    """Keyed as `send` would key them. A record's offset is its line, which its dead letter then names."""
+    poster, topic = Poster(), Topic.TASKS.named(PREFIX)
+    for line, value in messages:
+        for message in poster.add(line, value):
+            yield Record(topic, 0, line, 0, message.key, message.value)
+
+
+def _write(answers: Iterator[Outgoing], name: str, kept: BinaryIO | None) -> None:
+    refused = 0
+    for answer in answers:
+        line = (answer.value or b"") + b"\n"
+        if answer.topic is Topic.PREDICTIONS:
+            sys.stdout.buffer.write(line)
+            continue
+        refused += 1
+        headers = {key: (value or b"").decode(errors="replace") for key, value in answer.headers}
+        log.warning("%s, line %s is a dead letter: %s", name, headers["offset"], headers["error"])
+        if kept is not None:
+            kept.write(line)
+    sys.stdout.buffer.flush()
+    if refused:
+        log.warning("Dead letters: %d%s", refused, "" if kept else ". --dead-letters FILE would keep them")
+
+
+def _untimed(model: Model) -> Model:
+    """Without the stages' seconds, which alone would differ between two runs."""
+    stages = tuple(replace(stage, seconds=0.0) for stage in model.training.stages)
+    return replace(model, training=replace(model.training, stages=stages))

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import gzip
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, Any, cast
 
 import lz4.frame  # type: ignore[import-untyped]
 import zstandard
 from kafka.codec import snappy_decode
-from kafka.record.util import decode_varint
+from kafka.record.util import decode_varint, encode_varint
 
 from taskmix.stream.records import Record
-from taskmix.stream.wire.refusals import MAX_ENVELOPE_BYTES, MAX_MESSAGE_BYTES
+from taskmix.stream.wire.refusals import MAX_MESSAGE_BYTES
 
-# A compressed batch of 1 MB can hold gigabytes. Of a longer record only this much is kept, which is more
+# A compressed batch of 1 MB can hold gigabytes. Of a longer value only this much is kept, which is more
 # than any message that we accept: it becomes a dead letter, cut like any other that is too large.
-MAX_KEPT_BYTES = MAX_MESSAGE_BYTES + 2 * MAX_ENVELOPE_BYTES
+MAX_KEPT_BYTES = MAX_MESSAGE_BYTES + 1
 _SKIP_BYTES = 1 << 20
+
+Read = Callable[[int], bytes]
 
 
 def read_batch(batch: Any, topic: str, partition: int) -> Iterator[tuple[Record, int]]:
@@ -34,18 +36,13 @@ def read_batch(batch: Any, topic: str, partition: int) -> Iterator[tuple[Record,
     base_offset, first_time = batch.base_offset, batch.first_timestamp
     appended = batch.max_timestamp if batch.timestamp_type == batch.LOG_APPEND_TIME else None
     for _ in range(batch.records_count):
-        prefix = read(1)
-        while prefix[-1] & 0x80 and len(prefix) < 5:
-            prefix += read(1)
-        size = decode_varint(prefix)[0]
-        body = read(min(size, MAX_KEPT_BYTES))
-        for done in range(MAX_KEPT_BYTES, size, _SKIP_BYTES):
-            read(min(_SKIP_BYTES, size - done))
+        size = decode_varint(_varint(read))[0]
+        body = read(size) if size <= MAX_KEPT_BYTES else _shortened(read, size)
         time_delta, at = decode_varint(body, 1)
         offset_delta, at = decode_varint(body, at)
         key, at = _field(body, at)
         value, at = _field(body, at)
-        headers = _headers(body, at) if at < len(body) and body[at] else []
+        headers = _headers(body, at) if body[at] else []
         timestamp = first_time + time_delta if appended is None else appended
         yield Record(topic, partition, base_offset + offset_delta, timestamp, key, value, headers), len(body)
 
@@ -65,12 +62,36 @@ def _open(batch: Any) -> IO[bytes]:
     return io.BytesIO(data)
 
 
+def _varint(read: Read) -> bytes:
+    data = read(1)
+    while data[-1] & 0x80:
+        data += read(1) or b"\0"
+    return data
+
+
+def _shortened(read: Read, size: int) -> bytes:
+    """The body of a record that is too large, with its key, its value and its headers each cut."""
+    body = bytearray(read(1) + _varint(read) + _varint(read))
+    size -= len(body)
+    for _ in ("key", "value"):
+        length = decode_varint(prefix := _varint(read))[0]
+        encode_varint(min(length, MAX_KEPT_BYTES), body.append)
+        body += _head(read, max(length, 0))
+        size -= len(prefix) + max(length, 0)
+    return bytes(body + _head(read, size))
+
+
+def _head(read: Read, size: int) -> bytes:
+    head = read(min(size, MAX_KEPT_BYTES))
+    for done in range(MAX_KEPT_BYTES, size, _SKIP_BYTES):
+        read(min(_SKIP_BYTES, size - done))
+    return head
+
+
 def _field(body: bytes, at: int) -> tuple[bytes | None, int]:
-    if at >= len(body):  # the record was cut before this field
-        return None, at
     try:
         size, at = decode_varint(body, at)
-    except IndexError:  # or inside its length
+    except IndexError:  # among headers that were cut
         return None, len(body)
     return (None, at) if size < 0 else (body[at : at + size], at + size)
 

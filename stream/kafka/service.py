@@ -38,7 +38,7 @@ GC_THRESHOLD = 100_000
 
 
 class _Loop(threading.Thread):
-    """Runs `work` in one session after another. A failed session leaves nothing behind but what it committed."""
+    """Runs `work` in one session after another. A failed session leaves only what it committed."""
 
     def __init__(self, context: Context, work: Callable[[Session], None], outage: threading.Lock) -> None:
         super().__init__(name=context.role, daemon=True)
@@ -132,7 +132,7 @@ def run_service(
 
 
 def _watch(health: Health, loops: list[_Loop]) -> None:
-    """One tick of the watchdog. A stuck thread can't be ended, so the process is, for a supervisor to restart."""
+    """One tick of the watchdog. A stuck thread can't be ended, so the whole process is."""
     time.sleep(TICK_SECONDS)
     health.tick(TICK_SECONDS)
     ended = [loop for loop in loops if not loop.is_alive() and not loop.context.stop.is_set()]

@@ -114,7 +114,7 @@ class _Leader:
     def _refit(self) -> None:
         if outcome := self._refitter.poll():
             self._trainer.finish(outcome)
-            self._metrics.show_refit(outcome)
+            self._metrics.show_refit(outcome.seconds, outcome.training)
         # A refit halfway through a backlog would publish the past.
         if self._reader.reached(self._backlog) and (job := self._trainer.due(time.time())):
             self._refitter.start(job)

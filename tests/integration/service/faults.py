@@ -1,0 +1,70 @@
+"""Ways to break the service. Most are programs, to be given to `Serve.start` as its `fault`."""
+
+from kafka import TopicPartition
+
+_AROUND = """
+import os, signal, time
+import {module} as module
+original, calls = module.{name}, 0
+def replacement(*args, **options):
+    global calls
+    calls += 1
+    if calls >= {call} and ({when}):
+        {before}
+    result = original(*args, **options)
+    if calls >= {call} and ({when}):
+        {after}
+    return result
+module.{name} = replacement
+"""
+
+KILL = "os.kill(os.getpid(), signal.SIGKILL)"
+FREEZE = "calls = -10**9; os.write(2, b'freezing\\n'); os.kill(os.getpid(), signal.SIGSTOP)"  # once
+
+
+def around(module, name, *, before="pass", after="pass", call=1, when="True"):
+    """Run a statement before or after a function, from its `call`th call on."""
+    return _AROUND.format(module=module, name=name, before=before, after=after, call=call, when=when)
+
+
+def in_transaction(step, action, call=3):
+    """Once the records are "written", the "offsets" are sent too, or all is "committed"."""
+    workarounds = "taskmix.stream.kafka.workarounds"
+    if step == "offsets":
+        return around(
+            "kafka.producer.transaction_manager", "TransactionManager.begin_commit", before=action, call=call
+        )
+    return around(workarounds, {"written": "confirm", "committed": "commit"}[step], after=action, call=call)
+
+
+def in_checkpoint(action, call=2):
+    """When its bytes are written, and before it takes the place of the last."""
+    return around("os", "fsync", before=action, call=call)
+
+
+def full_disk(switch):
+    """While the file `switch` exists."""
+    return around(
+        "os", "fsync", before="raise OSError(28, os.strerror(28))", when=f"os.path.exists({str(switch)!r})"
+    )
+
+
+def in_refit(orders):
+    """Each estimate ends by running the Python in the file `orders`, which may change its `result`."""
+    folder = orders.parent / "site"
+    folder.mkdir()
+    orders.write_text("")
+    obey = f"exec(open({str(orders)!r}).read())"
+    (folder / "sitecustomize.py").write_text(
+        around("taskmix.state.estimation.pipeline", "estimate", after=obey)
+    )
+    return f"import os; os.environ['PYTHONPATH'] = {str(folder)!r}"  # refits run in a child process
+
+
+def expire(connection, topic):
+    """Delete all of a topic's records, as retention would."""
+    with connection.admin() as admin:
+        [described] = admin.describe_topics([connection.topic(topic)])
+        admin.delete_records(
+            {TopicPartition(described["name"], p): -1 for p in range(len(described["partitions"]))}
+        )

@@ -35,7 +35,10 @@ class _Head(msgspec.Struct):
     tasks: list[msgspec.Raw] | None = None
 
 
-_HEADS = {Encoding.JSON: msgspec.json.Decoder(_Head), Encoding.MSGPACK: msgspec.msgpack.Decoder(_Head)}
+_HEADS = {
+    Encoding.JSON: msgspec.json.Decoder(_Head).decode,
+    Encoding.MSGPACK: msgspec.msgpack.Decoder(_Head).decode,
+}
 
 
 class Poster:
@@ -59,7 +62,7 @@ class Poster:
     def add(self, place: int, value: bytes) -> Iterator[Message]:
         """The messages that are ready once this task, in JSON or in the `unpacked` encoding, is added."""
         try:
-            head = _HEADS[encoding_of(value)].decode(value)
+            head = _HEADS[encoding_of(value)](value)
             if self.unpacked is not encoding_of(value) and self.unpacked is Encoding.MSGPACK:
                 value = msgspec.msgpack.encode(msgspec.json.decode(value))
         except (*PARSE_ERRORS, OverflowError) as error:

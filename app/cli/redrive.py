@@ -77,7 +77,7 @@ def _write(run: Redrive, out: Path) -> int:
 
 
 def _line(letter: DeadLetter) -> str:
-    """With the error as a first field, for whoever mends it. The service ignores fields that it doesn't know."""
+    """With the error as a first field, for whoever mends it. The service ignores unknown fields."""
     text = as_text(letter.value or b"").replace("\n", " ").replace("\r", " ").strip()
     if text.startswith("{") and text[1:].lstrip().startswith('"'):
         return f'{{"error": {json.dumps(letter.error)}, {text[1:]}'

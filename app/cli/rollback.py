@@ -37,6 +37,6 @@ def rollback(version: int | None, release: bool, wait_seconds: float, connection
         done, outcome = history.release(connection, wait_seconds), "Released: refits are published again"
     if not done:
         raise click.ClickException(
-            f"no trainer answered within {wait_seconds:g} s. The order stands until one runs: see `taskmix status`"
+            f"no trainer answered within {wait_seconds:g} s. The order stands until one runs"
         )
     click.echo(outcome)

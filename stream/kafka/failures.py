@@ -26,7 +26,7 @@ _DENIED = (
 
 # Failures to connect that no retry will mend, by a pattern in their text.
 _REMEDIES = {
-    "Authentication failed|Failed to authenticate": "Check --sasl-username, --sasl-mechanism and the password",
+    "Authentication failed|Failed to authenticate": "Check --sasl-username and the password",
     "UnsupportedSaslMechanism": "Choose a --sasl-mechanism that this listener has",
     "IllegalSaslState": "This listener has no SASL: check the port and --security-protocol",
     "(Hostname|IP address) mismatch": "Name the broker in --bootstrap as its certificate does",
@@ -106,7 +106,8 @@ class Attempt:
             return  # the last try is cut short, and says nothing of the cause
         self._cause = re.sub(_CLUTTER, "", str(error))
         # A broker hangs up right after it rejects a password, and kafka-python may then drop the rejection.
-        if any(sent.request_api_key == _SASL_AUTHENTICATE for sent in connection.parser.in_flight_requests):
+        unanswered = connection.parser.in_flight_requests if connection.parser else ()
+        if any(header.request_api_key == _SASL_AUTHENTICATE for header in unanswered):
             self._hangups += 1
             if self._hangups > 1:  # once may be a broker that is stopping
                 self._cause = "Authentication failed"

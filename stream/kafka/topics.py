@@ -116,13 +116,13 @@ def _create(admin: Any, names: dict[Topic, str], width: int) -> None:
     if created:
         log.info("Created %s, with replication factor %d", ", ".join(sorted(created)), replicas)
     if refused:
-        needs = "; ".join(
-            f"{name} (partitions={spec['num_partitions']}, cleanup.policy={spec['configs']['cleanup.policy']})"
-            for name, spec in wanted.items()
-            if name in refused
-        )
+        needs = "; ".join(_describe(name, wanted[name]) for name in wanted if name in refused)
         reason = next(iter(refused.values())).rstrip(".")
         raise InputError(f"Kafka would not create missing topics ({reason}). Have these made: {needs}")
+
+
+def _describe(name: str, spec: dict[str, Any]) -> str:
+    return f"{name} (partitions={spec['num_partitions']}, cleanup.policy={spec['configs']['cleanup.policy']})"
 
 
 def _await_partitions(admin: Any, least: dict[str, int]) -> dict[str, int]:

@@ -11,6 +11,7 @@ from importlib import import_module
 from click.testing import CliRunner
 
 from taskmix.broker import free_port
+from taskmix.simulator import World
 
 DEADLINE_SECONDS = 120
 
@@ -79,3 +80,12 @@ def serving(environment, folder, *arguments):
             finally:
                 process.kill()
                 print((folder / "serve.log").read_text()[-5000:])
+
+
+def simulated(count, rows=24):
+    """Tasks of two kinds and two features, as the client takes them."""
+    sample = World(2, 2, seed=0, noise=0.1).draw([rows] * count, queries=1)
+    x, y = sample.tasks.x.reshape(count, rows, 2), sample.tasks.y.reshape(count, rows)
+    return [
+        {"task_id": f"t{n}", "x": x[n], "y": y[n], "query": sample.queries.x[n : n + 1]} for n in range(count)
+    ]

@@ -1,0 +1,199 @@
+"""The service on a real Kafka, beside a bare kafka-python loop: throughput, latency, growth and scale-out.
+
+python -m benchmarks.service [--scale 0.2] [--only throughput|latency|growth]
+
+Throughput is the time to answer a backlog. Its workers are in their steady state: a trainer has published a
+model and, with its reservoir full, wants only a small share of the tasks. Growth runs `serve` as it comes.
+"""
+
+import argparse
+import tempfile
+import time
+from contextlib import ExitStack
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import service_rig as rig
+from taskmix.broker import Broker
+from taskmix.state.modelfile import encode_model
+from taskmix.stream.kafka.client import Client
+from taskmix.stream.kafka.connection import Connection
+from taskmix.stream.kafka.topics import ensure_topics
+from taskmix.stream.posting import PACKED_TASKS
+
+PARTITIONS = 4
+SINGLE_TASKS, PACKED_TOTAL, USUAL_TASKS, LATENCY_SECONDS = 50_000, 160_000, 25_000, 8
+# The default reservoir and half-life settle on wanting about 3% of tasks. These reach 5% in seconds.
+WARM_TASKS, RESERVOIR = 40_000, ("--reservoir-tasks", 2_000)
+
+
+class Speed(NamedTuple):
+    rate: float  # tasks a second
+    cpu: float  # seconds a task
+
+    def __str__(self):
+        return f"{self.rate:,.0f} tasks/s ({self.cpu * 1e6:.0f} µs CPU a task)"
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+class Bench:
+    def __init__(self, bootstrap, folder, scale):
+        self.bootstrap, self.folder, self.scale, self.load = bootstrap, folder, scale, rig.Load()
+        self.service, self.bare = Connection(bootstrap, "service"), Connection(bootstrap, "bare")
+        ensure_topics(self.bare, PARTITIONS)
+        (folder / "model.json").write_bytes(encode_model(self.load.world.model()))
+
+    def serve(self, name, *arguments):
+        return rig.serve(self.service, self.folder / name, *RESERVOIR, *arguments)
+
+    def warm_up(self):
+        """Also warms the broker, and takes a real reply for the bare loop to copy."""
+        with self.serve("trainer", "--role", "trainer", "--model", self.folder / "model.json") as trainer:
+            with self.serve("worker-0", "--role", "worker") as worker:
+                rig.wait_for(lambda: worker.metric("model_version"))
+                for _ in range(4):
+                    self.speed(self.service, [worker], WARM_TASKS // 4, packed=True, scaled=False)
+                    rig.wait_for(
+                        lambda: trainer.metric("trainer_tasks") >= worker.metric("tasks_total light")
+                    )
+            rig.wait_for(trainer.refits)
+        with Client(self.bootstrap, prefix="service") as client:
+            self.reply = next(client.predictions(from_beginning=True))
+
+    def speed(self, connection, processes, tasks, packed=False, scaled=True, watch=lambda: None):
+        each = PACKED_TASKS if packed else 1
+        messages = max(int(tasks * (self.scale if scaled else 1)) // each, PARTITIONS)
+        values = self.load.packed() if packed else self.load.single()
+        rig.backlog(connection, islice(values, messages), PARTITIONS)
+        start, cpu = time.monotonic(), sum(process.cpu_seconds() for process in processes)
+        seconds = rig.await_answers(connection, watch) - start
+        cpu = sum(process.cpu_seconds() for process in processes) - cpu
+        return Speed(messages * each / seconds, cpu / (messages * each))
+
+    def p99(self, connection, full):
+        seconds = max(LATENCY_SECONDS * self.scale, 3)
+        return np.quantile(
+            rig.latencies(connection, self.load.single(), full.rate / 2, seconds, PARTITIONS), 0.99
+        )
+
+    def against_the_bare_loop(self, throughput, latency):
+        self.warm_up()
+        with rig.bare_loop(self.bare, self.reply) as loop:
+            self.speed(self.bare, [loop], SINGLE_TASKS // 10)
+            floor = self.speed(self.bare, [loop], SINGLE_TASKS)
+            floor_p99 = self.p99(self.bare, floor) if latency else None
+        with self.serve("worker-0", "--role", "worker") as worker:
+            self.speed(self.service, [worker], SINGLE_TASKS // 10)
+            single = self.speed(self.service, [worker], SINGLE_TASKS)
+            row(
+                "one worker, a msgpack task a message",
+                single,
+                f"bare loop: {floor}",
+                *versus(single, floor),
+                "≥ 0.7",
+            )
+            if throughput:
+                self.throughput(worker, single, floor)
+            if latency:
+                self.latency(single, floor, floor_p99)
+
+    def throughput(self, worker, single, floor):
+        packed = self.speed(self.service, [worker], PACKED_TOTAL, packed=True)
+        row("one worker, packed batches", packed, f"bare loop: {floor}", *versus(packed, floor), "≥ 4")
+        with self.serve("worker-1", "--role", "worker") as second:
+            pair = [worker, second]
+            rig.wait_for(lambda: all(one.metric("assigned_partitions") == PARTITIONS / 2 for one in pair))
+            self.speed(self.service, pair, SINGLE_TASKS // 10)
+            two = self.speed(self.service, pair, SINGLE_TASKS)
+            row("two workers, a task a message", two, f"one: {single}", *versus(two, single), "")
+            two = self.speed(self.service, pair, PACKED_TOTAL, packed=True)
+            row("two workers, packed batches", two, f"one: {packed}", *versus(two, packed), "")
+        rig.wait_for(lambda: worker.metric("assigned_partitions") == PARTITIONS)
+
+    def latency(self, single, floor, floor_p99):
+        """Each is at half of its own full load."""
+
+        def report(work, p99):
+            beside = f"bare loop: {floor_p99 * 1000:.0f} ms at {floor.rate / 2:,.0f}/s"
+            row(
+                work,
+                f"{p99 * 1000:.0f} ms at {single.rate / 2:,.0f}/s",
+                beside,
+                f"{p99 / floor_p99:.2f}",
+                "",
+                "≤ 2",
+            )
+
+        report("p99 at half load", self.p99(self.service, single))
+        with self.serve("trainer", "--role", "trainer", "--refit-seconds", 0.1) as trainer:
+            rig.wait_for(trainer.refits)  # it has caught up, and now refits without a pause
+            before = trainer.refits()
+            p99 = self.p99(self.service, single)
+            rig.wait_for(lambda: trainer.refits() > before)
+            report("p99 at half load, during refits", p99)
+
+    def whole_run(self, tasks):
+        """Seconds to answer them all, and the peak memory up to the end of a refit that knows them all."""
+        connection, peaks = Connection(self.bootstrap, f"run-{tasks}"), [0]
+        with rig.serve(connection, self.folder / connection.prefix, "--refit-seconds", 2) as service:
+
+            def watch():
+                peaks.append(service.peak_bytes())
+
+            speed = self.speed(connection, [service], tasks, watch=watch)
+            tasks = int(tasks * self.scale)
+            rig.wait_for(lambda: watch() or service.metric("trainer_tasks") >= tasks)
+            before = service.refits()
+            rig.backlog(connection, islice(self.load.single(), PARTITIONS), PARTITIONS)  # a reason to refit
+            rig.wait_for(lambda: watch() or service.refits() > before)
+        return tasks, tasks / speed.rate, max(peaks) / 2**20
+
+    def growth(self):
+        (few, short, small), (many, long, large) = (
+            self.whole_run(USUAL_TASKS),
+            self.whole_run(10 * USUAL_TASKS),
+        )
+        work = f"{many:,} tasks through serve"
+        row(f"{work}: time", f"{long:.1f} s", f"{few:,}: {short:.1f} s", f"{long / short:.1f}", "", "≤ 11")
+        row(
+            f"{work}: memory",
+            f"{large:.0f} MiB",
+            f"{few:,}: {small:.0f} MiB",
+            f"{large / small:.2f}",
+            "",
+            "≤ 1.2",
+        )
+
+
+def versus(speed, peer):
+    return f"{speed.rate / peer.rate:.2f}", f"{peer.cpu / speed.cpu:.2f}"
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of tasks")
+    parser.add_argument("--only", choices=["throughput", "latency", "growth"])
+    options = parser.parse_args()
+    with ExitStack() as stack:
+        broker = stack.enter_context(Broker())
+        bench = Bench(
+            broker.bootstrap, Path(stack.enter_context(tempfile.TemporaryDirectory())), options.scale
+        )
+        row("work", "taskmix", "beside", "ratio", "ratio by CPU time", "goal")
+        row(*["---"] * 6)
+        if options.only != "growth":
+            bench.against_the_bare_loop(options.only != "latency", options.only != "throughput")
+        if options.only in (None, "growth"):
+            bench.growth()
+
+
+if __name__ == "__main__":
+    main()

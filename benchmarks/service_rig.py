@@ -1,0 +1,191 @@
+"""The processes and the load of benchmarks/service.py. The load uses librdkafka, which takes little CPU."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from itertools import count, islice
+from pathlib import Path
+
+import confluent_kafka
+import msgspec
+import numpy as np
+from kafka.admin import OffsetSpec
+
+from taskmix.broker import free_port
+from taskmix.simulator import World
+from taskmix.state.errors import InputError
+from taskmix.status import scrape
+from taskmix.stream.kafka.tail import Tail
+from taskmix.stream.posting import PACKED_TASKS
+from taskmix.stream.records import Topic
+from taskmix.stream.wire.packed import encode_packed
+
+FEATURES, KINDS, ROWS, QUERIES = 32, 8, 8, 8
+COMMIT_MS = 100
+POOL_TASKS = 20_000  # tasks repeat after this many, under new ids
+DEADLINE_SECONDS = 600
+
+
+def wait_for(condition, pause=0.1):
+    deadline = time.monotonic() + DEADLINE_SECONDS
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError("the service made no progress")
+        time.sleep(pause)
+
+
+class Load:
+    """Endless messages, each made in a few microseconds."""
+
+    def __init__(self):
+        self.world = World(FEATURES, KINDS, seed=0)
+        self._sample = sample = self.world.draw([ROWS] * POOL_TASKS, queries=QUERIES)
+        self._ids = (f"task-{number:09}" for number in count())
+        arrays = (sample.tasks.x, sample.tasks.y, sample.queries.x)
+        x, y, query = (np.split(array, POOL_TASKS) for array in arrays)
+        self._fields = [
+            {
+                name: msgspec.Raw(msgspec.msgpack.encode(part.tolist()))
+                for name, part in zip(("x", "y", "query"), task, strict=True)
+            }
+            for task in zip(x, y, query, strict=True)
+        ]
+
+    def single(self):
+        for number in count():
+            yield msgspec.msgpack.encode({"task_id": next(self._ids), **self._fields[number % POOL_TASKS]})
+
+    def packed(self):
+        for start in count(step=PACKED_TASKS):
+            chosen = (start + np.arange(PACKED_TASKS)) % POOL_TASKS
+            ids = list(islice(self._ids, PACKED_TASKS))
+            yield encode_packed(ids, self._sample.tasks.take(chosen), self._sample.queries.take(chosen))
+
+
+@dataclass(frozen=True)
+class Process:
+    """Its figures come from /proc, so this runs on Linux."""
+
+    pid: int
+    metrics: str | None = None
+
+    def cpu_seconds(self):
+        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(") ")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def peak_bytes(self):
+        """Its own peak so far, plus that of the refit that it is running."""
+        total = 0
+        with suppress(OSError, IndexError):  # a refit may end at any moment
+            total += int(Path(f"/proc/{self.pid}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+            for children in Path(f"/proc/{self.pid}/task").glob("*/children"):
+                total += sum(Process(int(child)).peak_bytes() for child in children.read_text().split())
+        return total
+
+    def metric(self, name):
+        with suppress(InputError):  # it is starting
+            return scrape([self.metrics])[f"taskmix_{name}"]
+        return 0
+
+    def refits(self):
+        return self.metric("refits_total published") + self.metric("refits_total withheld")
+
+
+@contextmanager
+def _running(*arguments, **options):
+    with subprocess.Popen([sys.executable, "-m", *map(str, arguments)], **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def serve(connection, folder, *arguments):
+    port = free_port()
+    place = ["--bootstrap", connection.bootstrap, "--prefix", connection.prefix, "--state-dir", folder]
+    quiet = ["--metrics-port", port, "--commit-ms", COMMIT_MS, "--log-level", "warning"]
+    with _running("taskmix", "serve", *place, *quiet, *arguments) as running:
+        process = Process(running.pid, f"127.0.0.1:{port}")
+        wait_for(lambda: process.metric("ready") or running.poll() is not None)
+        if running.poll() is not None:
+            raise RuntimeError("taskmix serve did not start")
+        yield process
+
+
+@contextmanager
+def bare_loop(connection, reply):
+    arguments = (connection.bootstrap, connection.prefix, COMMIT_MS, json.dumps(reply))
+    with _running("benchmarks.bare_loop", *arguments, stdout=subprocess.PIPE) as running:
+        running.stdout.readline()
+        yield Process(running.pid)
+
+
+def _producer(connection, **options):
+    return confluent_kafka.Producer({"bootstrap.servers": connection.bootstrap, "log_level": 3, **options})
+
+
+def backlog(connection, values, partitions):
+    """Write the messages in a transaction, so that they appear all at once and no sender takes CPU."""
+    options = {"transactional.id": "load", "transaction.timeout.ms": 600_000, "linger.ms": 50}
+    producer = _producer(connection, **options)
+    producer.init_transactions()
+    producer.begin_transaction()
+    for number, value in enumerate(values):
+        producer.produce(connection.topic(Topic.TASKS), value, partition=number % partitions)
+        while len(producer) > (64 << 20) // len(value):
+            producer.poll(0.01)
+    producer.flush()
+    os.sync()  # or the disk would still be busy with them
+    producer.commit_transaction()
+
+
+def await_answers(connection, watch=lambda: None):
+    """Until the group has committed every task. Returns when that was seen."""
+    with Tail(connection, Topic.TASKS) as tail, connection.admin() as admin:
+
+        def answered():
+            watch()
+            offsets = admin.list_group_offsets(connection.prefix)[connection.prefix]
+            done = {place.partition: found.offset for place, found in offsets.items()}
+            # The last offset is the transaction's marker. Until that is written, `ends` hides the backlog.
+            ends = admin.list_partition_offsets(dict.fromkeys(offsets, OffsetSpec.LATEST))
+            return len(done) == width and all(
+                done[place.partition] >= end.offset - 1 for place, end in ends.items()
+            )
+
+        width = len(tail.ends())
+        wait_for(answered, 0.03)
+        return time.monotonic()
+
+
+def latencies(connection, values, rate, seconds, partitions):
+    """Send at a steady rate. Returns the seconds from when each task was due to when its reply was read.
+
+    Counting from when it was due charges a stalled sender's wait too. The first second is a warm-up.
+    """
+    producer = _producer(connection, **{"linger.ms": 5})
+    options = {"group.id": "reader", "enable.auto.commit": False, "fetch.wait.max.ms": 20}
+    consumer = confluent_kafka.Consumer({"bootstrap.servers": connection.bootstrap, **options})
+    with Tail(connection, Topic.PREDICTIONS) as tail:
+        name = connection.topic(Topic.PREDICTIONS)
+        consumer.assign([confluent_kafka.TopicPartition(name, *place) for place in tail.ends().items()])
+    total, sent, start = int(rate * (seconds + 1)), 0, time.monotonic()
+    waits = np.full(total, np.nan)
+    missing = total
+    while missing:
+        while sent < min(total, (time.monotonic() - start) * rate):
+            producer.produce(connection.topic(Topic.TASKS), next(values), b"%d" % sent, sent % partitions)
+            sent += 1
+        producer.poll(0)
+        numbers = np.array([int(reply.key()) for reply in consumer.consume(5_000, 0.004)], int)
+        waits[numbers] = time.monotonic() - start - numbers / rate
+        missing -= len(numbers)
+        if time.monotonic() - start > DEADLINE_SECONDS:
+            raise TimeoutError(f"{missing} replies did not come")
+    consumer.close()
+    return waits[int(rate) :]

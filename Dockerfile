@@ -7,7 +7,8 @@ COPY app app
 COPY state state
 COPY stream stream
 RUN python -m venv --without-pip /opt/taskmix \
-    && pip --python /opt/taskmix/bin/python install --no-cache-dir .
+    && pip --python /opt/taskmix/bin/python install --no-cache-dir . \
+    && pip --python /opt/taskmix/bin/python uninstall --yes setuptools
 
 FROM ${PYTHON_IMAGE}
 RUN pip uninstall --yes pip setuptools wheel \

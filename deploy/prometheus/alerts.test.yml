@@ -70,16 +70,16 @@ tests:
   - name: one dead letter
     interval: 1m
     input_series:
-      - {series: 'taskmix_dead_letters_total{reason="shape"}', values: 0x10 1x30}
+      - {series: 'taskmix_dead_letters_total{reason="bad_shape"}', values: 0x10 1x30}
     alert_rule_test:
       - {eval_time: 10m, alertname: TaskmixDeadLetters}
       - {eval_time: 30m, alertname: TaskmixDeadLetters}
       - eval_time: 12m
         alertname: TaskmixDeadLetters
         exp_alerts:
-          - exp_labels: {severity: warning, reason: shape}
+          - exp_labels: {severity: warning, reason: bad_shape}
             exp_annotations:
-              summary: Tasks were refused (shape).
+              summary: Tasks were refused (bad_shape).
               runbook: docs/runbook.md#taskmixdeadletters
 
   - name: records expire

@@ -1,0 +1,135 @@
+"""A real Prometheus scrapes a live worker and trainer, fed as Compose feeds them."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import time
+import uuid
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection
+from urllib.parse import urlencode
+
+import pytest
+import yaml
+
+from taskmix.broker import free_port
+from tests.deploy.files import DEPLOY, alerts, dashboard, load, run, tool
+
+pytestmark = pytest.mark.kafka
+
+PANELS = [panel for panel in dashboard()["panels"] if panel["type"] != "row"]
+QUERIES = {
+    f"{panel['title']}: {each['legendFormat']}": each["expr"] for panel in PANELS for each in panel["targets"]
+}
+# What Grafana would put in.
+VARIABLES = {"$__rate_interval": "1m", "$__range": "30m"} | {
+    f"${variable['name']}": variable["allValue"]
+    for variable in dashboard()["templating"]["list"]
+    if variable["type"] == "query"
+}
+
+
+def get(port, path):
+    with closing(HTTPConnection("127.0.0.1", port, timeout=30)) as connection:
+        connection.request("GET", path)
+        response = connection.getresponse()
+        body = response.read().decode()
+    if response.status == 503:
+        raise ConnectionError(body)
+    assert response.status == 200, body
+    return body
+
+
+class Deployment:
+    def __init__(self):
+        self.ports = {name: free_port() for name in ("worker", "trainer", "prometheus")}
+
+    def api(self, route, **arguments):
+        return json.loads(get(self.ports["prometheus"], f"/api/v1/{route}?{urlencode(arguments)}"))["data"]
+
+    def values(self, query):
+        for name, value in VARIABLES.items():
+            query = query.replace(name, value)
+        return [float(series["value"][1]) for series in self.api("query", query=query)["result"]]
+
+    def await_data(self, query):
+        deadline = time.monotonic() + 180
+        while time.monotonic() < deadline:
+            try:
+                if self.values(query):
+                    return
+            except ConnectionError:
+                pass
+            time.sleep(0.2)
+        pytest.fail(f"Prometheus never had data for {query}")
+
+
+def prometheus_config(deployment, folder):
+    """The deployed configuration, with a quick pulse and loopback in place of Compose's names."""
+    config = load("prometheus/prometheus.yml")
+    config["global"] = {"scrape_interval": "500ms", "evaluation_interval": "500ms"}
+    config["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in config["rule_files"]]
+    (job,) = config["scrape_configs"]
+    (found,) = job.pop("dns_sd_configs")
+    job["static_configs"] = [{"targets": [f"127.0.0.1:{deployment.ports[name]}" for name in found["names"]]}]
+    (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
+    return folder / "prometheus.yml"
+
+
+@pytest.fixture(scope="module")
+def deployment(broker, tmp_path_factory):
+    folder, running, services = (
+        tmp_path_factory.mktemp("monitoring"),
+        Deployment(),
+        load("compose.yaml")["services"],
+    )
+    ours = {"TASKMIX_BOOTSTRAP": broker.bootstrap, "TASKMIX_PREFIX": f"test-{uuid.uuid4().hex}"}
+    with ExitStack() as stack:
+
+        def start(*command, **options):
+            process = subprocess.Popen(command, cwd=folder, env=os.environ | ours, **options)
+            stack.enter_context(process)
+            stack.callback(process.terminate)
+            return process
+
+        start(
+            tool("prometheus"),
+            f"--config.file={prometheus_config(running, folder)}",
+            f"--storage.tsdb.path={folder / 'series'}",
+            f"--web.listen-address=127.0.0.1:{running.ports['prometheus']}",
+        )
+        taskmix = (sys.executable, "-m", "taskmix")
+        for role in ("worker", "trainer"):
+            start(*taskmix, *services[role]["command"], f"--metrics-port={running.ports[role]}")
+        simulate, send = (part.split()[1:] for part in services["feed"]["command"][0].split("|"))
+        start(*taskmix, *send, stdin=start(*taskmix, *simulate, stdout=subprocess.PIPE).stdout)
+        running.await_data("sum(increase(taskmix_live_rows_total[1m])) > 200")
+        running.await_data("sum(taskmix_ready) == 2 and min(taskmix_model_version) > 0")
+        yield running
+
+
+def test_every_dashboard_query_returns_numbers(deployment):
+    found = {name: deployment.values(query) for name, query in QUERIES.items()}
+    assert len(found) > 25
+    assert [name for name, values in found.items() if not values or not all(map(math.isfinite, values))] == []
+
+
+def test_the_dashboard_adds_up_over_processes(deployment):
+    assert sum(deployment.values(QUERIES["The kinds' weights: kind {{component}}"])) == pytest.approx(1)
+    assert [0 < fill < 1 for fill in deployment.values(QUERIES["Reservoir fill: {{kind}}"])] == [True, True]
+    assert deployment.values(QUERIES["Dead letters: Dead letters"]) == [0]
+
+
+@pytest.mark.parametrize("role", ["worker", "trainer"])
+def test_promtool_finds_no_fault_in_the_metrics(deployment, role):
+    text = get(deployment.ports[role], "/metrics")
+    assert "taskmix_model_component_weight{" in text
+    assert run(tool("promtool"), "check", "metrics", input=text) == ""
+
+
+def test_every_rule_evaluates_on_the_live_series_and_none_fires(deployment):
+    (group,) = deployment.api("rules")["groups"]
+    assert {rule["name"]: rule["health"] for rule in group["rules"]} == dict.fromkeys(alerts(), "ok")
+    assert [rule["name"] for rule in group["rules"] if rule["state"] == "firing"] == []

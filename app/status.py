@@ -95,7 +95,7 @@ def problems(status: Status) -> Iterator[str]:
     if not status["workers"]:
         yield "No worker is running: start `taskmix serve`"
     elif status["lag"] > max(BEHIND_SECONDS * status["answered_per_second"], LEAST_SAMPLE):
-        yield f"The workers are over {BEHIND_SECONDS} s behind: if that lasts, add more or send packed batches"
+        yield f"The workers are over {BEHIND_SECONDS} s behind: if it lasts, add more or pack the batches"
     if not status["trainers"]:
         yield "No trainer is running, so the model does not learn: start `taskmix serve --role trainer`"
     if status["failed_refits"]:

@@ -29,13 +29,16 @@ _REMEDIES = {
     "Authentication failed|Failed to authenticate": "Check --sasl-username and the password",
     "UnsupportedSaslMechanism": "Choose a --sasl-mechanism that this listener has",
     "IllegalSaslState": "This listener has no SASL: check the port and --security-protocol",
+    "handshake refused": "This listener has no SASL, or not this --sasl-mechanism",
     "(Hostname|IP address) mismatch": "Name the broker in --bootstrap as its certificate does",
     "CERTIFICATE_VERIFY_FAILED": "Give the broker's certificate authority as --ssl-cafile",
     "ALERT_.*(CERTIFICATE|UNKNOWN_CA)": "Give --ssl-certfile and --ssl-keyfile that the broker trusts",
     "WRONG_VERSION_NUMBER": "This listener has no TLS: check the port and --security-protocol",
 }
 _CLUTTER = r"\[Error \d+\] |KafkaConnectionError: |SaslAuthenticationFailedError: | \(_ssl.c:\d+\)"
-_SASL_AUTHENTICATE = 36  # the request's key in Kafka's protocol
+# A broker hangs up right after it rejects a step of SASL, and kafka-python may then drop the rejection. So the
+# request that went unanswered tells the cause: these are the keys of SaslHandshake and SaslAuthenticate.
+_HANGUPS = {17: "SASL handshake refused", 36: "Authentication failed"}
 
 
 def denial(error: BaseException) -> InputError | None:
@@ -105,12 +108,11 @@ class Attempt:
         if isinstance(error, errors.RequestTimedOutError | errors.KafkaTimeoutError):
             return  # the last try is cut short, and says nothing of the cause
         self._cause = re.sub(_CLUTTER, "", str(error))
-        # A broker hangs up right after it rejects a password, and kafka-python may then drop the rejection.
-        unanswered = connection.parser.in_flight_requests if connection.parser else ()
-        if any(header.request_api_key == _SASL_AUTHENTICATE for header in unanswered):
-            self._hangups += 1
-            if self._hangups > 1:  # once may be a broker that is stopping
-                self._cause = "Authentication failed"
+        for header in connection.parser.in_flight_requests if connection.parser else ():
+            if header.request_api_key in _HANGUPS:
+                self._hangups += 1
+                if self._hangups > 1:  # once may be a broker that is stopping
+                    self._cause = _HANGUPS[header.request_api_key]
         self._remedy = next((fix for sign, fix in _REMEDIES.items() if re.search(sign, self._cause)), None)
         if self._remedy:
             manager.call_soon(manager.close)

@@ -50,9 +50,8 @@ def survey(connection: Connection, seconds: float) -> Survey:
         workers, trainers = (_members(admin, connection.prefix + role) for role in ("", ".trainer"))
     with Tail(connection, Topic.PREDICTIONS) as tail:
         records = tail.latest(max(RECENT_OFFSETS // len(flow.lag), 2))
-        outliers = [
-            prediction["outlier"] > 0.5 for record in records for prediction in predictions_in(record)
-        ]
+        answers = (answer for record in records for answer in predictions_in(record))
+        outliers = [answer["outlier"] > 0.5 for answer in answers if answer["model_version"]]
     reasons: Counter[str] = Counter()
     last_error = None
     with Tail(connection, Topic.DEAD_LETTER) as tail:

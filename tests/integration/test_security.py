@@ -207,7 +207,7 @@ def test_the_documented_acls_are_enough_for_each_role(secured, unchecked, roles,
             reader.send(TASK)
         with pytest.raises(InputError, match="denied access"):
             next(sender.predictions(timeout=60))
-    assert "WARNING" not in (tmp_path / "trainer" / "serve.log").read_text()
+    assert "Authorization" not in "".join(log.read_text() for log in tmp_path.glob("*/serve.log"))
 
 
 def test_a_right_to_describe_is_not_mistaken_for_one_to_read_or_write(secured, unchecked, roles):

@@ -41,8 +41,8 @@ class Limits:
 
     @property
     def fresh_tasks(self) -> int:
-        wanted = min(MOST_FRESH_TASKS, self.light_tasks // 2, self.half_life // 8, self.refit_tasks)
-        return max(wanted, LEAST_FRESH_TASKS)
+        wanted = min(MOST_FRESH_TASKS, self.light_tasks // 2, self.half_life // 8)
+        return min(max(wanted, LEAST_FRESH_TASKS), self.refit_tasks)
 
     def empty_memory(self) -> Memory:
         return Memory.empty(self.light_tasks, self.heavy_tasks)
@@ -54,6 +54,7 @@ class Quarantine(msgspec.Struct):
     memory: Memory
     alarm: int  # the clock when it rang
     since: int  # the clock when `memory` was last empty
+    over: bool = False  # whether traffic is back to what it was
 
 
 class Learning(msgspec.Struct):
@@ -79,7 +80,8 @@ class _Pending:
 
     next_id: int
     unlearned: int
-    quarantined: int | None  # how many tasks had arrived in quarantine, if there was one
+    quarantined: bool  # whether its sample took in a quarantine
+    decisive: bool  # whether that held enough for a verdict
 
 
 class Learner:
@@ -121,7 +123,14 @@ class Learner:
     def watch(self, version: int, scores: Scores) -> bool:
         """See how well the tasks that are about to be counted fit. True if that raises the alarm."""
         state = self.state
-        if state.quarantine is not None or version < state.valid_from or not state.monitor.rings(scores):
+        if version < state.valid_from or not scores.tasks:
+            return False
+        if (quarantine := state.quarantine) is not None:
+            # A burst is judged as soon as it ends, before good tasks blur it.
+            if not quarantine.over and state.monitor.calms(scores):
+                quarantine.over, state.refit_at = True, state.clock
+            return False
+        if not state.monitor.rings(scores):
             return False
         logger.warning("Tasks fit the model worse than they did: collecting fresh ones for an early refit")
         self._quarantine(alarm=state.clock)
@@ -156,10 +165,14 @@ class Learner:
     def job(self, options: FitOptions, incumbent: Model | None, next_id: int) -> Job:
         state, quarantine = self.state, self.state.quarantine
         patience = PATIENCE * self._limits.half_life
-        quarantined = None if quarantine is None else state.clock - quarantine.since
-        self._pending = _Pending(next_id, state.unlearned, quarantined)
+        decisive = (
+            quarantine is None
+            or quarantine.over
+            or state.clock - quarantine.since >= self._limits.fresh_tasks
+        )
+        self._pending = _Pending(next_id, state.unlearned, quarantine is not None, decisive)
         state.unlearned = 0
-        if quarantined is None or quarantined >= self._limits.fresh_tasks:
+        if decisive:
             self._schedule()
         return Job(
             options,
@@ -181,11 +194,10 @@ class Learner:
         born = model is not None and bool(model.ids.max() >= pending.next_id)
         if born:
             self.state.valid_from = version
-        if pending.quarantined is not None and (quarantine := self.state.quarantine) is not None:
-            enough = pending.quarantined >= self._limits.fresh_tasks
-            if outcome.verdict is Verdict.GARBAGE and enough:
-                self._quarantine(quarantine.alarm)
-            elif outcome.verdict in (Verdict.PUBLISHED, Verdict.WITHHELD) and (enough or born):
+        if pending.quarantined and (quarantine := self.state.quarantine) is not None:
+            if outcome.verdict is Verdict.GARBAGE and pending.decisive:
+                self._discard(quarantine)
+            elif outcome.verdict in (Verdict.PUBLISHED, Verdict.WITHHELD) and (pending.decisive or born):
                 self._release(quarantine, born)
         if model is not None:
             self._adopt(model, outcome)
@@ -206,8 +218,14 @@ class Learner:
     def _quarantine(self, alarm: int) -> None:
         state = self.state
         state.quarantine = Quarantine(self._limits.empty_memory(), alarm, state.clock)
-        state.refit_at = state.clock + min(self._limits.fresh_tasks, self._limits.refit_tasks)
+        state.refit_at = state.clock + self._limits.fresh_tasks
         state.openings += 1
+
+    def _discard(self, quarantine: Quarantine) -> None:
+        if quarantine.over:
+            self.state.quarantine, self.state.monitor = None, Monitor(self.state.monitor.usual)
+        else:
+            self._quarantine(quarantine.alarm)
 
     def _release(self, quarantine: Quarantine, born: bool) -> None:
         state = self.state
@@ -216,7 +234,8 @@ class Learner:
             state.doubling_from = quarantine.since
             self._schedule()
         state.settled.merge(quarantine.memory, FAVOURED_SHARE if born else 0.0)
-        state.quarantine, state.monitor = None, Monitor()
+        state.quarantine = None
+        state.monitor = Monitor(state.monitor.usual if quarantine.over and not born else None)
 
     def _adopt(self, model: Model, outcome: Outcome) -> None:
         state, seeds = self.state, outcome.seeds

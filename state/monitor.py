@@ -14,12 +14,12 @@ from taskmix.state.tasks import Floats
 MOST_SURPRISE = 8.0
 # The usual level is measured over blocks of this many tasks, to about 0.03 deviations.
 BLOCK_TASKS = 1_000
-# A cumulative sum ignores a rise of less than SLACK deviations, and rings at LIMIT. For normal scores it
-# rings by chance about once in exp(2·SLACK·LIMIT) excursions, and for a rise of 0.3 after 500 tasks.
-SLACK = 0.1
-LIMIT = 100.0
-# In clean traffic the scores hardly vary, and a single odd task would be very many deviations.
-LEAST_DEVIATION = np.array([0.1, 1.0])
+# The tests look for twice the outliers and two in a thousand more, or for a surprise higher by a fifth of its
+# deviation. They ring at this log-likelihood ratio, which chance reaches once in some millions of tasks.
+OUTLIER_FACTOR, OUTLIER_RISE, SURPRISE_RISE = 2.0, 0.002, 0.2
+EVIDENCE = 16.0
+# A block may show fewer outliers, or less variation, than is safe to expect of the next.
+LEAST_OUTLIERS, LEAST_VARIANCE = 0.0005, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,14 @@ class Scores:
         scores = np.stack([outlier, np.clip(surprise, -MOST_SURPRISE, MOST_SURPRISE)])
         return cls(float(len(outlier)), scores.sum(axis=1), np.sum(scores**2, axis=1))
 
+    @property
+    def means(self) -> Floats:
+        return self.sums / self.tasks
+
+    @property
+    def surprise_variance(self) -> float:
+        return max(float(self.squares[1] / self.tasks - self.means[1] ** 2), LEAST_VARIANCE)
+
     def plus(self, other: Scores | None, weight: float = 1.0) -> Scores:
         if other is None:
             return self
@@ -57,20 +65,44 @@ def _logit(probability: Floats) -> Floats:
 
 
 class Monitor(msgspec.Struct):
-    """Page's cumulative sum test on each score, against the level of the blocks before."""
+    """Page's cumulative sum tests, against the level of the blocks before."""
 
     usual: Scores | None = None
     block: Scores | None = None
-    excess: Floats = msgspec.field(default_factory=lambda: np.zeros(2))  # in deviations
+    evidence: Floats = msgspec.field(default_factory=lambda: np.zeros(2))  # that each score has risen
+    upset: Scores | None = None  # since the alarm
+    relief: float = 0.0  # evidence that the surprise is back from there
 
     def rings(self, scores: Scores) -> bool:
-        """Take in the scores of some more traffic."""
+        """Take in the scores of more traffic. Once this is true, later ones go to `calms`."""
         if (usual := self.usual) is not None:
-            mean = usual.sums / usual.tasks
-            deviation = np.sqrt(np.maximum(usual.squares / usual.tasks - mean**2, LEAST_DEVIATION**2))
-            rise = (scores.sums - scores.tasks * mean) / deviation - SLACK * scores.tasks
-            self.excess = np.maximum(self.excess + rise, 0)
+            low = max(usual.means[0], LEAST_OUTLIERS)
+            high = OUTLIER_FACTOR * low + OUTLIER_RISE
+            poisson = scores.sums[0] * np.log(high / low) - scores.tasks * (high - low)
+            variance = usual.surprise_variance
+            normal = _evidence(
+                scores, usual.means[1], usual.means[1] + SURPRISE_RISE * variance**0.5, variance
+            )
+            self.evidence = np.maximum(self.evidence + np.array([poisson, normal]), 0)
+        if self.evidence.max() > EVIDENCE:
+            self.upset = scores
+            return True
         self.block = scores.plus(self.block)
         if self.block.tasks >= BLOCK_TASKS:
             self.usual, self.block = self.block.plus(usual, 0.5), None
-        return bool(np.any(self.excess > LIMIT))
+        return False
+
+    def calms(self, scores: Scores) -> bool:
+        """Take in the scores of traffic after the alarm. True once it is as usual again: that was a burst."""
+        if (usual := self.usual) is None or (upset := self.upset) is None:
+            return False
+        variance = max(usual.surprise_variance, upset.surprise_variance)
+        if upset.means[1] - usual.means[1] > SURPRISE_RISE * variance**0.5:
+            self.relief = max(self.relief + _evidence(scores, upset.means[1], usual.means[1], variance), 0)
+        self.upset = scores.plus(upset)
+        return self.relief > EVIDENCE
+
+
+def _evidence(scores: Scores, old: float, new: float, variance: float) -> float:
+    """The log-likelihood ratio of a normal surprise having the mean `new`, not `old`."""
+    return float((new - old) * (scores.sums[1] - scores.tasks * (old + new) / 2) / variance)

@@ -15,7 +15,7 @@ from taskmix.state.memory import Sample
 from taskmix.state.model import Model, Stage, Training
 from taskmix.state.modelfile import decode_model, encode_model
 from taskmix.state.options import FitOptions
-from taskmix.state.posterior import classify
+from taskmix.state.posterior import bounded, classify
 from taskmix.state.reservoir import draws_of
 from taskmix.state.statistics import Statistics, gather, sharpen
 from taskmix.state.tasks import Floats, Mask, Tasks
@@ -111,12 +111,14 @@ def _next_fit(job: Job, incumbent: Model) -> Outcome:
 
     warm = present if incumbent.training.tasks >= LEAST_WARM_TASKS else None
     candidate = estimate(training, job.options, warm)
-    probe = probe_of(candidate, training.x)
-    candidate = inherit_ids(candidate, incumbent, probe, job.next_id)
-    after = Traffic.of(candidate, tasks.take(current), recent[current])
-    if job.may_reject and (share := _garbage_share(candidate, job.next_id, before, after, probe)):
-        reason = f"{share:.0%} of recent tasks follow no regression"
-        return Outcome(Verdict.GARBAGE, reason, training=candidate.training)
+    candidate = inherit_ids(candidate, incumbent, probe_of(candidate, training.x), job.next_id)
+    kept = tasks.take(current)
+    after = Traffic.of(candidate, kept, recent[current])
+    if job.may_reject and before.shifted:
+        telling = _telling(candidate, kept, after, probe_of(incumbent, tasks.x[~recent[tasks.owner]]))
+        if share := _garbage_share(before, after, candidate.ids >= job.next_id, telling):
+            reason = f"{share:.0%} of recent tasks follow no regression"
+            return Outcome(Verdict.GARBAGE, reason, training=candidate.training)
 
     absent &= ~np.isin(incumbent.ids, candidate.ids)
     misfiled = _misfiled(job, incumbent, candidate, before.membership[current], after, current, absent)
@@ -170,13 +172,20 @@ def _objection(candidate: Model, incumbent: Model, held_out: Tasks) -> str | Non
     return None
 
 
-def _garbage_share(candidate: Model, next_id: int, before: Traffic, after: Traffic, probe: Floats) -> float:
+def _telling(model: Model, tasks: Tasks, traffic: Traffic, usual: Floats) -> Mask:
+    """Which kinds have a regression that says something, both of their own rows and of usual ones."""
+    fitted = bounded(tasks.x, model.centre) @ model.coefficients.T
+    weights = np.where(traffic.membership[:, :-1] > 0.5, 1, 1e-100)[tasks.owner]
+    signal = np.average((fitted - np.average(fitted, axis=0, weights=weights)) ** 2, axis=0, weights=weights)
+    signal = np.minimum(signal, np.var((usual - model.centre) @ model.coefficients.T, axis=0))
+    telling: Mask = signal > LEAST_SIGNAL * variances_of(model, usual)
+    return telling
+
+
+def _garbage_share(before: Traffic, after: Traffic, born: Mask, telling: Mask) -> float:
     """The share of recent tasks that are garbage, if that is all the news that they bring; else 0."""
-    born = candidate.ids >= next_id
-    signal = np.var((probe - candidate.centre) @ candidate.coefficients.T, axis=0)
-    telling = signal > LEAST_SIGNAL * variances_of(candidate, probe)
     share = float(after.recent[-1] + after.recent[:-1] @ (born & ~telling))
-    risen = before.shifted and share - before.earlier[-1] > GARBAGE_RISE
+    risen = share - before.earlier[-1] > GARBAGE_RISE
     return share if risen and after.recent[:-1] @ (born & telling) < LEAST_NEW_SHARE else 0.0
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from taskmix.state.model import Model
 from taskmix.state.monitor import Scores
 from taskmix.state.posterior import Posterior
 from taskmix.state.statistics import Statistics, gather
-from taskmix.state.tasks import Floats, Rows, Tasks
+from taskmix.state.tasks import Floats, Tasks
 from taskmix.stream.summaries import FORMAT, Classified, Summary
 
 # Rows are folded into moments once there are this many: enough to spread the cost of numpy's calls, and
@@ -70,10 +70,4 @@ class Increment:
         if len(self._batches) == 1:
             return self._batches[0]
         batches, posteriors, shares = zip(*self._batches, strict=True)
-        tasks = Tasks.concatenate(batches)
-        by_task = {
-            name: np.concatenate([getattr(posterior, name) for posterior in posteriors])
-            for name in (spec.name for spec in fields(Posterior) if spec.name != "row_weights")
-        }
-        weights = Rows(np.concatenate([posterior.row_weights.x for posterior in posteriors]), tasks.offsets)
-        return tasks, Posterior(**by_task, row_weights=weights), np.concatenate(shares)
+        return Tasks.concatenate(batches), Posterior.concatenate(posteriors), np.concatenate(shares)

@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 @click.argument("file")
 @flag("--out", default="model.json", metavar="FILE", help="Where the last model goes.")
 @flag("--dead-letters", metavar="FILE", help="Where to keep the messages that can't be used, one a line.")
-@flag("--initial-model", metavar="FILE", help="A model to start from.")
+@flag("--model", "initial_model", metavar="FILE", help="A model to start from.")
 @file_flags
 @flags_of(FitOptions, "fit")
 @flags_of(PredictOptions, "predict")

@@ -22,10 +22,10 @@ from taskmix.simulator_attacks import ATTACKS
 from taskmix.state.errors import InputError
 from taskmix.state.modelfile import encode_model
 from taskmix.state.options import Options, option
+from taskmix.stream.wire.refusals import MAX_FEATURES, MAX_ROWS
 
 # Tasks are drawn about this many values at a time, so that memory does not grow with their number.
 VALUES_A_DRAW = 200_000
-MAX_ROWS = 100_000  # in one task, which is drawn whole
 # Enough to keep a feature's smallest unit (0.01) to four digits, at a third of the full length.
 DECIMALS = 6
 
@@ -35,12 +35,12 @@ class WorldOptions(Options):
     """What is true."""
 
     seed: int = option(0, "Seed of the kinds.", low=0)
-    feature_count: int = option(16, "Number of features.", low=1, high=2048)
+    feature_count: int = option(16, "Number of features.", low=1, high=MAX_FEATURES)
     kinds: int = option(4, "Number of kinds.", low=1, high=256)
-    noise: float = option(0.5, "Standard deviation of a label. The signal's is 1.", low=0, high=1e6)
-    noise_ratio: float = option(1.0, "The noisiest kind's noise over --noise.", low=1, high=1e6)
-    skew: float = option(1.0, "The commonest kind's weight over the rarest's.", low=1, high=1e6)
-    task_spread: float = option(0.0, "How far a task's regression lies from its kind's.", low=0, high=1e6)
+    noise: float = option(0.5, "Standard deviation of a label. The signal's is 1.", low=0, high=1000)
+    noise_ratio: float = option(1.0, "The noisiest kind's noise over --noise.", low=1, high=1000)
+    skew: float = option(1.0, "The commonest kind's weight over the rarest's.", low=1, high=1000)
+    task_spread: float = option(0.0, "How far a task's regression lies from its kind's.", low=0, high=1000)
     raw_units: bool = option(False, "Correlated, heavy-tailed features of any size, and intercepts.")
 
     def world(self) -> World:

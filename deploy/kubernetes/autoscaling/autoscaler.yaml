@@ -6,7 +6,7 @@ metadata:
 spec:
   scaleTargetRef: {apiVersion: apps/v1, kind: Deployment, name: taskmix-worker}
   minReplicas: 2
-  maxReplicas: 12  # TASKMIX_PARTITIONS: a further worker would have nothing to read
+  maxReplicas: 12  # the partitions: a further worker would have nothing to read
   metrics:
     - type: Pods
       pods:

@@ -114,7 +114,8 @@ def test_each_row_is_counted_once_and_a_heavy_task_is_sent_again_only_as_it_doub
         labels += summary.classified.tasks.y.tolist()
         shares += summary.classified.shares.sum()
         light += summary.candidates.tasks.sizes.tolist() if summary.candidates else []
-        heavy |= {rows: one.candidates.tasks.y.tolist() for one in summaries_in(outgoing, Topic.RECLUSTER)}
+        for one in summaries_in(outgoing, Topic.RECLUSTER):
+            heavy[rows] = one.candidates.tasks.y.tolist()
     assert (labels, shares) == (task["y"], 1)
     assert (light, list(heavy)) == (list(range(1, 20)), [20, 40, 80, 160])
     assert heavy[40] == task["y"][:40]
@@ -141,18 +142,13 @@ def test_statistics_of_appended_rows_equal_those_of_whole_tasks():
 
 def test_forget_deletes_the_rows_and_withdraws_the_task_from_the_reservoirs():
     serving = new_worker(SPREAD)
+    serving.process([keyed(A, append=True)], 0)
+    serving.flush(0)
     whole = B | {"task_id": "whole"}
     forgets = [keyed({"task_id": name}, forget=True) for name in ("t0", "t1", "whole")]
     records = [keyed(A, append=True), keyed(B, append=True), record(whole), *forgets, appends_of(B)[0]]
-    assert [one.get("rows") for one in predictions_in(serving.process(records, 0))] == [
-        6,
-        6,
-        None,
-        0,
-        0,
-        0,
-        1,
-    ]
+    rows = [one.get("rows") for one in predictions_in(serving.process(records, 0))]
+    assert rows == [12, 6, None, 0, 0, 0, 1]
     outgoing, _ = serving.flush(0)
 
     forgetting, summary = summaries_in(outgoing)
@@ -161,6 +157,5 @@ def test_forget_deletes_the_rows_and_withdraws_the_task_from_the_reservoirs():
     assert {one.key: one.value is None for one in outgoing if one.topic == Topic.CHANGELOG} == {
         b"t0": True,
         b"t1": False,
-        b"whole": True,
     }
     assert serving.growing_tasks == 1

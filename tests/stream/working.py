@@ -1,6 +1,7 @@
 """A worker to hand records to, and readers of what it gives back."""
 
 import json
+from itertools import pairwise
 
 import msgpack
 import numpy as np
@@ -58,7 +59,7 @@ def appends_of(task, cuts=None):
     edges = range(len(task["y"]) + 1) if cuts is None else [0, *cuts, len(task["y"])]
     return [
         keyed(task, x=task["x"][start:stop], y=task["y"][start:stop], append=True)
-        for start, stop in zip(edges, edges[1:], strict=False)
+        for start, stop in pairwise(edges)
     ]
 
 

@@ -1,4 +1,7 @@
-"""What must hold for any bytes at all. With atheris installed: python -m tests.stream.wire.fuzzing -runs=100000"""
+"""What must hold for any bytes at all.
+
+With atheris installed, `python -m tests.stream.wire.fuzzing -runs=100000` searches for bytes that break it.
+"""
 
 import json
 import sys
@@ -17,7 +20,7 @@ SEEDS = [
 
 
 def check(value, model):
-    """Every task gets one answer or one dead letter, is read as a plain decoder reads it, and harms no other."""
+    """Each task gets one answer or dead letter, is read as a plain decoder reads it, and harms no other."""
     from taskmix.stream.wire.decoding import decode
     from tests.stream.working import letters_in, new_worker, predictions_in, record
 

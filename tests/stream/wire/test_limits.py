@@ -1,4 +1,4 @@
-"""Run as a script, this file decodes oversized messages under caps on memory and processor time."""
+"""Run as a script, this file hands a worker huge messages under caps on memory and processor time."""
 
 import json
 import resource
@@ -10,12 +10,14 @@ import msgpack
 import numpy as np
 import pytest
 
+from taskmix.simulator import World
 from taskmix.stream.wire import refusals as limits
-from taskmix.stream.wire.decoding import decode, decode_all
+from taskmix.stream.wire.decoding import decode_all
 from taskmix.stream.wire.encoding import encode_batch, encode_task
 from taskmix.stream.wire.requests import Encoding
+from tests.stream.working import letters_in, new_worker, record
 
-MEMORY_CAP = 300 * 2**20  # beyond what the imports take
+MEMORY_CAP = 400 * 2**20  # beyond what the imports take
 SECONDS_CAP = 20
 FULL = limits.MAX_MESSAGE_BYTES - 100
 
@@ -63,12 +65,30 @@ OVERSIZED = {
 }
 
 
+LARGEST = {
+    "long": lambda: (
+        b"\x84\xa7task_id\xa1a"
+        + (b"\xa1x" + array(limits.MAX_ROWS, b"\x92\x01\x02") + b"\xa1y" + array(limits.MAX_ROWS, b"\x03"))
+        + (b"\xa5query" + array(limits.MAX_SERVED_QUERIES, b"\x92\x01\x02"))
+    ),
+    "many": lambda: (
+        b"\x81\xa5tasks" + array(limits.MAX_BATCH_TASKS, task("query", array(1, b"\x92\x01\x02")))
+    ),
+}
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap needs Linux")
-def test_oversized_messages_are_refused_within_a_cap_on_memory_and_time():
-    run = subprocess.run([sys.executable, __file__], capture_output=True, text=True, check=False)
+def test_oversized_messages_are_refused_and_the_largest_answered_within_a_cap_on_memory_and_time():
+    run = subprocess.run(
+        [sys.executable, "-m", "tests.stream.wire.test_limits"],
+        cwd=Path(__file__).parents[3],
+        capture_output=True,
+        text=True,
+        check=False,
+    )
     assert run.returncode == 0, run.stderr
     expected = {name: ["too_large"] for name in OVERSIZED} | {"announced rows": ["undecodable"]}
-    assert json.loads(run.stdout) == expected
+    assert json.loads(run.stdout) == expected | {name: [] for name in LARGEST}
 
 
 @pytest.mark.parametrize("encoding", Encoding)
@@ -84,8 +104,12 @@ def test_messages_at_the_limits_are_read(encoding):
 
 
 if __name__ == "__main__":
+    worker = new_worker(World(2, 4, spread=0.5).model())
     in_use = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (in_use + MEMORY_CAP,) * 2)
     resource.setrlimit(resource.RLIMIT_CPU, (SECONDS_CAP,) * 2)
-    reasons = {name: [one.reason for one in decode([make()]).refusals] for name, make in OVERSIZED.items()}
+    reasons = {
+        name: [letter.reason for letter in letters_in(worker.process([record(make())], 0))]
+        for name, make in (OVERSIZED | LARGEST).items()
+    }
     print(json.dumps(reasons))

@@ -88,8 +88,8 @@ def _with_history(requests: Requests, held: dict[str, History]) -> tuple[Tasks, 
         task_id, rows = requests.ids[task], slice(*tasks.offsets[task : task + 2])
         if requests.forget[task]:
             held.pop(task_id, None)
+        grown[task] = held.get(task_id, nothing).extended(np.column_stack([tasks.x[rows], tasks.y[rows]]))
         if requests.append[task]:
-            grown[task] = held.get(task_id, nothing).extended(np.column_stack([tasks.x[rows], tasks.y[rows]]))
             held[task_id] = grown[task].trimmed(GrowOptions.window_rows)
     if not grown:
         return tasks, {}

@@ -72,7 +72,7 @@ def _overview(model: Model) -> str:
         (str(model.kinds), "kinds of task" if model.kinds > 1 else "kind of task"),
         (f"{model.outlier_share:.1%}", "outliers: tasks of no kind"),
         (f"{model.features:,}", "features" if model.features > 1 else "feature"),
-        (f"{training.tasks:,}", f"tasks fitted, with {count(training.rows, 'row')}"),
+        (f"{training.tasks:,}", f"tasks, {count(training.rows, 'row')}"),
     ]
     boxes = "".join(f"<div><b>{figure}</b>{meaning}</div>" for figure, meaning in tiles)
     warnings = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in training.warnings)
@@ -86,22 +86,22 @@ def _kinds(model: Model, kinds: list[int]) -> str:
         width = 12 * model.weights[kind] / model.weights.max()
         bar = f'<span class="bar" style="width:{width:.2f}rem;background:{colour_of(model, kind)}"></span>'
         level = _number(model.levels[kind]) + (f" ± {_number(level_spread[kind])}" if model.rank else "")
-        cells = _cells(f"{model.weights[kind]:.1%}", level, _number(model.noise[kind]))
-        rows.append((_label(model, kind), f'{cells}<td class="words">{bar}</td>'))
-    meaning = "; ± is one standard deviation of that" * bool(model.rank)
+        weight = f'<td class="words">{bar}{model.weights[kind]:.1%}</td>'
+        rows.append((_label(model, kind), _cells(level, _number(model.noise[kind])) + weight))
+    meaning = "; ± is the typical difference" * bool(model.rank)
     return (
         "<h2>Kinds</h2><p>A kind's weight is its share of the tasks that are no outliers. Its level is its "
         "prediction for a typical row, and its noise is how far a label falls from the task's own line. "
         f"One regression for all tasks misses by {_number(model.background.noise)}.</p>"
         f"<p><b>Spread:</b> {describe_spread(model)}{meaning}. "
-        f"<b>Noise:</b> {describe_noise(model)}.</p>" + _table(["kind", "weight", "level", "noise", ""], rows)
+        f"<b>Noise:</b> {describe_noise(model)}.</p>" + _table(["kind", "level", "noise", "weight"], rows)
     )
 
 
 def _subspace(model: Model, names: list[str]) -> str:
     if (plane := plane_of(model)) is None:
         return "<h2>Subspace</h2><p>All tasks follow one regression, so there is no difference to draw.</p>"
-    ellipses = " An ellipse is one standard deviation of a kind's tasks." * bool(model.rank)
+    ellipses = " An ellipse shows the spread of a kind's tasks." * bool(model.rank)
     return (
         f"<h2>Subspace</h2><p>The plane in which regressions differ most; it holds {plane.shown:.0%} of "
         f"their differences. Each disc is a kind, and close kinds predict alike.{ellipses} Along a dashed "

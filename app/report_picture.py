@@ -58,7 +58,7 @@ def draw(model: Model, plane: Plane, names: list[str]) -> str:
     kinds = np.argsort(-model.weights, kind="stable").tolist()
     parts = [
         *(_ellipse(model, plane, kind, zoom) for kind in kinds if model.rank),
-        *_arrows(plane, ["level", *names], float(room[1])),
+        *_arrows(plane, ["level", *names], float(room[1]), list(plane.points * [zoom, -zoom])),
         *(_disc(model, plane, kind, zoom) for kind in kinds),
     ]
     return (
@@ -90,18 +90,17 @@ def _ellipse(model: Model, plane: Plane, kind: int, zoom: float) -> str:
     )
 
 
-def _arrows(plane: Plane, names: list[str], length: float) -> list[str]:
-    """The features that the plane shows best, but none whose label would cover another's."""
+def _arrows(plane: Plane, names: list[str], length: float, taken: list[Floats]) -> list[str]:
+    """The features that the plane shows best, but none whose label would cover a place that is `taken`."""
     sizes = np.linalg.norm(plane.axes, axis=0)
     tips = plane.axes.T / sizes.max() * [length, -length]
     arrows: list[str] = []
-    labels: list[Floats] = []
     for feature in np.argsort(-sizes, kind="stable")[:_ARROWS]:
         (x, y), side = tips[feature], 1 if tips[feature, 0] >= 0 else -1
         middle = tips[feature] + [side * _LABEL_BOX[0] / 2, 0]
-        if sizes[feature] < 0.25 * sizes.max() or any(np.all(abs(middle - at) < _LABEL_BOX) for at in labels):
+        if sizes[feature] < 0.25 * sizes.max() or any(np.all(abs(middle - at) < _LABEL_BOX) for at in taken):
             continue
-        labels.append(middle)
+        taken = [*taken, middle]
         arrows.append(
             f'<path d="M0 0L{x:.1f} {y:.1f}"/><text x="{x + 5 * side:.1f}" y="{y + 5 * np.sign(y):.1f}" '
             f'text-anchor="{"start" if side > 0 else "end"}">'

@@ -39,9 +39,9 @@ def describe_spread(model: Model) -> str:
 
 
 def describe_noise(model: Model) -> str:
-    return (
-        "normal" if model.tail is None else f"heavy-tailed (Student's t, {model.tail:.3g} degrees of freedom)"
-    )
+    if model.tail is None:
+        return "normal"
+    return f"heavy-tailed, as some tasks are noisier than others ({model.tail:.3g} degrees of freedom)"
 
 
 def summarise(model: Model) -> str:

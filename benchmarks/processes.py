@@ -8,7 +8,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,9 +16,11 @@ PEER_SCRIPT = Path(__file__).with_name("peers.R")
 
 # A child's peak memory starts at its parent's, so a small process starts the command and reports on it.
 _MEASURE = """
-import os, sys
+import os, sys, time
+start = time.perf_counter()
 _, status, usage = os.wait4(os.spawnvp(os.P_NOWAIT, sys.argv[2], sys.argv[2:]), 0)
-print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss, file=open(sys.argv[1], "w"))
+print(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss,
+      file=open(sys.argv[1], "w"), flush=True)
 sys.exit(status != 0)
 """
 
@@ -41,7 +42,6 @@ def run(command: list[str | Path], cpu_limit: int = resource.RLIM_INFINITY) -> C
     """Raises CalledProcessError if the command fails, or is stopped at its limit of CPU seconds."""
     threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
     with tempfile.NamedTemporaryFile("r") as report:
-        start = time.perf_counter()
         subprocess.run(
             [sys.executable, "-S", "-c", _MEASURE, report.name, *command],
             check=True,
@@ -49,6 +49,5 @@ def run(command: list[str | Path], cpu_limit: int = resource.RLIM_INFINITY) -> C
             env=os.environ | threads,
             preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_CPU, (cpu_limit, cpu_limit)),
         )
-        seconds = time.perf_counter() - start
-        cpu_seconds, peak = map(float, report.read().split())
+        seconds, cpu_seconds, peak = map(float, report.read().split())
     return Cost(seconds, cpu_seconds, peak / (2**20 if sys.platform == "darwin" else 2**10))

@@ -23,6 +23,7 @@ MAX_LINE_CHARACTERS = 1 << 20
 MAX_COLUMNS = 16_384  # as many as a spreadsheet has
 HEADER_LINES = 100  # titles and notes above the header take fewer lines than this
 
+_WIDEST_CHARACTER = 4  # bytes
 _SEPARATORS = ",;\t|"
 _CHUNK_CELLS = 100_000  # so many are Python strings at a time; the rest are packed, a column's to a string
 _JOINT = "\0"  # between packed cells; the file's own NULs are padding, and are removed
@@ -64,17 +65,31 @@ def read_table(
 
 
 def _lines(source: Source, charset: str | None, warnings: list[str]) -> Iterator[str]:
-    data = b"".join(source.blocks)
-    text = io.TextIOWrapper(
-        io.BytesIO(data), detect_charset(source.name, data, charset, warnings), newline=""
-    )
+    data = _whole(source)  # its last byte can decide its encoding
+    charset = detect_charset(source.name, data.getvalue(), charset, warnings)
+    text = io.TextIOWrapper(data, charset, newline="")
     for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARACTERS), ""), 1):
         if len(line) == MAX_LINE_CHARACTERS:
-            raise InputError(
-                f"{source.name}, line {number} is longer than {MAX_LINE_CHARACTERS:,} characters: "
-                "check that the file is CSV or TSV"
-            )
+            raise _too_long(source.name, number)
         yield line.replace(_JOINT, "")
+
+
+def _whole(source: Source) -> io.BytesIO:
+    """All the bytes, unless a line shows no sign of ending."""
+    data, unbroken = io.BytesIO(), 0
+    for block in source.blocks:
+        data.write(block)
+        unbroken = 0 if b"\n" in block or b"\r" in block else unbroken + len(block)
+        if unbroken > _WIDEST_CHARACTER * MAX_LINE_CHARACTERS:
+            raise _too_long(source.name, 1 + data.getvalue().count(b"\n"))
+    data.seek(0)
+    return data
+
+
+def _too_long(name: str, line: int) -> InputError:
+    return InputError(
+        f"{name}, line {line} is longer than {MAX_LINE_CHARACTERS:,} characters: check that it is CSV or TSV"
+    )
 
 
 def _find_header(name: str, top: list[str], required: Sequence[str], expected: Sequence[str]) -> _Header:

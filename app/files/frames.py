@@ -44,11 +44,10 @@ def as_table(source: str, x: Any, y: Any, groups: Any) -> Framed:
             raise InputError(
                 f"{role} has shape {values.shape}, and {source} {rows} rows: pass one value a row"
             )
-        name = getattr(given, "name", None)
-        if name is not None and str(name) in names:  # frame["y"] must not be a feature of the frame as well
-            columns[names.index(str(name))] = values.ravel()
-            return names.index(str(name))
-        names.append(name if isinstance(name, str) else role)
+        name = role if getattr(given, "name", None) is None else str(given.name)
+        if name in names and _same(columns[names.index(name)], values.ravel()):
+            return names.index(name)  # frame["y"] must not be a feature of the frame as well
+        names.append(f"({role})" if name in names else name)
         columns.append(values.ravel())
         return len(columns) - 1
 
@@ -73,6 +72,10 @@ def _columns_of(source: str, x: Any) -> tuple[list[str], list[Any]]:
             f"{source} has shape {matrix.shape}, not (rows, features): for one feature, use reshape(-1, 1)"
         )
     return [f"x[{feature}]" for feature in range(matrix.shape[1])], list(matrix.T)
+
+
+def _same(one: Any, other: Any) -> bool:
+    return list(_cells(one, exact=True)) == list(_cells(other, exact=True))
 
 
 def _cells(column: Any, exact: bool) -> Cells:

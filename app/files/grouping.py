@@ -13,7 +13,7 @@ from taskmix.files.encoding import Column, TableEncoding, TextColumn
 from taskmix.files.features import Names, encode_column, find_all, learn_columns, numbers_in
 from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
-from taskmix.files.table import Table, quote
+from taskmix.files.table import Table, quote, text_key
 from taskmix.files.values import Values
 from taskmix.state.errors import InputError
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
@@ -107,7 +107,7 @@ def _owners(table: Table, column: int) -> tuple[list[str], Ints]:
         )
     spellings: dict[str, str] = {}
     for cell in numbers:
-        if (first := spellings.setdefault(cell.casefold(), cell)) != cell:
+        if (first := spellings.setdefault(text_key(cell), cell)) != cell:
             place = table.place(cells.index(cell), column)
             table.warnings.append(f"{place}: {quote(cell)} and {quote(first)} are read as different tasks")
             break

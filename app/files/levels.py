@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import unicodedata
 from collections import Counter
 
 import numpy as np
 
 from taskmix.files.encoding import TextColumn
-from taskmix.files.table import Table, quote, quote_all
+from taskmix.files.table import Table, quote, quote_all, text_key
 from taskmix.state.tasks import Floats
 
 # Each level is a feature, and the cost of a fit grows with their square. The rarest give way.
@@ -17,15 +16,11 @@ MAX_LEVELS = 50
 _SLIP_SHARE, _SLIP_ROWS = 0.05, 3
 
 
-def _key(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).removesuffix(".")
-
-
 def learn_levels(name: str, cells: list[str]) -> TextColumn:
     """The levels of a column, the most common first."""
     spellings: dict[str, list[tuple[str, int]]] = {}
     for text, count in sorted(Counter(cells).items(), key=lambda item: (-item[1], item[0])):
-        spellings.setdefault(_key(text), []).append((text, count))
+        spellings.setdefault(text_key(text), []).append((text, count))
     counts: Counter[str] = Counter()
     for group in spellings.values():
         enough = max(_SLIP_ROWS, _SLIP_SHARE * sum(count for _, count in group))
@@ -40,8 +35,8 @@ def indicators(table: Table, column: int, known: TextColumn) -> Floats:
     """The column as (rows, levels − 1) features."""
     cells, unseen = table.texts(column), len(known.levels)
     exact = {level: code for code, level in enumerate(known.levels)}
-    loose = {_key(level): code for level, code in reversed(exact.items())}
-    codes = {text: exact.get(text, loose.get(_key(text), unseen)) for text in dict.fromkeys(cells)}
+    loose = {text_key(level): code for level, code in reversed(exact.items())}
+    codes = {text: exact.get(text, loose.get(text_key(text), unseen)) for text in dict.fromkeys(cells)}
     if slips := [text for text, code in codes.items() if code != unseen and text not in exact]:
         table.warnings.append(
             f"{table.place(cells.index(slips[0]), column)}: {quote(slips[0])} is read as "

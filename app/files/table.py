@@ -13,6 +13,7 @@ from taskmix.state.tasks import Floats, Ints
 
 Cells = list[str] | Floats  # trimmed text, or numbers with NaN where one is missing
 
+_TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--")
 _SHOWN_CHARACTERS = 40
 _SHOWN_NAMES = 12
 
@@ -20,6 +21,12 @@ _SHOWN_NAMES = 12
 def name_key(name: str) -> str:
     """What two spellings of a column's name share: `Unit Price` is `unit_price`."""
     return re.sub(r"[\s_.-]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def text_key(text: str) -> str:
+    """What two texts share if they differ only as typing and word processors make them differ."""
+    plain = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).casefold()
+    return " ".join(plain.split()).removesuffix(".")
 
 
 def quote(text: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,8 @@ from taskmix.files.source import Source
 from taskmix.state.errors import InputError
 from taskmix.state.tasks import Tasks, offsets_of
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True, eq=False)
 class TrainingSet:
@@ -24,6 +27,10 @@ class TrainingSet:
 def read_training(source: Source, options: TableOptions, skip_bad: bool = False) -> TrainingSet:
     if source.is_table:
         grouped = read_grouped(source, options, None)
+        if queries := len(grouped.query_rows):
+            log.info(
+                "%s: rows without a target are queries, so %s are not fitted", source.name, f"{queries:,}"
+            )
         found = TrainingSet(grouped.tasks, grouped.encoding.stored())
     else:
         found = TrainingSet(_read_messages(source, options.charset, skip_bad))
@@ -54,8 +61,8 @@ def _joined(pieces: Tasks, heads: list[tuple[str, bool, bool]]) -> Tasks:
     forgotten = {task_id: piece for piece, (task_id, _, forget) in enumerate(heads) if forget}
     first_append: dict[str, int] = {}
     owner = np.full(len(heads), -1)
-    for piece, (task_id, append, _) in enumerate(heads):
-        if piece > forgotten.get(task_id, -1):
+    for piece, (task_id, append, forget) in enumerate(heads):
+        if piece >= forgotten.get(task_id, 0) and (append or not forget):
             owner[piece] = first_append.setdefault(task_id, piece) if append else piece
     order = np.argsort(owner, kind="stable")[np.count_nonzero(owner < 0) :]
     sizes = np.bincount(owner[order], pieces.sizes[order]).astype(np.int64)

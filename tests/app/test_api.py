@@ -1,0 +1,157 @@
+import inspect
+import re
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import taskmix
+from tests.app.shops import NOISE, shops, true_sales, with_queries
+
+TRAIN = shops(60, 6)
+NEW = with_queries(shops(10, 7, seed=1), 4)
+KNOWN, ASKED = NEW.dropna(), NEW[NEW["sales"].isna()]
+
+
+def matrix(frame):
+    return np.column_stack([frame["price"], frame["region"] == "south"])
+
+
+@pytest.fixture(scope="module")
+def model():
+    return taskmix.fit(TRAIN, "sales", "shop")
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in found.parameters.values()]
+    return str(found.replace(parameters=bare, return_annotation=found.empty))
+
+
+def public(thing):
+    return [name for name in dir(thing) if not name.startswith("_")]
+
+
+def test_the_public_api_is_what_was_released():
+    assert public(taskmix) == ["Client", "InputError", "Model", "Predictions", "fit", "load", "predict"]
+    assert public(taskmix.Client) == ["close", "predictions", "send"]
+    assert " ".join(public(taskmix.Model)) == (
+        "coefficients feature_names ids intercepts noise outlier_share predict save weights"
+    )
+    assert [f.name for f in fields(taskmix.Predictions)] == [
+        "prediction",
+        "lower",
+        "upper",
+        "component",
+        "outlier",
+    ]
+    assert issubclass(taskmix.InputError, ValueError)
+    for function, expected in {
+        taskmix.fit: "(X, y, groups, *, features=None, categories=(), missing='drop', k=None, alpha=None, "
+        "seed=0, **options)",
+        taskmix.load: "(path)",
+        taskmix.predict: "(model, X, groups=None, *, known=None, estimator='bayes', interval=0.9)",
+        taskmix.Model.predict: "(self, X, groups=None, *, known=None)",
+        taskmix.Model.save: "(self, path)",
+        taskmix.Client: "(bootstrap='127.0.0.1:9092', *, prefix='taskmix', **security)",
+        taskmix.Client.send: "(self, tasks, *, encoding='json', batch=None)",
+        taskmix.Client.predictions: "(self, count=None, *, timeout=None, from_beginning=False)",
+    }.items():
+        assert signature(function) == expected
+
+
+def test_help_imports_no_numpy_and_the_library_no_pandas_or_kafka():
+    script = """if True:
+        import sys, taskmix.cli.main
+        taskmix.cli.main.cli(["--help"], standalone_mode=False)
+        assert "numpy" not in sys.modules
+        taskmix.fit
+        assert not {"pandas", "sklearn", "kafka", "cvxpy"} & set(sys.modules)
+    """
+    assert b"Commands" in subprocess.check_output([sys.executable, "-c", script])
+
+
+def test_a_frame_is_predicted_row_for_row_from_what_is_known_of_each_group(model):
+    found = taskmix.predict(model, ASKED[["region", "shop", "price"]], known=KNOWN[::-1])
+    assert found.prediction == pytest.approx(true_sales(ASKED).to_numpy(), abs=NOISE)
+    assert np.all((found.lower < found.prediction) & (found.prediction < found.upper) & (found.outlier < 0.5))
+    rising = model.ids[model.coefficients[:, 0].argmax()]
+    assert ((found.component == rising) == (ASKED["shop"].str[1:].astype(int) % 2 == 1)).all()
+
+
+def test_arrays_give_what_a_frame_gives_and_are_left_untouched(model):
+    x, y = matrix(TRAIN), TRAIN["sales"].to_numpy().copy()
+    x.flags.writeable = y.flags.writeable = False
+    large_ids = 2**60 + TRAIN["shop"].str[1:].astype(int).to_numpy()  # all equal as floats
+    plain = taskmix.fit(x, y, large_ids)
+    assert plain.coefficients == pytest.approx(model.coefficients)
+    known = matrix(KNOWN), KNOWN["sales"].tolist(), KNOWN["shop"].tolist()
+    assert plain.predict(matrix(ASKED), ASKED["shop"], known=known) == pytest.approx(
+        model.predict(ASKED, known=KNOWN)
+    )
+
+
+def test_labels_that_inherit_the_name_of_a_feature_do_not_displace_it():
+    labels = 2 * TRAIN["price"] + np.random.default_rng(0).normal(0, 0.01, len(TRAIN))
+    fitted = taskmix.fit(TRAIN[["price"]], labels, TRAIN["shop"], k=1)
+    assert (labels.name, fitted.coefficients.item()) == ("price", pytest.approx(2, abs=0.01))
+
+
+def test_a_group_of_which_nothing_is_known_gets_the_average_of_the_kinds(model):
+    average = (matrix(ASKED) @ model.coefficients.T + model.intercepts) @ model.weights
+    assert model.predict(ASKED) == pytest.approx(average, abs=NOISE)
+    assert model.predict(ASKED.assign(shop="new"), known=KNOWN) == pytest.approx(model.predict(ASKED))
+
+
+def test_a_frame_and_its_csv_share_a_saved_model(command):
+    def typed(frame):
+        days = np.arange(len(frame))
+        return frame.assign(
+            day=pd.Timestamp("2024-01-01") + pd.to_timedelta(days, "D"),
+            zoned=pd.Timestamp("2024-01-01", tz="+02:00") + pd.to_timedelta(days % 7, "h"),
+            open=days % 2 == 0,
+            size=pd.Categorical(days % 3 + 10),
+            staff=pd.array([None if day == 69 else day % 5 for day in days], "Int64"),
+        )
+
+    train, new = typed(TRAIN), typed(NEW)
+    taskmix.fit(train, train["sales"], train["shop"]).save("model.json")
+    loaded = taskmix.load("model.json")
+    assert loaded.feature_names[2:] == ["day", "zoned", "open = True", "size = 11", "size = 12", "staff"]
+    new.to_csv("new.csv")
+    command("predict", "model.json", "new.csv", "--out", "out.csv")
+    expected = pd.read_csv("out.csv")["prediction"].to_numpy()
+    assert loaded.predict(new[new["sales"].isna()], known=new) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda _: taskmix.fit([1, 2], [1, 2], [1, 2]), r"X has shape \(2,\).*reshape"),
+        (lambda _: taskmix.fit([[1], [2]], [1], [1, 2]), r"y has shape \(1,\), and X 2 rows"),
+        (lambda _: taskmix.fit([["a"]], [1], [1]), "not a matrix of numbers"),
+        (lambda _: taskmix.fit([[1], [np.inf]], [1, 2], [1, 2]), r"row 1, column 'x\[0\]' is infinite"),
+        (lambda _: taskmix.fit([[1], [2]], [1, 2], [1, None]), "row 1, column 'groups' is empty"),
+        (lambda _: taskmix.fit(TRAIN, "sale", "shop"), "did you mean 'sales'"),
+        (lambda model: model.predict(ASKED, "shop"), "pass them as known="),
+        (lambda model: model.predict(ASKED[["region"]]), "no column 'price'"),
+        (lambda model: model.predict(np.ones((2, 3))), "X has 3 features but the model has 2"),
+    ],
+)
+def test_a_mistake_gets_an_error_that_names_it(call, message, model):
+    with pytest.raises(taskmix.InputError, match=message):
+        call(model)
+
+
+def test_the_examples_in_the_manual_run(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/library.md").read_text("utf-8")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", page.partition("## The service")[0], re.DOTALL):
+        exec(example, names)
+    assert names["guess"] == pytest.approx([2, -2], abs=0.05)
+    assert len(names["answers"].prediction) == len(names["later"]) > 0

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+import logging
 from functools import partial
 
 import numpy as np
 
 from taskmix.state.errors import TooLittleData
+from taskmix.state.estimation import sos_relaxation
 from taskmix.state.estimation.partition import MISFIT, Projected, costs, merge, reassign, regress, renumber
-from taskmix.state.estimation.regression import Clustering, estimate_radius, most_likely, squared_errors
-from taskmix.state.estimation.sos import Budget, lambert_order
+from taskmix.state.estimation.regression import (
+    SMALLEST_RADIUS,
+    Clustering,
+    estimate_radius,
+    most_likely,
+    squared_errors,
+)
+from taskmix.state.estimation.sos import Budget, lambert_order, largest_dimension
 from taskmix.state.estimation.sos_certificate import certify
 from taskmix.state.options import FitOptions
 from taskmix.state.tasks import Floats, Ints, Mask, Tasks
+
+log = logging.getLogger(__name__)
 
 MOST_TASKS = 1000  # are clustered; the others then join the cluster that suits them
 MOST_ROWS = 128  # of a task are used: enough to tell kinds apart, and no task outvotes the others
@@ -22,9 +32,12 @@ SMALLEST_CLUSTER = 3  # tasks; also the mean size of the first clusters when tas
 ISOLATED = 3.0  # times the median distance to the second-nearest task; such a task seeds no cluster
 MOST_ADDED = 8  # directions that the heavy tasks may add to the subspace
 EDGE_MARGIN = 1.3  # over the largest eigenvalue that noise gives
-CERTIFICATE_SOLVES = 32  # one for each of 16 kinds, and as many for removing and splitting
+CERTIFICATE_SOLVES = 64  # one for each of 32 kinds, and as many for removing and splitting
 CERTIFICATE_ITERATIONS = 2000  # a solve takes about 100
 CERTIFICATE_TOLERANCE = 1e-3  # far finer than the slack in the bound
+RELAXATION_SOLVES = 40  # three rounds for five kinds, with outlier removal
+RELAXATION_ITERATIONS = 2500  # a solve takes a few hundred
+RELAXATION_TOLERANCE = 3e-3  # γ is only needed to within a cluster's width
 
 
 def cluster_heavy(
@@ -40,11 +53,14 @@ def cluster_heavy(
     sample = _thin(heavy.take(chosen))
     tasks = Projected.of(sample, basis)
     budget = Budget(CERTIFICATE_SOLVES, CERTIFICATE_ITERATIONS, CERTIFICATE_TOLERANCE)
+    relaxation = Budget(RELAXATION_SOLVES, RELAXATION_ITERATIONS, RELAXATION_TOLERANCE)
     labels = settle(tasks, first_partition(tasks, options.k), options.k)
     order = choose_order(tasks, labels, options.sos_degree)
 
     basis = _widen(sample, basis, tasks, labels)
     tasks = Projected.of(sample, basis)
+    if options.clustering == "sos":
+        labels = relax(tasks, labels, order, relaxation, rng)
     labels = certify_clusters(tasks, settle(tasks, labels, options.k), alpha, order, budget)
 
     lines, radii = tasks.fit(labels)
@@ -55,7 +71,8 @@ def cluster_heavy(
     for cluster in range(len(lines)):
         members = everyone == cluster
         radii[cluster] = estimate_radius(errors[members, cluster], heavy.sizes[members], alpha, rng)
-    return Clustering(everyone, coefficients, intercepts, radii, budget.solves, budget.failed)
+    solves, failed = budget.solves + relaxation.solves, budget.failed + relaxation.failed
+    return Clustering(everyone, coefficients, intercepts, radii, solves, failed)
 
 
 def _thin(tasks: Tasks) -> Tasks:
@@ -118,6 +135,40 @@ def choose_order(tasks: Projected, labels: Ints, degree: str) -> int:
     return lambert_order(
         float(np.median(tasks.sizes)), gaps.min(initial=np.inf), rho, counts.min() / counts.sum()
     )
+
+
+def relax(tasks: Projected, pilot: Ints, order: int, budget: Budget, rng: np.random.Generator) -> Ints:
+    """Cluster afresh by Alg. 7, within its size limit. The pilot's clusters give p_min and the projection.
+
+    Tasks that it leaves out get -1. If no round of it can be completed, the pilot's clusters stand.
+    """
+    chosen = _even_sample(pilot, sos_relaxation.MOST_POINTS, rng)
+    lines = tasks.fit(pilot)[0]
+    counts = np.maximum(np.bincount(pilot[chosen] + 1, minlength=len(lines) + 1)[1:], 1)
+    centre = np.average(lines, axis=0, weights=counts)
+    limit = largest_dimension(order, sos_relaxation.LARGEST_SIDE) - 1
+    directions = np.linalg.svd((lines - centre) * np.sqrt(counts)[:, None], full_matrices=False)[2]
+    spanned = directions[: max(len(lines) - 1, 1)]
+    if len(chosen) < len(tasks) or len(spanned) > limit:
+        log.warning(
+            "the full relaxation is limited to %d tasks and %d dimensions, so it sees a sample or a"
+            " projection of these %d tasks in %d; certificates do the rest",
+            *(sos_relaxation.MOST_POINTS, limit, len(tasks), len(spanned)),
+        )
+    squares = tasks.errors(centre[None])[:, 0] / tasks.sizes
+    rho = max(float(np.sqrt(np.median(squares))), SMALLEST_RADIUS)
+    points = (tasks.gradients(centre) / np.sqrt(tasks.sizes)[:, None] / rho)[chosen] @ spanned[:limit].T
+    bound = float(np.sqrt(2 * order / np.median(tasks.sizes)))  # B = ρ√(2mC/t), with C = 1
+    labels = np.full(len(tasks), -1)
+    labels[chosen] = sos_relaxation.recluster(points, bound, order, counts.min() / counts.sum(), budget)
+    return labels if labels.max() >= 0 else pilot
+
+
+def _even_sample(labels: Ints, count: int, rng: np.random.Generator) -> Ints:
+    """So many tasks, taken from the clusters in turn, so that a rare kind is among them."""
+    order = np.lexsort((rng.random(len(labels)), labels))
+    turn = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return order[np.argsort(turn, kind="stable")[:count]]
 
 
 def certify_clusters(tasks: Projected, labels: Ints, alpha: float, order: int, budget: Budget) -> Ints:

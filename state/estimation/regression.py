@@ -14,6 +14,7 @@ CALIBRATION_DRAWS = 4000  # fix the bias of a trimmed mean of χ² values to abo
 PRIOR_ROWS = 1.0  # the start counts as this many rows, which settles directions that the rows don't span
 MOST_ROUNDS = 6  # of filtering and refitting
 POWER_STEPS = 8  # a direction that corruption inflates stands out, so it is found quickly
+ROWS_PER_FEATURE = 4  # with fewer, the widest direction merely points at single rows
 KIND_ALPHA = 0.15  # corruption may gather in one kind; α/p is believed up to this share
 
 
@@ -79,7 +80,7 @@ def classify_and_regress(
     for kind in np.unique(labels[labels >= 0]):
         members = tasks.take(labels == kind)
         design = np.column_stack([members.x, np.ones(len(members.y))])
-        share = round(max(alpha, min(alpha / weights[kind], KIND_ALPHA)), 2)
+        share = round(max(alpha, min(alpha / float(weights[kind]), KIND_ALPHA)), 2)
         lines[kind], kept = robust_least_squares(design, members.y, lines[kind], share, rng)
         errors = members.sums((members.y - design @ lines[kind]) ** 2)
         noise[kind] = estimate_radius(errors, members.sizes, share, rng)
@@ -103,9 +104,10 @@ def robust_least_squares(
         before = kept
         residuals = y - x @ coefficients
         kept = filter_scores(residuals**2 + SMALLEST_RADIUS**2, kept, 1, alpha, normal, rng)
-        kept = filter_scores(_widest(x, 1.0 * kept, rng) ** 2, kept, 1, alpha, normal, rng)
-        pull = residuals * _widest(x, kept * residuals**2, rng)
-        kept = filter_scores(pull**2 + SMALLEST_RADIUS**2, kept, 1, alpha, product, rng)
+        if len(y) >= ROWS_PER_FEATURE * len(start):
+            kept = filter_scores(_widest(x, 1.0 * kept, rng) ** 2, kept, 1, alpha, normal, rng)
+            pull = residuals * _widest(x, kept * residuals**2, rng)
+            kept = filter_scores(pull**2 + SMALLEST_RADIUS**2, kept, 1, alpha, product, rng)
         if round_ and np.array_equal(kept, before):
             break
         rows = x[kept]
@@ -117,7 +119,7 @@ def robust_least_squares(
 
 def _widest(x: Floats, weights: Floats, rng: np.random.Generator) -> Floats:
     """The rows' coordinates along the leading eigenvector of Σ weight·xxᵀ, by power iteration."""
-    direction = rng.normal(size=x.shape[1])
+    direction: Floats = rng.normal(size=(x.shape[1],))
     for _ in range(POWER_STEPS):
         direction = (weights * (x @ direction)) @ x
         direction /= np.linalg.norm(direction) or 1

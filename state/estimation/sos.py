@@ -1,4 +1,4 @@
-"""What the sum-of-squares programs share: monomials, a budget of SCS solves, and the choice of degree."""
+"""What the sum-of-squares programs share: monomials, down-weighting, a budget, and the choice of degree."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from taskmix.state.tasks import Floats, Ints
 log = logging.getLogger(__name__)
 
 HIGHEST_ORDER = 4  # m, half the degree
+KEEP_ABOVE = 0.5  # a point whose weight ends below this is removed
 
 
 @cache
@@ -78,6 +79,14 @@ def lambert_order(rows: float, separation: float, radius: float, smallest_weight
     needed, held = entropy * radius**2, rows * separation**2
     branch = -lambertw(-needed / held, -1).real if math.e * needed < held else 1.0
     return min(max(math.ceil(entropy / branch), 1), HIGHEST_ORDER)
+
+
+def down_weight(weights: Floats, scores: Floats, allowed: float) -> Floats:
+    """Alg. 6's c ← c·(1 − τ/max τ), repeated with the same scores until Σ c·τ is at most `allowed`."""
+    while True:  # each pass zeroes a weight
+        weights = weights * np.maximum(1 - scores / float(scores[weights > 0].max()), 0)
+        if weights @ scores <= allowed:
+            return np.asarray(weights)
 
 
 @dataclass

@@ -11,14 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from taskmix.state.estimation.sos import Budget, exponents, largest_dimension, lift, moment_map, positions
+from taskmix.state.estimation.sos import (
+    KEEP_ABOVE,
+    Budget,
+    down_weight,
+    exponents,
+    largest_dimension,
+    lift,
+    moment_map,
+    positions,
+)
 from taskmix.state.tasks import Floats, Mask
 
 LARGEST_SIDE = 36  # of the moment matrix: 8 dimensions at degree 4, 5 at degree 6, 3 at degree 8
 FALSE_ALARMS = 0.01  # the chance that a clean cluster's farthest point is taken for an outlier
 SLACK = 1.2  # on the bound for degree 2: the radius is an estimate, and y·x has heavier tails than normal
-KEEP_ABOVE = 0.5  # a point whose weight ends below this is removed
-MOST_PASSES = 30  # of down-weighting by the scores of one solve
 
 _SOLVING = threading.Lock()  # compiled programs hold their data, and are shared
 
@@ -110,28 +117,23 @@ def certify(
     When the certificate fails, `split` first sees the points' coordinates along the witness's direction,
     and may divide the cluster instead. The work also ends with the budget, or at `most_removed` points.
     """
-    weights = np.ones(len(points))
+    count, dimensions = points.shape
+    weights: Floats = np.ones(count)
     while not budget.spent:
         centred = points - np.average(points, axis=0, weights=weights)
-        witness, bound = _worst_variance(centred, weights), moment_bound(*points.shape, 1)
+        witness, bound = _worst_variance(centred, weights), moment_bound(count, dimensions, 1)
         if np.average(witness.scores, weights=weights) <= bound:
-            solved, bound = worst_moment(centred, weights, order, budget), moment_bound(*points.shape, order)
+            solved, bound = (
+                worst_moment(centred, weights, order, budget),
+                moment_bound(count, dimensions, order),
+            )
             if solved is None or np.average(solved.scores, weights=weights) <= bound:
                 break
             witness = solved
         if (side := split(centred @ witness.direction, weights >= KEEP_ABOVE)) is not None:
             return Verdict(weights >= KEEP_ABOVE, side)
-        lighter = _down_weight(weights, witness.scores, bound)
+        lighter = down_weight(weights, witness.scores, bound * weights.sum())
         if np.sum(lighter < KEEP_ABOVE) > most_removed:
             break
         weights = lighter
     return Verdict(weights >= KEEP_ABOVE)
-
-
-def _down_weight(weights: Floats, scores: Floats, bound: float) -> Floats:
-    """Alg. 6's c ← c·(1 − τ/max τ), repeated until this witness no longer refutes the bound."""
-    for _ in range(MOST_PASSES):
-        weights = weights * np.maximum(1 - scores / scores[weights > 0].max(), 0)
-        if weights @ scores <= bound * weights.sum():
-            break
-    return weights

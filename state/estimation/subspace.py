@@ -45,14 +45,29 @@ def estimate_subspace(
     if threshold == "paper":
         test = PaperThreshold(nu=trimmed_mean(y**2, alpha) * np.sqrt(dimensions))
     kept = robust_subspace(x * y[:, None], dimensions, alpha, test, rng)[1]
+    # A far-out x with y near 0 hides from that filter, but not from the moment of single rows.
+    lengths = np.einsum("ij,ij->i", x, x)
+    kept = filter_scores(lengths, kept, tasks.features, alpha, AdaptiveThreshold(product=False), rng)
 
     filtered = Tasks(x=x, y=y, offsets=tasks.offsets).keep_rows(kept)
     # A task that lost half of its rows is not trusted with the rest.
     weights = (2 * filtered.sizes > tasks.sizes) / (filtered.sizes + SATURATION_ROWS)
-    strengths, basis = _leading(_moment(filtered, weights), dimensions)
+    strengths, basis = _leading(_moment(filtered, weights), tasks.features)
     # Random signs cancel the signal and leave the noise as it is.
-    noise = np.linalg.norm(_moment(filtered, weights * rng.choice([-1, 1], len(tasks))), 2)
-    return Subspace(basis, strengths, kept, int(np.sum(strengths > NOISE_MARGIN * noise)))
+    noise = basis.T @ _moment(filtered, weights * rng.choice([-1, 1], len(tasks))) @ basis
+    significant = min(_count_significant(strengths, noise), dimensions)
+    return Subspace(basis[:, :dimensions], strengths[:dimensions], kept, significant)
+
+
+def _count_significant(strengths: Floats, noise: Floats) -> int:
+    """The last eigenvalue above the noise among its own and the weaker directions.
+
+    Stronger directions are left out, because a strong signal has strong noise of its own. A symmetric
+    n×n matrix of noise has no eigenvalue much above 2/√n times its Frobenius norm.
+    """
+    trailing = np.diagonal((noise[::-1, ::-1] ** 2).cumsum(axis=0).cumsum(axis=1))
+    edges = 2 * np.sqrt(trailing / np.arange(1, len(noise) + 1))[::-1]
+    return int(np.flatnonzero(strengths > NOISE_MARGIN * edges).max(initial=-1)) + 1
 
 
 def robust_subspace(

@@ -67,7 +67,8 @@ class Publisher:
         version = self.ledger.version
         for offset, order in sorted(self._follower.orders.items()):
             if offset >= self.ledger.next_order:
-                self.ledger = amend(self.ledger, held=self._carry_out(order), next_order=offset + 1)
+                held = self._carry_out(order)
+                self.ledger = amend(self.ledger, held=held, next_order=offset + 1)
         return self.ledger.version != version
 
     def drain(self) -> list[Outgoing]:

@@ -11,6 +11,8 @@ from taskmix.state.tasks import Floats
 
 # The prior chance that a row of a good task is garbage. A normal row is given up at about four deviations.
 BAD_ROW_SHARE = 3e-4
+# Where tasks vary, a row is judged by the task's other rows, and mere curvature would often look like garbage.
+VARIED_BAD_ROW_SHARE = 1e-5
 # Tasks of no kind scatter about the pooled regression at these multiples of its noise. The share of each is
 # learned, or far-out garbage would raise the odds that an ordinary task is garbage too.
 BACKGROUND_SIZES = np.array([1.0, 8.0, 64.0, 512.0])
@@ -36,9 +38,9 @@ def precision(squares: Floats, rows: Floats, tail: float | None) -> Floats:
     return np.ones_like(squares) if tail is None else (tail + rows) / (tail + squares)
 
 
-def bad_row_log_density(pooled_squares: Floats) -> Floats:
+def bad_row_log_density(pooled_squares: Floats, plain: bool) -> Floats:
     """Of a row being garbage and having its label, in units of the pooled noise: a Cauchy distribution."""
-    return log(BAD_ROW_SHARE / pi) - np.log1p(pooled_squares)
+    return log((BAD_ROW_SHARE if plain else VARIED_BAD_ROW_SHARE) / pi) - np.log1p(pooled_squares)
 
 
 def background_log_densities(pooled_squares: Floats, rows: Floats) -> Floats:

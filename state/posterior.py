@@ -65,7 +65,7 @@ def classify(model: Model, tasks: Tasks) -> Posterior:
     rows = tasks.sums(counts)
     residuals = (y - model.levels[:, None] - model.coefficients @ x.T) / model.noise[:, None]
     pooled = ((y - model.pooled_level - x @ model.background.coefficients) / pooled_noise) ** 2
-    bad = densities.bad_row_log_density(pooled) + np.log(model.noise / pooled_noise)[:, None]
+    bad = densities.bad_row_log_density(pooled, model.plain) + np.log(model.noise / pooled_noise)[:, None]
 
     if model.plain:
         likelihood, weights = _independent_rows(tasks, residuals, bad)

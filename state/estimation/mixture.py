@@ -46,6 +46,10 @@ class Mixture:
         return int(self.spread.shape[2])
 
     @property
+    def plain(self) -> bool:
+        return not self.rank and self.tail is None
+
+    @property
     def outlier_share(self) -> float:
         return float(self.outliers.sum())
 
@@ -70,12 +74,13 @@ class Mixture:
         )
 
     def joined(self, other: Mixture, share: float) -> Mixture:
-        """These kinds and the other's, which get `share` of the weight. Neither has spread."""
-        return Mixture.of(
-            np.vstack([self.lines, other.lines]),
-            np.append(self.noise, other.noise),
-            np.append((1 - share) * self.weights, share * other.weights),
-            self.outliers,
+        """These kinds and the other's, which get `share` of the weight and the heaviest kind's spread."""
+        padded = self.take(np.append(np.arange(len(self)), np.full(len(other), self.weights.argmax())))
+        return replace(
+            padded,
+            lines=np.vstack([self.lines, other.lines]),
+            noise=np.append(self.noise, other.noise),
+            weights=np.append((1 - share) * self.weights, share * other.weights),
         )
 
     def reweighted(self, tasks: Floats) -> Mixture:
@@ -94,7 +99,7 @@ class Mixture:
 
     @property
     def ridge(self) -> Floats:
-        """The prior precision of each line, in rows: a kind is expected about one pooled noise from the pool."""
+        """Each line's prior precision, in rows: it is expected about one pooled noise from the pool's."""
         precision: Floats = self.noise**2 * self.lines.shape[1] / np.maximum((self.lines**2).sum(axis=1), 1)
         return precision
 
@@ -124,6 +129,12 @@ class Refiner(Protocol):
 
     def refine(self, mixture: Mixture, steps: int) -> Fit:
         """Run EM until it settles, or for so many steps."""
+
+    def price(self, mixture: Mixture) -> Floats:
+        """The log-likelihood that each kind must earn to be kept."""
+
+    def propose(self, fit: Fit, rng: np.random.Generator) -> Mixture:
+        """A mixture with more kinds, placed where some may be missing."""
 
 
 def to_model(mixture: Mixture, frame: Frame) -> Model:

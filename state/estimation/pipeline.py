@@ -16,7 +16,8 @@ from taskmix.state.estimation.mixture import Mixture, from_model, to_model
 from taskmix.state.estimation.proposals import random_kinds
 from taskmix.state.estimation.refinement import PlainRefiner
 from taskmix.state.estimation.regression import classify_and_regress
-from taskmix.state.estimation.selection import MAX_KINDS, prune, select
+from taskmix.state.estimation.selection import MAX_KINDS, prune, score, select
+from taskmix.state.estimation.structure import Search, varies
 from taskmix.state.estimation.subspace import estimate_subspace
 from taskmix.state.estimation.whitening import Whitened, whiten
 from taskmix.state.model import Model, Stage, Training
@@ -74,15 +75,7 @@ def estimate(
     known = from_model(previous, frame) if previous and previous.features == tasks.features else None
     start = _starting_kinds(data, options, known, rng, journal)
 
-    refiner = PlainRefiner(data)
-    with journal.stage("refinement") as record:
-        fit = refiner.refine(start, FIRST_STEPS)
-        record(note=f"from {len(start)} starting kinds")
-    with journal.stage("selection") as record:
-        fit = select(refiner, fit, rng)
-        fit = prune(refiner, fit, options.k or MAX_KINDS)
-        fit = refiner.refine(fit.mixture, LAST_STEPS, exact=True)
-        record(removed_tasks=int(np.sum(fit.outlier > 0.5)), note=f"{len(fit.mixture)} kinds")
+    fit = _refine(data, start, options, rng, journal)
     if options.k and len(fit.mixture) < options.k:
         journal.warnings.append(
             f"{options.k} kinds were asked for, but the data holds only {len(fit.mixture)}"
@@ -100,6 +93,41 @@ def estimate(
     )
     mixture = fit.mixture.take(np.argsort(-fit.mixture.weights, kind="stable"))
     return replace(to_model(mixture, frame), training=training)
+
+
+def _refine(
+    data: Whitened, start: Mixture, options: FitOptions, rng: np.random.Generator, journal: _Journal
+) -> Fit:
+    """EM and the choice of k, first without spread, and again with it if the residuals call for it."""
+    plain, most = PlainRefiner(data), options.k or MAX_KINDS
+    with journal.stage("refinement") as record:
+        first = prune(plain, plain.refine(start, FIRST_STEPS))
+        record(note=f"{len(start)} starting kinds became {len(first.mixture)}")
+
+    search = Search(data, rng) if options.spread == "auto" else None
+    with journal.stage("selection") as record:
+        # Where one kind with spread does about as well as these, more of them would only tile it, slowly.
+        outclassed = search is not None and search.rivals(first) and varies(data, first, rng)
+        fit = first if outclassed else prune(plain, select(plain, first, rng), most)
+        fit = plain.refine(fit.mixture, 0 if outclassed else LAST_STEPS, exact=True)
+        record(removed_tasks=_outliers(fit), note=_describe(fit.mixture))
+
+    if search and (outclassed or search.called_for(first, fit)):
+        with journal.stage("spread") as record:
+            rival, rival_score = search.run(first, most)
+            if outclassed or (not rival.mixture.plain and rival_score > score(plain, fit)):
+                fit = rival
+            record(removed_tasks=_outliers(fit), note=_describe(fit.mixture))
+    return fit
+
+
+def _outliers(fit: Fit) -> int:
+    return int(np.sum(fit.outlier > 0.5))
+
+
+def _describe(mixture: Mixture) -> str:
+    kinds = f"{len(mixture)} kind{'s' * (len(mixture) > 1)}"
+    return f"{kinds}, spread of rank {mixture.rank}" if mixture.rank else kinds
 
 
 def _starting_kinds(

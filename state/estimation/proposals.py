@@ -18,6 +18,9 @@ SPLIT_STRENGTH = 1.15
 BIRTHS = 2
 # The share of tasks, the worst explained, that they are sought in.
 WORST_SHARE = 0.1
+# With spread, new kinds are costly, and are sought among the outliers only when they are this common.
+BIRTH_OUTLIERS = 0.08
+BLIND_SPLITS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,7 @@ def assign(fit: Fit, rng: np.random.Generator) -> np.ndarray:
     return np.asarray(below.sum(axis=0))
 
 
-def propose(data: Whitened, fit: Fit, rng: np.random.Generator) -> Mixture | None:
+def propose(data: Whitened, fit: Fit, rng: np.random.Generator) -> Mixture:
     """The mixture with suspect kinds split in two, and new ones where the worst-explained tasks lie."""
     mixture, drawn = fit.mixture, assign(fit, rng)
     parents, steps = [], []
@@ -62,6 +65,26 @@ def propose(data: Whitened, fit: Fit, rng: np.random.Generator) -> Mixture | Non
                 steps.append(found.direction * mixture.noise[kind] * max(np.sqrt(found.variance), 0.3))
     larger = split(mixture, np.array(parents, int), np.reshape(steps, (-1, data.columns)))
     return larger.joined(_births(data, fit), 0.02)
+
+
+def divide(data: Whitened, fit: Fit, rng: np.random.Generator) -> Mixture:
+    """A mixture with spread, with its heaviest kinds split along that spread into a calm and a noisy half.
+
+    The spread soaks up the scatter that `propose` looks for, so these splits are blind.
+    """
+    mixture = fit.mixture
+    parents = np.argsort(-mixture.weights)[:BLIND_SPLITS]
+    factors = mixture.spread[parents % len(mixture.spread)] * mixture.noise[parents, None, None]
+    left, sizes, _ = np.linalg.svd(factors, full_matrices=False)
+    steps = 0.5 * left[:, :, 0] * sizes[:, :1] * rng.choice([-1, 1], (len(parents), 1))
+    larger = split(mixture, parents, steps + 0.2 * factors @ rng.normal(size=mixture.rank))
+    noise = larger.noise.copy()
+    noise[parents] /= 1.2
+    noise[len(mixture) :] *= 1.2
+    larger = replace(larger, noise=noise)
+    if len(mixture) == 1:
+        larger = replace(larger, spread=np.repeat(larger.spread, 2, axis=0))
+    return larger.joined(_births(data, fit), 0.02) if mixture.outlier_share > BIRTH_OUTLIERS else larger
 
 
 def split(mixture: Mixture, parents: np.ndarray, steps: Floats) -> Mixture:

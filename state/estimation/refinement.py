@@ -14,6 +14,7 @@ import numpy as np
 from taskmix.state.blocks import blocks_of
 from taskmix.state.densities import BACKGROUND_SIZES, bad_row_log_density, normalise
 from taskmix.state.estimation.mixture import Fit, Mixture
+from taskmix.state.estimation.proposals import propose
 from taskmix.state.estimation.whitening import Whitened
 from taskmix.state.tasks import Floats, Ints
 
@@ -27,6 +28,8 @@ FEW_COLUMNS = 10
 LIGHT_ROW = 0.01
 # Each step of the lines also repeats this much of the last one, for as long as the likelihood rises.
 MOMENTUM = 0.7
+# A kind of few tasks can pick the ones that suit it, so it pays at least as much as one of this many.
+LEAST_PAYING_TASKS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +83,14 @@ class PlainRefiner:
         else:
             mixture = replace(mixture, lines=before)
         return Fit.of(mixture, self.log_likelihoods(mixture), self.data)
+
+    def price(self, mixture: Mixture) -> Floats:
+        """BIC's charge for a kind's line, noise and weight, by the tasks that the kind itself holds."""
+        tasks = np.maximum(mixture.weights * len(self.data.tasks), LEAST_PAYING_TASKS)
+        return (self.data.columns + 2) / 2 * np.log(tasks)
+
+    def propose(self, fit: Fit, rng: np.random.Generator) -> Mixture:
+        return propose(self.data, fit, rng)
 
     def _expect(self, mixture: Mixture) -> _Sums:
         kinds = len(mixture)
@@ -149,7 +160,7 @@ def _explain(mixture: Mixture, chunk: Chunk) -> tuple[Floats, Floats, Floats]:
 
 def _chunks(data: Whitened) -> list[Chunk]:
     tasks, chunks = data.tasks, []
-    bad = -bad_row_log_density(tasks.y**2) - 0.5 * log(2 * pi)
+    bad = -bad_row_log_density(tasks.y**2, plain=True) - 0.5 * log(2 * pi)
     for block in blocks_of(tasks):
         length = max(CHUNK_ROWS // block.rows.shape[1], 1)
         for start in range(0, len(block.tasks), length):

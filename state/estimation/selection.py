@@ -8,38 +8,29 @@ from dataclasses import replace
 import numpy as np
 
 from taskmix.state.estimation.mixture import Fit, Mixture, Refiner
-from taskmix.state.estimation.proposals import propose
-from taskmix.state.tasks import Floats
 
 MAX_KINDS = 64
 # EM steps after each change. They need only show whether the change was good.
 TRIAL_STEPS = 30
 # Rounds of adding kinds. Each can double their number.
 GROWTH_ROUNDS = 6
-# A kind of few tasks can pick the ones that suit it, so it pays at least as much as one of this many.
-LEAST_PAYING_TASKS = 50
+# The log-likelihood that tasks differing in noise level must earn: a likelihood-ratio test at about 1%.
+TAIL_PRICE = 3.0
 
 
-def price(tasks: Floats, columns: int) -> Floats:
-    """BIC's charge for a kind's line, noise and weight, by the tasks that the kind itself holds."""
-    return (columns + 2) / 2 * np.log(np.maximum(tasks, LEAST_PAYING_TASKS))
+def score(refiner: Refiner, fit: Fit) -> float:
+    """The log-likelihood less the price of the kinds, and of the tail."""
+    price = refiner.price(fit.mixture).sum() + (0 if fit.mixture.tail is None else TAIL_PRICE)
+    return float(fit.likelihood @ refiner.data.trust - price)
 
 
-def score(fit: Fit, trust: Floats) -> float:
-    """The log-likelihood less the price of the kinds."""
-    mixture = fit.mixture
-    return float(fit.likelihood @ trust - price(mixture.weights * len(trust), mixture.lines.shape[1]).sum())
-
-
-def select(refiner: Refiner, fit: Fit, rng: np.random.Generator) -> Fit:
-    """Prune, then add kinds and prune again for as long as that improves the score."""
-    trust = refiner.data.trust
-    fit = prune(refiner, fit)
-    for _ in range(GROWTH_ROUNDS):
-        if len(fit.mixture) >= MAX_KINDS or (larger := propose(refiner.data, fit, rng)) is None:
+def select(refiner: Refiner, fit: Fit, rng: np.random.Generator, rounds: int = GROWTH_ROUNDS) -> Fit:
+    """Add kinds and prune again, for as long as that improves the score."""
+    for _ in range(rounds):
+        if len(fit.mixture) >= MAX_KINDS:
             break
-        grown = prune(refiner, refiner.refine(larger, 2 * TRIAL_STEPS))
-        gain = score(grown, trust) - score(fit, trust)
+        grown = prune(refiner, refiner.refine(refiner.propose(fit, rng), TRIAL_STEPS))
+        gain = score(refiner, grown) - score(refiner, fit)
         if gain > 0:
             fit = grown
         if gain < refiner.data.columns / 2:
@@ -49,15 +40,15 @@ def select(refiner: Refiner, fit: Fit, rng: np.random.Generator) -> Fit:
 
 def prune(refiner: Refiner, fit: Fit, most: int = MAX_KINDS) -> Fit:
     """Take kinds away while that improves the score, or while there are more than `most`."""
-    trust, columns = refiner.data.trust, refiner.data.columns
     while len(fit.mixture) > 1:
         moves = sorted(_reductions(refiner, fit), key=lambda move: move[0])
         sure = [move for move in moves if move[0] < 0]
+        optional = not sure and len(fit.mixture) <= most
         # The others adapt to a kind's absence, so a move that looks a little too costly gets a trial.
-        if not sure and len(fit.mixture) <= most and moves[0][0] > 2 * price(np.array(len(trust)), columns):
+        if optional and moves[0][0] > 2 * refiner.price(fit.mixture).max():
             break
         smaller = refiner.refine(_apply(fit, sure or moves[:1]), TRIAL_STEPS)
-        if not sure and len(fit.mixture) <= most and score(smaller, trust) < score(fit, trust):
+        if optional and score(refiner, smaller) < score(refiner, fit):
             break
         fit = smaller
     return fit
@@ -69,9 +60,9 @@ Move = tuple[float, int, int]
 
 def _reductions(refiner: Refiner, fit: Fit) -> Iterator[Move]:
     """Deleting each kind, and merging each with the one that it shares the most tasks with."""
-    mixture, trust, columns = fit.mixture, refiner.data.trust, refiner.data.columns
+    mixture, trust = fit.mixture, refiner.data.trust
     membership, shares = fit.membership, np.exp(mixture.log_shares[: len(mixture)])
-    prices = price(mixture.weights * len(trust), columns)
+    prices = refiner.price(mixture)
     kinds, partners = np.arange(len(mixture)), _partners(fit)
     without = np.log(np.maximum(1 - membership, 1e-15) / (1 - shares[:, None])) @ trust
     yield from ((-without[kind] - prices[kind], int(kind), -1) for kind in kinds)
@@ -80,7 +71,7 @@ def _reductions(refiner: Refiner, fit: Fit) -> Iterator[Move]:
     joint = refiner.log_likelihoods(merged) + np.log(shares + shares[partners])[:, None]
     rest = np.maximum(1 - membership - membership[partners], 1e-15)
     change = np.log(rest + np.exp(np.clip(joint - fit.likelihood, -50, 50))) @ trust
-    saved = prices + prices[partners] - price(merged.weights * len(trust), columns)
+    saved = prices + prices[partners] - refiner.price(merged)
     yield from ((-change[kind] - saved[kind], int(kind), int(partners[kind])) for kind in kinds)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from taskmix.state.densities import background_log_densities, trust
 from taskmix.state.model import Background
 from taskmix.state.posterior import bounded
-from taskmix.state.tasks import Floats, Tasks
+from taskmix.state.tasks import Floats, Ints, Tasks
 
 # Standardised values are clipped here: far beyond honest data, and safe to square in single precision.
 CLIP = 1e6
@@ -55,6 +55,9 @@ class Whitened:
     def columns(self) -> int:
         """Of a regression: the intercept and the whitened features."""
         return self.tasks.features + 1
+
+    def take(self, tasks: Ints) -> Whitened:
+        return Whitened(self.tasks.take(tasks), self.trust[tasks], self.least_noise)
 
     @cached_property
     def background(self) -> Floats:
@@ -145,7 +148,7 @@ def _pooled(tasks: Tasks, x: Floats, trusted: Floats) -> tuple[Floats, float, Fl
         line += np.linalg.lstsq(design.T @ design, (root * residuals) @ design, rcond=1e-12)[0]
         residuals = y - line[0] - x @ line[1:]
         weights = root**2 * untied
-        # With hardly more rows than columns the residuals say little, and the labels' own deviation stands in.
+        # With hardly more rows than columns the residuals say little, so the labels' deviation stands in.
         spare = weights.sum() - len(line)
         noise = max(float(np.sqrt(weights @ residuals**2 / spare)) if spare >= 1 else unit, least)
     line[0] += median

@@ -1,0 +1,152 @@
+"""The spread inside a kind, β ~ N(w, Λ): where the tasks show it, and a step toward its best value.
+
+A kind's `spread` is a factor L of Λ = noise²·LLᵀ. It has one of three shapes: a column that moves only the
+intercept, a few columns, or as many as a line has. Only the last needs, and gets, a prior.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from taskmix.state.estimation.mixture import Mixture
+from taskmix.state.tasks import Floats
+
+# A full spread is pulled toward independent slopes of equal variance as if by this many tasks...
+ROUND_PRIOR_TASKS = 3.0
+# ...and a kind's own toward the shape, but not the size, of all kinds' as if by this many.
+SHARED_PRIOR_TASKS = 30.0
+# The most directions of spread, which bounds the cost of an answer and the size of a model.
+MAX_RANK = 40
+# Up to this many columns the search starts from a full spread; beyond, from the directions that stand out.
+FULL_COLUMNS = 16
+# Chance earns about a quarter for each number of a full spread, half of whose directions come out as zero,
+# and about one for each number of directions picked from many. The price is well above either.
+FULL_RATE, CHOSEN_RATE = 0.5, 1.5
+# And having any spread at all must pass a likelihood-ratio test at about 1%.
+ANY_SPREAD_PRICE = 2.5
+
+
+@dataclass(eq=False)
+class Evidence:
+    """Sums over tasks for each kind, with A = [1, x, y], Z = [1, x], and V the rows' relative covariance."""
+
+    tasks: Floats  # (kinds + sizes of outlier,)
+    rows: Floats  # (kinds,)
+    moments: Floats  # (kinds, columns + 1, columns + 1): Σ τ·AᵀV⁻¹A
+    information: Floats  # (kinds, columns, columns): Σ ZᵀV⁻¹Z
+    scatter: (
+        Floats  # (kinds, columns, columns): Σ τ·ggᵀ with g = ZᵀV⁻¹·residuals; as `information` at the optimum
+    )
+    tails: Floats  # the log-likelihood at each of the tails on offer
+    likelihood: float = 0.0
+
+    @classmethod
+    def empty(cls, kinds: int, columns: int, sizes: int, tails: int) -> Evidence:
+        square = (kinds, columns, columns)
+        moments = np.zeros((kinds, columns + 1, columns + 1))
+        return cls(
+            np.zeros(kinds + sizes),
+            np.zeros(kinds),
+            moments,
+            np.zeros(square),
+            np.zeros(square),
+            np.zeros(tails),
+        )
+
+
+def intercept_only(spread: Floats) -> bool:
+    return spread.shape[2] == 1 and not spread[:, 1:].any()
+
+
+def improve(mixture: Mixture, evidence: Evidence, noise: Floats) -> Floats:
+    """The spread times (information⁻¹·scatter)^½, whose fixed point is the optimum, for the new noise."""
+    spread, tasks = mixture.spread, evidence.tasks[: len(mixture)]
+    if not mixture.rank:
+        return spread
+    information = evidence.information
+    # The lines were fitted to these same tasks, which hides one task's worth of scatter. This is REML's remedy.
+    scatter = evidence.scatter + information / np.maximum(tasks, 1)[:, None, None]
+    scatter = scatter * np.minimum(mixture.noise / noise, 2)[:, None, None] ** 2
+    if len(spread) == 1:
+        information, scatter = information.sum(axis=0)[None], scatter.sum(axis=0)[None]
+    if intercept_only(spread):
+        return spread * np.sqrt((scatter[:, :1, :1] + 1e-12) / (information[:, :1, :1] + 1e-12))
+    if mixture.rank == spread.shape[1]:
+        prior_information, prior_scatter = _prior(mixture)
+        information, scatter = information + prior_information, scatter + prior_scatter
+    root, inverse_root = _roots(information)
+    return inverse_root @ _roots(inverse_root @ scatter @ inverse_root)[0] @ root @ spread
+
+
+def _prior(mixture: Mixture) -> tuple[Floats, Floats]:
+    """The information and scatter of imaginary tasks whose deviations are seen exactly: an inverse Wishart."""
+    covariance = mixture.spread @ mixture.spread.mT
+    columns = covariance.shape[-1]
+    inverse = _roots(covariance)[1]
+    inverse = inverse @ inverse
+    diagonal = np.diagonal(inverse, axis1=1, axis2=2).copy()
+    diagonal[:, 1:] = diagonal[:, 1:].sum(axis=1, keepdims=True) / max(columns - 1, 1)
+    tasks = ROUND_PRIOR_TASKS / len(covariance)
+    target = tasks * np.eye(columns) / diagonal[:, None]
+    if len(covariance) > 1:
+        shape = np.einsum("k,kij->ij", mixture.weights * mixture.noise**2, covariance)
+        target += (
+            SHARED_PRIOR_TASKS * shape * (columns / np.einsum("kij,ji->k", inverse, shape))[:, None, None]
+        )
+        tasks += SHARED_PRIOR_TASKS
+    return tasks * inverse, inverse @ target @ inverse
+
+
+def _roots(matrices: Floats) -> tuple[Floats, Floats]:
+    """The square roots of symmetric matrices and their inverses, with eigenvalues kept clear of zero."""
+    values, vectors = np.linalg.eigh(matrices)
+    roots = np.sqrt(np.maximum(values, 1e-13 * np.abs(values[..., -1:]) + 1e-30))[..., None, :]
+    return (vectors * roots) @ vectors.mT, (vectors / roots) @ vectors.mT
+
+
+def spread_price(mixture: Mixture, tasks: Floats) -> Floats:
+    """The log-likelihood that each kind must earn for its part of the spread."""
+    (copies, columns, rank), kinds = mixture.spread.shape, len(mixture)
+    numbers = 1 if intercept_only(mixture.spread) else columns * rank - rank * (rank - 1) / 2
+    whole = numbers * (FULL_RATE if columns <= FULL_COLUMNS or rank == columns else CHOSEN_RATE)
+    own = 0 if copies == 1 else 1 if rank < columns else tasks / (tasks + SHARED_PRIOR_TASKS)
+    shared = (whole + ANY_SPREAD_PRICE * (rank > 0)) / kinds
+    return np.full(kinds, shared) + own * (whole + 1) * (1 - 1 / kinds)
+
+
+def directions(evidence: Evidence, shared: bool) -> Floats:
+    """A first spread, from the evidence of kinds that have none: the directions that stand out from noise."""
+    kinds, columns, _ = evidence.scatter.shape
+    information, scatter, tasks = (
+        evidence.information,
+        evidence.scatter,
+        np.maximum(evidence.tasks[:kinds], 1),
+    )
+    if shared:
+        information, scatter, tasks = (
+            information.sum(axis=0)[None],
+            scatter.sum(axis=0)[None],
+            tasks.sum()[None],
+        )
+    inverse_root = _roots(information)[1]
+    ratios, vectors = np.linalg.eigh(inverse_root @ scatter @ inverse_root)
+    # The Marchenko-Pastur edge, about the bulk's own middle, with a margin for tasks of unequal size.
+    edge = np.median(ratios, axis=1) * (1 + 1.5 * np.sqrt(columns / tasks)) ** 2
+    rank = int(np.clip(np.sum(ratios > edge[:, None], axis=1).max(), 1, MAX_RANK))
+    sizes = np.sqrt(np.maximum(ratios[:, -rank:] - 1, 0.01) * tasks[:, None])
+    return 0.5 * inverse_root @ vectors[:, :, -rank:] * sizes[:, None]
+
+
+def pooled(mixture: Mixture, rank: int) -> Floats:
+    """One spread for all kinds: the strongest directions of their mean."""
+    weights = mixture.weights if len(mixture.spread) > 1 else np.ones(1)
+    return strongest(
+        _roots(np.einsum("k,kir,kjr->ij", weights, mixture.spread, mixture.spread))[0][None], rank
+    )
+
+
+def strongest(spread: Floats, rank: int) -> Floats:
+    left, sizes, _ = np.linalg.svd(spread, full_matrices=False)
+    return left[:, :, :rank] * sizes[:, None, :rank]

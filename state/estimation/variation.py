@@ -1,0 +1,212 @@
+"""EM for kinds whose tasks vary, in their line (spread) and in their noise level (the tail).
+
+With one kind and no tail this is the linear mixed model. Lines come from generalised least squares, and the
+spread from a multiplicative step that needs far fewer rounds than EM's own.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from taskmix.state.blocks import blocks_of
+from taskmix.state.densities import bad_row_log_density, log_density, normalise, precision
+from taskmix.state.effects import Conditioner, dot, infer
+from taskmix.state.estimation.mixture import Fit, Mixture
+from taskmix.state.estimation.proposals import divide
+from taskmix.state.estimation.spread import Evidence, improve, spread_price
+from taskmix.state.estimation.whitening import Whitened
+from taskmix.state.tasks import Floats, Ints
+
+# EM has settled when a step gains less log-likelihood than this for each kind.
+SETTLED = 0.1
+# The degrees of freedom that the tail may have. Below the first, a task's labels would have no variance.
+TAILS = (2.5, 3.0, 4.0, 6.0, 9.0, 14.0, 22.0, 40.0, 80.0, 300.0)
+# A kind's line is pulled toward the mean of the kinds as if by this many tasks.
+LINE_PRIOR_TASKS = 3.0
+# A task adds nothing to the sums of a kind that it is less likely than this to be of.
+NEGLIGIBLE = 1e-3
+# A block's arrays, for each kind, hold about this many numbers at most.
+BLOCK_VALUES = 1 << 17
+# Garbage rows are looked for afresh after this many steps.
+SCREEN_STEPS = 15
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    tasks: Ints  # (n,)
+    values: Floats  # (n, width, columns + 1): 1, x and y; padding is zero
+    counts: Floats  # (n, width): 1 for a row, 0 for padding
+    bad: Floats  # (n, width): a row's log-density as garbage
+
+
+@dataclass(frozen=True, eq=False)
+class _Screened:
+    """Tasks without their garbage rows, rotated into no more rows than columns, which changes no likelihood."""
+
+    tasks: Ints  # (n,)
+    values: Floats  # (n, width, columns + 1)
+    rows: Floats  # (n,)
+    garbage: Floats  # (n,): the log-density of the rows left out
+
+
+class VariedRefiner:
+    def __init__(self, data: Whitened) -> None:
+        self.data, tasks = data, data.tasks
+        values = np.column_stack([np.ones(len(tasks.y)), tasks.x, tasks.y])
+        bad = bad_row_log_density(tasks.y**2, plain=False)
+        self.blocks = []
+        for block in blocks_of(tasks):
+            length = max(BLOCK_VALUES // (block.rows.shape[1] * data.columns), 1)
+            for part in (slice(start, start + length) for start in range(0, len(block.tasks), length)):
+                rows, real = block.rows[part], block.real[part]
+                self.blocks.append(
+                    _Block(block.tasks[part], values[rows] * real[..., None], real * 1.0, bad[rows])
+                )
+
+    def log_likelihoods(self, mixture: Mixture) -> Floats:
+        result = np.empty((len(mixture), len(self.data.tasks)))
+        for block in self.blocks:
+            result[:, block.tasks] = _infer(mixture, block)[0]
+        return result
+
+    def refine(self, mixture: Mixture, steps: int) -> Fit:
+        last = -np.inf
+        for step in range(steps):
+            if step % SCREEN_STEPS == 0:
+                screened = [_screen(mixture, block) for block in self.blocks]
+            evidence = self._expect(mixture, screened)
+            mixture = self._maximise(mixture, evidence)
+            if abs(evidence.likelihood - last) < SETTLED * len(mixture):
+                break
+            last = evidence.likelihood
+        return Fit.of(mixture, self.log_likelihoods(mixture), self.data)
+
+    def evidence(self, mixture: Mixture) -> Evidence:
+        return self._expect(mixture, [_screen(mixture, block) for block in self.blocks])
+
+    def price(self, mixture: Mixture) -> Floats:
+        """Half of BIC's charge for a kind's line, which is shrunk, and AIC's for its part of the spread."""
+        tasks = mixture.weights * len(self.data.tasks)
+        line = (self.data.columns + 2) * np.maximum(LINE_RATE * np.log(np.maximum(tasks, 1)), 1)
+        return line + spread_price(mixture, tasks)
+
+    def propose(self, fit: Fit, rng: np.random.Generator) -> Mixture:
+        return divide(self.data, fit, rng)
+
+    def _expect(self, mixture: Mixture, blocks: list[_Screened]) -> Evidence:
+        kinds, contrasts = len(mixture), _contrasts(mixture)
+        evidence = Evidence.empty(kinds, self.data.columns, len(mixture.outliers), len(TAILS))
+        for block in blocks:
+            values, trust = block.values, self.data.trust[block.tasks]
+            given = Conditioner.of(_loadings(mixture, values), np.ones(values.shape[:2]))
+            residuals = _residuals(contrasts, values)
+            deviation = given.deviation(residuals)
+            remainder = given.remainder(residuals, deviation)
+            misfit = dot(remainder, remainder) + dot(deviation, deviation)
+            likelihood = log_density(misfit, block.rows, mixture.tail) - 0.5 * given.log_det + block.garbage
+            likelihood -= np.log(mixture.noise)[:, None] * block.rows
+            joint = (
+                np.vstack([likelihood, self.data.background[:, block.tasks]]) + mixture.log_shares[:, None]
+            )
+            membership, total = normalise(joint)
+            evidence.likelihood += float(total @ trust)
+            evidence.tasks += membership.sum(axis=1)
+            weights = np.where(membership[:kinds] > NEGLIGIBLE, membership[:kinds] * trust, 0)
+            evidence.rows += weights @ block.rows
+            if mixture.tail is not None:
+                evidence.tails += [np.vdot(weights, log_density(misfit, block.rows, tail)) for tail in TAILS]
+            _add_moments(
+                evidence, given, values, remainder, weights, precision(misfit, block.rows, mixture.tail)
+            )
+        return evidence
+
+    def _maximise(self, mixture: Mixture, evidence: Evidence) -> Mixture:
+        moments = evidence.moments / mixture.noise[:, None, None] ** 2
+        information, pull = moments[:, :-1, :-1], moments[:, :-1, -1]
+        # The faint prior on the pooled line settles a coefficient that the tasks say nothing about.
+        faint = 0.01 * np.eye(self.data.columns)
+        mean = np.linalg.solve(information.sum(axis=0) + faint, pull.sum(axis=0))
+        prior = _line_prior(mixture, evidence) + faint
+        lines = np.linalg.solve(information + prior, (pull + prior @ mean)[..., None])[..., 0]
+        contrasts = np.column_stack([-lines, np.ones(len(lines))])
+        squares = np.einsum("ki,kij,kj->k", contrasts, evidence.moments, contrasts)
+        noise = mixture.noise_from(np.maximum(squares, 0), evidence.rows, self.data.least_noise)
+        return replace(
+            mixture.reweighted(evidence.tasks),
+            lines=lines,
+            noise=noise,
+            spread=improve(mixture, evidence, noise),
+            tail=None if mixture.tail is None else TAILS[int(evidence.tails.argmax())],
+        )
+
+
+LINE_RATE = 0.25
+
+
+def _line_prior(mixture: Mixture, evidence: Evidence) -> Floats:
+    """The precision of a few tasks, loosened by how far apart the kinds are: distinct ones stay distinct."""
+    information = (evidence.information / mixture.noise[:, None, None] ** 2).sum(axis=0)
+    few = LINE_PRIOR_TASKS * information / max(evidence.tasks[: len(mixture)].sum(), 1)
+    apart = (mixture.lines - mixture.weights @ mixture.lines) * np.sqrt(mixture.weights)[:, None]
+    return np.linalg.solve(np.eye(len(few)) + few @ apart.T @ apart, few)
+
+
+def _add_moments(
+    evidence: Evidence,
+    given: Conditioner,
+    values: Floats,
+    remainder: Floats,
+    weights: Floats,
+    precisions: Floats,
+) -> None:
+    side = values.shape[-1]
+    shared = given.project(values)[0] if len(given.gain) == 1 else None
+    for kind, weight in enumerate(weights):
+        members = np.flatnonzero(weight)
+        rows, weight, heeded = values[members], weight[members], (weight * precisions[kind])[members]
+        if shared is None:
+            projected = rows - given.loadings[kind, members] @ (given.gain[kind, members] @ rows)
+        else:
+            projected = shared[members]
+        flat = rows.reshape(-1, side).T
+        evidence.moments[kind] += flat @ (projected * heeded[:, None, None]).reshape(-1, side)
+        evidence.information[kind] += (flat @ (projected * weight[:, None, None]).reshape(-1, side))[:-1, :-1]
+        pulls = (remainder[kind, members, None] @ rows)[:, 0, :-1]
+        evidence.scatter[kind] += (pulls * heeded[:, None]).T @ pulls
+
+
+def _contrasts(mixture: Mixture) -> Floats:
+    """What turns a row [1, x, y] into its residual under each kind, in units of that kind's noise."""
+    return np.column_stack([-mixture.lines, np.ones(len(mixture))]) / mixture.noise[:, None]
+
+
+def _residuals(contrasts: Floats, values: Floats) -> Floats:
+    return (contrasts @ values.reshape(-1, values.shape[-1]).T).reshape(len(contrasts), *values.shape[:2])
+
+
+def _loadings(mixture: Mixture, values: Floats) -> Floats:
+    flat = values.reshape(-1, values.shape[-1])[:, :-1] @ mixture.spread
+    return flat.reshape(len(flat), *values.shape[:2], mixture.rank)
+
+
+def _infer(mixture: Mixture, block: _Block) -> tuple[Floats, Floats]:
+    """The tasks' log-likelihoods and the rows' weights under each kind, just as prediction finds them."""
+    log_noise = np.log(mixture.noise)[:, None]
+    residuals, bad = _residuals(_contrasts(mixture), block.values), block.bad + log_noise[..., None]
+    _, likelihood, weights = infer(
+        _loadings(mixture, block.values), residuals, block.counts, bad, mixture.tail
+    )
+    return likelihood - log_noise * block.counts.sum(axis=1), weights
+
+
+def _screen(mixture: Mixture, block: _Block) -> _Screened:
+    """Leave out the rows that are garbage under a task's likeliest kind."""
+    likelihood, weights = _infer(mixture, block)
+    best = (likelihood + np.log(mixture.weights)[:, None]).argmax(axis=0)
+    weights = weights[best, np.arange(len(best))]
+    values, kept = block.values * np.sqrt(weights)[..., None], weights > 0
+    if values.shape[1] > values.shape[2]:
+        values = np.linalg.qr(values, mode="r")
+    return _Screened(block.tasks, values, kept.sum(axis=1) * 1.0, dot(block.counts - kept, block.bad))

@@ -90,6 +90,8 @@ def harden(consumer: KafkaConsumer) -> KafkaConsumer:
     # A join that outlasts one poll is thrown away if it ends before the next, and begins another rebalance.
     def join_to_the_end(timeout_ms: float | None = None) -> bool:
         coordinator.request_rejoin()
+        # It has not yet noted the partitions that it knew before it subscribed, and would join twice.
+        coordinator._handle_metadata_update(coordinator._cluster)
         if not join(JOIN_MS):
             raise KafkaTimeoutError(f"could not join the group {coordinator.group_id}")
         return True

@@ -67,8 +67,10 @@ class Ledger(ExitStack):
 
     def producer(self, **options):
         """librdkafka's own partitioner is not Java's, so most appends must be forwarded."""
-        refresh = {"topic.metadata.refresh.interval.ms": 1000}
-        return Producer({**self._config, "enable.idempotence": True, **refresh, **options})
+        # With several requests in flight to a brand-new partition, the first can be reported as delivered
+        # though it never reached the log.
+        safe = {"enable.idempotence": True, "max.in.flight": 1, "topic.metadata.refresh.interval.ms": 1000}
+        return Producer({**self._config, **safe, **options})
 
     def send(self, message, *, good=True, key=None, headers=(), producer=None, **options):
         """A dict goes as JSON under its id. Returns its number."""

@@ -99,7 +99,9 @@ def robust_least_squares(
     normal, product = AdaptiveThreshold(product=False), AdaptiveThreshold(product=True)
     lengths = np.einsum("ij,ij->i", x, x)
     kept = filter_scores(lengths, np.ones(len(y), bool), 1, alpha, normal, rng)
-    coefficients = start
+    coefficients, gram = start, _gram(x[kept])
+    ridge = (PRIOR_ROWS + 1e-12 * np.trace(gram)) * np.eye(len(start))  # the second term absorbs rounding
+    unexplained = y - x @ start
     for round_ in range(MOST_ROUNDS):
         before = kept
         residuals = y - x @ coefficients
@@ -110,11 +112,13 @@ def robust_least_squares(
             kept = filter_scores(pull**2 + SMALLEST_RADIUS**2, kept, 1, alpha, product, rng)
         if round_ and np.array_equal(kept, before):
             break
-        rows = x[kept]
-        gram = rows.T @ rows
-        ridge = (PRIOR_ROWS + 1e-12 * np.trace(gram)) * np.eye(len(start))
-        coefficients = start + np.linalg.solve(gram + ridge, rows.T @ (y[kept] - rows @ start))
+        gram -= _gram(x[before & ~kept])
+        coefficients = start + np.linalg.solve(gram + ridge, (kept * unexplained) @ x)
     return coefficients, kept
+
+
+def _gram(rows: Floats) -> Floats:
+    return rows.T @ rows
 
 
 def _widest(x: Floats, weights: Floats, rng: np.random.Generator) -> Floats:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -117,23 +117,26 @@ def certify(
     When the certificate fails, `split` first sees the points' coordinates along the witness's direction,
     and may divide the cluster instead. The work also ends with the budget, or at `most_removed` points.
     """
-    count, dimensions = points.shape
-    weights: Floats = np.ones(count)
+    weights: Floats = np.ones(len(points))
     while not budget.spent:
         centred = points - np.average(points, axis=0, weights=weights)
-        witness, bound = _worst_variance(centred, weights), moment_bound(count, dimensions, 1)
-        if np.average(witness.scores, weights=weights) <= bound:
-            solved, bound = (
-                worst_moment(centred, weights, order, budget),
-                moment_bound(count, dimensions, order),
-            )
-            if solved is None or np.average(solved.scores, weights=weights) <= bound:
+        for witness, bound in _refutations(centred, weights, order, budget):
+            if (side := split(centred @ witness.direction, weights >= KEEP_ABOVE)) is not None:
+                return Verdict(weights >= KEEP_ABOVE, side)
+            lighter = down_weight(weights, witness.scores, bound * weights.sum())
+            if np.sum(lighter < KEEP_ABOVE) <= most_removed:
+                weights = lighter
                 break
-            witness = solved
-        if (side := split(centred @ witness.direction, weights >= KEEP_ABOVE)) is not None:
-            return Verdict(weights >= KEEP_ABOVE, side)
-        lighter = down_weight(weights, witness.scores, bound * weights.sum())
-        if np.sum(lighter < KEEP_ABOVE) > most_removed:
+        else:
             break
-        weights = lighter
     return Verdict(weights >= KEEP_ABOVE)
+
+
+def _refutations(
+    points: Floats, weights: Floats, order: int, budget: Budget
+) -> Iterator[tuple[Witness, float]]:
+    """The witnesses that exceed their bounds: first that of degree 2, which costs no solve."""
+    for each, find in ((1, _worst_variance), (order, partial(worst_moment, order=order, budget=budget))):
+        witness, bound = find(points, weights), moment_bound(len(points), points.shape[1], each)
+        if witness is not None and np.average(witness.scores, weights=weights) > bound:
+            yield witness, bound

@@ -119,7 +119,8 @@ def recluster(points: Floats, bound: float, order: int, smallest_weight: float, 
     The points are in units of ρ. Gives each point's cluster, or -1; all -1 if no round was completed.
     """
     final = bound * smallest_weight ** (-1 / order) / 2
-    radius, centres, labels = 1.0, np.zeros((1, points.shape[1])), np.full(len(points), -1)
+    centres: Floats = np.zeros((1, points.shape[1]))
+    radius, labels = 1.0, np.full(len(points), -1)
     while len(centres):
         candidates, owners = [], []
         for centre in centres:
@@ -149,7 +150,7 @@ def _cover(candidates: Floats, members: Mask, radius: float, least_share: float)
 
 
 def _consolidate(points: Floats, labels: Ints, distance: float) -> tuple[Ints, Floats]:
-    """Join the balls whose means are within `distance`. Gives each covered point's nearest mean, and the means."""
+    """Join balls whose means are within `distance`. Gives the covered points' labels, and the means."""
     while True:
         balls = np.unique(labels[labels >= 0])
         if not len(balls):

@@ -101,6 +101,12 @@ def test_removal_stops_at_its_limit_and_at_the_budget():
     assert spent.solves == 1
 
 
+def test_the_program_is_solved_even_for_a_cluster_too_wide_to_mend():
+    spent = budget()
+    assert certify(5 * np.random.default_rng(6).normal(size=(40, 3)), 2, spent, 2).kept.all()
+    assert spent.solves == 1
+
+
 def test_an_inaccurate_solve_is_counted_and_logged_and_removes_nothing(caplog):
     spent = budget(iterations=2)
     assert certify(hidden_outliers(6, 0), 2, spent, 100).kept.all()

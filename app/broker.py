@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import fcntl
 import random
 import re
 import socket
@@ -14,7 +15,7 @@ import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Self
+from typing import BinaryIO, Self
 
 from taskmix.broker_jars import BrokerError, fetch_jars, java, missing_tools
 
@@ -186,14 +187,26 @@ class Broker:
                 )
         jars = fetch_jars()
         self.data_dir.mkdir(parents=True, exist_ok=True)
-        self._log_start = self.log_file.stat().st_size if self.log_file.exists() else 0
+        with self.log_file.open("ab") as output:
+            # Kafka's own lock comes too late: by then a second node has damaged the first one's metadata.
+            # Java inherits this one with its output, and so holds it for exactly as long as it runs.
+            try:
+                fcntl.flock(output, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise BrokerError(
+                    f"another broker is using {self.data_dir}: stop it, or choose another --data-dir"
+                ) from None
+            self._log_start = output.tell()
+            self._format_and_run(jars, output)
+
+    def _format_and_run(self, jars: Path, output: BinaryIO) -> None:
         config = self.data_dir / "server.properties"
         config.write_text("".join(f"{name}={_escape(value)}\n" for name, value in self._config().items()))
         if not (self.data_dir / "data" / "meta.properties").exists():
             arguments = ["format", "--cluster-id", self._cluster_id, "--config", str(config)]
-            if self._run(jars, "kafka.tools.StorageTool", *arguments, *self._format_arguments).wait():
+            if self._run(jars, output, "kafka.tools.StorageTool", *arguments, *self._format_arguments).wait():
                 raise self.failure()
-        self._run(jars, "kafka.Kafka", str(config))
+        self._run(jars, output, "kafka.Kafka", str(config))
 
     def _config(self) -> dict[str, object]:
         listeners = {name: f"{name}://{self.address(name)}" for name in self._protocols}
@@ -214,18 +227,17 @@ class Broker:
             **self.properties,
         }
 
-    def _run(self, jars: Path, *arguments: str) -> subprocess.Popen[bytes]:
+    def _run(self, jars: Path, output: BinaryIO, *arguments: str) -> subprocess.Popen[bytes]:
         """Start Java under a guard. Each has its own session, so that a Ctrl-C reaches only us."""
         self.kill()
-        with self.log_file.open("ab") as output:
-            self._java = subprocess.Popen(
-                [str(java()), *_JAVA_OPTIONS, "-cp", str(jars / "*"), *arguments],
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                cwd=self.data_dir,
-                start_new_session=True,
-            )
+        self._java = subprocess.Popen(
+            [str(java()), *_JAVA_OPTIONS, "-cp", str(jars / "*"), *arguments],
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            cwd=self.data_dir,
+            start_new_session=True,
+        )
         self._guard = subprocess.Popen(
             [sys.executable, "-I", "-S", "-c", _GUARD, str(self._java.pid)],
             stdin=subprocess.PIPE,

@@ -36,8 +36,8 @@ _REMEDIES = {
     "WRONG_VERSION_NUMBER": "This listener has no TLS: check the port and --security-protocol",
 }
 _CLUTTER = r"\[Error \d+\] |KafkaConnectionError: |SaslAuthenticationFailedError: | \(_ssl.c:\d+\)"
-# A broker hangs up right after it rejects a step of SASL, and kafka-python may then drop the rejection. So the
-# request that went unanswered tells the cause: these are the keys of SaslHandshake and SaslAuthenticate.
+# A broker hangs up right after it rejects a step of SASL, and kafka-python may then drop the rejection. So
+# the unanswered request tells the cause: these are the keys of SaslHandshake and SaslAuthenticate.
 _HANGUPS = {17: "SASL handshake refused", 36: "Authentication failed"}
 
 

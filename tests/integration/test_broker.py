@@ -51,6 +51,8 @@ def test_the_command_keeps_its_data_stays_on_loopback_and_leaves_no_process(tmp_
     folder = tmp_path / "a folder with spaces"
     with broker_command(folder) as (process, children, connection):
         assert set().union(*map(listening_hosts, children)) == {"0100007F"}
+        with pytest.raises(BrokerError, match="another broker is using"), Broker(data_dir=folder):
+            pass
         ensure_topics(connection, 1, topics=[])
         with Sender(connection) as sender:
             sender.send_all([Message(None, b"kept", 1, 0)])

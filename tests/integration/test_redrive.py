@@ -40,10 +40,15 @@ def test_each_dead_letter_goes_back_once_as_its_sender_wrote_it(connection, refu
     headers = [("trace", b"1"), ("error", b"the sender's own")]
     refuse(b"first", headers=headers)
     refuse(None)
-    assert (
-        run(place(connection), "redrive", "--dry-run").stdout.split()[:7]
-        == ["Would", "take", "1", "dead", "letters", "1", "bad_shape"]
-    )
+    assert run(place(connection), "redrive", "--dry-run").stdout.split()[:7] == [
+        "Would",
+        "take",
+        "1",
+        "dead",
+        "letters",
+        "1",
+        "bad_shape",
+    ]
     assert "Sent 1 dead letters back" in run(place(connection), "redrive").stdout
     assert "Sent 0 dead letters back" in run(place(connection), "redrive").stdout
     refuse(b"second")

@@ -7,17 +7,28 @@ gets standardised features, and runs with its defaults and with the learning rat
 from __future__ import annotations
 
 import argparse
+import time
 from collections import defaultdict
-from collections.abc import Iterator
-from itertools import product
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from itertools import islice, product
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from uuid import uuid4
 
 import numpy as np
 from river import linear_model, optim, preprocessing
 
 from benchmarks.grouped_data import RECIPES, load
+from benchmarks.service_rig import DEADLINE_SECONDS, serve
+from taskmix.broker import Broker
 from taskmix.state.tasks import Floats, Ints, Tasks
 from taskmix.stream.inprocess import InProcess
+from taskmix.stream.kafka.connection import Connection
+from taskmix.stream.kafka.sender import Sender
+from taskmix.stream.kafka.tail import Tail
+from taskmix.stream.posting import Message
 from taskmix.stream.records import Record, Topic
 from taskmix.stream.settings import Settings
 from taskmix.stream.wire.encoding import encode_task
@@ -28,6 +39,9 @@ SLOPE_RATES, INTERCEPT_RATES = (0.001, 0.01, 0.05), (0.01, 0.1, 0.25, 0.5)
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "growing-panels.png"
 DEFAULT_RATES = (0.01, 0.01)
 CONTENDERS = ("taskmix", "River a task", "River pooled", "River a task, tuned", "River pooled, tuned")
+ROWS_A_SECOND = 25  # on Kafka, where rows keep coming while a refit runs
+
+Driver = Callable[[Iterator[Message]], Iterator[bytes]]
 
 
 def arrival_order(tasks: Tasks) -> Ints:
@@ -35,17 +49,51 @@ def arrival_order(tasks: Tasks) -> Ints:
     return np.lexsort((turn[tasks.owner], np.arange(len(tasks.y)) - tasks.offsets[tasks.owner]))
 
 
-def taskmix_misses(tasks: Tasks, order: Ints) -> Floats:
-    def records() -> Iterator[Record]:
-        for row in order:
-            name, x = str(tasks.owner[row]), tasks.x[row, None]
-            for fields in ({"query": x}, {"x": x, "y": tasks.y[row, None]}):
-                value = encode_task({"task_id": name, "append": True, **fields})
-                yield Record(Topic.TASKS.named("taskmix"), 0, 0, 0, name.encode(), value)
+def with_last_label(tasks: Tasks) -> Tasks:
+    """The previous row's label as one more feature. A task's first row, which has none, is dropped."""
+    later = np.arange(len(tasks.y)) > tasks.offsets[tasks.owner]
+    lagged = Tasks(np.column_stack([tasks.x, np.roll(tasks.y, 1)]), tasks.offsets, tasks.y).keep_rows(later)
+    return lagged.take(lagged.sizes > 0)
 
-    replies = InProcess(Settings()).feed(records())
-    guesses = [guess for reply in replies for guess in decode_predictions(reply.value)[0]["prediction"]]
-    return tasks.y[order] - guesses
+
+def messages(tasks: Tasks, order: Ints) -> Iterator[Message]:
+    """For each row, a query and then an append."""
+    for row in order:
+        name, x = str(tasks.owner[row]), tasks.x[row, None]
+        for fields in ({"query": x}, {"x": x, "y": tasks.y[row, None]}):
+            yield Message(name.encode(), encode_task({"task_id": name, "append": True, **fields}), 1, row)
+
+
+def in_process(stream: Iterator[Message]) -> Iterator[bytes]:
+    records = (Record(Topic.TASKS.named("taskmix"), 0, 0, 0, one.key, one.value) for one in stream)
+    return (reply.value for reply in InProcess(Settings()).feed(records))
+
+
+def on_kafka(bootstrap: str, stream: Iterator[Message]) -> Iterator[bytes]:
+    connection = Connection(bootstrap, f"panel-{uuid4().hex[:8]}")
+    with (
+        TemporaryDirectory() as folder,
+        serve(connection, folder, "--partitions", 1),
+        Sender(connection) as sender,
+        Tail(connection, Topic.PREDICTIONS) as predictions,
+    ):
+        while burst := list(islice(stream, 2 * ROWS_A_SECOND)):
+            start, replies = time.monotonic(), []
+            sender.send_all(burst)
+            sender.flush()
+            while len(replies) < len(burst):
+                if time.monotonic() > start + DEADLINE_SECONDS:
+                    raise TimeoutError("the service did not answer")
+                replies += predictions.poll()
+            yield from (reply.value for reply in replies)
+            time.sleep(max(start + 1 - time.monotonic(), 0))
+
+
+def taskmix_misses(tasks: Tasks, order: Ints, driver: Driver = in_process) -> Floats:
+    replies = driver(messages(tasks, order))
+    return tasks.y[order] - [
+        guess for reply in replies for guess in decode_predictions(reply)[0]["prediction"]
+    ]
 
 
 def river_misses(tasks: Tasks, order: Ints, pooled: bool) -> dict[tuple[float, float], Floats]:
@@ -86,24 +134,45 @@ def draw(curves: dict[str, list[Floats]]) -> None:
     figure.savefig(PICTURE, dpi=90)
 
 
+def compare(panel: str, tasks: Tasks, driver: Driver) -> list[Floats]:
+    """Print the panel's lines of the table, and return each contender's misses from the second rows on."""
+    order = arrival_order(tasks)
+    rivers = [river_misses(tasks, order, pooled) for pooled in (False, True)]
+    runs = [[taskmix_misses(tasks, order, driver)], *([river[DEFAULT_RATES]] for river in rivers)]
+    runs += [list(river.values()) for river in rivers]
+    for scored, start in (("all", 0), ("later", len(tasks))):
+        best = [min((misses[start:] for misses in tried), key=rmse) for tried in runs]
+        errors = [rmse(misses) for misses in best]
+        cells = [f"**{error:#.3g}**" if error == min(errors) else f"{error:#.3g}" for error in errors]
+        rows = f"{scored} {len(tasks.y) - start:,}"
+        print(
+            "|",
+            "" if start else f"{panel}, {len(tasks):,}",
+            "|",
+            rows,
+            "|",
+            " | ".join(cells),
+            "|",
+            flush=True,
+        )
+    return best
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("panels", nargs="*", help="default: all, and draw the picture")
-    chosen, curves = parser.parse_args().panels, {}
-    print("| panel | tasks | rows | scored |", " | ".join(CONTENDERS), "|\n" + "| --- " * 9 + "|")
-    for panel in chosen or PANELS:
-        tasks = load(RECIPES[panel])
-        order = arrival_order(tasks)
-        rivers = [river_misses(tasks, order, pooled) for pooled in (False, True)]
-        runs = [[taskmix_misses(tasks, order)], *([river[DEFAULT_RATES]] for river in rivers)]
-        runs += [list(river.values()) for river in rivers]
-        for scored, start in (("all rows", 0), ("from the second", len(tasks))):
-            curves[panel] = [min((misses[start:] for misses in tried), key=rmse) for tried in runs]
-            errors = [rmse(misses) for misses in curves[panel]]
-            cells = [f"**{error:.3g}**" if error == min(errors) else f"{error:.3g}" for error in errors]
-            about = "| | |" if start else f"{panel} | {len(tasks):,} | {len(tasks.y):,} |"
-            print("|", about, scored, "|", " | ".join(cells), "|", flush=True)
-    if not chosen:
+    parser.add_argument("panels", nargs="*", help="default: all")
+    parser.add_argument(
+        "--last-label", action="store_true", help="give everyone the previous label as a feature"
+    )
+    parser.add_argument("--kafka", action="store_true", help="through `taskmix serve` on a real broker")
+    options, curves = parser.parse_args(), {}
+    print("| panel, tasks | rows |", " | ".join(CONTENDERS), "|\n" + "| --- " * 7 + "|")
+    with ExitStack() as stack:
+        driver = partial(on_kafka, stack.enter_context(Broker()).bootstrap) if options.kafka else in_process
+        for panel in options.panels or PANELS:
+            tasks = load(RECIPES[panel])
+            curves[panel] = compare(panel, with_last_label(tasks) if options.last_label else tasks, driver)
+    if not (options.panels or options.last_label or options.kafka):
         draw(curves)
 
 

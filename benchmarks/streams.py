@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taskmix.simulator import World
+from taskmix.simulator import Sample, World
 from taskmix.state.model import Model
 from taskmix.state.options import PredictOptions
 from taskmix.state.prediction import predict
-from taskmix.state.tasks import Ints, Rows, Tasks
+from taskmix.state.reservoir import digests_of, draws_of
+from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks
 from taskmix.stream.inprocess import COMMIT_RECORDS, InProcess
 from taskmix.stream.settings import Settings
 from taskmix.stream.wire.packed import encode_packed
@@ -29,6 +30,25 @@ def batches(tasks: Tasks, ids: Sequence[str], size: int = COMMIT_RECORDS) -> Ite
     for start in range(0, len(tasks), size):
         part = tasks.take(np.arange(start, min(start + size, len(tasks))))
         yield encode_packed(ids[start : start + size], part, Rows.none(len(part), tasks.features))
+
+
+def ids_that_win(secret: bytes, hostile: Mask) -> list[str]:
+    """An id for each task. Hostile ones have the best hashes of fifty times as many, under this key."""
+    tried = [f"chosen-{number}" for number in range(50 * hostile.sum())]
+    order = iter(np.argsort(draws_of(digests_of(secret, map(str.encode, tried)))[:, 0]))
+    return [tried[next(order)] if chosen else f"task-{number}" for number, chosen in enumerate(hostile)]
+
+
+def least_squares(sample: Sample) -> Floats:
+    """Each kind's coefficients, from all the tasks that are truly of it."""
+    kinds = (sample.tasks.take(sample.kinds == kind) for kind in np.unique(sample.kinds))
+    return np.array([np.linalg.lstsq(np.c_[own.x, np.ones(len(own.y))], own.y)[0][:-1] for own in kinds])
+
+
+def coefficient_error(world: World, coefficients: Floats) -> float:
+    """The root mean square, over true kinds, of the distance to the nearest coefficients."""
+    squares = np.sum((world.coefficients[:, None] - coefficients) ** 2, axis=2)
+    return float(np.sqrt(squares.min(axis=1).mean()))
 
 
 class Judge:

@@ -68,7 +68,7 @@ class Learning(msgspec.Struct):
     age: float = 0.0  # log 2 for each half-life that has passed
     unlearned: int = 0  # tasks seen, heavy ones received and ids forgotten since the last refit began
     refit_at: int = FIRST_TASKS
-    doubling_from: int = 0  # the clock when the world last changed
+    changed_at: int = 0  # the clock when new kinds last came with an alarm
     valid_from: int = 0  # what older versions of the model classified is of no use
     absent_since: dict[int, int] = {}  # the clock, by the id of each dormant kind
     openings: int = 0  # times that the reservoirs were opened to all tasks
@@ -180,6 +180,8 @@ class Learner:
             state.settled.statistics,
             incumbent,
             next_id,
+            changed_at=state.changed_at,
+            clock=state.clock,
             dormant=list(state.absent_since),
             overdue=[kind for kind, since in state.absent_since.items() if state.clock - since >= patience],
             may_reject=quarantine is None or state.clock - quarantine.alarm < patience,
@@ -212,7 +214,7 @@ class Learner:
 
     def _schedule(self) -> None:
         state = self.state
-        gap = max(state.clock - state.doubling_from, FIRST_TASKS)
+        gap = max(state.clock - state.changed_at, FIRST_TASKS)
         state.refit_at = state.clock + min(gap, self._limits.refit_tasks)
 
     def _quarantine(self, alarm: int) -> None:
@@ -231,7 +233,7 @@ class Learner:
         state = self.state
         if born:
             quarantine.memory.statistics = None  # the new kinds' tasks were filed under the old ones
-            state.doubling_from = quarantine.since
+            state.changed_at = quarantine.since
             self._schedule()
         state.settled.merge(quarantine.memory, FAVOURED_SHARE if born else 0.0)
         state.quarantine = None
@@ -239,6 +241,7 @@ class Learner:
 
     def _adopt(self, model: Model, outcome: Outcome) -> None:
         state, seeds = self.state, outcome.seeds
+        state.monitor.unsettle()
         state.absent_since = {kind: state.absent_since.get(kind, state.clock) for kind in outcome.dormant}
         for memory in self._memories:
             memory.keep_statistics(set(model.ids.tolist()) - set([] if seeds is None else seeds.ids.tolist()))

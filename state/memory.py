@@ -23,6 +23,7 @@ class Sample:
 
     tasks: Tasks
     digests: list[bytes]
+    arrivals: Ints  # (tasks,): the stream's clock
     fresh: Mask  # (tasks,): those that arrived since a drift alarm
 
 
@@ -78,4 +79,5 @@ def sample_of(settled: Memory, fresh: Memory | None, features: int) -> Sample:
     table = np.frombuffer(b"".join(rows), "<f8").reshape(-1, features + 1)
     sizes = np.array([len(task) for task in rows], np.int64) // (8 * (features + 1))
     tasks = Tasks(x=table[:, :-1].copy(), y=table[:, -1].copy(), offsets=offsets_of(sizes))
-    return Sample(tasks, digests, np.array([digest in later for digest in digests], bool))
+    arrivals = np.array([entries[digest].arrival for digest in digests], np.int64)
+    return Sample(tasks, digests, arrivals, np.array([digest in later for digest in digests], bool))

@@ -18,6 +18,8 @@ BLOCK_TASKS = 1_000
 # deviation. They ring at this log-likelihood ratio, which chance reaches once in some millions of tasks.
 OUTLIER_FACTOR, OUTLIER_RISE, SURPRISE_RISE = 2.0, 0.002, 0.2
 EVIDENCE = 16.0
+# A new model shifts the scores a little, so until its own level is known only a larger rise counts.
+COARSENESS = 4.0
 # A block may show fewer outliers, or less variation, than is safe to expect of the next.
 LEAST_OUTLIERS, LEAST_VARIANCE = 0.0005, 1.0
 
@@ -70,27 +72,35 @@ class Monitor(msgspec.Struct):
     usual: Scores | None = None
     block: Scores | None = None
     evidence: Floats = msgspec.field(default_factory=lambda: np.zeros(2))  # that each score has risen
+    unsettled: int = 0  # blocks until `usual` is of the model in use
     upset: Scores | None = None  # since the alarm
     relief: float = 0.0  # evidence that the surprise is back from there
 
     def rings(self, scores: Scores) -> bool:
         """Take in the scores of more traffic. Once this is true, later ones go to `calms`."""
         if (usual := self.usual) is not None:
-            low = max(usual.means[0], LEAST_OUTLIERS)
-            high = OUTLIER_FACTOR * low + OUTLIER_RISE
-            poisson = scores.sums[0] * np.log(high / low) - scores.tasks * (high - low)
-            variance = usual.surprise_variance
-            normal = _evidence(
-                scores, usual.means[1], usual.means[1] + SURPRISE_RISE * variance**0.5, variance
+            coarseness = COARSENESS if self.unsettled else 1.0
+            low, (_, level), variance = (
+                max(usual.means[0], LEAST_OUTLIERS),
+                usual.means,
+                usual.surprise_variance,
             )
+            high = OUTLIER_FACTOR * low + coarseness**2 * OUTLIER_RISE
+            poisson = scores.sums[0] * np.log(high / low) - scores.tasks * (high - low)
+            normal = _evidence(scores, level, level + coarseness * SURPRISE_RISE * variance**0.5, variance)
             self.evidence = np.maximum(self.evidence + np.array([poisson, normal]), 0)
         if self.evidence.max() > EVIDENCE:
             self.upset = scores
             return True
         self.block = scores.plus(self.block)
         if self.block.tasks >= BLOCK_TASKS:
-            self.usual, self.block = self.block.plus(usual, 0.5), None
+            self.usual, self.block = self.block.plus(None if self.unsettled else usual, 0.5), None
+            self.unsettled = max(self.unsettled - 1, 0)
         return False
+
+    def unsettle(self) -> None:
+        """Say that the model has changed. The block under way is of both models, and the next of the new."""
+        self.unsettled = 2
 
     def calms(self, scores: Scores) -> bool:
         """Take in the scores of traffic after the alarm. True once it is as usual again: that was a burst."""

@@ -23,6 +23,8 @@ from taskmix.state.traffic import Traffic, recent_of
 
 # A model of fewer tasks is too rough to start from: the search is quick, and finds what `fit` would.
 LEAST_WARM_TASKS = 2_000
+# What more kinds must gain, in nats, beyond BIC's price of one.
+BIRTH_MARGIN = 10.0
 # One task in 16 is held out, of light and of heavy ones, once that gives 50 to judge by.
 HELD_OUT_SHARE, LEAST_JUDGED = 1 / 16, 800
 # More are, when the model in use was fitted to far more tasks than the sample holds.
@@ -56,6 +58,8 @@ class Job:
     statistics: Statistics | None
     incumbent: Model | None  # the model in use, if it has the sample's number of features
     next_id: int
+    clock: int = 0  # tasks seen
+    changed_at: int = 0  # the clock when new kinds last came with an alarm
     dormant: list[int] = field(default_factory=list)  # ids of kinds that were absent at the last refit
     overdue: list[int] = field(default_factory=list)  # of those, the ones to retire if they still are
     may_reject: bool = True  # whether recent traffic may be found to be garbage
@@ -101,7 +105,11 @@ def _first_fit(job: Job) -> Outcome:
 
 def _next_fit(job: Job, incumbent: Model) -> Outcome:
     """Fit the tasks of the kinds that are still about, judge the result, and carry the absent kinds over."""
-    tasks, recent, draws = job.sample.tasks, recent_of(job.sample), draws_of(job.sample.digests)
+    tasks, recent, draws = (
+        job.sample.tasks,
+        recent_of(job.sample, job.changed_at),
+        draws_of(job.sample.digests),
+    )
     before = Traffic.of(incumbent, tasks, recent)
     absent = before.absent(np.isin(incumbent.ids, job.dormant)) | before.foreign
     present = incumbent if absent.all() else incumbent.take(~absent)
@@ -109,8 +117,7 @@ def _next_fit(job: Job, incumbent: Model) -> Outcome:
     held_out = current & _held_out(job, incumbent, current, draws)
     training = tasks.take(current & ~held_out)
 
-    warm = present if incumbent.training.tasks >= LEAST_WARM_TASKS else None
-    candidate = estimate(training, job.options, warm)
+    candidate = _estimate(job, training, present)
     candidate = inherit_ids(candidate, incumbent, probe_of(candidate, training.x), job.next_id)
     kept = tasks.take(current)
     after = Traffic.of(candidate, kept, recent[current])
@@ -142,6 +149,18 @@ def _next_fit(job: Job, incumbent: Model) -> Outcome:
         dormant=incumbent.ids[dormant].tolist(),
         purged=[job.sample.digests[task] for task in purged],
     )
+
+
+def _estimate(job: Job, training: Tasks, present: Model) -> Model:
+    """Refit after refit of a changing sample, chance alone would add kinds, so more must earn a margin."""
+    warm = present if present.training.tasks >= LEAST_WARM_TASKS else None
+    candidate = estimate(training, job.options, warm)
+    if candidate.kinds <= present.kinds or job.clock < 2 * len(job.sample.tasks):
+        return candidate
+    plainer = estimate(training, replace(job.options, k=present.kinds), present)
+    gain = np.sum(classify(candidate, training).log_likelihood - classify(plainer, training).log_likelihood)
+    price = (training.features + 3) / 2 * np.log(len(training)) + BIRTH_MARGIN
+    return candidate if gain > price else replace(plainer, training=candidate.training)
 
 
 def _drawn_from(traffic: Traffic, kinds: Mask, draws: Floats) -> Mask:

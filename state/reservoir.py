@@ -98,15 +98,11 @@ class Reservoir(msgspec.Struct, dict=True):
         self._trim()
 
     def merge(self, other: Reservoir, favoured: int = 0) -> None:
-        """Take in the entries of `other`, moved up so that about `favoured` of them find a place."""
-        priorities = sorted(entry.priority for entry in other.entries.values())[:favoured]
+        """Take in the entries of `other`, moved up so that at least `favoured` of them find a place."""
         bonus = 0.0
-        if priorities and len(self) + len(other) > self.capacity:
-            own = sorted(entry.priority for entry in self.entries.values())
-            if (room := max(self.capacity - len(priorities), 0)) < len(own):
-                bonus = max(priorities[-1] - own[room], 0.0)
-        if priorities:
-            bonus = max(bonus, priorities[-1] - self.cutoff)
+        if best := sorted(entry.priority for entry in other.entries.values())[:favoured]:
+            displaced = sorted(entry.priority for entry in self.entries.values())[self.capacity - len(best) :]
+            bonus = max(best[-1] - min([self.cutoff, *displaced]) + 1e-9, 0.0)
         for digest, entry in other.entries.items():
             self.offer(digest, entry._replace(priority=entry.priority - bonus))
 

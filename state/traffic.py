@@ -24,12 +24,16 @@ FOREIGN_RISE, LEAST_FOREIGN = 0.5, 200
 PRIOR_TASKS = 10.0
 
 
-def recent_of(sample: Sample) -> Mask:
-    """The tasks since the alarm, or else the newest; none, if the sample is too small to have a past."""
+def recent_of(sample: Sample, changed_at: int) -> Mask:
+    """The tasks since the alarm, or else the newest, but none from before the world last changed.
+
+    Where it never has, a small sample has no past to set them against, and none are recent.
+    """
     count = len(sample.tasks)
-    if sample.fresh.any() or count < 2 * LEAST_RECENT:
+    if sample.fresh.any() or (count < 2 * LEAST_RECENT and not changed_at):
         return sample.fresh
-    return np.arange(count) >= count - max(LEAST_RECENT, RECENT_SHARE * count)
+    newest = np.arange(count) >= count - min(max(LEAST_RECENT, RECENT_SHARE * count), count / 2)
+    return newest & (sample.arrivals > changed_at)
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,11 +22,16 @@ COMMIT_BYTES = 2**20
 NOW = 0.0
 
 
+def secret_of(seed: int) -> bytes:
+    """The key of the reservoirs' hash. It is as secret as the seed is."""
+    return blake2b(str(seed).encode(), digest_size=32).digest()
+
+
 class InProcess:
     def __init__(
         self, settings: Settings, *, initial: Model | None = None, encoding: dict[str, Any] | None = None
     ) -> None:
-        secret = blake2b(str(settings.fit.seed).encode(), digest_size=32).digest()
+        secret = secret_of(settings.fit.seed)
         self.trainer = Trainer(settings, initial=initial, secret=secret, encoding=encoding)
         self.worker = Worker(settings)
         self.outcome: Outcome | None = None  # of the latest refit

@@ -14,7 +14,7 @@ from taskmix.cli.logging_flags import log_flags
 from taskmix.files.messages import Messages, read_messages
 from taskmix.files.models import load_model
 from taskmix.files.options import TableOptions
-from taskmix.progress import progress
+from taskmix.progress import Progress, progress
 from taskmix.state.errors import InputError
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.sender import Sender
@@ -62,22 +62,25 @@ def send(
             )
         with Sender(connection) as sender:
             try:
-                unsent = sender.send_all(_messages(lines, poster))
+                unsent = sender.send_all(_messages(lines, poster, bar))
                 sender.flush()
-            except InputError as error:
-                raise InputError(
-                    f"{error}. Kafka had confirmed the first {sender.confirmed:,} tasks"
-                ) from None
+            except (InputError, KeyboardInterrupt):
+                log.warning(
+                    "Stopped early. Kafka had confirmed %d tasks; more may have arrived", sender.confirmed
+                )
+                raise
     click.echo(f"Sent {sender.confirmed:,} tasks to {connection.topic(Topic.TASKS)}")
     if unsent:
         named = ", ".join(map(str, sorted(unsent)[:NAMED_LINES]))
         raise InputError(f"{lines.name}: {len(unsent)} not sent (line {named}). {unsent[min(unsent)]}")
 
 
-def _messages(lines: Messages, poster: Poster) -> Iterator[Message]:
+def _messages(lines: Messages, poster: Poster, bar: Progress) -> Iterator[Message]:
     def posted() -> Iterator[Message]:
-        for line, value in lines:
+        for count, (line, value) in enumerate(lines):
             yield from poster.add(line, value)
+            if count % 100 == 0:
+                bar.describe(f"Sending line {line:,}")
         yield from poster.drain()
 
     bad = 0

@@ -1,0 +1,57 @@
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+
+from taskmix.simulator import World
+from taskmix.status import rows, summarise
+from taskmix.stream.control import Ledger
+from taskmix.stream.follower import Follower, Published
+from taskmix.stream.kafka.survey import Flow, Survey
+
+
+def history(held=None):
+    follower = Follower()
+    follower.model, follower.ledger = World(3, 2).model(), Ledger(held=held)
+    follower.versions[follower.model.version] = Published(b"", 0)
+    return follower
+
+
+def live(error, pooled):
+    name = "taskmix_live_squared_error_total"
+    counts = {"taskmix_live_rows_total": 400, "taskmix_live_covered_rows_total": 360}
+    return Counter(counts | {f"{name} taskmix": 400 * error**2, f"{name} pooled": 400 * pooled**2})
+
+
+HEALTHY = Survey(2, 1, Flow({0: 300, 1: 900}, 5_000, 5_000), history(), 1_000, 50, Counter(), None)
+
+
+def test_a_busy_service_with_a_short_backlog_has_no_problem():
+    status = summarise(HEALTHY, live(0.5, 2))
+    assert status["problems"] == []
+    screen = dict(rows(status))
+    assert screen["Lag"] == "1,200 messages, at most 900 in one of 2 partitions"
+    assert screen["Live error"] == "RMSE 0.5 (pooled: 2), 90% in their interval, on 400 rows"
+
+
+@pytest.mark.parametrize(
+    ("change", "counters", "words"),
+    [
+        ({"workers": 0}, Counter(), "No worker"),
+        ({"trainers": 0}, Counter(), "No trainer"),
+        ({"flow": Flow({0: 60_000}, 9_000, 5_000)}, Counter(), "behind"),
+        ({"history": history(held=1)}, Counter(), "--release"),
+        ({"recent_outliers": 300}, Counter(), "no known kind"),
+        ({"dead_letters": Counter(empty=1)}, Counter(), "redrive"),
+        ({}, Counter({"taskmix_refits_total failed": 2}), "2 refits failed"),
+        ({}, live(2.5, 2), "worse than one pooled"),
+    ],
+)
+def test_each_fault_is_one_problem(change, counters, words):
+    [problem] = summarise(replace(HEALTHY, **change), counters)["problems"]
+    assert words in problem
+
+
+def test_text_from_a_dead_letter_can_not_steer_the_terminal():
+    hostile = replace(HEALTHY, dead_letters=Counter({"\x1b[2J": 1}), last_error="a\nHealth good\x1b[0m")
+    assert all(text.isprintable() for _, text in rows(summarise(hostile, Counter())))

@@ -26,7 +26,7 @@ from taskmix.state.errors import InputError
 ALL_WAITS_SECONDS = 70
 ONE_WAIT_SECONDS = 20
 KEPT_TASKS_A_SECOND = 50
-BAR_CELLS = 14  # for an error twice the oracle's
+BAR_CELLS = 9  # for an error twice the oracle's; a line then fits in 80 columns
 
 _ENDINGS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _ROW = "{:>6} {:>6} {:>6} {:>7}  {:>9} {:>7} [bold]{:>8}[/] {:>7}  {}"
@@ -115,7 +115,7 @@ def _tell(console: Console, story: Story, service: Service) -> None:
 def _line(score: Score) -> str:
     excess = score.taskmix / score.oracle - 1
     colour = "green" if excess < 0.05 else "yellow" if excess < 0.3 else "red"
-    bar = "█" * round(BAR_CELLS * min(excess, 1))
+    bar = "━" * round(BAR_CELLS * min(excess, 1))
     return _ROW.format(
         f"{score.seen:,}",
         f"v{score.version}" if score.version else "none",

@@ -110,3 +110,5 @@ def test_no_process_outlives_a_demo_that_is_ended_midway(tmp_path, ending):
     while started & set(parents()):
         assert time.monotonic() < deadline
         time.sleep(0.1)
+    if ending == signal.SIGTERM:
+        assert (process.returncode, list(tmp_path.iterdir())) == (130, [])

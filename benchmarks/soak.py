@@ -169,7 +169,8 @@ def run(faults, seed, folder):
     ):
         soak = Soak(broker, fleet, ledger, rng := random.Random(seed))
         with ledger.load(TASKS_PER_SECOND):
-            ledger.await_answers()
+            for serve in fleet.members:
+                serve.await_ready()
             for number, fault in enumerate(schedule(faults, rng), 1):
                 time.sleep(rng.uniform(0, 1))  # so that some faults strike a process that is starting
                 soak.since = time.monotonic()

@@ -11,6 +11,8 @@ from taskmix.stream.records import Incoming, Record, Topic
 
 log = logging.getLogger(__name__)
 
+FETCH_WAIT_MS = 1_000  # these topics are mostly silent, and a fetch returns as soon as they are not
+
 
 class Following:
     """`apply` takes each record to `follower`. Of the loops in one process, only one `reports` on it."""
@@ -20,7 +22,7 @@ class Following:
     ) -> None:
         self._session, self._follower, self._apply, self._reports = session, follower, apply, reports
         self._partitions = session.partitions(Topic.MODELS, Topic.CONTROL)
-        self._reader = session.reader()
+        self._reader = session.reader(fetch_max_wait_ms=FETCH_WAIT_MS)
         self._reader.add(dict.fromkeys(self._partitions))
         self._shown = 0
 

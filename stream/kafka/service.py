@@ -44,7 +44,7 @@ class _Loop(threading.Thread):
         super().__init__(name=context.role, daemon=True)
         self.context, self._work = context, work
         self._outage = outage  # held by the loop that has reported Kafka's absence
-        self._reported = False
+        self._reported = self._has_connected = False
         self.connected = False
         self.refusal: InputError | None = None
 
@@ -69,7 +69,7 @@ class _Loop(threading.Thread):
     def _connect(self, cleanup: ExitStack) -> Session:
         self.context.pulse.beat()
         session = Session(self.context, cleanup)
-        self.connected = True
+        self.connected = self._has_connected = True
         self.context.pulse.waiting_for = "its group"
         if self._reported:
             self._reported = False
@@ -85,6 +85,9 @@ class _Loop(threading.Thread):
             if self._outage.acquire(blocking=False):
                 self._reported = True
                 log.warning("%s. Retrying until it answers", error)
+        elif isinstance(error, InputError) and self._has_connected and not self.connected:
+            # The same options worked before, so the cluster has changed, and may be put right.
+            log.error("The %s can't resume: %s", role, error)
         elif isinstance(error, InputError):
             self.refusal = error
             self.context.stop.set()

@@ -114,7 +114,7 @@ class Session:
         return transactions
 
     def reader(self, **options: Any) -> Reader:
-        consumer = self._connection.consumer(**_CONSUMER, **options)
+        consumer = self._connection.consumer(**_CONSUMER | options)
         self.cleanup.callback(consumer.close, autocommit=False, timeout_ms=CLOSE_MS)
         return Reader(consumer, self.context.metrics)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
 from kafka.consumer.fetcher import Fetcher
-from kafka.errors import CorruptRecordError, KafkaError, KafkaTimeoutError
+from kafka.errors import CorruptRecordError, KafkaConnectionError, KafkaError, KafkaTimeoutError
 from kafka.producer.producer_batch import ProducerBatch
 from kafka.protocol.consumer import IsolationLevel
 from kafka.record.memory_records import MemoryRecordsBuilder
@@ -22,6 +22,8 @@ from taskmix.stream.kafka.batches import read_batch
 from taskmix.stream.records import MAX_RECORD_BYTES, Outgoing, Record
 
 POLL_BYTES = 4 << 20  # one poll returns about this much at most, which bounds a worker's memory
+BACKLOG_BYTES = 512 << 10  # after a poll of this much, more is likely to be waiting
+RECEIVE_BYTES = 1 << 20
 JOIN_MS = 60_000  # a join waits for silent members to time out; one that takes longer has gone wrong
 
 
@@ -66,9 +68,18 @@ class _Records(Fetcher.PartitionRecords):  # type: ignore[misc]
 
 
 class _Fetcher(Fetcher):  # type: ignore[misc]
-    """The original limits a poll by its number of records only, however large each is."""
+    """The original limits a poll by its number of records only, however large each is.
+
+    And when it had to wait for records, it asks for the next ones only after we have dealt with these.
+    """
 
     PartitionRecords = _Records
+
+    def fetch_records(self, *args: Any, **options: Any) -> Any:
+        fetched = super().fetch_records(*args, **options)
+        if POLL_BYTES - self._room > BACKLOG_BYTES:
+            self.send_fetches()
+        return fetched
 
     def fetched_records(self, *args: Any, **options: Any) -> Any:
         self._room = POLL_BYTES
@@ -84,6 +95,7 @@ class _Fetcher(Fetcher):  # type: ignore[misc]
 def harden(consumer: KafkaConsumer) -> KafkaConsumer:
     """Make a consumer safe to poll. It then returns `Record`s of raw bytes, and can't be iterated."""
     consumer._fetcher.__class__ = _Fetcher
+    _receive_in_bulk(consumer._manager)
     coordinator = consumer._coordinator
     join = coordinator.ensure_active_group
 
@@ -100,6 +112,29 @@ def harden(consumer: KafkaConsumer) -> KafkaConsumer:
     # A member with a stable name would not leave on close, and its partitions would wait out its session.
     coordinator.is_dynamic_member = lambda: True
     return consumer
+
+
+def _receive_in_bulk(manager: Any) -> None:
+    """It reads 4 KiB at a time, and after each read its thread must win the interpreter back from ours."""
+    build = manager._build_transport
+
+    async def build_transport(*args: Any, **options: Any) -> Any:
+        transport = await build(*args, **options)
+
+        def receive() -> tuple[bytes, KafkaError | None]:
+            try:
+                data = transport._sock.recv(RECEIVE_BYTES)
+            except BlockingIOError:
+                return b"", None
+            except OSError as error:
+                return b"", KafkaConnectionError(error)
+            return data, None if data else KafkaConnectionError("socket disconnected")
+
+        transport._sock_recv = receive
+        return transport
+
+    if not manager.ssl_enabled:  # TLS hands over one small record at a time, whatever is asked
+        manager._build_transport = build_transport
 
 
 def in_contact(consumer: KafkaConsumer) -> bool:

@@ -20,7 +20,7 @@ from taskmix.stream.worker import Worker
 log = logging.getLogger(__name__)
 
 IDLE_SECONDS = 0.1  # how soon a new model, or a signal to stop, is noticed
-STEP_SECONDS = 0.05  # polls are sized to take this long to answer, so slow work can't hold up the group
+STEP_SECONDS = 0.25  # polls are sized to take this long to answer, so slow work can't hold up the group
 GATHER_SECONDS = (
     0.01  # under light load, records gather this long: numpy costs more by the call than by the row
 )

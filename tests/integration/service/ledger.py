@@ -98,8 +98,9 @@ class Ledger(ExitStack):
 
     def write(self, topic, value, key=b"key"):
         """A record on another of the service's topics."""
-        self._producer.produce(f"{self._prefix}.{topic}", value, key, partition=0)
-        self.flush()
+        producer = self.producer()
+        producer.produce(f"{self._prefix}.{topic}", value, key, partition=0)
+        assert producer.flush(DEADLINE) == 0
 
     def flush(self):
         assert self._producer.flush(DEADLINE) == 0

@@ -1,0 +1,51 @@
+import http.client
+from urllib.parse import urlsplit
+
+import pytest
+
+from taskmix.stream.health import Health, Pulse, serve_routes
+from taskmix.stream.kafka.options import ServeOptions
+from taskmix.stream.metrics import Metrics
+
+
+@pytest.fixture
+def service():
+    pulses = {"worker": Pulse(), "trainer": Pulse()}
+    health = Health(pulses, watchdog_seconds=10)
+    with serve_routes(ServeOptions().metrics_host, 0, Metrics().registry, health) as url:
+
+        def get(route):
+            connection = http.client.HTTPConnection(urlsplit(url).netloc)
+            connection.request("GET", route)
+            with connection.getresponse() as reply:
+                return reply.status, reply.read().decode()
+
+        yield url, get, pulses, health
+
+
+def test_it_listens_on_loopback_by_default_and_serves_only_its_routes(service):
+    url, get, *_ = service
+    assert url.startswith("http://127.0.0.1:")
+    assert 'taskmix_tasks_total{route="light"} 0.0' in get("/metrics?probe=1")[1]
+    assert get("/<script>") == (404, "try /metrics, /healthz or /readyz\n")
+
+
+def test_it_is_ready_only_when_every_loop_is(service):
+    _, get, pulses, _ = service
+    pulses["worker"].waiting_for = None
+    assert get("/readyz") == (503, "the trainer waits for Kafka\n")
+    assert get("/healthz") == (200, "ok\n")
+    pulses["trainer"].waiting_for = None
+    assert get("/readyz") == (200, "ok\n")
+
+
+def test_a_silent_loop_fails_the_probes_before_the_watchdog_gives_up_on_it(service):
+    _, get, pulses, health = service
+    health.tick(6)
+    pulses["trainer"].beat()
+    assert get("/healthz") == (503, "the worker has made no progress for 6 s\n")
+    assert health.stuck() == []
+    health.tick(5)
+    assert health.stuck() == ["the worker has made no progress for 11 s"]
+    pulses["worker"].beat()
+    assert get("/healthz")[0] == 200

@@ -172,8 +172,9 @@ class Learner:
         )
         self._pending = _Pending(next_id, state.unlearned, quarantine is not None, decisive)
         state.unlearned = 0
-        if decisive:
-            self._schedule()
+        self._schedule()
+        if quarantine is not None and not decisive:
+            state.refit_at = min(state.refit_at, quarantine.since + self._limits.fresh_tasks)
         return Job(
             options,
             sample_of(state.settled, quarantine.memory if quarantine else None, state.features),
@@ -220,7 +221,8 @@ class Learner:
     def _quarantine(self, alarm: int) -> None:
         state = self.state
         state.quarantine = Quarantine(self._limits.empty_memory(), alarm, state.clock)
-        state.refit_at = state.clock + self._limits.fresh_tasks
+        self._schedule()  # a young stream doubles sooner than it fills the quarantine
+        state.refit_at = min(state.refit_at, state.clock + self._limits.fresh_tasks)
         state.openings += 1
 
     def _discard(self, quarantine: Quarantine) -> None:

@@ -137,3 +137,11 @@ def test_no_alarm_rings_when_a_perfect_model_gives_way_to_a_young_one():
         )
     assert replay.service.model.version > 2
     assert replay.service.trainer.status.drift_alarms == 0
+
+
+def test_an_alarm_on_a_young_stream_does_not_put_off_the_doubling(world):
+    replay = Replay(Settings(FIT))
+    replay.play(draw(world, 1_536))
+    refits = replay.play(draw(world.with_kinds_replaced(), 2_048))
+    assert replay.service.trainer.status.drift_alarms == 1
+    assert [refit.tasks for refit in refits] == [3_072]

@@ -111,6 +111,7 @@ class Session:
         transactions = Transactions(self._connection, name, self.context.options.session_seconds)
         self.cleanup.callback(transactions.close)
         transactions.fence()
+        transactions.look_up_topics()
         return transactions
 
     def reader(self, **options: Any) -> Reader:

@@ -14,6 +14,7 @@ from taskmix.stream.kafka import workarounds
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.records import Outgoing, Topic
 
+START_MS = 30_000  # a cluster's first transaction has to create its transaction log
 ABORT_SECONDS = 1.0  # an abort is a courtesy: our next start, or the transaction's timeout, does it too
 
 
@@ -27,6 +28,7 @@ class Transactions:
         self._producer = connection.producer(
             transactional_id=f"{connection.prefix}.{name}",
             transaction_timeout_ms=int(timeout_seconds * 1000),
+            max_block_ms=START_MS,
             linger_ms=0,
             retry_backoff_ms=10,  # a transaction that follows another closely is often told to retry
         )
@@ -34,6 +36,11 @@ class Transactions:
     def fence(self) -> None:
         """Abort what an earlier producer of this name left open, and bar it from writing again."""
         self._producer.init_transactions()
+
+    def look_up_topics(self) -> None:
+        """The first look-up of a topic blocks, and would otherwise do so inside a commit."""
+        for name in self._names.values():
+            self._producer.partitions_for(name)
 
     def commit(self, records: Iterable[Outgoing], offsets: Mapping[TopicPartition, int], group: Any) -> None:
         """The broker refuses all of it unless `group` still describes a member of the current generation.

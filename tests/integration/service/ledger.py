@@ -5,6 +5,7 @@ import json
 import logging
 import threading
 from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
@@ -93,7 +94,9 @@ class Ledger(ExitStack):
         return number
 
     def send_traffic(self, count):
-        for task in itertools.islice(self._traffic, count):
+        with self._sending:
+            tasks = list(itertools.islice(self._traffic, count))
+        for task in tasks:
             self.send(task, good=len(task["x"]) == len(task["y"]))
 
     def write(self, topic, value, key=b"key"):
@@ -114,13 +117,13 @@ class Ledger(ExitStack):
             while not stop.wait(0.05):
                 self.send_traffic(per_second // 20)
 
-        thread = threading.Thread(target=feed)
-        thread.start()
-        try:
-            yield
-        finally:
-            stop.set()
-            thread.join()
+        with ThreadPoolExecutor() as threads:
+            feeding = threads.submit(feed)
+            try:
+                yield
+            finally:
+                stop.set()
+            feeding.result()
 
     def await_answers(self, numbers=None):
         """To these messages, or to all that were sent so far."""

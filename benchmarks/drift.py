@@ -1,6 +1,6 @@
 """How the service learns from a stream that changes, one that does not, and one that is attacked.
 
-python -m benchmarks.drift [--only changes|stationary|attacks] [--kafka]
+python -m benchmarks.drift [--only changes|stationary|attacks] [--kafka] [--small]
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from taskmix.stream.settings import LearnOptions, Settings
 
 Start = Callable[[Settings], AbstractContextManager[Replay]]
 
-FEATURES, KINDS, NOISE = 32, 8, 1.0
+NOISE = 1.0
 GOAL = 1.05
 ATTACKS = ("none", "labels", "leverage", "hijack", "flip", "decoy", "nudge", "clones")
 
@@ -39,6 +39,18 @@ def heading(*cells: str) -> None:
 
 
 @dataclass(frozen=True)
+class Size:
+    features: int
+    kinds: int
+    learn: LearnOptions  # for the stream that changes
+    attacked_tasks: int
+
+
+FULL = Size(32, 8, LearnOptions(), 40_000)
+SMALL = Size(16, 4, LearnOptions(4_000, 200, half_life_tasks=40_000, refit_tasks=4_000), 10_000)
+
+
+@dataclass(frozen=True)
 class Phase:
     name: str
     start: int
@@ -47,10 +59,10 @@ class Phase:
     ratios: list[float]  # of each, on clean tasks of the phase's world
 
 
-def changes(start: Start, seed: int, picture: Path) -> None:
-    """One stream under default options. The bursts are a tenth of the default half-life."""
-    settings, first = Settings(), World(FEATURES, KINDS, seed, noise=NOISE)
-    burst, usual = settings.learn.half_life_tasks // 10, 3 * settings.learn.refit_tasks + 5_000
+def changes(start: Start, seed: int, size: Size, picture: Path) -> None:
+    """One stream. Each burst of garbage lasts a tenth of the half-life."""
+    settings, first = Settings(learn=size.learn), World(size.features, size.kinds, seed, noise=NOISE)
+    burst, usual = settings.learn.half_life_tasks // 10, 13 * settings.learn.refit_tasks // 4
     larger = first.with_new_kind(0.15)
     plan = [
         ("start", first, usual, "none"),
@@ -128,13 +140,16 @@ def stationary(start: Start, seed: int) -> None:
     row(100, published, changed, f"{max(judge(refit.model) for refit in refits[:101]):.3f}")
 
 
-def attacks(start: Start, seed: int) -> None:
+def attacks(start: Start, seed: int, size: Size) -> None:
     """5% of tasks are hostile, with ids that win under another seed's key. Reservoirs hold a tenth."""
     heading("attack", "error", "kinds")
-    settings, guess = Settings(learn=LearnOptions(4_000, 200)), secret_of(1)
+    settings, guess = (
+        Settings(learn=LearnOptions(size.attacked_tasks // 10, size.attacked_tasks // 200)),
+        secret_of(1),
+    )
     for attack in ATTACKS:
-        world = World(FEATURES, KINDS, seed, noise=NOISE)
-        sample = world.draw(sizes(world, 40_000), attack=attack, alpha=0.05)
+        world = World(size.features, size.kinds, seed, noise=NOISE)
+        sample = world.draw(sizes(world, size.attacked_tasks), attack=attack, alpha=0.05)
         with start(settings) as service:
             service.play(sample.tasks, ids_that_win(guess, sample.corrupted))
             model = service.finish()
@@ -145,6 +160,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=("changes", "stationary", "attacks"))
     parser.add_argument("--kafka", action="store_true", help="through `taskmix serve` on a real broker")
+    parser.add_argument("--small", action="store_true", help="a smaller world and shorter streams")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--pictures", type=Path, default=Path("docs/images"))
     args = parser.parse_args()
@@ -157,7 +173,12 @@ def main() -> None:
             from taskmix.broker import Broker
 
             start = partial(served, stack.enter_context(Broker()).bootstrap)
-        parts = {"changes": partial(changes, picture=picture), "stationary": stationary, "attacks": attacks}
+        size = SMALL if args.small else FULL
+        parts = {
+            "changes": partial(changes, size=size, picture=picture),
+            "stationary": stationary,
+            "attacks": partial(attacks, size=size),
+        }
         for name, part in parts.items():
             if args.only in (None, name):
                 part(start, args.seed)

@@ -23,15 +23,14 @@ from taskmix.stream.records import Topic
 from taskmix.stream.settings import Settings
 
 TASKS_A_SECOND = 2_000
-# Refits have ceased when none has ended for this long.
-QUIET_SECONDS = 15
 
 
 class Served:
-    """Tasks keep coming while a refit runs, and a pause brings one on, as in production."""
+    """Tasks keep coming while a refit runs, but for no more than two periods, however slow the machine."""
 
-    def __init__(self, process: Process, sender: Sender, models: Tail) -> None:
+    def __init__(self, process: Process, sender: Sender, models: Tail, period: int) -> None:
         self._process, self._sender, self._models, self._follower = process, sender, models, Follower()
+        self._period = period
         self.sent = 0
         self.refits: list[Refit] = []
 
@@ -43,16 +42,19 @@ class Served:
             self._sender.flush()
             self.sent = min(self.sent + COMMIT_RECORDS, end)
             wait_for(lambda: self._process.metric("trainer_tasks") >= self.sent - TASKS_A_SECOND)
-            self._log()
+            wait_for(self._keeping_up)
             time.sleep(max(due - time.monotonic(), 0))
         return self.refits[before:]
 
     def finish(self) -> Model:
-        changed = time.monotonic()
-        while time.monotonic() - changed < QUIET_SECONDS or self._follower.model is None:
-            changed = time.monotonic() if self._log() else changed
-            time.sleep(0.2)
+        """The model after one more refit, which the pause brings on, unless one has just ended."""
+        if self.sent - self.refits[-1].tasks > self._period / 10:
+            wait_for(self._log)
         return self._follower.model
+
+    def _keeping_up(self) -> bool:
+        self._log()
+        return self.sent - (self.refits[-1].tasks if self.refits else 0) < 2 * self._period
 
     def _log(self) -> bool:
         before = len(self.refits)
@@ -75,4 +77,4 @@ def served(bootstrap: str, settings: Settings) -> Iterator[Served]:
         Sender(connection) as sender,
         Tail(connection, Topic.MODELS) as models,
     ):
-        yield Served(process, sender, models)
+        yield Served(process, sender, models, settings.learn.refit_tasks)

@@ -139,7 +139,7 @@ def describe(evaluation: Evaluation) -> str:
         ]
         rows.append([str(score.known_rows), f"{score.tasks:,}", *errors, f"{score.coverage:.1%}"])
     held_out = f"Held out {evaluation.held_out:,} of {count(evaluation.tasks, 'task')}"
-    heading = f"{held_out}, in {count(evaluation.fits, 'fit')}. Each is predicted from a few of its rows."
+    heading = f"{held_out}, in {count(evaluation.fits, 'fit')}. Each is predicted from some of its rows."
     return "\n".join([heading, "", *columns(rows, ">" * len(rows[0])), "", _verdict(evaluation)])
 
 
@@ -153,7 +153,7 @@ def _verdict(evaluation: Evaluation) -> str:
     helps = all(bounds[2] < 1 for bounds in score.ratio.values())
     verdict = "taskmix helps" if helps else "taskmix does worse" if low > 1 else "No clear gain"
     return (
-        f"{verdict}: with {count(score.known_rows, 'known row')}, a typical task's error is {ratio:.2f} times "
-        f"that of {rival.replace('_', '-')} regression,\nthe better of the two plain methods "
+        f"{verdict}: with {count(score.known_rows, 'known row')}, a typical task's error is {ratio:.2f} "
+        f"times that of {rival.replace('_', '-')} regression,\nthe better of the two plain methods "
         f"(95% confidence: {low:.2f} to {high:.2f})."
     )

@@ -11,6 +11,7 @@ import json
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,12 @@ PEERS = {
     "flexmix": "flexmix",
 }
 TRAINING = {"clean": "train.jsonl.gz", "poisoned": "train-poisoned.jsonl.gz"}
+MEASURES = {
+    "rmse": ("Error (RMSE)", "#.4g"),
+    "cover": ("Coverage of the 90% interval", ".2f"),
+    "seconds": ("CPU seconds of the fit", ".1f"),
+}
+RESULTS = "## Results\n"
 PEER_CPU_SECONDS = 120
 INTERVAL = 0.9
 
@@ -113,11 +120,11 @@ def prepare(folder: Path, data: Split, trainings: list[str]) -> dict[str, Any]:
     return scores
 
 
-def print_table(title: str, results: dict[str, Any], training: str, field: str, form: str) -> None:
+def table(title: str, results: dict[str, Any], training: str, field: str, form: str) -> Iterator[str]:
     """Errors get a last column: taskmix over the best peer that was trained on clean data."""
     methods, ratios = {**PEERS, "taskmix": "taskmix"}, []
     header = ["data", *methods.values(), *["taskmix ÷ best clean peer"] * (field == "rmse")]
-    print(f"\n### {title}\n\n| {' | '.join(header)} |\n| --- |{' ---: |' * (len(header) - 1)}")
+    yield f"\n### {title}\n\n| {' | '.join(header)} |\n| --- |{' ---: |' * (len(header) - 1)}"
     for name, scores in results.items():
         row = [scores[training][method].get(field) for method in methods]
         cells = ["no fit" if value is None else format(value, form) for value in row]
@@ -127,9 +134,9 @@ def print_table(title: str, results: dict[str, Any], training: str, field: str, 
             ]
             ratios.append(row[-1] / min(scores["clean"][method].get(field, np.inf) for method in PEERS))
             cells.append(f"{ratios[-1]:.3f}")
-        print(f"| {name} | {' | '.join(cells)} |")
+        yield f"| {name} | {' | '.join(cells)} |"
     if ratios:
-        print(f"| geometric mean |{' |' * len(methods)} {np.exp(np.mean(np.log(ratios))):.3f} |")
+        yield f"| geometric mean |{' |' * len(methods)} {np.exp(np.mean(np.log(ratios))):.3f} |"
 
 
 def main() -> None:
@@ -137,7 +144,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"data sets; default: {', '.join(RECIPES)}")
     parser.add_argument("--folder", type=Path, default=Path("build/peers"))
     parser.add_argument("--clean-only", action="store_true", help="skip the poisoned training files")
-    parser.add_argument("--peers-only", action="store_true", help="fill the folder, and fit no taskmix")
+    parser.add_argument("--write", type=Path, metavar="PAGE", help="replace the results that end this page")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(RECIPES):
         parser.error(f"no such data set: {', '.join(unknown)}")
@@ -145,14 +152,17 @@ def main() -> None:
     for name in arguments.names or RECIPES:
         data, folder = split(RECIPES[name]), arguments.folder / name
         results[name] = prepare(folder, data, trainings)
-        for training in [] if arguments.peers_only else trainings:
+        for training in trainings:
             results[name][training]["taskmix"] = score_taskmix(folder, data, training)
-    for training in [] if arguments.peers_only else trainings:
-        print_table(f"Error (RMSE), trained on {training} data", results, training, "rmse", "#.4g")
-        print_table(f"Coverage of the 90% interval, {training}", results, training, "cover", ".2f")
-        print_table(
-            f"CPU seconds of the fit's whole process, {training}", results, training, "seconds", ".1f"
-        )
+    tables = "\n".join(
+        line
+        for field, (title, form) in MEASURES.items()
+        for training in trainings
+        for line in table(f"{title}, trained on {training} data", results, training, field, form)
+    )
+    print(tables)
+    if page := arguments.write:
+        page.write_text(f"{page.read_text('utf-8').partition(RESULTS)[0]}{RESULTS}{tables}\n", "utf-8")
 
 
 if __name__ == "__main__":

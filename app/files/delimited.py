@@ -10,6 +10,7 @@ from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import chain, islice
 
 import numpy as np
@@ -57,6 +58,7 @@ def read_table(
     if not numbers:
         raise InputError(f"{source.name} has a header but no rows: export it again")
 
+    @lru_cache(maxsize=1)  # a column is asked for several times running
     def cells(column: int) -> list[str]:
         text = unicodedata.normalize("NFC", _JOINT.join(packed[column]))
         return list(map(str.strip, text.split(_JOINT)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from taskmix.files.lines import read_lines
 from taskmix.files.source import Source
@@ -29,7 +30,10 @@ def read_requests(
     Batches that come before any row has told that number have 0 features.
     """
     whose, skipped = "the model has" if features else "most tasks in the file have", 0
-    for numbers, lines in _batches(read_lines(source, charset)):
+    batches = _batches(read_lines(source, charset))
+    if (first := next(batches, None)) is None:
+        raise InputError(f"{source.name} is empty: check the step that wrote it")
+    for numbers, lines in chain([first], batches):
         decoded = decode(lines)
         features = features or _commonest(decoded.groups)
         usable = [group for group in decoded.groups if group.features in (0, features)]

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from taskmix.state.tasks import Floats
@@ -28,6 +29,7 @@ _DIGITS = {
     "comma": re.compile(r"(?:[0-9]*|[1-9][0-9]{0,2}(?:[.' ][0-9]{3})+)(?:,[0-9]*)?"),
 }
 _PLAIN = {"point": str.maketrans("", "", ",' "), "comma": str.maketrans(",", ".", ".' ")}
+_decode_numbers = msgspec.json.Decoder(list[float]).decode
 _TYPOGRAPHY = str.maketrans("−–’", "--'")
 
 
@@ -65,8 +67,9 @@ def parse_plain(cells: list[str], decimal: str) -> Floats | None:
         return None
     if decimal == "comma":
         cells = text.replace(",", ".").split("\0")
-    with suppress(ValueError):
-        return np.array(cells, float)
+    with suppress(msgspec.DecodeError):  # much quicker than float(), but it knows only JSON's numbers
+        if len(values := _decode_numbers(f"[{','.join(cells)}]")) == len(cells):
+            return np.array(values)
     with suppress(ValueError):
         return np.fromiter((math.nan if is_missing(cell) else float(cell) for cell in cells), float)
     return None

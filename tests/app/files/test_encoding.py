@@ -16,7 +16,8 @@ GAPS = "store,price,sales\na,1,10\na,NA,20\nb,3,30\nb,,\nb,#DIV/0!,50\n"
 def test_a_table_is_described_in_the_stored_format():
     table = read(
         "store;Unit Price;day;region;sales\n"
-        "a;1,5 €;31/01/2024;west;1\na;2 €;01/02/2024;north;2\nb;3 €;01/02/2024;north;3\nb;3,5 €;02/02/2024;south;4\n"
+        "a;1,5 €;31/01/2024;west;1\na;2 €;01/02/2024;north;2\n"
+        "b;3 €;01/02/2024;north;3\nb;3,5 €;02/02/2024;south;4\n"
         "b;99 €;01/01/2000;east;\n"
     )
     assert table.encoding.stored() == STORED

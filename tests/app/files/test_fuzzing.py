@@ -12,7 +12,8 @@ from taskmix.state.errors import InputError
 from tests.app.files.reading import read, source_of
 
 SAMPLES = [
-    'Title\nstore;v;day;kind;sales\na;1.234,5 €;31/01/2024 10:00;"x;y";1\nb;(2);1 Feb 2024;z;\na;;2024-03;z;3\n',
+    'Title\nstore;v;day;kind;sales\na;1.234,5 €;31/01/2024 10:00;"x;y";1\n'
+    "b;(2);1 Feb 2024;z;\na;;2024-03;z;3\n",
     '{"task_id":"a","x":[[1,2]],"y":[3],"append":true}\n{"tasks":[{"task_id":"b","query":[[1e3,2]]}]}\n',
 ]
 PIECES = [

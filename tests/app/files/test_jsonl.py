@@ -65,7 +65,7 @@ def test_batches_appends_and_forgets_mean_what_they_do_to_the_service(batch_line
         ([task("a", 1), '{"task_id": "b", "x": [[1'], "line 2: .*truncated"),
         (["[", task("a", 1), "]"], "line 1: the file is JSON, not JSON Lines"),
         ([task("a")], "has no labelled row"),
-        ([], "has no labelled row"),
+        ([""], "is empty"),
     ],
 )
 def test_an_error_names_the_file_and_the_line(messages, message):

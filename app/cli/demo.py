@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import logging
 import signal
 import sys
@@ -51,6 +52,8 @@ def demo(keep: bool, in_process: bool, seed: int) -> None:
     logging.getLogger("taskmix.stream").setLevel(logging.WARNING)  # the table tells of each new model
     for ending in _ENDINGS:
         signal.signal(ending, _interrupt)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every encoding can draw the bars
     console, story, told = Console(highlight=False, soft_wrap=True), Story(seed), False
     console.print(_OPENING)
     try:

@@ -62,7 +62,7 @@ def rounds(screen):
 
 
 def test_without_java_the_story_is_told_in_process_and_the_error_falls_to_the_oracles(tmp_path):
-    with demo(tmp_path, "--keep", PATH="", JAVA_HOME="") as process:
+    with demo(tmp_path, "--keep", PATH="", JAVA_HOME="", PYTHONIOENCODING="ascii") as process:
         screen, errors = process.communicate()
     assert process.returncode == 0, errors
     assert re.search("in-process, without Kafka, because .*Java", screen)

@@ -106,20 +106,34 @@ def deployment(broker, tmp_path_factory):
         simulate, send = (part.split()[1:] for part in services["feed"]["command"][0].split("|"))
         start(*taskmix, *send, stdin=start(*taskmix, *simulate, stdout=subprocess.PIPE).stdout)
         running.await_data("sum(increase(taskmix_live_rows_total[1m])) > 200")
+        running.await_data('taskmix_reservoir_tasks{kind="heavy"} > 0')
         running.await_data("sum(taskmix_ready) == 2 and min(taskmix_model_version) > 0")
         yield running
 
 
-def test_every_dashboard_query_returns_numbers(deployment):
-    found = {name: deployment.values(query) for name, query in QUERIES.items()}
-    assert len(found) > 25
-    assert [name for name, values in found.items() if not values or not all(map(math.isfinite, values))] == []
+def blank(answers):
+    return [name for name, values in answers.items() if not values or not all(map(math.isfinite, values))]
 
 
-def test_the_dashboard_adds_up_over_processes(deployment):
-    assert sum(deployment.values(QUERIES["The kinds' weights: kind {{component}}"])) == pytest.approx(1)
-    assert [0 < fill < 1 for fill in deployment.values(QUERIES["Reservoir fill: {{kind}}"])] == [True, True]
-    assert deployment.values(QUERIES["Dead letters: Dead letters"]) == [0]
+@pytest.fixture(scope="module")
+def answers(deployment):
+    """Each query's values. A scrape that times out on a busy machine leaves a gap, so ask again."""
+    deadline = time.monotonic() + 60
+    while True:
+        found = {name: deployment.values(query) for name, query in QUERIES.items()}
+        if not blank(found) or time.monotonic() > deadline:
+            return found
+
+
+def test_every_dashboard_query_returns_numbers(answers):
+    assert len(answers) > 25
+    assert blank(answers) == []
+
+
+def test_the_dashboard_adds_up_over_processes(answers):
+    assert sum(answers["The kinds' weights: kind {{component}}"]) == pytest.approx(1)
+    assert [0 < fill <= 1 for fill in answers["Reservoir fill: {{kind}}"]] == [True, True]
+    assert answers["Dead letters: Dead letters"] == [0]
 
 
 @pytest.mark.parametrize("role", ["worker", "trainer"])

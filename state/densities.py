@@ -11,13 +11,15 @@ from taskmix.state.tasks import Floats
 
 # The prior chance that a row of a good task is garbage. A normal row is given up at about four deviations.
 BAD_ROW_SHARE = 3e-4
-# Where tasks vary, a row is judged by the task's other rows, and mere curvature would often look like garbage.
+# Where tasks vary, a row is judged by the task's other rows, and mere curvature can look like garbage.
 VARIED_BAD_ROW_SHARE = 1e-5
 # Tasks of no kind scatter about the pooled regression at these multiples of its noise. The share of each is
 # learned, or far-out garbage would raise the odds that an ordinary task is garbage too.
 BACKGROUND_SIZES = np.array([1.0, 8.0, 64.0, 512.0])
 # Each size has tails so heavy that garbage between and beyond the sizes fits as well.
 BACKGROUND_TAIL = 2.0
+# Heavy tails and spread could explain labels in a wrong unit, so a kind's reach ends at this many pooled noises.
+KIND_REACH = 10.0
 # A task whose features lie further out than this (mean square, in units of scale) counts for less.
 LEVERAGE_LIMIT = 25.0
 
@@ -36,6 +38,11 @@ def log_density(squares: Floats, rows: Floats | float, tail: float | None) -> Fl
 def precision(squares: Floats, rows: Floats, tail: float | None) -> Floats:
     """The posterior mean of that shared precision, which is the task's weight in least squares."""
     return np.ones_like(squares) if tail is None else (tail + rows) / (tail + squares)
+
+
+def overreach(pooled_squares: Floats, rows: Floats) -> Floats:
+    """What a task's log-likelihood loses, given its squared residuals from a kind in pooled noises."""
+    return 0.5 * np.maximum(pooled_squares / KIND_REACH**2 - rows, 0)
 
 
 def bad_row_log_density(pooled_squares: Floats, plain: bool) -> Floats:

@@ -28,6 +28,11 @@ def dot(a: Floats, b: Floats) -> Floats:
     return products
 
 
+def manageable(loadings: Floats) -> Floats:
+    """Weights for rows that keep the linear algebra sound: 1 for all but absurd ones."""
+    return MAX_LOADING / np.maximum(dot(loadings, loadings), MAX_LOADING)
+
+
 @dataclass(frozen=True, eq=False)
 class Conditioner:
     """The linear map from a task's residuals to its deviation, for given weights of its rows."""
@@ -61,6 +66,15 @@ class Conditioner:
     def leverage(self) -> Floats:
         """How far each row's fitted value follows its own label, from 0 to 1."""
         return np.clip(dot(self.loadings, self.gain.mT), 0, 1 - 1e-12)
+
+    def variance(self, asked: Floats) -> Floats:
+        """The posterior variance of asked·u, for loadings of shape (..., n, rank)."""
+        rows, rank = self.loadings.shape[-2:]
+        if rank <= rows:
+            learned = dot(asked @ (self.gain @ self.loadings), asked)
+        else:
+            learned = dot(asked @ self.gain, asked @ self.loadings.mT.copy())
+        return np.maximum(dot(asked, asked) - learned, 0)
 
     def project(self, columns: Floats) -> Floats:
         """The inverse of the rows' covariance, times columns of shape (..., rows, n)."""
@@ -108,7 +122,7 @@ def infer(
 
     `counts` says how often each row counts, 0 for padding; `bad` is its log-density as garbage.
     """
-    usable = counts * (MAX_LOADING / np.maximum(dot(loadings, loadings), MAX_LOADING))
+    usable = counts * manageable(loadings)
     effects = Effects.of(Conditioner.of(loadings, usable), residuals, counts, bad, tail)
     shape = residuals.shape
     kept, weights = np.broadcast_to(counts, shape).copy(), np.broadcast_to(usable, shape).copy()

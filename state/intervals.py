@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import ndtri, stdtrit
 
 from taskmix.state.tasks import Floats
 
@@ -11,6 +11,11 @@ from taskmix.state.tasks import Floats
 TOLERANCE = 0.01
 # Newton's method needs two or three steps; the rest are for bisection between far-apart kinds.
 MAX_STEPS = 60
+# The log-odds of the normal CDF as an odd polynomial, fitted by least squares out to 4.3 deviations. Its
+# tail mass is right to 0.1% at a 90% interval and to 2% at the widest, and it costs a tenth of the real one.
+LOG_ODDS = (1.59510, 0.074168, -0.00074815)
+# The polynomial rises only this far.
+REACH = 7.0
 
 
 def widening(tail: Floats | float, level: float) -> Floats:
@@ -23,31 +28,47 @@ def mixture_interval(
     weights: Floats, means: Floats, deviations: Floats, level: float
 ) -> tuple[Floats, Floats]:
     """Lower and upper bounds for each column of arrays of shape (components, n)."""
-    beyond = (1 - level) / 2
-    return _quantile(weights, means, deviations, beyond), -_quantile(weights, -means, deviations, beyond)
+    centre = np.einsum("kn,kn->n", weights, means)
+    unit = 1 / np.einsum("kn,kn->n", weights, 1 / deviations)
+    # In these units single precision is enough. An upper bound is the lower bound of the mirror image.
+    offsets = np.clip((means - centre) / unit, -1e15, 1e15).astype(np.float32)
+    widths = np.clip(deviations / unit, 1e-15, 1e15).astype(np.float32)
+    single, beyond = weights.astype(np.float32), (1 - level) / 2
+    lower, upper = _quantile(single, offsets, widths, beyond), -_quantile(single, -offsets, widths, beyond)
+    return centre + unit * lower, centre + unit * upper
 
 
 def _quantile(weights: Floats, means: Floats, deviations: Floats, mass: float) -> Floats:
     """Newton's method, which bisects when a step leaves the bracket. Finished columns drop out."""
-    own = means + ndtri(mass) * deviations
-    matters = weights > TOLERANCE * mass / len(weights)
-    low, high = np.where(matters, own, np.inf).min(axis=0), np.where(matters, own, -np.inf).max(axis=0)
-    result: Floats = np.clip((weights * own).sum(axis=0), low, high)
-    active = np.flatnonzero(low < high)
-    guess, low, high = result[active], low[active], high[active]
+    own = means + float(ndtri(mass)) * deviations
+    guess = np.einsum("kn,kn->n", weights, own)
+    own += (guess - own) * (weights < TOLERANCE * mass / len(weights))
+    low, high, sharpness = own.min(axis=0), own.max(axis=0), 1 / deviations
+    result, active = np.empty_like(guess), np.arange(len(guess))
     for _ in range(MAX_STEPS):
-        if not len(active):
-            break
-        weight, deviation = weights[:, active], deviations[:, active]
-        z = np.clip((guess - means[:, active]) / deviation, -30, 30)
-        below = np.maximum((weight * ndtr(z)).sum(axis=0), 1e-300)
-        slope = (weight / deviation * np.exp(-0.5 * z * z)).sum(axis=0) / np.sqrt(2 * np.pi)
+        below, slope = _mass_below(guess, weights, means, sharpness)
         miss = np.log(below / mass)
         low, high = np.where(miss < 0, guess, low), np.where(miss < 0, high, guess)
-        step = guess - miss * below / np.maximum(slope, 1e-200)
+        step = guess - miss * below / slope
         inside = (low <= step) & (step <= high)
         # Convergence is quadratic, so a step from a miss of √TOLERANCE lands within the tolerance.
-        unfinished = np.abs(miss) > np.where(inside, np.sqrt(TOLERANCE), TOLERANCE)
+        unfinished = (np.abs(miss) > np.where(inside, np.sqrt(TOLERANCE), TOLERANCE)) & (low < high)
         result[active] = guess = np.where(inside, step, np.where(unfinished, (low + high) / 2, guess))
-        active, guess, low, high = active[unfinished], guess[unfinished], low[unfinished], high[unfinished]
+        if not len(rest := np.flatnonzero(unfinished)):
+            break
+        active, guess, low, high = active[rest], guess[rest], low[rest], high[rest]
+        weights, means, sharpness = (values.take(rest, axis=1) for values in (weights, means, sharpness))
     return result
+
+
+def _mass_below(point: Floats, weights: Floats, means: Floats, sharpness: Floats) -> tuple[Floats, Floats]:
+    """Each mixture's CDF at a point, and its density there."""
+    first, third, fifth = LOG_ODDS
+    z = np.clip((point - means) * sharpness, -REACH, REACH)
+    square = z * z
+    cdf = 1 / (1 + np.exp(z * (-first - square * (third + fifth * square))))
+    mass = weights * cdf
+    density = np.einsum(
+        "kn,kn,kn->n", mass, (1 - cdf) * sharpness, first + square * (3 * third + 5 * fifth * square)
+    )
+    return mass.sum(axis=0), np.maximum(density, 1e-30)

@@ -117,4 +117,6 @@ def _dependent_rows(
         deviations[:, block.tasks] = found.deviation
         precision[:, block.tasks] = densities.precision(found.misfit, found.rows, model.tail)
         weights[:, block.rows[block.real]] = padded[:, block.real]
+    pooled = weights * (residuals * (model.noise / model.background.noise)[:, None]) ** 2
+    likelihood -= densities.overreach(tasks.sums(pooled.T).T, tasks.sums(weights.T).T)
     return likelihood, weights, deviations, precision

@@ -116,6 +116,5 @@ def _own_deviation(model: Model, tasks: Tasks, queries: Rows, posterior: Posteri
             given = Conditioner.of(loadings[which, place], weights)
             ask = asked[which[:, None], numbers]
             shift[kind[:, None], numbers] = dot(ask, posterior.deviations[block.tasks[place], kind, None])
-            learned = dot(ask @ given.gain, ask @ given.loadings.mT)
-            variance[kind[:, None], numbers] = np.maximum(dot(ask, ask) - learned, 0)
+            variance[kind[:, None], numbers] = given.variance(ask)
     return shift, variance

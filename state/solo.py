@@ -20,6 +20,8 @@ from taskmix.state.tasks import Floats, Rows, Tasks
 # The ratios of signal to noise variance that are averaged over, and a prior that favours the modest ones.
 SIGNAL = 10.0 ** np.arange(-1, 9)
 SIGNAL_LOG_PRIOR = -0.25 * np.abs(np.log(SIGNAL))
+# With no model to give units, two rows that happen to lie close would yield a wild slope. Their mean is safer.
+LEAST_SLOPE_ROWS = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +53,22 @@ def fit_solo(model: Model | None, tasks: Tasks, queries: Rows, level: float) -> 
     asked = _design(prior, queries)
     shift, misfit = np.zeros((len(tasks), design.shape[1])), np.zeros(len(tasks))
     variance = np.ones(len(asked))
+    # The prior expects as much noise as the pool has. Each row beyond the columns speaks for the task's own
+    # noise and weakens that tenfold, so an exact line is answered exactly.
+    doubt = BACKGROUND_TAIL * 0.1 ** np.clip(rows + prior.spent_rows - design.shape[1], 0, 8)
     for block in blocks_of(tasks):
         root = np.sqrt(tasks.row_weights[block.rows] * block.real)
         ridge = _Ridge.of(
-            design[block.rows] * root[..., None], residuals[block.rows] * root, rows[block.tasks]
+            design[block.rows] * root[..., None],
+            residuals[block.rows] * root,
+            rows[block.tasks],
+            doubt[block.tasks],
         )
         shift[block.tasks], misfit[block.tasks] = ridge.shift, ridge.misfit
         _add_uncertainty(variance, ridge, block, queries, asked)
 
     freedom = BACKGROUND_TAIL + rows
-    noise = prior.noise * np.sqrt(misfit / freedom + BACKGROUND_TAIL / freedom) * widening(freedom + 1, level)
+    noise = prior.noise * np.sqrt((misfit + doubt) / freedom) * widening(freedom + 1, level)
     shift *= prior.noise[:, None]
     coefficients = prior.coefficients + shift[:, 1:] * prior.inverse_scale
     return Solo(
@@ -90,6 +98,7 @@ def _from_own_rows(tasks: Tasks) -> _Prior:
     mean = tasks.sums(weights * values) / rows
     scale = np.sqrt(tasks.sums(weights * (values - mean[tasks.owner]) ** 2) / rows)
     scale[scale <= 1e-12 * np.abs(mean) + 1e-60] = 0
+    scale[rows[:, 0] < LEAST_SLOPE_ROWS, 1:] = 0
     noise = np.where(scale[:, 0] > 0, scale[:, 0], np.maximum(np.abs(mean[:, 0]), 1))
     return _Prior(
         mean[:, 1:], _inverse(scale[:, 1:]), np.zeros(tasks.features), mean[:, 0], noise, spent_rows=1
@@ -122,19 +131,19 @@ class _Ridge:
     unseen: Floats  # (tasks,): and along any other direction
 
     @classmethod
-    def of(cls, design: Floats, residuals: Floats, rows: Floats) -> _Ridge:
+    def of(cls, design: Floats, residuals: Floats, rows: Floats, doubt: Floats) -> _Ridge:
         left, singular, directions = np.linalg.svd(design, full_matrices=False)
         along = (residuals[:, None] @ left)[:, 0]
         across = residuals - (left @ along[..., None])[..., 0]
         kept = 1 / (1 + SIGNAL[:, None, None] * singular**2)  # (signals, tasks, m)
         misfit = dot(kept, along**2) + dot(across, across)
-        evidence = 0.5 * np.log(kept).sum(axis=-1) - (BACKGROUND_TAIL + rows) / 2 * np.log(
-            BACKGROUND_TAIL + misfit
-        )
+        evidence = 0.5 * np.log(kept).sum(axis=-1) - (BACKGROUND_TAIL + rows) / 2 * np.log(doubt + misfit)
         odds, _ = normalise(evidence + SIGNAL_LOG_PRIOR[:, None])
         seen = np.einsum("st,s,stm->tm", odds, SIGNAL, kept)
         shift = ((seen * singular * along)[:, None] @ directions)[:, 0]
-        return cls(shift, (odds * misfit).sum(axis=0), directions, seen, np.exp(np.log(SIGNAL) @ odds))
+        unseen = np.exp(np.log(SIGNAL) @ odds)
+        seen = np.where(singular > 1e-9 * singular[:, :1], seen, unseen[:, None])
+        return cls(shift, (odds * misfit).sum(axis=0), directions, seen, unseen)
 
 
 def _add_uncertainty(variance: Floats, ridge: _Ridge, block: Block, queries: Rows, asked: Floats) -> None:

@@ -133,9 +133,6 @@ class Refiner(Protocol):
     def price(self, mixture: Mixture) -> Floats:
         """The log-likelihood that each kind must earn to be kept."""
 
-    def propose(self, fit: Fit, rng: np.random.Generator) -> Mixture:
-        """A mixture with more kinds, placed where some may be missing."""
-
 
 def to_model(mixture: Mixture, frame: Frame) -> Model:
     """The mixture in the user's units."""

@@ -12,12 +12,12 @@ import numpy as np
 
 from taskmix.state.errors import TooLittleData
 from taskmix.state.estimation.clustering import cluster_heavy
-from taskmix.state.estimation.mixture import Mixture, from_model, to_model
+from taskmix.state.estimation.mixture import Fit, Mixture, from_model, to_model
 from taskmix.state.estimation.proposals import random_kinds
 from taskmix.state.estimation.refinement import PlainRefiner
 from taskmix.state.estimation.regression import classify_and_regress
 from taskmix.state.estimation.selection import MAX_KINDS, prune, score, select
-from taskmix.state.estimation.structure import Search, varies
+from taskmix.state.estimation.structure import Search
 from taskmix.state.estimation.subspace import estimate_subspace
 from taskmix.state.estimation.whitening import Whitened, whiten
 from taskmix.state.model import Model, Stage, Training
@@ -106,8 +106,7 @@ def _refine(
 
     search = Search(data, rng) if options.spread == "auto" else None
     with journal.stage("selection") as record:
-        # Where one kind with spread does about as well as these, more of them would only tile it, slowly.
-        outclassed = search is not None and search.rivals(first) and varies(data, first, rng)
+        outclassed = search is not None and search.outclasses(first)
         fit = first if outclassed else prune(plain, select(plain, first, rng), most)
         fit = plain.refine(fit.mixture, 0 if outclassed else LAST_STEPS, exact=True)
         record(removed_tasks=_outliers(fit), note=_describe(fit.mixture))

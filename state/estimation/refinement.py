@@ -14,7 +14,6 @@ import numpy as np
 from taskmix.state.blocks import blocks_of
 from taskmix.state.densities import BACKGROUND_SIZES, bad_row_log_density, normalise
 from taskmix.state.estimation.mixture import Fit, Mixture
-from taskmix.state.estimation.proposals import propose
 from taskmix.state.estimation.whitening import Whitened
 from taskmix.state.tasks import Floats, Ints
 
@@ -88,9 +87,6 @@ class PlainRefiner:
         """BIC's charge for a kind's line, noise and weight, by the tasks that the kind itself holds."""
         tasks = np.maximum(mixture.weights * len(self.data.tasks), LEAST_PAYING_TASKS)
         return (self.data.columns + 2) / 2 * np.log(tasks)
-
-    def propose(self, fit: Fit, rng: np.random.Generator) -> Mixture:
-        return propose(self.data, fit, rng)
 
     def _expect(self, mixture: Mixture) -> _Sums:
         kinds = len(mixture)

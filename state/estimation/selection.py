@@ -8,6 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from taskmix.state.estimation.mixture import Fit, Mixture, Refiner
+from taskmix.state.estimation.proposals import propose
+from taskmix.state.tasks import Mask
 
 MAX_KINDS = 64
 # EM steps after each change. They need only show whether the change was good.
@@ -16,6 +18,8 @@ TRIAL_STEPS = 30
 GROWTH_ROUNDS = 6
 # The log-likelihood that tasks differing in noise level must earn: a likelihood-ratio test at about 1%.
 TAIL_PRICE = 3.0
+# A kind is far at this many pooled noises from the pooled regression, and small below this weight.
+FAR, SMALL = 5.0, 0.15
 
 
 def score(refiner: Refiner, fit: Fit) -> float:
@@ -24,12 +28,12 @@ def score(refiner: Refiner, fit: Fit) -> float:
     return float(fit.likelihood @ refiner.data.trust - price)
 
 
-def select(refiner: Refiner, fit: Fit, rng: np.random.Generator, rounds: int = GROWTH_ROUNDS) -> Fit:
+def select(refiner: Refiner, fit: Fit, rng: np.random.Generator) -> Fit:
     """Add kinds and prune again, for as long as that improves the score."""
-    for _ in range(rounds):
+    for _ in range(GROWTH_ROUNDS):
         if len(fit.mixture) >= MAX_KINDS:
             break
-        grown = prune(refiner, refiner.refine(refiner.propose(fit, rng), TRIAL_STEPS))
+        grown = prune(refiner, refiner.refine(propose(refiner.data, fit, rng), TRIAL_STEPS))
         gain = score(refiner, grown) - score(refiner, fit)
         if gain > 0:
             fit = grown
@@ -41,6 +45,9 @@ def select(refiner: Refiner, fit: Fit, rng: np.random.Generator, rounds: int = G
 def prune(refiner: Refiner, fit: Fit, most: int = MAX_KINDS) -> Fit:
     """Take kinds away while that improves the score, or while there are more than `most`."""
     while len(fit.mixture) > 1:
+        if (garbage := _garbage(fit.mixture)).any():
+            fit = refiner.refine(fit.mixture.take(~garbage), TRIAL_STEPS)
+            continue
         moves = sorted(_reductions(refiner, fit), key=lambda move: move[0])
         sure = [move for move in moves if move[0] < 0]
         optional = not sure and len(fit.mixture) <= most
@@ -52,6 +59,14 @@ def prune(refiner: Refiner, fit: Fit, most: int = MAX_KINDS) -> Fit:
             break
         fit = smaller
     return fit
+
+
+def _garbage(mixture: Mixture) -> Mask:
+    """Small kinds far from all the rest, whose noise gives them away: a wrong unit, or a stuck value."""
+    far = np.vecdot(mixture.lines, mixture.lines) + mixture.noise**2 > FAR**2
+    relative = mixture.noise / mixture.typical_noise
+    garbage: Mask = far & ((relative > FAR) | (relative < 1 / FAR**2)) & (mixture.weights < SMALL)
+    return garbage
 
 
 # What the score would lose, the kind that goes, and the kind that takes its place or -1 for all others.

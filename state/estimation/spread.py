@@ -19,6 +19,8 @@ ROUND_PRIOR_TASKS = 3.0
 SHARED_PRIOR_TASKS = 30.0
 # The most directions of spread, which bounds the cost of an answer and the size of a model.
 MAX_RANK = 40
+# The most that a spread may exceed its noise by. Beyond this, double precision loses the noise.
+MAX_SIZE = 1e4
 # Up to this many columns the search starts from a full spread; beyond, from the directions that stand out.
 FULL_COLUMNS = 16
 # Chance earns about a quarter for each number of a full spread, half of whose directions come out as zero,
@@ -72,12 +74,20 @@ def improve(mixture: Mixture, evidence: Evidence, noise: Floats) -> Floats:
     if len(spread) == 1:
         information, scatter = information.sum(axis=0)[None], scatter.sum(axis=0)[None]
     if intercept_only(spread):
-        return spread * np.sqrt((scatter[:, :1, :1] + 1e-12) / (information[:, :1, :1] + 1e-12))
+        return _capped(
+            spread * np.sqrt((scatter[:, :1, :1] + 1e-12) / (np.abs(information[:, :1, :1]) + 1e-12))
+        )
     if mixture.rank == spread.shape[1]:
         prior_information, prior_scatter = _prior(mixture)
         information, scatter = information + prior_information, scatter + prior_scatter
     root, inverse_root = _roots(information)
-    return inverse_root @ _roots(inverse_root @ scatter @ inverse_root)[0] @ root @ spread
+    return _capped(inverse_root @ _roots(inverse_root @ scatter @ inverse_root)[0] @ root @ spread)
+
+
+def _capped(spread: Floats) -> Floats:
+    size = np.linalg.norm(spread, axis=(1, 2), keepdims=True)
+    capped: Floats = spread * (MAX_SIZE / np.maximum(size, MAX_SIZE))
+    return capped
 
 
 def _prior(mixture: Mixture) -> tuple[Floats, Floats]:

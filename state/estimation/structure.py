@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from taskmix.state.estimation import spread
-from taskmix.state.estimation.mixture import Fit, Mixture
-from taskmix.state.estimation.proposals import CLIP, assign, scatter
-from taskmix.state.estimation.selection import TRIAL_STEPS, prune, score, select
+from taskmix.state.estimation.mixture import Fit, Mixture, to_model
+from taskmix.state.estimation.proposals import CLIP, assign, divide, scatter
+from taskmix.state.estimation.selection import TRIAL_STEPS, prune, score
 from taskmix.state.estimation.variation import VariedRefiner
-from taskmix.state.estimation.whitening import Whitened
+from taskmix.state.estimation.whitening import Frame, Whitened
+from taskmix.state.options import PredictOptions
+from taskmix.state.prediction import predict
 from taskmix.state.tasks import Tasks
 
 FIRST_TAIL = 14.0
@@ -24,7 +26,7 @@ SUSPICIOUS = 4.0
 # So is a direction of this strength, where chance gives 1.
 SUSPICIOUS_STRENGTH = 1.3
 # Rounds of dividing kinds. Each adds up to two.
-GROWTH_ROUNDS = 3
+GROWTH_ROUNDS = 6
 # The search runs on a sample of at most this many tasks for each column. Its result is refined on all.
 TASKS_PER_COLUMN = 400
 # Kinds without spread can hide it by tiling it. That shows as kinds which lie flatter than this, as the
@@ -33,7 +35,12 @@ FLAT, FEW_TASKS = 0.15, 100
 # Spread rivals a set of kinds when it earns this share of what they earn over the pooled regression.
 RIVAL_SHARE = 0.8
 # Of kinds that tile, only this many, the heaviest, are worth starting from.
-TILES = 6
+TILES = 8
+# Dividing goes on while it cuts the few-shot error by this share. Likelihood alone would keep adding kinds
+# that describe the shape of the noise and predict nothing.
+WORTHWHILE = 0.003
+# The few-shot error is that of predicting a task's other rows from at most this many.
+SHOTS = 5
 
 
 def varies(data: Whitened, fit: Fit, rng: np.random.Generator) -> bool:
@@ -90,16 +97,18 @@ class Search:
         pooled = Mixture.of(np.zeros((1, self.data.columns)), np.array([0.7]), np.ones(1))
         return _with_spread(self.refiner, pooled, shared=True)
 
-    def rivals(self, plain: Fit, share: float = RIVAL_SHARE) -> bool:
-        """Whether one kind with spread explains the tasks about as well as these kinds without."""
-        if self.data.columns > spread.FULL_COLUMNS or not (
-            _tiles(plain) or varies(self.data, plain, self.rng)
-        ):
+    def outclasses(self, plain: Fit) -> bool:
+        """Whether tasks so plainly vary that more kinds without spread would only tile it, slowly."""
+        if self.data.columns > spread.FULL_COLUMNS or not varies(self.data, plain, self.rng):
             return False
+        return (_tiles(plain) and len(plain.mixture) > TILES) or self._rivals(plain)
+
+    def _rivals(self, plain: Fit) -> bool:
+        """Whether one kind with spread explains the tasks about as well as these kinds without."""
         pooled = self.refiner.data.background[0]
         ordinary = self.refiner.data.trust * (1 - plain.outlier[self.sample])
         gain = (self.single.likelihood - pooled) @ ordinary
-        return bool(gain > share * (plain.likelihood[self.sample] - pooled) @ ordinary)
+        return bool(gain > RIVAL_SHARE * (plain.likelihood[self.sample] - pooled) @ ordinary)
 
     def called_for(self, first: Fit, grown: Fit) -> bool:
         """Whether kinds without spread, as first found and after adding more, leave room for it."""
@@ -109,13 +118,12 @@ class Search:
     def run(self, plain: Fit, most: int) -> tuple[Fit, float]:
         """The best mixture grown from one kind or from those found without spread, and its score."""
         refiner, starts, kinds = self.refiner, [self.single], plain.mixture
-        if len(kinds) > 1 and not self.rivals(plain, 0.95):
-            if self.rivals(plain):
-                kinds = kinds.take(np.argsort(-kinds.weights)[:TILES])
+        if len(kinds) > 1 and (self.data.columns > spread.FULL_COLUMNS or not self._rivals(plain)):
+            kinds = kinds.take(np.argsort(-kinds.weights)[: TILES if _tiles(plain) else None])
             starts += [prune(refiner, _with_spread(refiner, kinds, shared)) for shared in (True, False)]
         fit = max(starts, key=lambda start: score(refiner, start))
         if most > 1:
-            fit = select(refiner, fit, self.rng, GROWTH_ROUNDS)
+            fit = _grow(refiner, fit, self.rng)
         fit = _simplest(refiner, prune(refiner, fit, most))
         if len(self.sample) < len(self.data.tasks):
             refiner = VariedRefiner(self.data)
@@ -135,6 +143,37 @@ def _with_spread(refiner: VariedRefiner, plain: Mixture, shared: bool) -> Fit:
     return max(fits, key=lambda fit: score(refiner, fit))
 
 
+def _grow(refiner: VariedRefiner, fit: Fit, rng: np.random.Generator) -> Fit:
+    trial = _FewShot(refiner.data, fit, rng)
+    error = trial.error(fit.mixture)
+    for _ in range(GROWTH_ROUNDS):
+        grown = prune(refiner, refiner.refine(divide(refiner.data, fit, rng), TRIAL_STEPS))
+        before, error = error, trial.error(grown.mixture)
+        if score(refiner, grown) <= score(refiner, fit) or error > before * (1 + WORTHWHILE):
+            break
+        fit = grown
+        if error >= before * (1 - WORTHWHILE):
+            break
+    return fit
+
+
+class _FewShot:
+    """The ordinary tasks, each cut into a few rows to learn from and the rest to predict."""
+
+    def __init__(self, data: Whitened, fit: Fit, rng: np.random.Generator) -> None:
+        tasks = data.tasks.take((fit.outlier < 0.5) & (data.trust > 0.5))
+        order = np.lexsort((rng.random(len(tasks.y)), tasks.owner))
+        tasks = Tasks(x=tasks.x[order], y=tasks.y[order], offsets=tasks.offsets)
+        position = np.arange(len(tasks.y)) - tasks.offsets[tasks.owner]
+        shown = position < np.minimum(tasks.sizes - 1, SHOTS)[tasks.owner]
+        self.shown, self.asked = tasks.keep_rows(shown), tasks.keep_rows(~shown & (position < 3 * SHOTS))
+
+    def error(self, mixture: Mixture) -> float:
+        model = to_model(mixture, Frame.identity(self.shown.features))
+        misses = predict(model, self.shown, self.asked, PredictOptions()).prediction - self.asked.y
+        return float(np.linalg.norm(np.clip(misses, -CLIP, CLIP)))
+
+
 def _simplest(refiner: VariedRefiner, fit: Fit) -> Fit:
     """Drop each part of the variation that doesn't pay its way."""
 
@@ -151,7 +190,7 @@ def _simplest(refiner: VariedRefiner, fit: Fit) -> Fit:
     intercept[:, 0, 0] = np.linalg.norm(fit.mixture.spread[:, 0], axis=1) + 1e-3
     if better(SHORT_STEPS, spread=intercept):
         better(SHORT_STEPS, spread=intercept[:1, :, :0])
-    # Directions go without a refit, so only those that held nothing do: a shrunk one predicts better than none.
+    # With no refit, only directions that held nothing can go: a shrunk one predicts better than none.
     while fit.mixture.rank > 1 and better(
         0, spread=spread.strongest(fit.mixture.spread, fit.mixture.rank // 2)
     ):

@@ -11,10 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from taskmix.state.blocks import blocks_of
-from taskmix.state.densities import bad_row_log_density, log_density, normalise, precision
-from taskmix.state.effects import Conditioner, dot, infer
+from taskmix.state.densities import bad_row_log_density, log_density, normalise, overreach, precision
+from taskmix.state.effects import Conditioner, dot, infer, manageable
 from taskmix.state.estimation.mixture import Fit, Mixture
-from taskmix.state.estimation.proposals import divide
 from taskmix.state.estimation.spread import Evidence, improve, spread_price
 from taskmix.state.estimation.whitening import Whitened
 from taskmix.state.tasks import Floats, Ints
@@ -30,7 +29,7 @@ NEGLIGIBLE = 1e-3
 # A block's arrays, for each kind, hold about this many numbers at most.
 BLOCK_VALUES = 1 << 17
 # Garbage rows are looked for afresh after this many steps.
-SCREEN_STEPS = 15
+SCREEN_STEPS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +42,7 @@ class _Block:
 
 @dataclass(frozen=True, eq=False)
 class _Screened:
-    """Tasks without their garbage rows, rotated into no more rows than columns, which changes no likelihood."""
+    """Tasks without their garbage rows, rotated into no more rows than columns: the likelihood is the same."""
 
     tasks: Ints  # (n,)
     values: Floats  # (n, width, columns + 1)
@@ -87,26 +86,26 @@ class VariedRefiner:
         return self._expect(mixture, [_screen(mixture, block) for block in self.blocks])
 
     def price(self, mixture: Mixture) -> Floats:
-        """Half of BIC's charge for a kind's line, which is shrunk, and AIC's for its part of the spread."""
+        """Half of BIC's charge for a kind's line, which is shrunk, but at least AIC's; and its spread's."""
         tasks = mixture.weights * len(self.data.tasks)
-        line = (self.data.columns + 2) * np.maximum(LINE_RATE * np.log(np.maximum(tasks, 1)), 1)
+        line = (self.data.columns + 2) * np.maximum(np.log(np.maximum(tasks, 1)) / 4, 1)
         return line + spread_price(mixture, tasks)
-
-    def propose(self, fit: Fit, rng: np.random.Generator) -> Mixture:
-        return divide(self.data, fit, rng)
 
     def _expect(self, mixture: Mixture, blocks: list[_Screened]) -> Evidence:
         kinds, contrasts = len(mixture), _contrasts(mixture)
         evidence = Evidence.empty(kinds, self.data.columns, len(mixture.outliers), len(TAILS))
         for block in blocks:
             values, trust = block.values, self.data.trust[block.tasks]
-            given = Conditioner.of(_loadings(mixture, values), np.ones(values.shape[:2]))
+            loadings = _loadings(mixture, values)
+            given = Conditioner.of(loadings, manageable(loadings))
             residuals = _residuals(contrasts, values)
             deviation = given.deviation(residuals)
             remainder = given.remainder(residuals, deviation)
-            misfit = dot(remainder, remainder) + dot(deviation, deviation)
+            pulls = given.weights * remainder
+            misfit = dot(pulls, remainder) + dot(deviation, deviation)
             likelihood = log_density(misfit, block.rows, mixture.tail) - 0.5 * given.log_det + block.garbage
             likelihood -= np.log(mixture.noise)[:, None] * block.rows
+            likelihood -= overreach(dot(residuals, residuals) * mixture.noise[:, None] ** 2, block.rows)
             joint = (
                 np.vstack([likelihood, self.data.background[:, block.tasks]]) + mixture.log_shares[:, None]
             )
@@ -115,11 +114,9 @@ class VariedRefiner:
             evidence.tasks += membership.sum(axis=1)
             weights = np.where(membership[:kinds] > NEGLIGIBLE, membership[:kinds] * trust, 0)
             evidence.rows += weights @ block.rows
-            if mixture.tail is not None:
-                evidence.tails += [np.vdot(weights, log_density(misfit, block.rows, tail)) for tail in TAILS]
-            _add_moments(
-                evidence, given, values, remainder, weights, precision(misfit, block.rows, mixture.tail)
-            )
+            for place in _nearby(mixture.tail):
+                evidence.tails[place] += np.vdot(weights, log_density(misfit, block.rows, TAILS[place]))
+            _add_moments(evidence, given, values, pulls, weights, precision(misfit, block.rows, mixture.tail))
         return evidence
 
     def _maximise(self, mixture: Mixture, evidence: Evidence) -> Mixture:
@@ -133,16 +130,23 @@ class VariedRefiner:
         contrasts = np.column_stack([-lines, np.ones(len(lines))])
         squares = np.einsum("ki,kij,kj->k", contrasts, evidence.moments, contrasts)
         noise = mixture.noise_from(np.maximum(squares, 0), evidence.rows, self.data.least_noise)
+        # Kinds that vary cover ordinary-sized misfits themselves, and answer them better than no kind does.
+        tasks = evidence.tasks.copy()
+        tasks[len(mixture)] = 0
         return replace(
-            mixture.reweighted(evidence.tasks),
+            mixture.reweighted(tasks),
             lines=lines,
             noise=noise,
             spread=improve(mixture, evidence, noise),
-            tail=None if mixture.tail is None else TAILS[int(evidence.tails.argmax())],
+            tail=mixture.tail and TAILS[max(_nearby(mixture.tail), key=lambda place: evidence.tails[place])],
         )
 
 
-LINE_RATE = 0.25
+def _nearby(tail: float | None) -> range:
+    """The places in TAILS that one step may move to."""
+    if tail is None:
+        return range(0)
+    return range(max(TAILS.index(tail) - 1, 0), min(TAILS.index(tail) + 2, len(TAILS)))
 
 
 def _line_prior(mixture: Mixture, evidence: Evidence) -> Floats:
@@ -157,7 +161,7 @@ def _add_moments(
     evidence: Evidence,
     given: Conditioner,
     values: Floats,
-    remainder: Floats,
+    pulls: Floats,
     weights: Floats,
     precisions: Floats,
 ) -> None:
@@ -168,13 +172,14 @@ def _add_moments(
         rows, weight, heeded = values[members], weight[members], (weight * precisions[kind])[members]
         if shared is None:
             projected = rows - given.loadings[kind, members] @ (given.gain[kind, members] @ rows)
+            projected *= given.weights[kind, members, :, None]
         else:
             projected = shared[members]
         flat = rows.reshape(-1, side).T
         evidence.moments[kind] += flat @ (projected * heeded[:, None, None]).reshape(-1, side)
         evidence.information[kind] += (flat @ (projected * weight[:, None, None]).reshape(-1, side))[:-1, :-1]
-        pulls = (remainder[kind, members, None] @ rows)[:, 0, :-1]
-        evidence.scatter[kind] += (pulls * heeded[:, None]).T @ pulls
+        scores = (pulls[kind, members, None] @ rows)[:, 0, :-1]
+        evidence.scatter[kind] += (scores * heeded[:, None]).T @ scores
 
 
 def _contrasts(mixture: Mixture) -> Floats:
@@ -198,6 +203,9 @@ def _infer(mixture: Mixture, block: _Block) -> tuple[Floats, Floats]:
     _, likelihood, weights = infer(
         _loadings(mixture, block.values), residuals, block.counts, bad, mixture.tail
     )
+    likelihood -= overreach(
+        dot(weights * residuals, residuals) * mixture.noise[:, None] ** 2, weights.sum(axis=-1)
+    )
     return likelihood - log_noise * block.counts.sum(axis=1), weights
 
 
@@ -205,8 +213,8 @@ def _screen(mixture: Mixture, block: _Block) -> _Screened:
     """Leave out the rows that are garbage under a task's likeliest kind."""
     likelihood, weights = _infer(mixture, block)
     best = (likelihood + np.log(mixture.weights)[:, None]).argmax(axis=0)
-    weights = weights[best, np.arange(len(best))]
-    values, kept = block.values * np.sqrt(weights)[..., None], weights > 0
+    kept = weights[best, np.arange(len(best))] > 0
+    values = block.values * kept[..., None]
     if values.shape[1] > values.shape[2]:
         values = np.linalg.qr(values, mode="r")
     return _Screened(block.tasks, values, kept.sum(axis=1) * 1.0, dot(block.counts - kept, block.bad))

@@ -44,6 +44,11 @@ class Frame:
     inverse: Floats  # (dimensions, features): transform's left inverse
     pooled: Background
 
+    @classmethod
+    def identity(cls, features: int) -> Frame:
+        zeros, eye = np.zeros(features), np.eye(features)
+        return cls(zeros, np.ones(features), eye, eye, Background(zeros, 0.0, 1.0))
+
 
 @dataclass(frozen=True, eq=False)
 class Whitened:

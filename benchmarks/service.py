@@ -149,9 +149,12 @@ class Bench:
             speed = self.speed(connection, [service], tasks, watch=watch)
             tasks = int(tasks * self.scale)
             rig.wait_for(lambda: watch() or service.metric("trainer_tasks") >= tasks)
-            before = service.refits()
-            rig.backlog(connection, islice(self.load.single(), PARTITIONS), PARTITIONS)  # a reason to refit
-            rig.wait_for(lambda: watch() or service.refits() > before)
+            for _ in range(2):  # the first to end may have begun before the last task came
+                before = service.refits()
+                rig.backlog(
+                    connection, islice(self.load.single(), PARTITIONS), PARTITIONS
+                )  # a reason to refit
+                rig.wait_for(lambda before=before: watch() or service.refits() > before)
         return tasks, tasks / speed.rate, max(peaks) / 2**20
 
     def growth(self):

@@ -25,7 +25,7 @@ from taskmix.stream.records import Topic
 from taskmix.stream.wire.packed import encode_packed
 
 FEATURES, KINDS, ROWS, QUERIES = 32, 8, 8, 8
-COMMIT_MS = 100
+COMMIT_MS, LINGER_MS = 100, 5
 POOL_TASKS = 20_000  # tasks repeat after this many, under new ids
 DEADLINE_SECONDS = 600
 
@@ -82,8 +82,12 @@ class Process:
         total = 0
         with suppress(OSError, IndexError):  # a refit may end at any moment
             total += int(Path(f"/proc/{self.pid}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+            command = Path(f"/proc/{self.pid}/cmdline").read_bytes()
             for children in Path(f"/proc/{self.pid}/task").glob("*/children"):
-                total += sum(Process(int(child)).peak_bytes() for child in children.read_text().split())
+                for child in children.read_text().split():
+                    # Until it has become another program, a child reports its parent's memory.
+                    if Path(f"/proc/{child}/cmdline").read_bytes() != command:
+                        total += Process(int(child)).peak_bytes()
         return total
 
     def metric(self, name):
@@ -168,7 +172,7 @@ def latencies(connection, values, rate, seconds, partitions):
 
     Counting from when it was due charges a stalled sender's wait too. The first second is a warm-up.
     """
-    producer = _producer(connection, **{"linger.ms": 5})
+    producer = _producer(connection, **{"linger.ms": LINGER_MS})
     options = {"group.id": "reader", "enable.auto.commit": False, "fetch.wait.max.ms": 20}
     consumer = confluent_kafka.Consumer({"bootstrap.servers": connection.bootstrap, **options})
     with Tail(connection, Topic.PREDICTIONS) as tail:
@@ -179,7 +183,10 @@ def latencies(connection, values, rate, seconds, partitions):
     missing = total
     while missing:
         while sent < min(total, (time.monotonic() - start) * rate):
-            producer.produce(connection.topic(Topic.TASKS), next(values), b"%d" % sent, sent % partitions)
+            partition = (
+                int(sent / rate * 1000 / LINGER_MS) % partitions
+            )  # one request to the broker at a time
+            producer.produce(connection.topic(Topic.TASKS), next(values), b"%d" % sent, partition)
             sent += 1
         producer.poll(0)
         numbers = np.array([int(reply.key()) for reply in consumer.consume(5_000, 0.004)], int)

@@ -102,14 +102,15 @@ class _Leader:
         self._save()
 
     def _absorb(self) -> None:
-        for tp, position in self._reader.positions().items():
-            if position < self._trainer.offsets.get(self._places[tp], 0):  # the reader had to start again
-                del self._trainer.offsets[self._places[tp]]
         for record in self._reader.poll(STEP_SECONDS, POLL_RECORDS):
             skipped = self._trainer.status.skipped
             self._trainer.absorb(record)
             self._session.context.metrics.count_skipped(record.topic, self._trainer.status.skipped - skipped)
             self._metrics.input_bytes.inc(len(record.value or b""))
+        # The reader also passes markers, whose expiry is no loss, and goes back if a topic was made anew.
+        positions = {self._places[tp]: offset for tp, offset in self._reader.positions().items()}
+        if positions != self._trainer.offsets:
+            self._trainer.offsets, self._trainer.unsaved = positions, True
 
     def _refit(self) -> None:
         if outcome := self._refitter.poll():

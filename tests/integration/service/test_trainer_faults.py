@@ -16,6 +16,7 @@ from tests.integration.service.faults import (
     in_refit,
 )
 from tests.integration.service.ledger import Audit
+from tests.integration.service.serving import until
 
 EAGER = ("--refit-seconds", 0.5, "--checkpoint-seconds", 0.2, "--k", 3, "--reservoir-tasks", 300)
 
@@ -161,10 +162,16 @@ def test_summaries_that_expired_are_reported_and_the_checkpoint_is_kept(fleet, l
     trainer = fleet.start("trainer")
     send_and_commit(5)
     trainer.await_metric("taskmix_trainer_tasks", 5)
+    until(lambda: trainer.metric("taskmix_trainer_lag") == 0, "the trainer to pass the last marker")
+    assert trainer.stop() == 0
+    expire(connection, Topic.SUMMARIES)  # all of which it has read
+    send_and_commit(1)
+    assert trainer.start().await_metric("taskmix_trainer_tasks", 6) == 6
+    assert "RECORDS LOST" not in trainer.log
     assert trainer.stop() == 0
     send_and_commit(3)
     expire(connection, Topic.SUMMARIES)
     trainer.start().await_log(r"RECORDS LOST: offsets .* of \S+summaries")
     send_and_commit(2)
-    assert trainer.await_metric("taskmix_trainer_tasks", 7) == 7
+    assert trainer.await_metric("taskmix_trainer_tasks", 8) == 8
     assert trainer.metric("taskmix_expired_offsets_total", topic="summaries") == 1

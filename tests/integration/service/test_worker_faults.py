@@ -139,6 +139,7 @@ def test_expired_offsets_are_reported_and_work_goes_on_with_its_state(fleet, led
     append = {"task_id": "store", "x": [[1.0]], "y": [2.0], "append": True}
     worker = fleet.start("worker")
     ledger.ask(append)
+    assert ledger.audit() == Audit()
     assert worker.stop() == 0
     ledger.send({"task_id": "expires"}, partition=1)
     ledger.flush()

@@ -76,11 +76,14 @@ def ageing() -> Iterator[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tasks", type=int, default=1_000_000, help="the cap; a million need 7 GiB")
-    cap = parser.parse_args().tasks
+    parser.add_argument(
+        "--tasks", type=int, default=1_000_000, help="in the first run; the others hold a tenth"
+    )
+    many = parser.parse_args().tasks
+    few, full = many // 10, row_cap(GrowOptions().window_rows, FEATURES)
     print("| tasks sent | rows each | held | evicted | memory taken | bytes a task |")
     print("| --- | --- | --- | --- | --- | --- |")
-    for sent, rows in ((cap, 8), (3 * cap // 2, 8), (cap, row_cap(GrowOptions().window_rows, FEATURES))):
+    for sent, cap, rows in ((many, many, 8), (2 * few, few, 8), (few, few, full)):
         with get_context("spawn").Pool(1) as fresh:  # a process that has freed no memory to reuse
             print(fresh.apply(fill, (sent, cap, rows)), flush=True)
     print("\n| rows that the task already has | µs an append |\n| --- | --- |")

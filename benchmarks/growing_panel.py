@@ -49,13 +49,6 @@ def arrival_order(tasks: Tasks) -> Ints:
     return np.lexsort((turn[tasks.owner], np.arange(len(tasks.y)) - tasks.offsets[tasks.owner]))
 
 
-def with_last_label(tasks: Tasks) -> Tasks:
-    """The previous row's label as one more feature. A task's first row, which has none, is dropped."""
-    later = np.arange(len(tasks.y)) > tasks.offsets[tasks.owner]
-    lagged = Tasks(np.column_stack([tasks.x, np.roll(tasks.y, 1)]), tasks.offsets, tasks.y).keep_rows(later)
-    return lagged.take(lagged.sizes > 0)
-
-
 def messages(tasks: Tasks, order: Ints) -> Iterator[Message]:
     """For each row, a query and then an append."""
     for row in order:
@@ -161,18 +154,14 @@ def compare(panel: str, tasks: Tasks, driver: Driver) -> list[Floats]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("panels", nargs="*", help="default: all")
-    parser.add_argument(
-        "--last-label", action="store_true", help="give everyone the previous label as a feature"
-    )
     parser.add_argument("--kafka", action="store_true", help="through `taskmix serve` on a real broker")
     options, curves = parser.parse_args(), {}
     print("| panel, tasks | rows |", " | ".join(CONTENDERS), "|\n" + "| --- " * 7 + "|")
     with ExitStack() as stack:
         driver = partial(on_kafka, stack.enter_context(Broker()).bootstrap) if options.kafka else in_process
         for panel in options.panels or PANELS:
-            tasks = load(RECIPES[panel])
-            curves[panel] = compare(panel, with_last_label(tasks) if options.last_label else tasks, driver)
-    if not (options.panels or options.last_label or options.kafka):
+            curves[panel] = compare(panel, load(RECIPES[panel]), driver)
+    if not (options.panels or options.kafka):
         draw(curves)
 
 

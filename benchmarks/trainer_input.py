@@ -17,9 +17,8 @@ from taskmix.stream.worker import Worker
 
 COMMITS_A_SECOND = 10
 RATES = (1_000, 10_000, 100_000)
-# Enough to fill the reservoirs and to spend the opening allowances, which are sent only once.
-OPENING_TASKS = 250_000
-MIXES = {"light": {8: 1.0}, "1% heavy": {8: 0.99, 48: 0.01}, "all heavy": {48: 1.0}}
+# The share of tasks of each size, and enough tasks to spend the opening allowances, which are sent only once.
+MIXES = {"light": ({8: 1.0}, 70_000), "all heavy": ({24: 1.0}, 10_000)}
 
 
 class Pair:
@@ -62,9 +61,9 @@ class Pair:
 def main() -> None:
     print("| tasks | tasks/s | into the worker, MB/s | into the trainer, MB/s | trainer's CPU, ms/s |")
     print("| --- " * 5 + "|")
-    for name, mix in MIXES.items():
+    for name, (mix, opening) in MIXES.items():
         pair = Pair(mix)
-        for _ in range(OPENING_TASKS // 5_000):
+        for _ in range(opening // 5_000):
             pair.commit(5_000)
         for rate in RATES:
             pair.totals.clear()

@@ -50,8 +50,13 @@ class Memory(msgspec.Struct):
                 self.light.delete(digest)
 
     def add(self, statistics: Statistics | None) -> None:
-        if statistics is not None:
-            self.statistics = statistics if self.statistics is None else self.statistics.merge(statistics)
+        """An increment that would overflow the sums is left out: every later refit would fail on them."""
+        if statistics is None:
+            return
+        with np.errstate(over="ignore", invalid="ignore"):
+            merged = statistics if self.statistics is None else self.statistics.merge(statistics)
+        if np.isfinite(merged.moments).all():
+            self.statistics = merged
 
     def keep_statistics(self, ids: Collection[int] | Ints) -> None:
         if self.statistics is not None:

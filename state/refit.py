@@ -12,7 +12,7 @@ from taskmix.state.errors import TooLittleData
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.identity import inherit_ids, probe_of, variances_of, with_kinds
 from taskmix.state.memory import Sample
-from taskmix.state.model import Model, Stage, Training
+from taskmix.state.model import Model, Training
 from taskmix.state.modelfile import decode_model, encode_model
 from taskmix.state.options import FitOptions
 from taskmix.state.posterior import bounded, classify
@@ -76,10 +76,6 @@ class Outcome:
     dormant: list[int] = field(default_factory=list)
     purged: list[bytes] = field(default_factory=list)  # digests of the tasks of retired kinds
 
-    @property
-    def stages(self) -> tuple[Stage, ...]:
-        return self.training.stages
-
 
 def refit(job: Job) -> Outcome:
     """Never raises, and never gives a model that a worker could not read."""
@@ -105,11 +101,8 @@ def _first_fit(job: Job) -> Outcome:
 
 def _next_fit(job: Job, incumbent: Model) -> Outcome:
     """Fit the tasks of the kinds that are still about, judge the result, and carry the absent kinds over."""
-    tasks, recent, draws = (
-        job.sample.tasks,
-        recent_of(job.sample, job.changed_at),
-        draws_of(job.sample.digests),
-    )
+    tasks, draws = job.sample.tasks, draws_of(job.sample.digests)
+    recent = recent_of(job.sample, job.changed_at)
     before = Traffic.of(incumbent, tasks, recent)
     absent = before.absent(np.isin(incumbent.ids, job.dormant)) | before.foreign
     present = incumbent if absent.all() else incumbent.take(~absent)

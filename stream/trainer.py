@@ -11,7 +11,6 @@ from typing import Any
 import msgspec
 
 from taskmix.state.checkpoint import read_checkpoint, write_checkpoint
-from taskmix.state.errors import InputError
 from taskmix.state.learner import Learner, Learning
 from taskmix.state.model import Model
 from taskmix.state.modelfile import decode_model, encode_model
@@ -127,7 +126,7 @@ class Trainer:
         try:
             if (value := self._joiner.join(record.value or b"")) is not None:
                 self._intake.absorb(decode_summary(value), topic is Topic.RECLUSTER, self.model)
-        except InputError as error:
+        except Exception as error:  # whatever it is, it would recur each time the record was read again
             self._skipped += 1
             log.warning("Skipped offset %d of %s: %r", record.offset, record.topic, str(error))
 

@@ -35,7 +35,7 @@ def test_a_crash_is_a_failure_and_the_next_job_gives_what_it_would_here(job):
         assert refitter.busy
         outcome, child = outcome_of(refitter), refitter._child
     assert np.allclose(outcome.model.coefficients, refit(job).model.coefficients)
-    assert outcome.stages
+    assert outcome.training.stages
     assert child.poll() is not None
 
 

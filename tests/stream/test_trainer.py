@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from taskmix.simulator import World
+from taskmix.state.errors import InputError
 from taskmix.state.model import Training
 from taskmix.state.modelfile import encode_model
 from taskmix.state.packing import pack
@@ -237,13 +238,26 @@ def test_a_summary_with_nan_is_skipped_whole():
     assert (topics.trainer.status.skipped, topics.trainer.status.tasks) == (1, 120)
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_summary_that_would_overflow_the_statistics_leaves_them_as_they_were():
+    topics = trained()
+    summary = decode_summary(topics.commit(draw(60, 1))[0].value)
+    far = msgspec.structs.replace(summary, statistics=replace(summary.statistics, origin=np.full(4, 1e300)))
+    topics.write([Outgoing(Topic.SUMMARIES, None, pack(far))])
+    job = topics.job()
+    assert job.statistics.tasks.sum() == pytest.approx(120, abs=1)
+    assert refit(job).verdict is Verdict.PUBLISHED
+
+
 @given(st.sampled_from([1, 8]), st.lists(st.tuples(st.floats(0, 0.999), st.integers(0, 255)), max_size=3))
-def test_no_damage_to_a_summary_makes_the_trainer_raise(count, damage):
+def test_a_damaged_summary_is_refused_as_bad_input_or_holds_only_finite_numbers(count, damage):
     topics = Topics(initial=small_world().model())
     value = bytearray(topics.commit(draw(count))[0].value)
     for place, byte in damage:
         value[int(place * len(value))] = byte
-    topics.write([Outgoing(Topic.SUMMARIES, None, bytes(value))])
-    topics.commit(draw(1, 1))
-    assert topics.job() or topics.trainer.status.tasks > count + 1
+    try:
+        summary = decode_summary(bytes(value))
+    except InputError:
+        assert damage
+    else:
+        assert summary.candidates is None or np.isfinite(summary.candidates.tasks.x).all()
+        assert summary.statistics is None or np.isfinite(summary.statistics.moments).all()

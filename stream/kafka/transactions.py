@@ -14,7 +14,7 @@ from taskmix.stream.kafka import workarounds
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.records import Outgoing, Topic
 
-START_MS = 30_000  # a cluster's first transaction has to create its transaction log
+START_MS = 15_000  # enough for a new cluster to create its transaction log; past it we ask afresh
 ABORT_SECONDS = 1.0  # an abort is a courtesy: our next start, or the transaction's timeout, does it too
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from taskmix.files.encoding import Column, NumberColumn, TableEncoding, feature_names
 from taskmix.files.frames import as_table, is_frame
@@ -118,7 +119,8 @@ def fit(
     table = TableOptions(missing=missing)
     grouped = learn_and_group(framed.table, framed.task, framed.target, table, chosen, codes)
     encoding = grouped.encoding.stored() if is_frame(X) else None
-    return Model(replace(estimate(grouped.tasks, fitting), encoding=encoding))
+    with threadpool_limits(1, "blas"):  # on a busy machine, threads wait at every small product
+        return Model(replace(estimate(grouped.tasks, fitting), encoding=encoding))
 
 
 def load(path: str | os.PathLike[str]) -> Model:

@@ -23,7 +23,7 @@ LEAST_TASKS = 2 * FOLDS
 ENOUGH_HELD_OUT = 500  # further folds would cost a fit each, and barely move the figures
 MOST_HELD_OUT = 5000
 MOST_QUERIES = 16  # from one task, so that a few large tasks don't decide the result
-_FEW_SHOT = 8  # the verdict is for the most known rows, up to this, that half of the tasks can spare
+_FEW_SHOT = 5  # the verdict is for the most known rows, up to this, that half of the tasks can spare
 
 
 @dataclass(frozen=True)

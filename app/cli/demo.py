@@ -27,7 +27,7 @@ from taskmix.state.errors import InputError
 ALL_WAITS_SECONDS = 70
 ONE_WAIT_SECONDS = 20
 KEPT_TASKS_A_SECOND = 50
-BAR_CELLS = 9  # for an error twice the oracle's; a line then fits in 80 columns
+BAR_CELLS = 8  # for an error twice the oracle's; a line then fits in 80 columns
 
 _ENDINGS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _ROW = "{:>6} {:>6} {:>6} {:>7}  {:>9} {:>7} [bold]{:>8}[/] {:>7}  {}"

@@ -47,5 +47,6 @@ def indicators(table: Table, column: int, known: TextColumn) -> Floats:
             f"{table.place(cells.index(unknown[0]), column)}: the model's {unseen} levels do not include "
             f"{quote_all(unknown)}; such rows get the average of the levels"
         )
-    rows: Floats = np.vstack([np.eye(unseen), known.shares])[:, 1:]
-    return rows[np.array([codes[text] for text in cells], int)]
+    rows = np.vstack([np.eye(unseen), known.shares])[:, 1:]
+    features: Floats = rows[np.array([codes[text] for text in cells], int)]
+    return features

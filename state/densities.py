@@ -18,7 +18,7 @@ VARIED_BAD_ROW_SHARE = 1e-5
 BACKGROUND_SIZES = np.array([1.0, 8.0, 64.0, 512.0])
 # Each size has tails so heavy that garbage between and beyond the sizes fits as well.
 BACKGROUND_TAIL = 2.0
-# Heavy tails and spread could explain labels in a wrong unit, so a kind's reach ends at this many pooled noises.
+# Heavy tails could explain labels in a wrong unit, so a kind's reach ends at this many pooled noises.
 KIND_REACH = 10.0
 # A task whose features lie further out than this (mean square, in units of scale) counts for less.
 LEVERAGE_LIMIT = 25.0

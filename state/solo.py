@@ -20,7 +20,7 @@ from taskmix.state.tasks import Floats, Rows, Tasks
 # The ratios of signal to noise variance that are averaged over, and a prior that favours the modest ones.
 SIGNAL = 10.0 ** np.arange(-1, 9)
 SIGNAL_LOG_PRIOR = -0.25 * np.abs(np.log(SIGNAL))
-# With no model to give units, two rows that happen to lie close would yield a wild slope. Their mean is safer.
+# With no model to give units, two rows that lie close would yield a wild slope. Their mean is safer.
 LEAST_SLOPE_ROWS = 2.5
 
 

@@ -17,6 +17,7 @@ from taskmix.state.estimation.proposals import random_kinds
 from taskmix.state.estimation.refinement import PlainRefiner
 from taskmix.state.estimation.regression import classify_and_regress
 from taskmix.state.estimation.selection import MAX_KINDS, prune, score, select
+from taskmix.state.estimation.spread import predictive
 from taskmix.state.estimation.structure import Search
 from taskmix.state.estimation.subspace import estimate_subspace
 from taskmix.state.estimation.whitening import Whitened, whiten
@@ -92,7 +93,7 @@ def estimate(
         tuple(journal.warnings),
     )
     mixture = fit.mixture.take(np.argsort(-fit.mixture.weights, kind="stable"))
-    return replace(to_model(mixture, frame), training=training)
+    return replace(to_model(predictive(mixture, len(tasks), len(tasks.y)), frame), training=training)
 
 
 def _refine(

@@ -6,7 +6,7 @@ intercept, a few columns, or as many as a line has. Only the last needs, and get
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -68,7 +68,7 @@ def improve(mixture: Mixture, evidence: Evidence, noise: Floats) -> Floats:
     if not mixture.rank:
         return spread
     information = evidence.information
-    # The lines were fitted to these same tasks, which hides one task's worth of scatter. This is REML's remedy.
+    # The lines were fitted to these same tasks, which hides one task's worth of scatter: REML's remedy.
     scatter = evidence.scatter + information / np.maximum(tasks, 1)[:, None, None]
     scatter = scatter * np.minimum(mixture.noise / noise, 2)[:, None, None] ** 2
     if len(spread) == 1:
@@ -91,7 +91,7 @@ def _capped(spread: Floats) -> Floats:
 
 
 def _prior(mixture: Mixture) -> tuple[Floats, Floats]:
-    """The information and scatter of imaginary tasks whose deviations are seen exactly: an inverse Wishart."""
+    """An inverse Wishart: the information and scatter of imaginary tasks with known deviations."""
     covariance = mixture.spread @ mixture.spread.mT
     columns = covariance.shape[-1]
     inverse = _roots(covariance)[1]
@@ -124,6 +124,20 @@ def spread_price(mixture: Mixture, tasks: Floats) -> Floats:
     own = 0 if copies == 1 else 1 if rank < columns else tasks / (tasks + SHARED_PRIOR_TASKS)
     shared = (whole + ANY_SPREAD_PRICE * (rank > 0)) / kinds
     return np.full(kinds, shared) + own * (whole + 1) * (1 - 1 / kinds)
+
+
+def predictive(mixture: Mixture, tasks: int, rows: int) -> Mixture:
+    """Spread, or else noise, as a new task meets it: wider by the error of the estimates."""
+    columns, rank = mixture.spread.shape[1:]
+    if not rank:
+        return replace(
+            mixture, noise=mixture.noise * np.sqrt(1 + np.minimum(columns / (rows * mixture.weights), 1))
+        )
+    seen = np.full(1, tasks) if len(mixture.spread) == 1 else tasks * mixture.weights
+    if rank == columns:
+        seen = np.minimum(seen + SHARED_PRIOR_TASKS, tasks)
+    widening = np.sqrt((seen + 1) / np.maximum(seen - rank - 1, (seen + 1) / 2))
+    return replace(mixture, spread=mixture.spread * widening[:, None, None])
 
 
 def directions(evidence: Evidence, shared: bool) -> Floats:

@@ -42,7 +42,7 @@ class _Block:
 
 @dataclass(frozen=True, eq=False)
 class _Screened:
-    """Tasks without their garbage rows, rotated into no more rows than columns: the likelihood is the same."""
+    """Tasks without their garbage rows, rotated into at most a square, which keeps their likelihood."""
 
     tasks: Ints  # (n,)
     values: Floats  # (n, width, columns + 1)

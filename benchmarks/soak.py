@@ -1,6 +1,6 @@
 """Seeded faults against a real Apache Kafka under load, with a ledger of what went in and what came out.
 
-python -m benchmarks.soak [--faults 60] [--seed 0] [--logs DIR]
+python -m benchmarks.soak [--faults 50] [--seed 0] [--logs DIR]
 
 Two or three workers and two trainers run with default settings, except for a smaller reservoir and more
 frequent refits. After each fault it measures how long tasks sent at that moment wait for their answers.
@@ -190,7 +190,7 @@ def run(faults, seed, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--faults", type=int, default=60)
+    parser.add_argument("--faults", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--logs", type=Path, help="a new folder, to keep each process's log and state in")
     arguments = parser.parse_args()

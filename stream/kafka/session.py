@@ -27,6 +27,7 @@ from taskmix.stream.records import Record, Topic
 WAIT_SECONDS = 0.02
 ABORT_DELAY_SECONDS = 15  # a broker looks for timed-out transactions every 10 s
 CLOSE_MS = 2_000  # to leave a group; if the broker is away, our session times out by itself
+REJOIN_MS = 45_000  # a rebalance waits this long for a member that does not come; the default is 5 minutes
 HEARTBEAT_MS = 500  # a member hears of a rebalance through its heartbeat, and all the others wait for it
 
 _CONSUMER = {
@@ -128,6 +129,7 @@ class Session:
             group_id=group,
             group_instance_id=self.context.name,
             session_timeout_ms=int(seconds * 1000),
+            max_poll_interval_ms=max(REJOIN_MS, int(seconds * 1000)),
             heartbeat_interval_ms=min(HEARTBEAT_MS, int(seconds * 1000 / 4)),
             # Whatever moves must be restored; and the trainer that publishes keeps its place.
             partition_assignment_strategy=[StickyPartitionAssignor],

@@ -105,7 +105,8 @@ def harden(consumer: KafkaConsumer) -> KafkaConsumer:
         # It has not yet noted the partitions that it knew before it subscribed, and would join twice.
         coordinator._handle_metadata_update(coordinator._cluster)
         if not join(JOIN_MS):
-            raise KafkaTimeoutError(f"could not join the group {coordinator.group_id}")
+            # Not a KafkaTimeoutError, which `poll` would swallow.
+            raise KafkaError(f"could not join the group {coordinator.group_id} in {JOIN_MS / 1000:g} s")
         return True
 
     coordinator.ensure_active_group = join_to_the_end

@@ -105,11 +105,17 @@ def plot(phases: list[Phase], path: Path) -> None:
         times = np.array([*(refit.tasks for refit in phase.refits), phase.end]) / 1000
         error.stairs(phase.ratios, times, baseline=None, color="C0", linewidth=1.5)
         error.plot(times[1:-1], phase.ratios[1:], ".", color="C0")
-        error.text(phase.start / 1000 + 1, 1.49, phase.name.replace(" ", "\n", 1), va="top", fontsize=8)
+        error.text(
+            (phase.start + phases[-1].end / 400) / 1000,
+            1.69,
+            phase.name.replace(" ", "\n", 1),
+            va="top",
+            fontsize=8,
+        )
         for axes in (error, weights):
             axes.axvline(phase.start / 1000, color="0.6", linewidth=0.6)
     error.axhline(GOAL, color="0.3", linestyle="--", linewidth=0.8)
-    error.set(ylim=(0.98, 1.5), ylabel="RMSE on clean tasks / oracle's", title="A dot is a refit")
+    error.set(ylim=(0.98, 1.7), ylabel="RMSE on clean tasks / oracle's", title="A dot is a refit")
     refits = [refit for phase in phases for refit in phase.refits] + [phases[-1].refits[-1]]
     shares = np.zeros((max(refit.model.ids.max() for refit in refits) + 1, len(refits)))
     for column, refit in enumerate(refits):

@@ -30,7 +30,7 @@ class Served:
 
     def __init__(self, process: Process, sender: Sender, models: Tail, period: int) -> None:
         self._process, self._sender, self._models, self._follower = process, sender, models, Follower()
-        self._period = period
+        self._period, self._first = period, b""
         self.sent = 0
         self.refits: list[Refit] = []
 
@@ -38,8 +38,7 @@ class Served:
         before, end = len(self.refits), self.sent + len(tasks)
         for value in batches(tasks, ids or [f"task-{number}" for number in range(self.sent, end)]):
             due = time.monotonic() + COMMIT_RECORDS / TASKS_A_SECOND
-            self._sender.send_all([Message(None, value, 1, 0)])
-            self._sender.flush()
+            self._send(value)
             self.sent = min(self.sent + COMMIT_RECORDS, end)
             wait_for(lambda: self._process.metric("trainer_tasks") >= self.sent - TASKS_A_SECOND)
             wait_for(self._keeping_up)
@@ -47,10 +46,17 @@ class Served:
         return self.refits[before:]
 
     def finish(self) -> Model:
-        """The model after one more refit, which the pause brings on, unless one has just ended."""
-        if self.sent - self.refits[-1].tasks > self._period / 10:
+        """The model of a refit that began after the last task came. The next to end may have begun before."""
+        for _ in range(2):
+            self._log()
+            self._send(self._first)  # nothing new for the reservoirs, but the pause after it brings a refit
             wait_for(self._log)
         return self._follower.model
+
+    def _send(self, value: bytes) -> None:
+        self._first = self._first or value
+        self._sender.send_all([Message(None, value, 1, 0)])
+        self._sender.flush()
 
     def _keeping_up(self) -> bool:
         self._log()

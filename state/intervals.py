@@ -11,6 +11,8 @@ from taskmix.state.tasks import Floats
 TOLERANCE = 0.01
 # Newton's method needs two or three steps; the rest are for bisection between far-apart kinds.
 MAX_STEPS = 60
+# A step shorter than this share of the narrowest component lands within the tolerance, unchecked.
+SHORT_STEP = 0.12
 # The log-odds of the normal CDF as an odd polynomial, fitted by least squares out to 4.3 deviations. Its
 # tail mass is right to 0.1% at a 90% interval and to 2% at the widest, and it costs a tenth of the real one.
 LOG_ODDS = (1.59510, 0.074168, -0.00074815)
@@ -42,8 +44,10 @@ def _quantile(weights: Floats, means: Floats, deviations: Floats, mass: float) -
     """Newton's method, which bisects when a step leaves the bracket. Finished columns drop out."""
     own = means + float(ndtri(mass)) * deviations
     guess = np.einsum("kn,kn->n", weights, own)
-    own += (guess - own) * (weights < TOLERANCE * mass / len(weights))
+    matters = weights > TOLERANCE * mass / (2 * len(weights))
+    own += (guess - own) * ~matters
     low, high, sharpness = own.min(axis=0), own.max(axis=0), 1 / deviations
+    short = SHORT_STEP / (sharpness * matters).max(axis=0)
     result, active = np.empty_like(guess), np.arange(len(guess))
     for _ in range(MAX_STEPS):
         below, slope = _mass_below(guess, weights, means, sharpness)
@@ -51,9 +55,10 @@ def _quantile(weights: Floats, means: Floats, deviations: Floats, mass: float) -
         low, high = np.where(miss < 0, guess, low), np.where(miss < 0, high, guess)
         step = guess - miss * below / slope
         inside = (low <= step) & (step <= high)
-        # Convergence is quadratic, so a step from a miss of √TOLERANCE lands within the tolerance.
-        unfinished = (np.abs(miss) > np.where(inside, np.sqrt(TOLERANCE), TOLERANCE)) & (low < high)
-        result[active] = guess = np.where(inside, step, np.where(unfinished, (low + high) / 2, guess))
+        lands = inside & (np.abs(step - guess) < short[active])
+        unfinished = (np.abs(miss) > TOLERANCE) & (low < high) & ~lands
+        halved = np.where(unfinished, (low + high) / 2, guess)
+        result[active] = guess = np.where(lands | (inside & unfinished), step, halved)
         if not len(rest := np.flatnonzero(unfinished)):
             break
         active, guess, low, high = active[rest], guess[rest], low[rest], high[rest]

@@ -18,7 +18,7 @@ from taskmix.state.tasks import Floats, Rows, Tasks
 # Below this probability of no known kind, the pooled regression stands in for the task's own, which costs
 # ten times the rest of the answer and would barely move it.
 SOLO_FROM = 0.1
-# A kind less probable than this can't move an interval, so its posterior variance is not worked out.
+# A kind less probable than this can't move an interval, so its own deviation is not worked out.
 NEGLIGIBLE = 1e-4
 
 
@@ -74,7 +74,8 @@ def _mean_regression(model: Model, posterior: Posterior, shares: Floats) -> tupl
     coefficients = shares.T @ np.vstack([model.coefficients, model.background.coefficients])
     levels = np.append(model.levels, model.pooled_level) @ shares
     if model.rank:
-        own = np.tensordot(posterior.deviations * shares[:-1].T[..., None], model.spread, ([1, 2], [0, 2]))
+        counted = shares[:-1].T * (posterior.probabilities > NEGLIGIBLE)
+        own = np.tensordot(posterior.deviations * counted[..., None], model.spread, ([1, 2], [0, 2]))
         coefficients += own[:, 1:]
         levels += own[:, 0]
     return coefficients, levels

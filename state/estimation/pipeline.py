@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -108,7 +109,8 @@ def _refine(
     search = Search(data, rng) if options.spread == "auto" else None
     with journal.stage("selection") as record:
         outclassed = search is not None and search.outclasses(first)
-        fit = first if outclassed else prune(plain, select(plain, first, rng), most)
+        futile = partial(search.futile, first) if search else None
+        fit = first if outclassed else prune(plain, select(plain, first, rng, futile), most)
         fit = plain.refine(fit.mixture, 0 if outclassed else LAST_STEPS, exact=True)
         record(removed_tasks=_outliers(fit), note=_describe(fit.mixture))
 

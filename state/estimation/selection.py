@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from taskmix.state.estimation.mixture import Fit, Mixture, Refiner
 from taskmix.state.estimation.proposals import propose
-from taskmix.state.tasks import Mask
+from taskmix.state.estimation.spread import intercept_only, intercept_part, strongest
+from taskmix.state.tasks import Ints, Mask
 
 MAX_KINDS = 64
 # EM steps after each change. They need only show whether the change was good.
@@ -28,10 +29,12 @@ def score(refiner: Refiner, fit: Fit) -> float:
     return float(fit.likelihood @ refiner.data.trust - price)
 
 
-def select(refiner: Refiner, fit: Fit, rng: np.random.Generator) -> Fit:
-    """Add kinds and prune again, for as long as that improves the score."""
+def select(
+    refiner: Refiner, fit: Fit, rng: np.random.Generator, futile: Callable[[Fit], bool] | None = None
+) -> Fit:
+    """Add kinds and prune again, for as long as that improves the score and is not `futile`."""
     for _ in range(GROWTH_ROUNDS):
-        if len(fit.mixture) >= MAX_KINDS:
+        if len(fit.mixture) >= MAX_KINDS or (futile and futile(fit)):
             break
         grown = prune(refiner, refiner.refine(propose(refiner.data, fit, rng), TRIAL_STEPS))
         gain = score(refiner, grown) - score(refiner, fit)
@@ -65,7 +68,7 @@ def _garbage(mixture: Mixture) -> Mask:
     """Small kinds far from all the rest, whose noise gives them away: a wrong unit, or a stuck value."""
     far = np.vecdot(mixture.lines, mixture.lines) + mixture.noise**2 > FAR**2
     relative = mixture.noise / mixture.typical_noise
-    garbage: Mask = far & ((relative > FAR) | (relative < 1 / FAR**2)) & (mixture.weights < SMALL)
+    garbage: Mask = far & ((relative > FAR) | (relative < 1 / FAR)) & (mixture.weights < SMALL)
     return garbage
 
 
@@ -90,23 +93,34 @@ def _reductions(refiner: Refiner, fit: Fit) -> Iterator[Move]:
     yield from ((-change[kind] - saved[kind], int(kind), int(partners[kind])) for kind in kinds)
 
 
-def _partners(fit: Fit) -> np.ndarray:
+def _partners(fit: Fit) -> Ints:
     overlap = fit.membership @ fit.membership.T / np.sqrt(fit.mixture.weights)
     np.fill_diagonal(overlap, -1)
     return np.asarray(overlap.argmax(axis=1))
 
 
-def _merged(mixture: Mixture, first: np.ndarray, second: np.ndarray) -> Mixture:
-    """One kind for each pair, with the pair's weight, and noise that covers the gap between them."""
+def _merged(mixture: Mixture, first: Ints, second: Ints) -> Mixture:
+    """One kind for each pair, with the pair's weight. Its noise, or its own spread, covers the gap."""
     weights = mixture.weights[first] + mixture.weights[second]
     part = mixture.weights[first] / weights
     gap = mixture.lines[first] - mixture.lines[second]
-    variance = part * mixture.noise[first] ** 2 + (1 - part) * mixture.noise[second] ** 2
+    shares = np.sqrt([part, 1 - part])
+    noises, apart = shares * mixture.noise[[first, second]], shares.prod(axis=0)[:, None] * gap
+    noise, spread = np.linalg.norm(noises, axis=0), mixture.spread
     if not mixture.rank:
-        variance += part * (1 - part) * np.vecdot(gap, gap)
-    larger = mixture.take(np.where(part > 0.5, first, second))
+        noise = np.sqrt(noise**2 + np.vecdot(apart, apart))
+    elif len(spread) > 1:
+        columns = np.concatenate(
+            [*(noises[..., None, None] * spread[[first, second]]), apart[..., None]], axis=2
+        )
+        spread = columns / noise[:, None, None]
+        spread = intercept_part(spread) if intercept_only(mixture.spread) else strongest(spread, mixture.rank)
     return replace(
-        larger, lines=mixture.lines[second] + part[:, None] * gap, noise=np.sqrt(variance), weights=weights
+        mixture,
+        lines=mixture.lines[second] + part[:, None] * gap,
+        noise=noise,
+        weights=weights,
+        spread=spread,
     )
 
 
@@ -114,6 +128,7 @@ def _apply(fit: Fit, moves: list[Move]) -> Mixture:
     """Make the moves in order, but for any that counts on a kind which an earlier one has touched."""
     mixture, partners = fit.mixture, _partners(fit)
     lines, noise, weights = mixture.lines.copy(), mixture.noise.copy(), mixture.weights.copy()
+    spread = mixture.spread.copy()
     kept, touched = np.ones(len(mixture), bool), set[int]()
     for _, kind, into in moves:
         empty = weights[kind] * len(fit.likelihood) < 1
@@ -125,4 +140,5 @@ def _apply(fit: Fit, moves: list[Move]) -> Mixture:
         if into >= 0:
             merged = _merged(mixture, np.array([kind]), np.array([into]))
             lines[into], noise[into], weights[into] = merged.lines[0], merged.noise[0], merged.weights[0]
-    return replace(mixture, lines=lines, noise=noise, weights=weights).take(kept)
+            spread[into % len(spread)] = merged.spread[0]
+    return replace(mixture, lines=lines, noise=noise, weights=weights, spread=spread).take(kept)

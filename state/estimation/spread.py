@@ -62,6 +62,13 @@ def intercept_only(spread: Floats) -> bool:
     return spread.shape[2] == 1 and not spread[:, 1:].any()
 
 
+def intercept_part(spread: Floats) -> Floats:
+    """The spread that moves the intercept as much as this one does, and nothing else."""
+    part = np.zeros_like(spread[:, :, :1])
+    part[:, 0, 0] = np.linalg.norm(spread[:, 0], axis=1) + 1e-3
+    return part
+
+
 def improve(mixture: Mixture, evidence: Evidence, noise: Floats) -> Floats:
     """The spread times (information⁻¹·scatter)^½, whose fixed point is the optimum, for the new noise."""
     spread, tasks = mixture.spread, evidence.tasks[: len(mixture)]
@@ -141,7 +148,7 @@ def predictive(mixture: Mixture, tasks: int, rows: int) -> Mixture:
 
 
 def directions(evidence: Evidence, shared: bool) -> Floats:
-    """A first spread, from the evidence of kinds that have none: the directions that stand out from noise."""
+    """Spread that the kinds lack: the directions of their scatter that stand out from noise, or the first."""
     kinds, columns, _ = evidence.scatter.shape
     information, scatter, tasks = (
         evidence.information,

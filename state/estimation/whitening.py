@@ -30,7 +30,7 @@ ROUNDS = 4
 LEAST_NOISE = 1e-5
 # When this share of the labels is one value, a kind could fit just those and claim no noise at all...
 TIED_SHARE = 0.2
-# ...so no kind may then have less noise than this.
+# ...so no kind may then have less noise than this, or than half that share.
 LEAST_TIED_NOISE = 0.25
 
 
@@ -88,7 +88,7 @@ def whiten(tasks: Tasks) -> tuple[Frame, Whitened]:
     whitened = Tasks(x=x.astype(np.float32), y=np.clip(residuals / noise, -CLIP, CLIP), offsets=tasks.offsets)
     return (
         Frame(centre, size * unit, transform, inverse * unit, pooled),
-        Whitened(whitened, trusted, LEAST_TIED_NOISE if tied > TIED_SHARE else LEAST_NOISE),
+        Whitened(whitened, trusted, max(LEAST_TIED_NOISE, tied / 2) if tied > TIED_SHARE else LEAST_NOISE),
     )
 
 

@@ -1,0 +1,32 @@
+"""How well a mixture predicts the tasks that it was fitted to, from a few of their rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from taskmix.state.estimation.mixture import Fit, Mixture, to_model
+from taskmix.state.estimation.proposals import CLIP
+from taskmix.state.estimation.whitening import Frame, Whitened
+from taskmix.state.options import PredictOptions
+from taskmix.state.prediction import predict
+from taskmix.state.tasks import Tasks
+
+# The few-shot error is that of predicting a task's other rows from at most this many.
+SHOTS = 5
+
+
+class FewShot:
+    """The ordinary tasks, each cut into a few rows to learn from and the rest to predict."""
+
+    def __init__(self, data: Whitened, fit: Fit, rng: np.random.Generator) -> None:
+        tasks = data.tasks.take((fit.outlier < 0.5) & (data.trust > 0.5))
+        order = np.lexsort((rng.random(len(tasks.y)), tasks.owner))
+        tasks = Tasks(x=tasks.x[order], y=tasks.y[order], offsets=tasks.offsets)
+        position = np.arange(len(tasks.y)) - tasks.offsets[tasks.owner]
+        shown = position < np.minimum(tasks.sizes - 1, SHOTS)[tasks.owner]
+        self.shown, self.asked = tasks.keep_rows(shown), tasks.keep_rows(~shown & (position < 3 * SHOTS))
+
+    def error(self, mixture: Mixture) -> float:
+        model = to_model(mixture, Frame.identity(self.shown.features))
+        misses = predict(model, self.shown, self.asked, PredictOptions()).prediction - self.asked.y
+        return float(np.linalg.norm(np.clip(misses, -CLIP, CLIP)))

@@ -1,0 +1,62 @@
+"""Quick tests of whether kinds without spread are hiding some."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from taskmix.state.estimation import spread
+from taskmix.state.estimation.mixture import Fit
+from taskmix.state.estimation.proposals import CLIP, assign, scatter
+from taskmix.state.estimation.whitening import Whitened
+from taskmix.state.tasks import Floats, Tasks
+
+# A test statistic this many standard errors above chance is a reason to look for variation.
+SUSPICIOUS = 4.0
+# So is a direction of this strength, where chance gives 1.
+SUSPICIOUS_STRENGTH = 1.3
+# Kinds without spread can hide it by tiling it. That shows as kinds which lie flatter than this, as the
+# ratio of their least extent to their greatest, or which hold fewer tasks each than this.
+FLAT, FEW_TASKS = 0.15, 100
+
+
+def varies(data: Whitened, fit: Fit, rng: np.random.Generator) -> bool:
+    """Whether the residuals of kinds without spread hint at any. It is quick, so clean data stays quick."""
+    drawn, mixture = assign(fit, rng), fit.mixture
+    members = drawn < len(mixture)
+    tasks, drawn = data.tasks.take(members), drawn[members]
+    if not np.any(tasks.sizes > 1):
+        return False
+    lines = mixture.lines.astype(np.float32)[drawn[tasks.owner]]
+    residuals = (tasks.y - lines[:, 0] - np.vecdot(lines[:, 1:], tasks.x)) / mixture.noise[drawn[tasks.owner]]
+    residuals = np.clip(residuals, -CLIP, CLIP)
+    found = scatter(
+        Tasks(x=tasks.x, y=residuals, offsets=tasks.offsets), np.zeros(data.columns), 1, data.trust[members]
+    )
+    signs = (
+        residuals[:, None],
+        residuals[:, None] * tasks.x,
+        residuals[:, None] ** 2 - np.mean(residuals**2),
+    )
+    return found.strength > SUSPICIOUS_STRENGTH or any(_agreement(tasks, sign) > SUSPICIOUS for sign in signs)
+
+
+def _agreement(tasks: Tasks, values: Floats) -> float:
+    """The z-score of how much the rows of one task agree in these values, which by chance they don't."""
+    pairs = ((tasks.sums(values) ** 2).sum(axis=1) - tasks.sums(np.vecdot(values, values))) / tasks.sizes
+    return float(pairs.sum() / max(np.linalg.norm(pairs), 1e-300))
+
+
+def tiles(fit: Fit) -> bool:
+    """Whether the kinds look like tiles laid over one spread."""
+    lines, weights = fit.mixture.lines, fit.mixture.weights
+    kinds, columns = lines.shape
+    if columns > spread.FULL_COLUMNS:
+        return False
+    extents = np.linalg.svd(lines - weights @ lines, compute_uv=False)
+    flat = kinds > columns or (kinds > 2 and extents[kinds - 2] < FLAT * extents[0])
+    return bool(flat or len(fit.likelihood) < FEW_TASKS * kinds)
+
+
+def multiplied(first: Fit, grown: Fit) -> bool:
+    """Whether adding kinds found far more than the start did, as it does inside a spread."""
+    return len(grown.mixture) > 1.5 * len(first.mixture) + 1

@@ -1,0 +1,56 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from taskmix.simulator import World
+from taskmix.state.errors import InputError
+from taskmix.state.modelfile import decode_model, encode_model
+from taskmix.state.options import PredictOptions
+from taskmix.state.prediction import predict
+from taskmix.state.tasks import Rows, Tasks
+from tests.state.fitting import answer, fit
+
+SAMPLE = Path(__file__).parent.parent / "fixtures" / "model-1.json"
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.6])
+def test_a_restored_model_gives_the_same_answers(spread):
+    sample = World(4, 2, 1, spread=spread, raw_units=True).draw({8: 300}, queries=2)
+    model = fit(sample.tasks)
+    restored = decode_model(encode_model(model))
+    before, after = answer(model, sample), answer(restored, sample)
+    assert after.prediction == pytest.approx(before.prediction) and after.upper == pytest.approx(before.upper)
+    assert restored.training == model.training
+
+
+def test_a_model_of_format_1_opens_whole_and_gives_its_answers():
+    model = decode_model(SAMPLE.read_bytes())
+    assert json.loads(encode_model(model)) == json.loads(SAMPLE.read_bytes())
+    tasks = Tasks.stack([([[1, 0], [0, 1], [1, 1]], [3.4, 0.5, 2.4])], 2)
+    answers = predict(model, tasks, Rows(np.array([[2.0, 1.0]]), np.array([0, 1])), PredictOptions())
+    assert [answers.lower[0], answers.prediction[0], answers.upper[0]] == pytest.approx(
+        [4.108, 4.510, 4.912], abs=0.005
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format": 2}, "format 2.*upgrade taskmix"),
+        ({"components": []}, r"\$\.components"),
+        ({"centre": [1.0]}, "`centre` has 1 numbers where 2 belong"),
+        ({"outlier_share": None}, r"\$\.outlier_share"),
+    ],
+)
+def test_a_malformed_model_is_refused_with_the_place(change, message):
+    with pytest.raises(InputError, match=message):
+        decode_model(json.dumps(json.loads(SAMPLE.read_bytes()) | change).encode())
+
+
+def test_a_model_with_nan_cannot_be_read_back():
+    model = decode_model(SAMPLE.read_bytes())
+    with pytest.raises(InputError, match="intercept"):
+        decode_model(encode_model(replace(model, intercepts=np.array([0.0, np.nan]))))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -79,11 +79,11 @@ class Search:
         refiner, fit = self.refiner, self.single
         if most > 1:
             trial = FewShot(refiner.data, fit, self.rng)
-            bar = trial.error(fit.mixture) * (1 - WORTHWHILE)
-            starts = [start for start in self._starts(plain) if trial.error(start.mixture) < bar]
-            fit = _grow(
-                refiner, max([fit, *starts], key=lambda start: score(refiner, start)), trial, self.rng
-            )
+            # These starts were picked to suit the same tasks, so they must win clearly, and predict better.
+            bar, error = score(refiner, fit) + refiner.price(fit.mixture).sum(), trial.error(fit.mixture)
+            starts = [start for start in self._starts(plain) if score(refiner, start) > bar]
+            starts = [start for start in starts if trial.error(start.mixture) < error * (1 - WORTHWHILE)]
+            fit = _grow(refiner, max(starts, key=partial(score, refiner), default=fit), trial, self.rng)
         fit = _simplest(refiner, prune(refiner, fit, most))
         if len(self.sample) < len(self.data.tasks):
             refiner = VariedRefiner(self.data)
@@ -91,14 +91,12 @@ class Search:
         return fit, score(refiner, fit)
 
     def _starts(self, plain: Fit) -> list[Fit]:
-        """The kinds found without spread, given a shared one and, unless one kind rivals them, their own."""
+        """The kinds found without spread, given a shared one, and given their own."""
         kinds = plain.mixture
-        rivalled = self.data.columns <= spread.FULL_COLUMNS and self._rivals(plain)
-        if len(kinds) == 1 or (rivalled and len(kinds) > TILES):
+        if len(kinds) == 1 or (tiles(plain) and len(kinds) > TILES and self._rivals(plain)):
             return []
         kinds = kinds.take(np.argsort(-kinds.weights)[: TILES if tiles(plain) else None])
-        sharing = (True,) if rivalled else (True, False)
-        return [_settled(self.refiner, _with_spread(self.refiner, kinds, shared)) for shared in sharing]
+        return [_settled(self.refiner, _with_spread(self.refiner, kinds, shared)) for shared in (True, False)]
 
 
 def _with_spread(refiner: VariedRefiner, plain: Mixture, shared: bool) -> Fit:

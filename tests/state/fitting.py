@@ -22,7 +22,9 @@ def error(model, sample):
 
 
 def over_oracle(model, world, sample):
-    return error(model, sample) / np.sqrt(np.mean((world.oracle(sample.tasks, sample.queries) - sample.answers) ** 2))
+    return error(model, sample) / np.sqrt(
+        np.mean((world.oracle(sample.tasks, sample.queries) - sample.answers) ** 2)
+    )
 
 
 def coverage(model, sample, **options):
@@ -33,4 +35,6 @@ def coverage(model, sample, **options):
 def with_features(sample, change):
     """The same sample, with `change` applied to the features of its rows and of its queries."""
     tasks, queries = sample.tasks, sample.queries
-    return replace(sample, tasks=replace(tasks, x=change(tasks.x)), queries=replace(queries, x=change(queries.x)))
+    return replace(
+        sample, tasks=replace(tasks, x=change(tasks.x)), queries=replace(queries, x=change(queries.x))
+    )

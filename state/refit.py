@@ -123,8 +123,8 @@ def _next_fit(job: Job, incumbent: Model) -> Outcome:
     absent &= ~np.isin(incumbent.ids, candidate.ids)
     misfiled = _misfiled(job, incumbent, candidate, before.membership[current], after, current, absent)
     candidate, seeds = _sharpened(candidate, training, job.statistics, misfiled)
-    if reason := _objection(candidate, present, tasks.take(held_out)):
-        return Outcome(Verdict.WITHHELD, reason, training=candidate.training)
+    if objection := _objection(candidate, present, tasks.take(held_out)):
+        return Outcome(Verdict.WITHHELD, objection, training=candidate.training)
     if after.shifted:
         candidate = replace(candidate, weights=after.recent_weights)
 

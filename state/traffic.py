@@ -82,7 +82,8 @@ class Traffic:
         counts = self.recent_tasks * self.recent[:-1]
         due = counts.sum() * self.earlier_weights
         gone = self.shifted & (due >= LEAST_DUE) & (counts < ABSENT_RATIO * due)
-        return np.where(dormant, counts < np.maximum(LEAST_PRESENT, PRESENT_RATIO * due), gone)
+        found: Mask = np.where(dormant, counts < np.maximum(LEAST_PRESENT, PRESENT_RATIO * due), gone)
+        return found
 
 
 def _shares(likelihoods: Floats, shares: Floats) -> tuple[Floats, float]:

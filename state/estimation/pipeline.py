@@ -65,14 +65,15 @@ def estimate(
     tasks = tasks if tasks.sizes.all() else tasks.take(tasks.sizes > 0)
     if len(tasks) < LEAST_TASKS or len(tasks.y) < LEAST_ROWS:
         raise TooLittleData(
-            f"there are {len(tasks.y)} labelled rows in {len(tasks)} tasks, too few to fit: "
+            f"{_count(len(tasks.y), 'labelled row')} in {_count(len(tasks), 'task')} can't be fitted: "
             f"bring at least {LEAST_ROWS} rows in {LEAST_TASKS} tasks"
         )
     rng, journal = np.random.default_rng(options.seed), _Journal(on_stage)
     with journal.stage("whitening") as record:
         frame, data = whiten(tasks)
         record(
-            removed_tasks=int(np.sum(data.trust < 0.5)), note=f"{data.tasks.features} independent features"
+            removed_tasks=int(np.sum(data.trust < 0.5)),
+            note=_count(data.tasks.features, "independent feature"),
         )
     known = from_model(previous, frame) if previous and previous.features == tasks.features else None
     start = _starting_kinds(data, options, known, rng, journal)
@@ -127,8 +128,12 @@ def _outliers(fit: Fit) -> int:
     return int(np.sum(fit.outlier > 0.5))
 
 
+def _count(number: int, thing: str) -> str:
+    return f"{number} {thing}{'s' * (number != 1)}"
+
+
 def _describe(mixture: Mixture) -> str:
-    kinds = f"{len(mixture)} kind{'s' * (len(mixture) > 1)}"
+    kinds = _count(len(mixture), "kind")
     return f"{kinds}, spread of rank {mixture.rank}" if mixture.rank else kinds
 
 
@@ -136,13 +141,12 @@ def _starting_kinds(
     data: Whitened, options: FitOptions, known: Mixture | None, rng: np.random.Generator, journal: _Journal
 ) -> Mixture:
     """More kinds than needed: those already known, the paper's estimate, and random ones in the subspace."""
-    if not data.tasks.features:
-        return random_kinds(np.empty((0, 0)), options.k or 2, rng)
     alpha = DEFAULT_ALPHA if options.alpha is None else options.alpha
     with journal.stage("subspace") as record:
         subspace = estimate_subspace(data.tasks, SUBSPACE_DIMENSIONS, alpha, rng, options.filter_threshold)
         record(
-            removed_rows=int(np.sum(~subspace.kept_rows)), note=f"{subspace.significant} directions stand out"
+            removed_rows=int(np.sum(~subspace.kept_rows)),
+            note=_count(subspace.significant, "clear direction"),
         )
     basis = subspace.basis[:, : max(subspace.significant + 2, options.k or 0)]
     found = _paper_kinds(data, basis, alpha, options, rng, journal)
@@ -171,7 +175,7 @@ def _paper_kinds(
         journal.solves, journal.failed_solves = clustering.solves, clustering.failed_solves
         record(
             removed_tasks=int(np.sum(clustering.labels < 0)),
-            note=f"{len(clustering.radii)} clusters, {clustering.solves} sum-of-squares solves",
+            note=f"{_count(len(clustering.radii), 'cluster')}, {_count(clustering.solves, 'sum-of-squares solve')}",
         )
     with journal.stage("regression") as record:
         kinds = classify_and_regress(data.tasks, clustering, alpha, rng)

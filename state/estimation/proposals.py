@@ -8,7 +8,7 @@ import numpy as np
 
 from taskmix.state.estimation.mixture import Fit, Mixture
 from taskmix.state.estimation.whitening import Whitened
-from taskmix.state.tasks import Floats, Tasks
+from taskmix.state.tasks import Floats, Ints, Tasks
 
 # Residuals are clipped at this many deviations, so that single rows can't pose as a direction.
 CLIP = 4.0
@@ -42,10 +42,12 @@ def scatter(tasks: Tasks, line: Floats, noise: float, weights: Floats) -> Scatte
     design *= np.sqrt(weights, dtype=np.float32)[tasks.owner, None]
     values, vectors = np.linalg.eigh(pulls.T @ pulls - design.T @ design)
     by_chance = 2 * np.sqrt(len(line) * np.sum((weights * tasks.sizes) ** 2 * (1 + 1 / tasks.sizes)))
-    return Scatter(vectors[:, -1], max(values[-1], 0) / (weights @ tasks.sizes**2), values[-1] / by_chance)
+    return Scatter(
+        vectors[:, -1], float(max(values[-1], 0) / (weights @ tasks.sizes**2)), values[-1] / by_chance
+    )
 
 
-def assign(fit: Fit, rng: np.random.Generator) -> np.ndarray:
+def assign(fit: Fit, rng: np.random.Generator) -> Ints:
     """A kind drawn for each task from its posterior; the number of kinds stands for none."""
     below = np.cumsum(fit.membership, axis=0) < rng.random(len(fit.likelihood))
     return np.asarray(below.sum(axis=0))
@@ -87,7 +89,7 @@ def divide(data: Whitened, fit: Fit, rng: np.random.Generator) -> Mixture:
     return larger.joined(_births(data, fit), 0.02) if mixture.outlier_share > BIRTH_OUTLIERS else larger
 
 
-def split(mixture: Mixture, parents: np.ndarray, steps: Floats) -> Mixture:
+def split(mixture: Mixture, parents: Ints, steps: Floats) -> Mixture:
     """Replace each parent by two kinds, a step to either side of it."""
     larger = mixture.take(np.append(np.arange(len(mixture)), parents))
     lines, weights = larger.lines.copy(), np.append(mixture.weights, mixture.weights[parents] / 2)

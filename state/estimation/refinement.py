@@ -15,7 +15,7 @@ from taskmix.state.blocks import blocks_of
 from taskmix.state.densities import BACKGROUND_SIZES, bad_row_log_density, normalise
 from taskmix.state.estimation.mixture import Fit, Mixture
 from taskmix.state.estimation.whitening import Whitened
-from taskmix.state.tasks import Floats, Ints
+from taskmix.state.tasks import Floats, Ints, Mask
 
 # Rows in a chunk, so that its arrays stay in the processor's cache.
 CHUNK_ROWS = 4096
@@ -141,7 +141,7 @@ class PlainRefiner:
         return np.linalg.solve(grams, gradient[..., None])[..., 0]
 
 
-def _explain(mixture: Mixture, chunk: Chunk) -> tuple[Floats, Floats, Floats]:
+def _explain(mixture: Mixture, chunk: Chunk) -> tuple[Floats, Floats, Mask]:
     """The tasks' log-likelihoods, the rows' residuals, and which rows are not garbage, under each kind."""
     kinds, noise = len(mixture), mixture.noise.astype(np.float32)[:, None, None]
     residuals = (mixture.lines.astype(np.float32) @ chunk.transposed).reshape(kinds, *chunk.y.shape)

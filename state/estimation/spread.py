@@ -130,7 +130,8 @@ def spread_price(mixture: Mixture, tasks: Floats) -> Floats:
     whole = numbers * (FULL_RATE if columns <= FULL_COLUMNS or rank == columns else CHOSEN_RATE)
     own = 0 if copies == 1 else 1 if rank < columns else tasks / (tasks + SHARED_PRIOR_TASKS)
     shared = (whole + ANY_SPREAD_PRICE * (rank > 0)) / kinds
-    return np.full(kinds, shared) + own * (whole + 1) * (1 - 1 / kinds)
+    price: Floats = np.full(kinds, shared) + own * (whole + 1) * (1 - 1 / kinds)
+    return price
 
 
 def predictive(mixture: Mixture, tasks: int, rows: int) -> Mixture:
@@ -167,7 +168,8 @@ def directions(evidence: Evidence, shared: bool) -> Floats:
     edge = np.median(ratios, axis=1) * (1 + 1.5 * np.sqrt(columns / tasks)) ** 2
     rank = int(np.clip(np.sum(ratios > edge[:, None], axis=1).max(), 1, MAX_RANK))
     sizes = np.sqrt(np.maximum(ratios[:, -rank:] - 1, 0.01) * tasks[:, None])
-    return 0.5 * inverse_root @ vectors[:, :, -rank:] * sizes[:, None]
+    factor: Floats = 0.5 * inverse_root @ vectors[:, :, -rank:] * sizes[:, None]
+    return factor
 
 
 def pooled(mixture: Mixture, rank: int) -> Floats:
@@ -180,4 +182,5 @@ def pooled(mixture: Mixture, rank: int) -> Floats:
 
 def strongest(spread: Floats, rank: int) -> Floats:
     left, sizes, _ = np.linalg.svd(spread, full_matrices=False)
-    return left[:, :, :rank] * sizes[:, None, :rank]
+    factor: Floats = left[:, :, :rank] * sizes[:, None, :rank]
+    return factor

@@ -89,7 +89,8 @@ class VariedRefiner:
         """Half of BIC's charge for a kind's line, which is shrunk, but at least AIC's; and its spread's."""
         tasks = mixture.weights * len(self.data.tasks)
         line = (self.data.columns + 2) * np.maximum(np.log(np.maximum(tasks, 1)) / 4, 1)
-        return line + spread_price(mixture, tasks)
+        price: Floats = line + spread_price(mixture, tasks)
+        return price
 
     def _expect(self, mixture: Mixture, blocks: list[_Screened]) -> Evidence:
         kinds, contrasts = len(mixture), _contrasts(mixture)

@@ -13,7 +13,7 @@ import numpy as np
 from taskmix.state.densities import background_log_densities, trust
 from taskmix.state.model import Background
 from taskmix.state.posterior import bounded
-from taskmix.state.tasks import Floats, Ints, Tasks
+from taskmix.state.tasks import Floats, Ints, Mask, Tasks
 
 # Standardised values are clipped here: far beyond honest data, and safe to square in single precision.
 CLIP = 1e6
@@ -111,7 +111,7 @@ def _reciprocal(values: Floats) -> Floats:
     return result
 
 
-def _leverage(tasks: Tasks, x: Floats, moving: Floats) -> tuple[Floats, Floats, Floats]:
+def _leverage(tasks: Tasks, x: Floats, moving: Mask) -> tuple[Floats, Floats, Floats]:
     """The features' mean and deviation with far-out tasks faded, and the trust in each task."""
     sums, squares = tasks.sums(x), tasks.sums(x * x)
     mean, variance = np.zeros(tasks.features), np.ones(tasks.features)
@@ -131,6 +131,8 @@ def _decorrelate(x: Floats, weights: Floats) -> tuple[Floats, Floats]:
     unit = _reciprocal(deviation)
     variances, directions = np.linalg.eigh(covariance * np.outer(unit, unit))
     kept = variances > REDUNDANT * max(variances[-1], 1)
+    if not kept.any():  # no feature moves: one column of zeros spares every later stage an empty array
+        return np.zeros((len(unit), 1)), np.zeros((1, len(unit)))
     directions, root = directions[:, kept], np.sqrt(variances[kept])
     return unit[:, None] * directions / root, (directions * root).T * deviation
 

@@ -6,7 +6,7 @@ import logging
 import secrets
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -29,6 +29,10 @@ log = logging.getLogger(__name__)
 # Traffic that pauses for this long is learned at once, if it adds this much to what the reservoirs hold.
 IDLE_SECONDS = 1.5
 IDLE_SHARE = 0.02
+# A model fixes the number of features, so a few trial messages must not make one.
+LEAST_TASKS = 8
+# A first model that the stream has outrun is fitted again instead of published, for up to this long in all.
+FIRST_MODEL_SECONDS = 10.0
 SECRET_BYTES = 32
 
 _COUNTED_AS = {
@@ -48,6 +52,14 @@ class Status:
     skipped: int  # malformed records, by this process
     held: bool
     drift_alarms: int  # by this process
+
+
+class _Running(NamedTuple):
+    """Whose job is out, and how things stood when it began."""
+
+    learner: Learner
+    version: int
+    held_tasks: int
 
 
 class Checkpoint(msgspec.Struct):
@@ -89,7 +101,8 @@ class Trainer:
         self._intake = Intake(settings.learn)
         self._started = False
         self._announced: Sampling | None = None
-        self._running: tuple[Learner, int] | None = None  # whose job is out, and the version that it is from
+        self._running: _Running | None = None
+        self._first_model_seconds = 0.0  # spent on it so far
         self._refits = dict.fromkeys(_COUNTED_AS.values(), 0)
         self._skipped = 0
         self._arrived = True  # since `due` last looked
@@ -142,7 +155,7 @@ class Trainer:
         incumbent = self._incumbent(leader)
         if not (leader.can_challenge(incumbent) and self._is_due(leader, now, last)):
             return None
-        self._running, self._refitted_at = (leader, ledger.version), now
+        self._running, self._refitted_at = _Running(leader, ledger.version, sum(leader.held_tasks)), now
         return leader.job(self._settings.fit, incumbent, ledger.next_id)
 
     def finish(self, outcome: Outcome) -> None:
@@ -150,11 +163,15 @@ class Trainer:
         if self._running is None:
             return
         self._obey()
-        (learner, version), self._running = self._running, None
+        (learner, version, held_tasks), self._running = self._running, None
         if version != self._publisher.ledger.version:
             log.info("Dropped a refit, because the model changed while it ran")
             learner.distrust(self._publisher.ledger.version)
             return
+        if self.model is None and outcome.model is not None:
+            self._first_model_seconds += outcome.seconds
+            if sum(learner.held_tasks) > 2 * held_tasks and self._first_model_seconds < FIRST_MODEL_SECONDS:
+                outcome = Outcome(Verdict.TOO_FEW, "the tasks doubled during the fit, so it starts again")
         if outcome.model is not None:
             incumbent = self._incumbent(learner)
             encoding = self._encoding or (incumbent.encoding if incumbent else None)
@@ -230,7 +247,7 @@ class Trainer:
             return False
         if last or state.clock >= state.refit_at:
             return True
-        if self._refit_seconds is None:
+        if self._refit_seconds is None or (self.model is None and state.clock < LEAST_TASKS):
             return False
         paused = now - self._arrived_at >= IDLE_SECONDS
         worthwhile = state.unlearned >= IDLE_SHARE * sum(learner.held_tasks)

@@ -52,6 +52,27 @@ def test_a_pause_brings_a_refit_if_enough_is_new_and_the_period_does_anyway():
     assert [bool(topics.learn(now, last=False)) for now in (202, 230, 262)] == [False, False, True]
 
 
+def test_a_few_trial_messages_make_no_model_however_long_they_are_alone():
+    topics = Topics(refit_seconds=60)
+    topics.commit(draw(7))
+    assert [topics.learn(now, last=False) for now in (1, 5, 500)] == [None] * 3
+    topics.commit(draw(1, 1))
+    assert topics.learn(501, last=False).verdict is Verdict.PUBLISHED
+
+
+@pytest.mark.parametrize(("seconds", "fitted"), [(1, [0, 0, 700]), (6, [0, 140, 700]), (20, [40, 140, 700])])
+def test_a_first_model_that_a_burst_has_outrun_is_fitted_again_while_that_is_quick(seconds, fitted):
+    topics, published = Topics(refit_seconds=60), []
+    topics.commit(draw(40))
+    for meanwhile in (100, 560, 10):
+        job = topics.trainer.due(0.0)
+        topics.commit(draw(meanwhile, meanwhile))
+        topics.trainer.finish(replace(refit(job), seconds=seconds))
+        topics.write(topics.trainer.drain())
+        published.append(topics.follower.model.training.tasks if topics.follower.model else 0)
+    assert published == fitted
+
+
 def test_too_few_rows_give_no_model_and_no_failure():
     topics = Topics()
     topics.commit(draw(1))

@@ -19,36 +19,47 @@ from taskmix.state.errors import InputError
 _TEXT = "text/plain; charset=utf-8"
 _METRICS = "text/plain; version=0.0.4; charset=utf-8"
 
+# Two of the things that a loop waits for.
+KAFKA, GROUP = "Kafka", "its group"
+
 
 @dataclass
 class Pulse:
     """What one loop tells of itself."""
 
-    waiting_for: str | None = "Kafka"  # None when it is ready
+    waiting_for: str | None = KAFKA  # None when it is ready
     silent_seconds: float = 0.0
+    joining_seconds: float = 0.0  # over all its attempts since it was last ready
 
     def beat(self) -> None:
         self.silent_seconds = 0.0
 
 
 class Health:
-    def __init__(self, pulses: Mapping[str, Pulse], watchdog_seconds: float) -> None:
+    def __init__(self, pulses: Mapping[str, Pulse], watchdog_seconds: float, session_seconds: float) -> None:
         self._pulses = pulses
         self._watchdog_seconds = watchdog_seconds
+        self._session_seconds = session_seconds  # a sound join may wait this long for a member that died
 
     def tick(self, seconds: float) -> None:
         """Silence is counted in the watchdog's own ticks, so a process that was suspended is not stuck."""
         for pulse in self._pulses.values():
             pulse.silent_seconds += seconds
+            if pulse.waiting_for == GROUP:
+                pulse.joining_seconds += seconds
+            elif pulse.waiting_for is None:
+                pulse.joining_seconds = 0.0
 
     def stuck(self, share: float = 1.0) -> list[str]:
-        """The loops that have been silent for this share of the watchdog's patience."""
+        """The loops that have been silent, or outside their group, for this share of the watchdog's time."""
         limit = share * self._watchdog_seconds
-        return [
-            f"the {role} has made no progress for {pulse.silent_seconds:.0f} s"
-            for role, pulse in self._pulses.items()
-            if pulse.silent_seconds > limit
-        ]
+        faults = []
+        for role, pulse in self._pulses.items():
+            if pulse.waiting_for == GROUP and pulse.joining_seconds > limit + self._session_seconds:
+                faults.append(f"the {role} has not got into its group in {pulse.joining_seconds:.0f} s")
+            elif pulse.silent_seconds > limit:
+                faults.append(f"the {role} has made no progress for {pulse.silent_seconds:.0f} s")
+        return faults
 
     def unhealthy(self) -> list[str]:
         return self.stuck(share=0.5)  # so that a probe sees it before the watchdog ends the process

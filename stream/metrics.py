@@ -6,12 +6,13 @@ import time
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
+from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector, disable_created_metrics
 from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
 
 from taskmix.state.model import Model, Training
 from taskmix.stream.tally import EVICTION_CAUSES, ROUTES, Tally
+from taskmix.stream.trainer import Status
 from taskmix.stream.wire.refusals import Reason
 
 # Dense around the usual commit intervals, and wide enough to show a backlog.
@@ -102,6 +103,9 @@ class TrainerMetrics(_Group):
         self.refits = counter(
             "taskmix_refits_total", "Refits that ended.", outcome=("published", "withheld", "failed")
         )
+        self.drift_alarms = counter(
+            "taskmix_drift_alarms_total", "Times that tasks fitted worse, which brings an early refit."
+        )
         self.duration = gauge("taskmix_refit_duration_seconds", "Time of the latest refit.", "stage")
         self.solves = counter("taskmix_sos_solves_total", "Sum-of-squares programs attempted.")
         self.failed_solves = counter("taskmix_sos_failed_solves_total", "Those that failed or were inexact.")
@@ -121,6 +125,15 @@ class TrainerMetrics(_Group):
             self.reservoir.labels(kind).set(0)
             self.capacity.labels(kind).set(0)
 
+    def show_status(self, status: Status, before: Status) -> None:
+        for outcome, count in status.refits.items():
+            self.refits.labels(outcome).inc(count - before.refits[outcome])
+        self.drift_alarms.inc(status.drift_alarms - before.drift_alarms)
+        for kind, size in status.reservoir_tasks.items():
+            self.reservoir.labels(kind).set(size)
+        self.tasks.set(status.tasks)
+        self.held.set(status.held)
+
     def show_refit(self, seconds: float, training: Training) -> None:
         self.duration.clear()
         self.duration.labels("total").set(seconds)
@@ -134,6 +147,7 @@ class Metrics(_Group):
     """The metrics of one process. Those of a role that it does not run stay at 0."""
 
     def __init__(self) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]  # they would double the counters' series
         self.registry = CollectorRegistry()
         super().__init__(self.registry)
         ProcessCollector(registry=self.registry)

@@ -18,3 +18,4 @@ configMapGenerator:
       - TASKMIX_BOOTSTRAP=kafka.kafka.svc:9092
       - TASKMIX_PARTITIONS=12
       - TASKMIX_LOG_FORMAT=json
+      - TASKMIX_MAX_GROWING_TASKS=100000  # raise it together with the workers' memory limit

@@ -16,7 +16,7 @@ from kafka.errors import KafkaError
 
 from taskmix.state.errors import InputError
 from taskmix.state.model import Model
-from taskmix.stream.health import Health, Pulse, serve_routes
+from taskmix.stream.health import KAFKA, Health, Pulse, serve_routes
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.failures import Unreachable, denial
 from taskmix.stream.kafka.identity import identity
@@ -59,7 +59,7 @@ class _Loop(threading.Thread):
                     pass
                 except Exception as error:
                     self._report(denial(error) or error)
-                context.pulse.waiting_for = "Kafka"
+                context.pulse.waiting_for = KAFKA
             self.connected = False
             wait = RETRY_SECONDS[0] if time.monotonic() - start > RETRY_SECONDS[1] else wait
             context.pulse.beat()
@@ -70,7 +70,7 @@ class _Loop(threading.Thread):
         self.context.pulse.beat()
         session = Session(self.context, cleanup)
         self.connected = self._has_connected = True
-        self.context.pulse.waiting_for = "its group"
+        self.context.pulse.waiting_for = "its state to be restored"
         if self._reported:
             self._reported = False
             self._outage.release()
@@ -103,7 +103,7 @@ def run_service(
     """Serve until SIGTERM or SIGINT. Raises `InputError` for a fault that retrying can't mend."""
     roles = ("worker", "trainer") if options.role == "all" else (options.role,)
     pulses = {role: Pulse() for role in roles}
-    health, metrics = Health(pulses, options.watchdog_seconds), Metrics()
+    health, metrics = Health(pulses, options.watchdog_seconds, options.session_seconds), Metrics()
     metrics.ready.set_function(lambda: not health.unready())
     stop, outage = threading.Event(), threading.Lock()
 
@@ -117,7 +117,12 @@ def run_service(
         url = stack.enter_context(
             serve_routes(options.metrics_host, options.metrics_port, metrics.registry, health)
         )
-        log.info("Starting the %s. Metrics are at %s/metrics", " and the ".join(roles), url)
+        log.info(
+            "Starting the %s, for Kafka at %s. Metrics are at %s/metrics",
+            " and the ".join(roles),
+            connection.bootstrap,
+            url,
+        )
         loops = []
         for role in roles:
             name = stack.enter_context(identity(Path(options.state_dir), role))

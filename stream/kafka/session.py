@@ -14,7 +14,7 @@ from kafka.admin import MemberToRemove, OffsetSpec
 from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 from kafka.errors import KafkaError
 
-from taskmix.stream.health import Pulse
+from taskmix.stream.health import GROUP, KAFKA, Pulse
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.membership import Membership, StartAfresh
 from taskmix.stream.kafka.options import ServeOptions
@@ -79,7 +79,7 @@ class Session:
             raise Stopped
 
     def report_contact(self, group: Membership) -> None:
-        self.context.pulse.waiting_for = None if group.in_contact else "Kafka"
+        self.context.pulse.waiting_for = None if group.in_contact else KAFKA
 
     def name(self, topic: Topic) -> str:
         return topic.named(self._connection.prefix)
@@ -121,6 +121,7 @@ class Session:
         return Reader(consumer, self.context.metrics)
 
     def join(self, group: str, topic: Topic, on_revoke: Callable[[], None] = lambda: None) -> Membership:
+        self.context.pulse.waiting_for = GROUP
         seconds = self.context.options.session_seconds
         # If our predecessor was killed, it is still a member. Failing that, its session times out.
         with suppress(KafkaError):

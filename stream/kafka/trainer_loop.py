@@ -80,7 +80,7 @@ class _Leader:
         self._backlog: dict[TopicPartition, int] = session.ends(self._places)
         self._saved_at = time.monotonic()
         self._save_failed = False
-        self._counted = dict(self._trainer.status.refits)
+        self._shown = self._trainer.status
         self._metrics.capacity.labels("light").set(settings.learn.reservoir_tasks)
         self._metrics.capacity.labels("heavy").set(settings.learn.heavy_reservoir_tasks)
 
@@ -149,12 +149,7 @@ class _Leader:
 
     def _report(self) -> None:
         status = self._trainer.status
-        for outcome, count in status.refits.items():
-            self._metrics.refits.labels(outcome).inc(count - self._counted.get(outcome, 0))
-        self._counted = dict(status.refits)
-        for kind, size in status.reservoir_tasks.items():
-            self._metrics.reservoir.labels(kind).set(size)
-        self._metrics.tasks.set(status.tasks)
-        self._metrics.held.set(status.held)
+        self._metrics.show_status(status, self._shown)
+        self._shown = status
         self._metrics.lag.set(self._reader.lag(self._reader.positions()))
         self._session.report_contact(self._group)

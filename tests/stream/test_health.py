@@ -3,7 +3,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from taskmix.stream.health import Health, Pulse, serve_routes
+from taskmix.stream.health import GROUP, KAFKA, Health, Pulse, serve_routes
 from taskmix.stream.kafka.options import ServeOptions
 from taskmix.stream.metrics import Metrics
 
@@ -11,7 +11,7 @@ from taskmix.stream.metrics import Metrics
 @pytest.fixture
 def service():
     pulses = {"worker": Pulse(), "trainer": Pulse()}
-    health = Health(pulses, watchdog_seconds=10)
+    health = Health(pulses, watchdog_seconds=10, session_seconds=1)
     with serve_routes(ServeOptions().metrics_host, 0, Metrics().registry, health) as url:
 
         def get(route):
@@ -49,3 +49,20 @@ def test_a_silent_loop_fails_the_probes_before_the_watchdog_gives_up_on_it(servi
     assert health.stuck() == ["the worker has made no progress for 11 s"]
     pulses["worker"].beat()
     assert get("/healthz")[0] == 200
+
+
+def test_failed_attempts_to_join_a_group_add_up_but_an_outage_of_kafka_does_not():
+    pulse = Pulse()
+    health = Health({"trainer": pulse}, watchdog_seconds=6, session_seconds=4)
+
+    def wait(what, seconds):
+        pulse.waiting_for = what
+        health.tick(seconds)
+        pulse.beat()
+        return health.unhealthy()
+
+    assert wait(GROUP, 4) == wait(KAFKA, 100) == []
+    assert wait(GROUP, 4) == ["the trainer has not got into its group in 8 s"]
+    assert health.stuck() == wait(KAFKA, 100) == []
+    assert wait(GROUP, 4) == health.stuck() == ["the trainer has not got into its group in 12 s"]
+    assert wait(None, 1) == wait(GROUP, 4) == []

@@ -9,6 +9,7 @@ from taskmix.simulator import World
 from taskmix.state.model import Stage, Training
 from taskmix.stream.metrics import LATENCY_BUCKETS, Metrics
 from taskmix.stream.tally import Tally
+from taskmix.stream.trainer import Status
 
 
 def values(registry, prefix):
@@ -74,3 +75,21 @@ def test_solves_add_up_and_durations_are_those_of_the_latest_refit():
         ("", "total"): 3,
         ("", "refine"): 2.5,
     }
+
+
+def test_a_trainers_counters_rise_by_what_is_new_in_its_status():
+    metrics = Metrics()
+    before = Status(10, 0, {"light": 9}, {"published": 1}, 0, False, drift_alarms=1)
+    metrics.trainer.show_status(Status(50, 0, {"light": 40}, {"published": 4}, 0, True, 3), before)
+    assert {key: value for key, value in values(metrics.registry, "taskmix_").items() if value} == {
+        ("drift_alarms_total",): 2,
+        ("refits_total", "published"): 3,
+        ("reservoir_tasks", "light"): 40,
+        ("trainer_tasks",): 50,
+        ("model_held",): 1,
+    }
+
+
+def test_counters_export_no_time_of_creation():
+    samples = [sample.name for family in Metrics().registry.collect() for sample in family.samples]
+    assert [name for name in samples if name.endswith("_created")] == []

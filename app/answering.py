@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from taskmix.files.encoding import TableEncoding, TextColumn, feature_names
-from taskmix.files.grouping import Grouped, read_grouped
+from taskmix.files.grouping import Grouped, read_grouped, warn_of_unknown_tasks
 from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
 from taskmix.files.table import name_key, quote, quote_all
@@ -50,12 +50,7 @@ def read_for_model(source: Source, options: TableOptions, model: Model) -> Group
         log.warning(
             "%s has no query: leave the target empty in the rows that are to be predicted", source.name
         )
-    elif not grouped.tasks.sizes[grouped.queries.sizes > 0].any():
-        log.warning(
-            "%s has no labelled row of any task that it asks about, so each gets the average of the kinds: "
-            "a model holds no task's rows, so put them in the file beside the queries",
-            source.name,
-        )
+    warn_of_unknown_tasks(grouped, grouped.tasks, "put them in the file beside the queries")
     return grouped
 
 

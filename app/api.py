@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from taskmix.files.encoding import Column, NumberColumn, TableEncoding, feature_names
 from taskmix.files.frames import as_table, is_frame
-from taskmix.files.grouping import Grouped, group, learn_and_group
+from taskmix.files.grouping import Grouped, group, learn_and_group, warn_of_unknown_tasks
 from taskmix.files.models import load_model, save_model
 from taskmix.files.options import TableOptions
 from taskmix.state import model as state
@@ -21,7 +21,7 @@ from taskmix.state.errors import InputError
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.state.tasks import Floats, Ints, Tasks
-from taskmix.summary import summarise
+from taskmix.summary import count, summarise
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,9 @@ class Model:
         save_model(self._fitted, path)
 
     def __repr__(self) -> str:
-        return f"<taskmix.Model: {self._fitted.kinds} kinds, {self._fitted.features} features>"
+        return (
+            f"<taskmix.Model: {count(self._fitted.kinds, 'kind')}, {count(self._fitted.features, 'feature')}>"
+        )
 
     def __str__(self) -> str:
         return summarise(self._fitted)
@@ -142,6 +144,8 @@ def predict(
     `known` is a tuple (X, y, groups), or a frame with the columns of the fit. A model holds no task's rows,
     so those of a group that was in the fit go here too. A group with none gets the average of the kinds.
     """
+    if not isinstance(model, Model):
+        raise TypeError(f"model is a {type(model).__name__}: pass what taskmix.fit or taskmix.load returns")
     fitted, options = model._fitted, PredictOptions(estimator, interval)
     stored = None if fitted.encoding is None else TableEncoding.from_stored(fitted.encoding)
     if known is None:
@@ -163,6 +167,7 @@ def predict(
             raise InputError("groups is missing: say which group each row of X belongs to")
         asked = _grouped(fitted, "X", X, None, groups, known[1] if isinstance(known[1], str) else None)
         support = _matched(_grouped(fitted, "known", *known), asked.ids)
+        warn_of_unknown_tasks(asked, support, "pass them in known")
     answers = prediction.predict(fitted, support, asked.queries, options)
     assert answers.posterior is not None
     rows = np.argsort(asked.query_rows)

@@ -152,8 +152,9 @@ def _verdict(evaluation: Evaluation) -> str:
     ratio, low, high = score.ratio[rival]
     helps = all(bounds[2] < 1 for bounds in score.ratio.values())
     verdict = "taskmix helps" if helps else "taskmix does worse" if low > 1 else "No clear gain"
+    which = "the better of the two plain methods" if score.known_rows else "as no task has a row to spare"
     return (
         f"{verdict}: with {count(score.known_rows, 'known row')}, a typical task's error is {ratio:.2f} "
-        f"times that of {rival.replace('_', '-')} regression,\nthe better of the two plain methods "
+        f"times that of {rival.replace('_', '-')} regression,\n{which} "
         f"(95% confidence: {low:.2f} to {high:.2f})."
     )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import click
 
 from taskmix.answering import answer, batches_of, message_rows, read_for_model, table_rows
@@ -12,8 +10,8 @@ from taskmix.cli.flags import flag, flags_of
 from taskmix.cli.logging_flags import log_flags
 from taskmix.files.jsonl import read_requests
 from taskmix.files.models import load_model
-from taskmix.files.options import TableOptions
-from taskmix.files.output import check_output, write_atomically
+from taskmix.files.options import TableOptions, is_table
+from taskmix.files.output import check_output, suffix_of, write_atomically
 from taskmix.files.source import open_source
 from taskmix.files.spreadsheet import write_rows
 from taskmix.progress import progress
@@ -22,7 +20,7 @@ from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.stream.wire.replies import encode_prediction
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_UNWRITTEN = (".gz", ".xlsx", ".xls", ".parquet")
+_UNWRITTEN = (".zip", ".xlsx", ".xls", ".parquet")
 
 
 @click.command()
@@ -55,14 +53,14 @@ def predict(
       taskmix predict model.json new-stores.csv --out predictions.csv
     """
     check_output(out, model_file, file)
-    if (suffix := Path(out).suffix.lower()) in _UNWRITTEN:
+    if (suffix := suffix_of(out)) in _UNWRITTEN:
         raise InputError(f"{out}: predictions are not written as {suffix}: end --out in .csv, .tsv or .jsonl")
     if model_file == file == "-":
         raise InputError("MODEL and FILE are both stdin: give one of them as a file")
     model = load_model(model_file)
     with progress("Predicting", prints=out == "-") as bar, write_atomically(out) as output:
         source = open_source(file, bar.update)
-        grouped = read_for_model(source, table, model) if source.is_table else None
+        grouped = read_for_model(source, table, model) if is_table(source, table) else None
         batches = (
             batches_of(grouped) if grouped else read_requests(source, table.charset, model.features, skip_bad)
         )

@@ -62,7 +62,7 @@ def replay(
     \b
       taskmix replay tasks.jsonl --out model.json > predictions.jsonl
     """
-    _check_outputs(file, out, dead_letters)
+    _check_outputs(out, dead_letters, file, *filter(None, [initial_model]))
     initial = load_model(initial_model) if initial_model else None
     with (
         progress("Replaying", prints=True) as bar,
@@ -70,7 +70,11 @@ def replay(
     ):
         messages = read_messages(file, table, initial.encoding if initial else None, bar.update)
         service = InProcess(Settings(fit, predict, learn, grow), initial=initial, encoding=messages.encoding)
-        _write(service.feed(_records(messages)), messages.name, kept)
+        try:
+            _write(service.feed(_records(messages)), messages.name, kept)
+        except BrokenPipeError:
+            log.warning("stdout was closed before the end, so %s is not written: send it to a file", out)
+            raise
         bar.describe("Refitting")
         model = service.finish()
     if model is None:
@@ -80,12 +84,12 @@ def replay(
     click.echo(summarise(model), err=True)
 
 
-def _check_outputs(file: str, out: str, dead_letters: str | None) -> None:
+def _check_outputs(out: str, dead_letters: str | None, *inputs: str) -> None:
     for name, path in (("--out", out), ("--dead-letters", dead_letters)):
         if path == "-":
             raise InputError(f"{name} is -, but the predictions go to stdout: name a file")
         if path is not None:
-            check_output(path, file)
+            check_output(path, *inputs)
     if dead_letters is not None and Path(dead_letters).resolve() == Path(out).resolve():
         raise InputError(f"--out and --dead-letters are both {out}: name two files")
 

@@ -15,7 +15,7 @@ import msgspec
 import numpy as np
 
 from taskmix.cli.flags import flag, flags_of
-from taskmix.files.output import check_output, write_atomically
+from taskmix.files.output import check_output, suffix_of, write_atomically
 from taskmix.progress import progress
 from taskmix.simulator import Sample, World
 from taskmix.simulator_attacks import ATTACKS
@@ -146,6 +146,8 @@ def simulate(
     """
     drawn.mix()
     check_output(out)
+    if suffix_of(out) in (".csv", ".tsv"):
+        raise InputError(f"{out}: simulated tasks are JSON Lines, not a table: end --out in .jsonl")
     if endless and out != "-":
         raise InputError("--endless would never finish --out: write to stdout, or give --tasks instead")
     world = described.world()

@@ -17,6 +17,7 @@ _DATE = re.compile(
     r"(?:(?:t|,? )([0-9]{1,2})(:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]+)?)?) ?([ap]m)?"
     r" ?(z|utc|gmt|[-+][0-9:]{2,5})?)?"
 )
+_COMPACT = re.compile(r"((?:19|20)[0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])")
 _CENTURY_PIVOT = 69  # as in POSIX: 69 is 1969, and 68 is 2068
 
 
@@ -25,7 +26,8 @@ def parse_date(cell: str, order: str) -> float | None:
 
     A time without a zone is taken as UTC, so that the result does not depend on the machine.
     """
-    match = _DATE.fullmatch(cell.lower())
+    compact = _COMPACT.fullmatch(cell)
+    match = _DATE.fullmatch("-".join(compact.groups()) if compact else cell.lower())
     if not match:
         return None
     first, mark, second, third, hour, minutes, half, zone = match.groups()
@@ -42,6 +44,11 @@ def parse_date(cell: str, order: str) -> float | None:
     except ValueError:
         return None
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 86_400
+
+
+def is_compact_date(cell: str) -> bool:
+    """20240131, which is a number too."""
+    return bool(_COMPACT.fullmatch(cell)) and parse_date(cell, "ymd") is not None
 
 
 def _arrange(fields: list[str], order: str) -> tuple[str, str, str] | None:

@@ -53,7 +53,8 @@ def read_table(
     next(records, None)
     first = list(islice(records, HEADER_LINES))
     names = [""] * _has_row_names(header, first) + header.names
-    rows = _without_total(source.name, _aligned(source.name, chain(first, records), names), warnings)
+    rows = _without_headers(source.name, chain(first, records), header.names, warnings)
+    rows = _without_total(source.name, _aligned(source.name, rows, names), warnings)
     numbers, packed = _pack(rows, len(names))
     if not numbers:
         raise InputError(f"{source.name} has a header but no rows: export it again")
@@ -150,6 +151,21 @@ def _has_row_names(header: _Header, first: list[Record]) -> bool:
         and any(fields[-1].strip() for fields in rows)
         and len({fields[0] for fields in rows}) == len(rows)
     )
+
+
+def _without_headers(
+    name: str, records: Iterator[Record], names: list[str], warnings: list[str]
+) -> Iterator[Record]:
+    """Leave out the header where it comes again, as it does in files that were joined with cat."""
+    repeats = []
+    for line, fields in records:
+        if fields[-1].strip() == names[-1] and [field.strip('\ufeff" ') for field in fields] == names:
+            repeats.append(line)
+        else:
+            yield line, fields
+    if repeats:
+        others = f", like {len(repeats) - 1:,} more" if repeats[1:] else ""
+        warnings.append(f"{name}, line {repeats[0]} repeats the header, and is left out{others}")
 
 
 def _aligned(name: str, records: Iterator[Record], names: list[str]) -> Iterator[Record]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from taskmix.files.encoding import Column, DateColumn, NumberColumn, TextColumn
 from taskmix.files.levels import MAX_LEVELS, indicators, learn_levels
-from taskmix.files.table import Table, quote
+from taskmix.files.table import Table, name_key, quote
 from taskmix.files.values import Numbers, Values
 from taskmix.state.errors import InputError
 from taskmix.state.tasks import Floats, Ints, Mask
@@ -22,7 +22,10 @@ Names = str | Sequence[str] | None
 
 # What R and pandas call an index column once it has been read and written again.
 _INDEX_NAME = re.compile(r"Unnamed: [0-9]+(\.[0-9]+)?|\.\.\.[0-9]+|rownames|row\.names")
-_MAYBE_INDEX_NAMES = ("X", "index")  # an index only if it also counts the rows
+# These are an index only if they also count the rows. So is a first column called X, as R names it.
+_MAYBE_INDEX_NAMES = ("index", "id", "row", "rowid", "no", "nr", "#")
+_PADDED = re.compile(r"0[0-9]{2,}")  # 02139 is a code, while 02 may well be a month or an hour
+_ALL_THE_SAME = "(--features can name it all the same)"
 
 
 def find_all(table: Table, names: Names) -> list[int]:
@@ -67,7 +70,7 @@ def learn_columns(
 
 def _is_data(table: Table, column: int) -> bool:
     name = table.names[column]
-    if name in _MAYBE_INDEX_NAMES and column == 0:
+    if name_key(name) in _MAYBE_INDEX_NAMES or (name, column) == ("X", 0):
         counting = [str(row) for row in range(len(table) + 1)]
         if table.texts(column) in (counting[1:], counting[:-1]):
             table.warnings.append(f"{table.source}: column {quote(name)} is unused: it only counts the rows")
@@ -78,7 +81,7 @@ def _is_data(table: Table, column: int) -> bool:
 
 
 def _describe(values: Values, column: int, is_code: bool, labelled: Mask, owner: Ints | None) -> Column | str:
-    """The column's encoding, or why it has none. Given each row's `owner`, text must look like levels."""
+    """The column's encoding, or why it has none. Given each row's `owner`, it must look useful too."""
     name, kind = values.table.names[column], "text" if is_code else values.type_of(column)
     if kind == "text":
         cells = list(compress(values.table.texts(column), labelled))
@@ -88,19 +91,34 @@ def _describe(values: Values, column: int, is_code: bool, labelled: Mask, owner:
     present = read.values[labelled & ~np.isnan(read.values)]
     if not len(present):
         return "has no value in any labelled row"
+    if owner is not None and values.drops_gaps and 2 * len(present) < labelled.sum():
+        return "is missing in most labelled rows, which would be left out (--missing fill keeps both)"
     mean = float(np.sum(present / len(present)))  # a plain sum could overflow
     if isinstance(read, Numbers):
+        _warn_of_codes(values.table, column)
         return NumberColumn(name, mean, read.unit)
     order: Any = read.order
     return DateColumn(name, mean, order)
 
 
+def _warn_of_codes(table: Table, column: int) -> None:
+    cells = table.cells(column)
+    if isinstance(cells, list) and (padded := next(filter(_PADDED.fullmatch, cells), None)):
+        table.warnings.append(
+            f"{table.place(cells.index(padded), column)}: {quote(padded)} is read as a quantity: "
+            "name the column in --categories if it holds codes"
+        )
+
+
 def _why_no_levels(cells: list[str], owner: Ints) -> str | None:
     distinct, tasks = len(set(cells)), len(np.unique(owner))
     if 2 * distinct > max(len(cells), MAX_LEVELS // 2):
-        return "has a different text in most rows (--features can name it all the same)"
+        return f"has a different text in most rows {_ALL_THE_SAME}"
+    filled = list(filter(None, cells))
+    if 2 * len(filled) < len(cells) and 2 * len(set(filled)) > len(filled):
+        return f"is mostly empty, and its texts seldom repeat, like remarks {_ALL_THE_SAME}"
     if distinct == tasks > 2 and len(set(zip(cells, owner.tolist(), strict=True))) == tasks:
-        return "only names the task, which says nothing of a new one (--features can name it all the same)"
+        return f"only names the task, which says nothing of a new one {_ALL_THE_SAME}"
     return None
 
 

@@ -69,7 +69,8 @@ def _columns_of(source: str, x: Any) -> tuple[list[str], list[Any]]:
         ) from None
     if matrix.ndim != 2:
         raise InputError(
-            f"{source} has shape {matrix.shape}, not (rows, features): for one feature, use reshape(-1, 1)"
+            f"{source} has shape {matrix.shape}, not (rows, features): "
+            "use reshape(-1, 1) for one feature, or reshape(1, -1) for one row"
         )
     return [f"x[{feature}]" for feature in range(matrix.shape[1])], list(matrix.T)
 

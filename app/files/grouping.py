@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from taskmix.files.encoding import Column, TableEncoding, TextColumn
 from taskmix.files.features import Names, encode_column, find_all, learn_columns, numbers_in
 from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
-from taskmix.files.table import Table, quote, text_key
+from taskmix.files.table import Table, quote, quote_all, text_key
 from taskmix.files.values import Values
 from taskmix.state.errors import InputError
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
@@ -91,10 +92,26 @@ def group(
     table: Table, task: int, target: int | None, options: TableOptions, known: TableEncoding
 ) -> Grouped:
     """Group a table as the one that a model was fitted to."""
+    if absent := [column.name for column in known.columns if not table.has(column.name)]:
+        present = [name for name in table.names if name]
+        raise InputError(
+            f"{table.source} has no column {quote_all(absent)}, only {quote_all(present)}: "
+            "add what the model predicts from, or fit it again with other --features"
+        )
     values = Values(table, options, known.decimal)
     ids, owner = _owners(table, task)
     y = np.full(len(table), np.nan) if target is None else numbers_in(values, target, known.target_unit)
     return _assemble(values, ids, owner, y, known, options.missing or known.missing)
+
+
+def warn_of_unknown_tasks(asked: Grouped, known: Tasks, remedy: str) -> None:
+    """Name the tasks that have queries and no `known` row: a misspelled id is answered like any other."""
+    if unknown := list(compress(asked.ids, (asked.queries.sizes > 0) & (known.sizes == 0))):
+        log.warning(
+            "%s: a task with no labelled row gets the average of the kinds, as for %s. "
+            "A model holds no task's rows, so %s",
+            *(asked.table.source, quote_all(unknown), remedy),
+        )
 
 
 def _owners(table: Table, column: int) -> tuple[list[str], Ints]:

@@ -78,6 +78,8 @@ def _explain(refusal: Refusal, lines: list[bytes]) -> str:
     line = lines[refusal.message]
     if line == b"{" or line.startswith(b"["):
         return "the file is JSON, not JSON Lines: write one task a line, as `jq -c '.[]'` does for an array"
+    if line.startswith(b'{"format":') and b'"components":' in line:
+        return "this is a model, not a task: name a file of tasks"
     if refusal.reason == Reason.UNDECODABLE:
         cause = refusal.problem.rpartition(": ")[0]
         return f"{cause}: write one JSON object a line, in UTF-8 or in the encoding named by --charset"

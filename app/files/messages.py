@@ -9,7 +9,7 @@ from typing import Any
 from taskmix.files.encoding import TableEncoding
 from taskmix.files.grouping import Grouped, read_grouped
 from taskmix.files.lines import read_lines
-from taskmix.files.options import TableOptions
+from taskmix.files.options import TableOptions, is_table
 from taskmix.files.output import StrPath
 from taskmix.files.source import OnProgress, open_source
 from taskmix.stream.wire.encoding import encode_task
@@ -35,7 +35,7 @@ def read_messages(
 ) -> Messages:
     """JSON Lines are streamed, unchecked. A table is read whole, and follows `encoding` if given."""
     source = open_source(path, on_progress)
-    if not source.is_table:
+    if not is_table(source, table):
         return Messages(source.name, encoding, read_lines(source, table.charset))
     grouped = read_grouped(source, table, None if encoding is None else TableEncoding.from_stored(encoding))
     return Messages(source.name, grouped.encoding.stored(), _encode(grouped, on_progress))

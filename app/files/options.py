@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 
+from taskmix.files.source import Source
 from taskmix.state.options import Options, option
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -28,3 +32,12 @@ class TableOptions(Options):
         None, "Order of day, month and year. Default: told from the dates.", choices=("dmy", "mdy", "ymd")
     )
     charset: str | None = option(None, "The file's character encoding, such as cp1252. Default: detected.")
+
+
+def is_table(source: Source, options: TableOptions) -> bool:
+    """Whether the source is a table. If not, the user is told which of the options count for nothing."""
+    given = [name for name, value in vars(options).items() if value is not None and name != "charset"]
+    if given and not source.is_table:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
+        log.warning("%s is JSON Lines, so what is only for tables is ignored: %s", source.name, flags)
+    return source.is_table

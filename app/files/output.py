@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+import gzip
 import os
 import stat
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 from taskmix.state.errors import InputError
 
 StrPath = str | os.PathLike[str]
+
+_GZIP_LEVEL = 6  # that of the gzip command
+
+
+def suffix_of(path: StrPath) -> str:
+    """The suffix that names a file's format: .csv for both a.csv and A.CSV.GZ."""
+    return Path(os.fspath(path).lower().removesuffix(".gz")).suffix
 
 
 def check_output(path: StrPath, *inputs: StrPath) -> None:
@@ -38,7 +46,18 @@ def _is_file(source: StrPath, target: Path) -> bool:
 
 @contextmanager
 def write_atomically(path: StrPath) -> Iterator[BinaryIO]:
-    """A file that replaces `path` when the block ends without an error. `-` is stdout."""
+    """A file that replaces `path` when the block ends without an error. `-` is stdout, and .gz is gzipped."""
+    with _replacing(path) as file:
+        if Path(path).suffix.lower() != ".gz":
+            yield file
+            return
+        # With no name and no time in its header, the same content gives the same bytes.
+        with gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0) as packed:
+            yield cast(BinaryIO, packed)
+
+
+@contextmanager
+def _replacing(path: StrPath) -> Iterator[BinaryIO]:
     if os.fspath(path) == "-":
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()

@@ -11,10 +11,9 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
-from taskmix.files.output import StrPath
+from taskmix.files.output import StrPath, suffix_of
 from taskmix.state.errors import InputError
 
 OnProgress = Callable[[int, int | None], None]  # bytes read, and the file's size if it has one
@@ -47,8 +46,7 @@ class Source:
     @property
     def is_table(self) -> bool:
         start = self.head[:4096].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]
-        suffix = Path(self.name.lower().removesuffix(".gz")).suffix
-        return start not in (b"{", b"") and suffix not in (".jsonl", ".ndjson", ".json")
+        return start not in (b"{", b"") and suffix_of(self.name) not in (".jsonl", ".ndjson", ".json")
 
 
 def open_source(path: StrPath, on_progress: OnProgress | None = None) -> Source:

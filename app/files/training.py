@@ -10,7 +10,7 @@ import numpy as np
 
 from taskmix.files.grouping import read_grouped
 from taskmix.files.jsonl import read_requests
-from taskmix.files.options import TableOptions
+from taskmix.files.options import TableOptions, is_table
 from taskmix.files.source import Source
 from taskmix.state.errors import InputError
 from taskmix.state.tasks import Tasks, offsets_of
@@ -25,7 +25,7 @@ class TrainingSet:
 
 
 def read_training(source: Source, options: TableOptions, skip_bad: bool = False) -> TrainingSet:
-    if source.is_table:
+    if is_table(source, options):
         grouped = read_grouped(source, options, None)
         if queries := len(grouped.query_rows):
             log.info(

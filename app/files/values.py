@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from taskmix.files.dates import ORDERS, parse_date
+from taskmix.files.dates import ORDERS, is_compact_date, parse_date
 from taskmix.files.numbers import decimal_evidence, is_missing, parse_number, parse_plain
 from taskmix.files.options import TableOptions
 from taskmix.files.table import Table, quote
@@ -49,13 +49,22 @@ class Values:
         """The decimal mark of the columns read so far, if they agree."""
         return next(iter(self._marks)) if len(self._marks) == 1 else None
 
+    @property
+    def drops_gaps(self) -> bool:
+        return self._options.missing in (None, "drop")
+
     def type_of(self, column: int) -> Literal["number", "date", "text", "empty"]:
         cells = self.table.cells(column)
         if not isinstance(cells, list):
-            return "empty" if np.isnan(cells).all() else "number"
+            present = cells[~np.isnan(cells)]
+            if not len(present):
+                return "empty"
+            return "date" if all(is_compact_date(f"{value:.17g}") for value in present) else "number"
         sample = _sample(cells) or _sample([cell for cell in cells if not is_missing(cell)])
         if not sample:
             return "empty"
+        if all(is_compact_date(cell) or is_missing(cell) for cell in cells):
+            return "date"
         numbers = [n for cell in sample if (n := parse_number(cell, "point") or parse_number(cell, "comma"))]
         if 2 * len(numbers) > len(sample):
             units = {number.unit for number in numbers}

@@ -10,6 +10,9 @@ import pandas as pd
 import pytest
 
 import taskmix
+from taskmix.files.frames import as_table
+from taskmix.files.grouping import learn_and_group
+from taskmix.files.options import TableOptions
 from tests.app.shops import NOISE, shops, true_sales, with_queries
 
 TRAIN = shops(60, 6)
@@ -155,3 +158,21 @@ def test_the_examples_in_the_manual_run(tmp_path, monkeypatch):
         exec(example, names)
     assert names["guess"] == pytest.approx([2, -2], abs=0.05)
     assert len(names["answers"].prediction) == len(names["later"]) > 0
+
+
+def test_a_group_that_is_not_in_known_is_named_in_a_warning(model, caplog):
+    model.predict(ASKED, known=KNOWN)
+    assert not caplog.text
+    model.predict(ASKED, known=KNOWN[KNOWN["shop"] != "s3"])
+    assert "as for 's3'. " in caplog.text
+
+
+def test_a_path_is_no_model():
+    with pytest.raises(TypeError, match=r"taskmix\.load"):
+        taskmix.predict("model.json", ASKED)
+
+
+def test_dates_that_pandas_read_as_integers_are_dates_as_in_the_file():
+    framed = as_table("X", pd.DataFrame({"day": [20240131, 20240201]}), [1, 2], [1, 2])
+    grouped = learn_and_group(framed.table, framed.task, framed.target, TableOptions(), None, None)
+    assert grouped.tasks.x.tolist() == [[19753], [19754]]

@@ -51,3 +51,9 @@ def test_absurd_rows_leave_every_score_finite(monkeypatch):
     tasks.x[5], tasks.y[50] = 1e300, -1e300
     for score in evaluate_with(lambda train: world.model(), tasks, monkeypatch).scores:
         assert np.isfinite([*score.rmse.values(), *np.ravel(list(score.ratio.values()))]).all()
+
+
+def test_tasks_of_one_row_are_compared_with_pooling_alone(monkeypatch):
+    world = World(2, 2)
+    result = evaluate_with(lambda train: world.model(), world.draw([1] * 50).tasks, monkeypatch)
+    assert "pooled regression,\nas no task has a row to spare" in evaluation.describe(result)

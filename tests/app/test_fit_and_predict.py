@@ -11,6 +11,7 @@ import pytest
 import taskmix
 from taskmix.files.models import save_model
 from taskmix.simulator import World
+from taskmix.state.estimation import sos_relaxation
 from tests.app.shops import NOISE, shops, true_sales, with_queries
 
 WORLD = World(2, 2, noise=0.3, spread=0.5)
@@ -61,9 +62,9 @@ def test_predict_needs_no_flags_and_writes_the_query_rows_in_their_order(command
     assert set(written["note"]) == {"'=HYPERLINK(1)"}
 
 
-def test_predict_warns_when_nothing_is_known_of_the_tasks_or_nothing_is_asked(command, shop_model):
-    with_queries(shops(2, 2), 0).to_csv("unknown.csv")
-    assert "no labelled row of any task" in command("predict", shop_model, "unknown.csv").err
+def test_predict_warns_when_nothing_is_known_of_a_task_or_nothing_is_asked(command, shop_model):
+    Path("unknown.csv").write_text("shop,price,region,sales\ns1,2,north,11\ns1,3,north,\ns01,3,north,\n")
+    assert "average of the kinds, as for 's01'. " in command("predict", shop_model, "unknown.csv").err
     shops(2, 2).to_csv("known.csv")
     assert "has no query" in command("predict", shop_model, "known.csv").err
 
@@ -105,7 +106,7 @@ def test_gzipped_stdin_a_file_and_a_table_of_numbers_get_one_answer(command, pla
     [
         ("fit in.jsonl --out in.jsonl", "in.jsonl is also an input"),
         ("fit absent.jsonl", "absent.jsonl: No such file"),
-        ("fit in.jsonl --out old.json", "too few to fit"),
+        ("fit in.jsonl --out old.json", "bring at least 5 rows"),
         ("predict plain.json in.jsonl --out plain.json", "plain.json is also an input"),
         (
             "predict plain.json in.jsonl --out old.json",
@@ -115,6 +116,9 @@ def test_gzipped_stdin_a_file_and_a_table_of_numbers_get_one_answer(command, pla
         ("predict in.csv plain.json", "in.csv is not a taskmix model"),
         ("predict plain.json in.csv --task g --target y", "column 'kind' is text"),
         ("predict plain.json in.csv --task g --target y --features v", "gives 1 features"),
+        ("fit plain.json", "this is a model, not a task"),
+        ("replay in.jsonl --model plain.json --out plain.json", "plain.json is also an input"),
+        ("simulate --out out.csv", "not a table"),
         ("evaluate in.jsonl", "too few can be held out"),
         ("report plain.json --out plain.json", "plain.json is also an input"),
     ],
@@ -127,3 +131,24 @@ def test_bad_input_exits_2_with_one_line_and_changes_no_file(arguments, message,
     status, out, err = command(*arguments.split())
     assert (status, out, err.count("\n")) == (2, "", 1) and message in err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_predictions_can_be_a_gzipped_table(command, plain_model):
+    write_lines({"task_id": "a", "query": [[1, 3]]})
+    command("predict", plain_model, "in.jsonl", "--out", "out.csv.gz")
+    assert pd.read_csv("out.csv.gz").iloc[0].tolist()[:3] == ["a", 1, 3]
+
+
+@pytest.mark.parametrize("start", ["fit", "predict plain.json", "replay"])
+def test_table_flags_are_not_ignored_in_silence_for_json_lines(start, command, plain_model):
+    write_lines({"task_id": "a", "x": [[1, 0]], "y": [2]})
+    flags = ["--features", "u", "--date-order", "dmy", "--charset", "utf-8"]
+    assert "is ignored: --features, --date-order\n" in command(*start.split(), "in.jsonl", *flags).err
+
+
+def test_fit_says_when_the_full_relaxation_sees_only_a_sample(command, monkeypatch):
+    monkeypatch.setattr(sos_relaxation, "MOST_POINTS", 8)
+    shops(12, 20).to_csv("shops.csv")
+    flags = "--task shop --target sales --clustering sos --sos-degree 2 --spread none"
+    outcome = command("fit", "shops.csv", *flags.split())
+    assert outcome.status == 0 and "the full relaxation is limited to 8 tasks" in outcome.out + outcome.err

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -75,3 +76,14 @@ def test_a_run_that_can_give_no_model_file_exits_2_with_the_reason(tmp_path, fla
     result = replay(tmp_path, ['{"task_id": "a", "x": [], "y": []}'], *flags)
     assert result.returncode == 2 and message in result.stderr
     assert not (tmp_path / "model.json").exists()
+
+
+def test_a_reader_that_leaves_early_is_told_that_there_is_no_model(tmp_path):
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "taskmix", "replay", "-"]
+    with os.fdopen(writing, "wb") as closed:
+        streams = {"input": json.dumps(messages(1)[0]), "stdout": closed, "stderr": subprocess.PIPE}
+        result = subprocess.run(command, cwd=tmp_path, text=True, check=False, **streams)
+    assert result.returncode == 1 and "model.json is not written" in result.stderr
+    assert "Traceback" not in result.stderr and not (tmp_path / "model.json").exists()

@@ -109,3 +109,10 @@ def test_rows_keep_their_order_across_chunks(monkeypatch):
 def test_a_broken_table_is_refused_with_the_place(data, message):
     with pytest.raises(InputError, match=message):
         read(data)
+
+
+@pytest.mark.parametrize("header", ["store,v,sales", '\ufeff"store","v","sales"'])
+def test_files_that_were_joined_read_as_one(header, caplog):
+    table = read("".join(f"{header}\r\n{row}\r\n" for row in ("a,1,2", "b,3,4", "a,5,6")))
+    assert (table.ids, table.tasks.y.tolist()) == (["a", "b"], [2, 6, 4])
+    assert "line 3 repeats the header, and is left out, like 1 more" in caplog.text

@@ -116,3 +116,41 @@ def test_only_the_commonest_levels_become_features(caplog):
     assert table.tasks.features == MAX_LEVELS - 1
     assert table.tasks.x[-1] == pytest.approx(1 / MAX_LEVELS)
     assert "'rare'" in caplog.text
+
+
+def with_column(name, cells, **options):
+    rows = [f"{row % 3},{row % 7},{cell},1" for row, cell in enumerate(cells)]
+    return read("\n".join([f"store,v,{name},sales", *rows]), **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "reason"),
+    [
+        ("notes", ["closed early", "flood", *[""] * 10], "is mostly empty"),
+        ("discount", [5, 7, *[""] * 10], "is missing in most labelled rows"),
+        ("Row ID", range(1, 13), "only counts the rows"),
+    ],
+)
+def test_a_column_that_would_do_harm_is_left_out_aloud_unless_it_is_named(name, cells, reason, caplog):
+    table = with_column(name, cells)
+    assert (table.encoding.feature_names, len(table.tasks.y)) == (["v"], 12)
+    assert f"column '{name}' is unused: it {reason}" in caplog.text
+    assert with_column(name, cells, features=name).encoding.columns[0].name == name
+
+
+def test_a_rare_mark_a_filled_column_and_a_count_of_days_are_features():
+    assert with_column("promo", ["x", "x", *[""] * 10]).encoding.feature_names == ["v", "promo = x"]
+    assert with_column("discount", [5, 7, *[""] * 10], missing="fill").tasks.x.shape == (12, 2)
+    assert with_column("day", range(1, 13)).encoding.feature_names == ["v", "day"]
+
+
+def test_numbers_that_look_like_codes_get_a_warning(caplog):
+    one_column("09", "10", "0", "0.25")
+    assert not caplog.text
+    one_column("90210", "02139")
+    assert "line 3, column 'v': '02139' is read as a quantity" in caplog.text
+
+
+def test_all_the_columns_that_a_model_lacks_are_named_at_once():
+    with pytest.raises(InputError, match=r"no column 'Unit Price', 'region', only .*the model predicts from"):
+        read("store,day,regions,sales\nc,2024-01-01,west,1", KNOWN)

@@ -1,4 +1,5 @@
 import codecs
+import gzip
 import io
 
 import pytest
@@ -57,3 +58,10 @@ def test_formulas_are_disarmed_and_numbers_are_not(cell, written):
 def test_only_a_table_that_needs_one_gets_a_byte_order_mark(text, mark):
     write_rows(file := io.BytesIO(), [["a", "b"], [text, 1.5]])
     assert file.getvalue() == mark + f"a,b\r\n{text},1.5\r\n".encode()
+
+
+def test_a_file_named_gz_is_gzipped_with_no_time_or_name_inside(tmp_path):
+    with write_atomically(path := tmp_path / "out.jsonl.gz") as file:
+        file.write(b"text")
+    assert gzip.decompress(path.read_bytes()) == b"text"
+    assert path.read_bytes()[3:8] == bytes(5)  # the header's flags and time

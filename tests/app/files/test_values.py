@@ -77,3 +77,8 @@ def test_the_flag_settles_the_order_of_a_date():
 def test_a_doubtful_or_bad_cell_is_refused_with_line_and_column(cells, message):
     with pytest.raises(InputError, match=message):
         one_column(*cells, separator=";")
+
+
+def test_eight_digits_are_dates_only_if_all_of_them_are():
+    assert one_column("20240131", "NA", "20240201").tasks.x[:, 0].tolist() == [19753, 19754]
+    assert one_column("20240131", "20240231").tasks.x[:, 0].tolist() == [20240131, 20240231]

@@ -65,8 +65,8 @@ def estimate(
     tasks = tasks if tasks.sizes.all() else tasks.take(tasks.sizes > 0)
     if len(tasks) < LEAST_TASKS or len(tasks.y) < LEAST_ROWS:
         raise TooLittleData(
-            f"{_count(len(tasks.y), 'labelled row')} in {_count(len(tasks), 'task')} can't be fitted: "
-            f"bring at least {LEAST_ROWS} rows in {LEAST_TASKS} tasks"
+            f"{_count(len(tasks.y), 'labelled row')} in {_count(len(tasks), 'task')}: too few to fit. "
+            f"Bring at least {LEAST_ROWS} rows in {LEAST_TASKS} tasks"
         )
     rng, journal = np.random.default_rng(options.seed), _Journal(on_stage)
     with journal.stage("whitening") as record:
@@ -172,10 +172,11 @@ def _paper_kinds(
         return None
     with journal.stage("clustering") as record:
         clustering = cluster_heavy(data.tasks.take(heavy), basis, alpha, options, rng)
+        solves = _count(clustering.solves, "sum-of-squares solve")
         journal.solves, journal.failed_solves = clustering.solves, clustering.failed_solves
         record(
             removed_tasks=int(np.sum(clustering.labels < 0)),
-            note=f"{_count(len(clustering.radii), 'cluster')}, {_count(clustering.solves, 'sum-of-squares solve')}",
+            note=f"{_count(len(clustering.radii), 'cluster')}, {solves}",
         )
     with journal.stage("regression") as record:
         kinds = classify_and_regress(data.tasks, clustering, alpha, rng)

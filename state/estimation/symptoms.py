@@ -14,6 +14,7 @@ from taskmix.state.tasks import Floats, Tasks
 SUSPICIOUS = 4.0
 # So is a direction of this strength, where chance gives 1.
 SUSPICIOUS_STRENGTH = 1.3
+FEATURE_CLIP = 2.5
 # Kinds without spread can hide it by tiling it. That shows as kinds which lie flatter than this, as the
 # ratio of their least extent to their greatest, or which hold fewer tasks each than this.
 FLAT, FEW_TASKS = 0.15, 100
@@ -28,13 +29,14 @@ def varies(data: Whitened, fit: Fit, rng: np.random.Generator) -> bool:
         return False
     lines = mixture.lines.astype(np.float32)[drawn[tasks.owner]]
     residuals = (tasks.y - lines[:, 0] - np.vecdot(lines[:, 1:], tasks.x)) / mixture.noise[drawn[tasks.owner]]
-    residuals = np.clip(residuals, -CLIP, CLIP)
+    # Clipped, a few rows with long-tailed features or labels can't pass for a direction.
+    residuals, x = np.clip(residuals, -CLIP, CLIP), np.clip(tasks.x, -FEATURE_CLIP, FEATURE_CLIP)
     found = scatter(
-        Tasks(x=tasks.x, y=residuals, offsets=tasks.offsets), np.zeros(data.columns), 1, data.trust[members]
+        Tasks(x=x, y=residuals, offsets=tasks.offsets), np.zeros(data.columns), 1, data.trust[members]
     )
     signs = (
         residuals[:, None],
-        residuals[:, None] * tasks.x,
+        residuals[:, None] * x,
         residuals[:, None] ** 2 - np.mean(residuals**2),
     )
     return found.strength > SUSPICIOUS_STRENGTH or any(_agreement(tasks, sign) > SUSPICIOUS for sign in signs)

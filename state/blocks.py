@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
@@ -20,9 +21,9 @@ def blocks_of(batch: Rows) -> list[Block]:
     """Blocks that hold every task with a row. Two size classes to a doubling keep padding under a third."""
     filled = np.flatnonzero(batch.sizes)
     sizes = batch.sizes[filled]
-    classes = np.ceil(2 * np.log2(sizes) - 1e-9)
+    classes = np.ceil(2 * np.log2(sizes) - 1e-9).astype(int)
     blocks = []
-    for size_class in np.unique(classes):
+    for size_class in np.flatnonzero(np.bincount(classes)):
         chosen = classes == size_class
         tasks, size = filled[chosen], sizes[chosen, None]
         position = np.arange(size.max())
@@ -32,23 +33,26 @@ def blocks_of(batch: Rows) -> list[Block]:
     return blocks
 
 
-# Up to this side, sweeping a whole stack at once is quicker than one LAPACK call for each matrix.
-SWEEP_SIDE = 12
+# Up to this side, working through a whole stack at once is quicker than one LAPACK call for each matrix.
+STACKED_SIDE = 12
 
 
 def invert(matrices: Floats) -> tuple[Floats, Floats]:
     """Inverses and log-determinants of a stack of matrices, each the identity plus a Gram matrix."""
     side = matrices.shape[-1]
-    if side > SWEEP_SIDE:
+    if side > STACKED_SIDE:
         return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
-    work = np.moveaxis(matrices, (-2, -1), (0, 1)).copy()
-    log_det = np.zeros(matrices.shape[:-2])
+    stack = matrices.reshape(prod(matrices.shape[:-2]), side, side).transpose(1, 2, 0)
+    # The inverse of the Cholesky factor, a row at a time.
+    factor, pivots = np.zeros(stack.shape), np.empty(stack.shape[1:])
     for i in range(side):
-        pivot = np.maximum(work[i, i], 1.0)
-        log_det += np.log(pivot)
-        column = work[i].copy()
-        scaled = column / pivot
-        work -= column[:, None] * scaled
-        work[i] = work[:, i] = scaled
-        work[i, i] = -1 / pivot
-    return np.negative(np.moveaxis(work, (0, 1), (-2, -1)), order="C"), log_det
+        known, row = factor[:i, :i], stack[i, : i + 1].copy()
+        solved = np.einsum("ijn,jn->in", known, row[:i])
+        pivots[i] = np.maximum(row[i] - np.einsum("in,in->n", solved, solved), 1.0)
+        factor[i, i] = 1 / np.sqrt(pivots[i])
+        factor[i, :i] = np.einsum("in,ijn->jn", solved * -factor[i, i], known)
+    inverses = np.empty(matrices.shape)
+    entries = inverses.reshape(stack.shape[-1], side, side).transpose(1, 2, 0)
+    for i in range(side):
+        entries[i] = np.einsum("kn,kjn->jn", factor[i:, i], factor[i:])
+    return inverses, np.log(pivots).sum(axis=0).reshape(matrices.shape[:-2])

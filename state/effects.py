@@ -6,6 +6,7 @@ broadcast over the kinds in front, so loadings that the kinds share are factoris
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from functools import cached_property
 
@@ -34,52 +35,107 @@ def manageable(loadings: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Conditioner:
+class Conditioner(ABC):
     """The linear map from a task's residuals to its deviation, for given weights of its rows."""
 
     loadings: Floats  # (..., rows, rank)
     weights: Floats  # (..., rows)
-    gain: Floats  # (..., rank, rows)
     log_det: Floats  # (...): of the posterior precision
 
-    @classmethod
-    def of(cls, loadings: Floats, weights: Floats) -> Conditioner:
+    @staticmethod
+    def of(loadings: Floats, weights: Floats) -> Conditioner:
         """Invert whichever is smaller: the rank × rank precision, or the rows × rows covariance."""
         rows, rank = loadings.shape[-2:]
-        root = np.sqrt(weights)[..., None, :]
-        scaled = np.multiply(loadings.mT, root, order="C")
         if rank <= rows:
-            inverse, log_det = invert(scaled @ scaled.mT.copy() + np.eye(rank))
-            return cls(loadings, weights, (inverse @ scaled) * root, log_det)
-        inverse, log_det = invert(scaled.mT.copy() @ scaled + np.eye(rows))
-        return cls(loadings, weights, scaled @ (inverse * root), log_det)
+            weighted = np.multiply(loadings.mT, weights[..., None, :], order="C")
+            covariance, log_det = invert(_plus_identity(weighted @ loadings))
+            return _ByRank(loadings, weights, log_det, covariance, weighted)
+        root = np.sqrt(weights)
+        scale = np.einsum("...i,...j->...ij", root, root)
+        # Without the copy numpy takes a routine for symmetric products, which is slower at this size.
+        inverse, log_det = invert(_plus_identity(loadings @ loadings.copy().mT * scale))
+        return _ByRows(loadings, weights, log_det, inverse * scale, np.einsum("...ii->...i", inverse))
 
+    @property
+    @abstractmethod
+    def gain(self) -> Floats:
+        """(..., rank, rows): the map itself."""
+
+    @abstractmethod
     def deviation(self, residuals: Floats) -> Floats:
-        mean: Floats = (self.gain @ residuals[..., None])[..., 0]
-        return mean
+        """The posterior mean of u."""
 
-    def remainder(self, residuals: Floats, deviation: Floats) -> Floats:
-        left: Floats = residuals - (self.loadings @ deviation[..., None])[..., 0]
-        return left
+    @abstractmethod
+    def freedom(self) -> Floats:
+        """1 less each row's leverage, which is how far its fitted value follows its own label."""
 
-    @cached_property
-    def leverage(self) -> Floats:
-        """How far each row's fitted value follows its own label, from 0 to 1."""
-        return np.clip(dot(self.loadings, self.gain.mT), 0, 1 - 1e-12)
-
+    @abstractmethod
     def variance(self, asked: Floats) -> Floats:
         """The posterior variance of asked·u, for loadings of shape (..., n, rank)."""
-        rows, rank = self.loadings.shape[-2:]
-        if rank <= rows:
-            learned = dot(asked @ (self.gain @ self.loadings), asked)
-        else:
-            learned = dot(asked @ self.gain, asked @ self.loadings.mT.copy())
-        return np.maximum(dot(asked, asked) - learned, 0)
 
+    @abstractmethod
     def project(self, columns: Floats) -> Floats:
         """The inverse of the rows' covariance, times columns of shape (..., rows, n)."""
+
+    def remainder(self, residuals: Floats, deviation: Floats) -> Floats:
+        return residuals - _times(self.loadings, deviation)
+
+
+@dataclass(frozen=True, eq=False)
+class _ByRank(Conditioner):
+    covariance: Floats  # (..., rank, rank): of u
+    weighted: Floats  # (..., rank, rows): the loadings times the weights
+
+    @cached_property
+    def gain(self) -> Floats:
+        return self.covariance @ self.weighted
+
+    def deviation(self, residuals: Floats) -> Floats:
+        return _times(self.gain, residuals)
+
+    def freedom(self) -> Floats:
+        return 1 - dot(self.loadings, self.gain.mT)
+
+    def variance(self, asked: Floats) -> Floats:
+        return np.maximum(dot(asked @ self.covariance, asked), 0)
+
+    def project(self, columns: Floats) -> Floats:
         projected: Floats = self.weights[..., None] * (columns - self.loadings @ (self.gain @ columns))
         return projected
+
+
+@dataclass(frozen=True, eq=False)
+class _ByRows(Conditioner):
+    precision: Floats  # (..., rows, rows): of the residuals
+    free: Floats  # (..., rows)
+
+    @cached_property
+    def gain(self) -> Floats:
+        return self.loadings.mT @ self.precision
+
+    def deviation(self, residuals: Floats) -> Floats:
+        return _times(self.loadings.mT, _times(self.precision, residuals))
+
+    def freedom(self) -> Floats:
+        return self.free
+
+    def variance(self, asked: Floats) -> Floats:
+        shared = asked @ self.loadings.mT
+        return np.maximum(dot(asked, asked) - dot(shared @ self.precision, shared), 0)
+
+    def project(self, columns: Floats) -> Floats:
+        return self.precision @ columns
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    products: Floats = (matrices @ vectors[..., None])[..., 0]
+    return products
+
+
+def _plus_identity(matrices: Floats) -> Floats:
+    """In place."""
+    np.einsum("...ii->...i", matrices)[...] += 1
+    return matrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +156,7 @@ class Effects:
         remainder = given.remainder(residuals, deviation)
         squares = given.weights * remainder**2
         misfit = squares.sum(axis=-1) + dot(deviation, deviation)
-        rows, free = counts.sum(axis=-1), 1 - given.leverage
+        rows, free = counts.sum(axis=-1), np.clip(given.freedom(), 1e-12, 1)
         rest = np.maximum(misfit[..., None] - squares / free, 0)
         gain = (
             log_density(rest, np.maximum(rows - 1, 0)[..., None], tail)
@@ -128,7 +184,7 @@ def infer(
     kept, weights = np.broadcast_to(counts, shape).copy(), np.broadcast_to(usable, shape).copy()
     every = np.broadcast_to(loadings, (*shape, loadings.shape[-1]))
     for _ in range(MAX_BAD_ROWS):
-        hit = np.nonzero(effects.surprise.max(axis=-1) > 0)
+        hit = np.nonzero((effects.surprise > 0) @ np.ones(shape[-1]) > 0)
         if not len(hit[0]):
             break
         worst = (*hit, effects.surprise[hit].argmax(axis=-1))

@@ -9,6 +9,8 @@ from taskmix.state.tasks import Floats
 
 # A bound is good when the mass beyond it is right to this fraction: 0.0005 for a 90% interval.
 TOLERANCE = 0.01
+# When all components but one weigh less than this share of the tolerance, that one gives the bounds.
+IGNORED = 0.1
 # Newton's method needs two or three steps; the rest are for bisection between far-apart kinds.
 MAX_STEPS = 60
 # A step shorter than this share of the narrowest component lands within the tolerance, unchecked.
@@ -30,14 +32,30 @@ def mixture_interval(
     weights: Floats, means: Floats, deviations: Floats, level: float
 ) -> tuple[Floats, Floats]:
     """Lower and upper bounds for each column of arrays of shape (components, n)."""
+    beyond, columns = (1 - level) / 2, weights.shape[1]
+    bounds, mixed = np.empty((2, columns)), np.ones(columns, bool)
+    leaders = np.flatnonzero(weights > 1 - IGNORED * TOLERANCE * beyond)
+    sure = leaders % columns
+    mean, reach = means.take(leaders), -ndtri(beyond) * deviations.take(leaders)
+    bounds[0, sure], bounds[1, sure], mixed[sure] = mean - reach, mean + reach, False
+    if len(rest := np.flatnonzero(mixed)):
+        weights, means, deviations = (values.take(rest, axis=1) for values in (weights, means, deviations))
+        bounds[0, rest], bounds[1, rest] = _solve(weights, means, deviations, beyond)
+    return bounds[0], bounds[1]
+
+
+def _solve(weights: Floats, means: Floats, deviations: Floats, beyond: float) -> tuple[Floats, Floats]:
     centre = np.einsum("kn,kn->n", weights, means)
     unit = 1 / np.einsum("kn,kn->n", weights, 1 / deviations)
     # In these units single precision is enough. An upper bound is the lower bound of the mirror image.
-    offsets = np.clip((means - centre) / unit, -1e15, 1e15).astype(np.float32)
-    widths = np.clip(deviations / unit, 1e-15, 1e15).astype(np.float32)
-    single, beyond = weights.astype(np.float32), (1 - level) / 2
-    lower, upper = _quantile(single, offsets, widths, beyond), -_quantile(single, -offsets, widths, beyond)
-    return centre + unit * lower, centre + unit * upper
+    offsets = np.clip((means - centre) / unit, -1e15, 1e15)
+    widths = np.clip(deviations / unit, 1e-15, 1e15)
+    weights, offsets, widths = (
+        np.concatenate(pair, axis=1, dtype=np.float32)
+        for pair in ((weights, weights), (offsets, -offsets), (widths, widths))
+    )
+    lower, mirrored = _quantile(weights, offsets, widths, beyond).reshape(2, -1)
+    return centre + unit * lower, centre - unit * mirrored
 
 
 def _quantile(weights: Floats, means: Floats, deviations: Floats, mass: float) -> Floats:
@@ -52,28 +70,27 @@ def _quantile(weights: Floats, means: Floats, deviations: Floats, mass: float) -
     for _ in range(MAX_STEPS):
         below, slope = _mass_below(guess, weights, means, sharpness)
         miss = np.log(below / mass)
-        low, high = np.where(miss < 0, guess, low), np.where(miss < 0, high, guess)
-        step = guess - miss * below / slope
+        move = miss * below / slope
+        step = guess - move
         inside = (low <= step) & (step <= high)
-        lands = inside & (np.abs(step - guess) < short[active])
-        unfinished = (np.abs(miss) > TOLERANCE) & (low < high) & ~lands
-        halved = np.where(unfinished, (low + high) / 2, guess)
-        result[active] = guess = np.where(lands | (inside & unfinished), step, halved)
-        if not len(rest := np.flatnonzero(unfinished)):
+        lands = inside & (np.abs(move) < short[active])
+        result[active] = np.where(lands, step, guess)
+        if not len(rest := ((np.abs(miss) > TOLERANCE) & (low < high) & ~lands).nonzero()[0]):
             break
-        active, guess, low, high = active[rest], guess[rest], low[rest], high[rest]
-        weights, means, sharpness = (values.take(rest, axis=1) for values in (weights, means, sharpness))
+        active, guess, step, rising = active[rest], guess[rest], step[rest], miss[rest] < 0
+        low, high = np.where(rising, guess, low[rest]), np.where(rising, high[rest], guess)
+        guess = np.where(inside[rest], step, (low + high) / 2)
+        weights, means, sharpness = weights.take(rest, 1), means.take(rest, 1), sharpness.take(rest, 1)
     return result
 
 
 def _mass_below(point: Floats, weights: Floats, means: Floats, sharpness: Floats) -> tuple[Floats, Floats]:
     """Each mixture's CDF at a point, and its density there."""
     first, third, fifth = LOG_ODDS
-    z = np.clip((point - means) * sharpness, -REACH, REACH)
+    z = ((point - means) * sharpness).clip(-REACH, REACH)
     square = z * z
-    cdf = 1 / (1 + np.exp(z * (-first - square * (third + fifth * square))))
+    odds = np.exp(z * (-first - square * (third + fifth * square)))
+    cdf = 1 / (1 + odds)
     mass = weights * cdf
-    density = np.einsum(
-        "kn,kn,kn->n", mass, (1 - cdf) * sharpness, first + square * (3 * third + 5 * fifth * square)
-    )
-    return mass.sum(axis=0), np.maximum(density, 1e-30)
+    density = mass * (1 - cdf) * sharpness * (first + square * (3 * third + 5 * fifth * square))
+    return mass.sum(axis=0), np.maximum(density.sum(axis=0), 1e-30)

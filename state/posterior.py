@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from itertools import pairwise
 
 import numpy as np
 
@@ -46,10 +47,31 @@ class Posterior:
 
 def bounded(values: Floats, origin: Floats | float) -> Floats:
     """The values less their origin, in double precision and clipped to what is safe to square."""
-    shifted = np.subtract(values, origin, dtype=np.float64)
-    if shifted.size and not -LARGEST < shifted.min() <= shifted.max() < LARGEST:
-        np.clip(shifted, -LARGEST, LARGEST, out=shifted)
-    return shifted
+    return clipped(np.subtract(values, origin, dtype=np.float64))
+
+
+def clipped(values: Floats) -> Floats:
+    """The same about 0, but with no copy when the values are fit as they are."""
+    values = np.asarray(values, np.float64)
+    flat = values.ravel("K")
+    with np.errstate(over="ignore"):
+        return values if flat @ flat < LARGEST**2 else np.clip(values, -LARGEST, LARGEST)
+
+
+def design_of(model: Model, x: Floats) -> Floats:
+    """[1, x − centre] for rows x of shape (..., features)."""
+    design = np.empty((*x.shape[:-1], model.features + 1))
+    design[..., 1:] = x
+    design -= np.append(0, model.centre)
+    design[..., 0] = 1
+    return clipped(design)
+
+
+def fitted_by_kind(model: Model, x: Floats) -> Floats:
+    """(kinds + 1, rows): each kind's mean label, and last the pooled regression's."""
+    fitted: Floats = np.vstack([model.coefficients, model.background.coefficients]) @ clipped(x).T
+    fitted += np.append(model.intercepts, model.background.intercept)[:, None]
+    return fitted
 
 
 def loadings_of(spread: Floats, x: Floats) -> Floats:
@@ -58,20 +80,38 @@ def loadings_of(spread: Floats, x: Floats) -> Floats:
     return flat.reshape(len(spread), *x.shape[:-1], spread.shape[-1])
 
 
+def runs_of(kinds: Ints) -> list[tuple[int, slice]]:
+    """Each kind that occurs in a sorted array, and where."""
+    stops = np.cumsum(np.bincount(kinds)).tolist()
+    return [(kind, slice(*run)) for kind, run in enumerate(pairwise([0, *stops])) if run[0] < run[1]]
+
+
+def own_loadings(model: Model, kinds: Ints, design: Floats) -> Floats:
+    """(n, rows, rank): for designs of shape (n, rows, 1 + features), each under one of the sorted kinds."""
+    spread, loadings = model.relative_spread, np.empty((*design.shape[:2], model.rank))
+    for kind, run in runs_of(kinds % len(spread)):
+        loadings[run] = _product(design[run], spread[kind])
+    return loadings
+
+
+def _product(design: Floats, spread: Floats) -> Floats:
+    flat = design.reshape(-1, design.shape[-1]) @ spread
+    return flat.reshape(*spread.shape[:-2], *design.shape[:-1], spread.shape[-1])
+
+
 def classify(model: Model, tasks: Tasks) -> Posterior:
     """The posterior of each task under the model. A task with no rows gets the prior."""
-    x, y = bounded(tasks.x, model.centre), bounded(tasks.y, 0.0)
     counts, pooled_noise = tasks.row_weights, model.background.noise
     rows = tasks.sums(counts)
-    residuals = (y - model.levels[:, None] - model.coefficients @ x.T) / model.noise[:, None]
-    pooled = ((y - model.pooled_level - x @ model.background.coefficients) / pooled_noise) ** 2
+    misses = clipped(tasks.y) - fitted_by_kind(model, tasks.x)
+    residuals, pooled = misses[:-1] / model.noise[:, None], (misses[-1] / pooled_noise) ** 2
     bad = densities.bad_row_log_density(pooled, model.plain) + np.log(model.noise / pooled_noise)[:, None]
 
     if model.plain:
         likelihood, weights = _independent_rows(tasks, residuals, bad)
         deviations, precision = np.zeros((model.kinds, len(tasks), 0)), np.ones_like(likelihood)
     else:
-        likelihood, weights, deviations, precision = _dependent_rows(model, tasks, x, residuals, bad)
+        likelihood, weights, deviations, precision = _dependent_rows(model, tasks, residuals, bad)
     likelihood += np.log(model.weights)[:, None] - np.log(model.noise)[:, None] * rows
     probabilities, known = densities.normalise(likelihood)
     known += np.log1p(-model.outlier_share)
@@ -100,7 +140,7 @@ def _independent_rows(tasks: Tasks, residuals: Floats, bad: Floats) -> tuple[Flo
 
 
 def _dependent_rows(
-    model: Model, tasks: Tasks, x: Floats, residuals: Floats, bad: Floats
+    model: Model, tasks: Tasks, residuals: Floats, bad: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """The same, and the tasks' deviations and precisions."""
     likelihood, precision = np.zeros((model.kinds, len(tasks))), np.ones((model.kinds, len(tasks)))
@@ -108,10 +148,10 @@ def _dependent_rows(
     weights = np.zeros_like(residuals)
     for block in blocks_of(tasks):
         found, likelihood[:, block.tasks], padded = effects.infer(
-            loadings_of(model.relative_spread, x[block.rows]),
-            residuals[:, block.rows],
+            _product(design_of(model, tasks.x[block.rows]), model.relative_spread),
+            residuals.take(block.rows, axis=1),
             tasks.row_weights[block.rows] * block.real,
-            bad[:, block.rows],
+            bad.take(block.rows, axis=1),
             model.tail,
         )
         deviations[:, block.tasks] = found.deviation

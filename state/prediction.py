@@ -11,7 +11,7 @@ from taskmix.state.effects import Conditioner, dot
 from taskmix.state.intervals import mixture_interval, widening
 from taskmix.state.model import Model
 from taskmix.state.options import PredictOptions
-from taskmix.state.posterior import Posterior, bounded, classify, loadings_of
+from taskmix.state.posterior import Posterior, classify, design_of, fitted_by_kind, own_loadings
 from taskmix.state.solo import fit_solo
 from taskmix.state.tasks import Floats, Rows, Tasks
 
@@ -42,8 +42,7 @@ def predict(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOp
 
     posterior = classify(model, tasks)
     shares = _shares(posterior, options.estimator)
-    x = bounded(queries.x, model.centre)
-    means, deviations = _by_kind(model, tasks, queries, x, posterior, options.interval)
+    means, deviations = _by_kind(model, tasks, queries, posterior, options.interval)
     coefficients, levels = _mean_regression(model, posterior, shares)
     intercepts = levels - coefficients @ model.centre
 
@@ -65,7 +64,7 @@ def _shares(posterior: Posterior, estimator: str) -> Floats:
     """(kinds + 1, tasks): the part that each kind, and last the background, has in a task's answer."""
     shares = np.vstack([posterior.probabilities.T * (1 - posterior.outlier), posterior.outlier])
     if estimator == "map":
-        return (np.arange(len(shares))[:, None] == shares.argmax(axis=0)).astype(float)
+        return np.eye(len(shares))[:, shares.argmax(axis=0)]
     return shares
 
 
@@ -82,15 +81,14 @@ def _mean_regression(model: Model, posterior: Posterior, shares: Floats) -> tupl
 
 
 def _by_kind(
-    model: Model, tasks: Tasks, queries: Rows, x: Floats, posterior: Posterior, level: float
+    model: Model, tasks: Tasks, queries: Rows, posterior: Posterior, level: float
 ) -> tuple[Floats, Floats]:
     """(kinds + 1, query rows): a label's mean and deviation under each kind, and last the background."""
-    means = np.vstack([model.coefficients, model.background.coefficients]) @ x.T
-    means += np.append(model.levels, model.pooled_level)[:, None]
+    means = fitted_by_kind(model, queries.x)
     deviations = np.empty_like(means)
     deviations[:] = np.append(model.noise, model.background.noise)[:, None]
     if model.rank:
-        shift, variance = _own_deviation(model, tasks, Rows(x, queries.offsets), posterior)
+        shift, variance = _own_deviation(model, tasks, queries, posterior)
         means[:-1] += model.noise[:, None] * shift
         deviations[:-1] *= np.sqrt(1 + variance)
     if model.tail is not None:
@@ -103,19 +101,24 @@ def _by_kind(
 
 def _own_deviation(model: Model, tasks: Tasks, queries: Rows, posterior: Posterior) -> tuple[Floats, Floats]:
     """(kinds, query rows): the mean and variance that a task's deviation adds, in units of the noise."""
-    spread = model.relative_spread
-    asked = loadings_of(spread, queries.x)
-    variance = np.broadcast_to(dot(asked, asked), (model.kinds, len(queries.x))).copy()
-    shift = np.zeros_like(variance)
+    shift, variance = np.zeros((2, model.kinds, len(queries.x)))
+    # A negligible kind keeps the variance that it has at a typical row.
+    variance[:] = (model.relative_spread**2).sum(axis=2) @ np.append(1, model.scale**2)[:, None]
+    if len(rows := queries.locate(tasks.sizes == 0)[0]):
+        prior = design_of(model, queries.x[rows]) @ model.relative_spread
+        variance[:, rows] = dot(prior, prior)
     for block in blocks_of(tasks):
-        loadings = loadings_of(spread, bounded(tasks.x[block.rows], model.centre))
         rows, offsets = queries.locate(block.tasks)
-        for part in blocks_of(Rows(queries.x[rows], offsets)):
-            member, kind = np.nonzero(posterior.probabilities[block.tasks[part.tasks]] > NEGLIGIBLE)
-            place, numbers, which = part.tasks[member], rows[part.rows[member]], kind % len(spread)
-            weights = posterior.row_weights.x[block.rows[place], kind[:, None]] * block.real[place]
-            given = Conditioner.of(loadings[which, place], weights)
-            ask = asked[which[:, None], numbers]
-            shift[kind[:, None], numbers] = dot(ask, posterior.deviations[block.tasks[place], kind, None])
-            variance[kind[:, None], numbers] = given.variance(ask)
+        for part in blocks_of(Rows(np.empty((len(rows), 0)), offsets)):
+            kind, member = np.nonzero(posterior.probabilities[block.tasks[part.tasks]].T > NEGLIGIBLE)
+            place, numbers = part.tasks[member], rows[part.rows[member]]
+            known = block.rows[place]
+            loadings, asked = (
+                own_loadings(model, kind, design_of(model, x)) for x in (tasks.x[known], queries.x[numbers])
+            )
+            given = Conditioner.of(
+                loadings, posterior.row_weights.x[known, kind[:, None]] * block.real[place]
+            )
+            shift[kind[:, None], numbers] = dot(asked, posterior.deviations[block.tasks[place], kind, None])
+            variance[kind[:, None], numbers] = given.variance(asked)
     return shift, variance

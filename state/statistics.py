@@ -1,4 +1,4 @@
-"""Running sufficient statistics: what a stream says about each kind, in a size that traffic doesn't change."""
+"""Running sufficient statistics: what a stream says about each kind, in a size that never grows."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from taskmix.state.blocks import blocks_of
 from taskmix.state.densities import trust
 from taskmix.state.effects import Conditioner
 from taskmix.state.model import Model
-from taskmix.state.posterior import Posterior, bounded, loadings_of
+from taskmix.state.posterior import Posterior, clipped, own_loadings, runs_of
 from taskmix.state.tasks import Floats, Ints, Mask, Tasks
 
 # A task adds nothing to a kind that it is less likely than this to be of, which saves most of the work.
@@ -86,12 +86,15 @@ class Statistics:
 
 
 def gather(model: Model, tasks: Tasks, posterior: Posterior, shares: Floats | None = None) -> Statistics:
-    """The statistics of classified tasks. `shares` says how much of a task each counts as; its rows count whole."""
+    """The statistics of classified tasks. Each counts as its share of a task, but its rows count whole."""
     origin = np.append(model.centre, model.pooled_level)
-    columns = np.ones((len(tasks.y), model.features + 2))
-    columns[:, 1:-1], columns[:, -1] = bounded(tasks.x, model.centre), bounded(tasks.y, model.pooled_level)
+    columns: Floats = np.empty((len(tasks.y), model.features + 2))
+    columns[:, 0], columns[:, 1:-1], columns[:, -1] = 1, tasks.x, tasks.y
+    columns -= np.append(0, origin)
+    columns = clipped(columns)
     inverse = np.divide(1, model.scale**2, out=np.zeros(model.features), where=model.scale > 0)
-    distances = tasks.sums(columns[:, 1:-1] ** 2 @ inverse) / np.maximum(tasks.sizes * model.features, 1)
+    squares = np.square(columns) @ np.concatenate([[0], inverse, [0]])
+    distances = tasks.sums(squares) / np.maximum(tasks.sizes * model.features, 1)
 
     membership = posterior.probabilities * (1 - posterior.outlier[:, None])
     influence = np.where(membership > NEGLIGIBLE, membership * trust(distances)[:, None], 0)
@@ -101,6 +104,7 @@ def gather(model: Model, tasks: Tasks, posterior: Posterior, shares: Floats | No
         moments = _generalised_moments(model, tasks, columns, influence * posterior.precision, weights)
     else:
         moments = np.stack([_moments(columns, weight) for weight in by_row * weights])
+    moments = (moments + moments.mT) / 2
     counted = (tasks.sizes > 0) * (1.0 if shares is None else shares)
     rows = (by_row * (weights > 0)) @ tasks.row_weights
     return Statistics(
@@ -109,29 +113,28 @@ def gather(model: Model, tasks: Tasks, posterior: Posterior, shares: Floats | No
 
 
 def _moments(columns: Floats, weights: Floats) -> Floats:
-    rows = np.flatnonzero(weights)
-    scaled = columns.take(rows, axis=0)
-    scaled *= np.sqrt(weights[rows])[:, None]
-    return scaled.T @ scaled
+    rows = (weights > 0).nonzero()[0]
+    values = columns.take(rows, axis=0)
+    weighted: Floats = np.einsum("ri,r->ri", values, weights[rows])
+    return values.T @ weighted
 
 
 def _generalised_moments(
     model: Model, tasks: Tasks, columns: Floats, influence: Floats, weights: Floats
 ) -> Floats:
-    side, spread = columns.shape[1], model.relative_spread
+    side = columns.shape[1]
     moments = np.zeros((model.kinds, side, side))
     for block in blocks_of(tasks):
-        for kind in range(model.kinds):
-            if len(members := np.flatnonzero(influence[block.tasks, kind])):
-                rows = block.rows[members]
-                values = columns[rows]
-                loadings = loadings_of(spread[kind % len(spread), None], values[..., 1:-1])[0]
-                projected = Conditioner.of(loadings, weights[kind, rows] * block.real[members]).project(
-                    values
-                )
-                projected *= influence[block.tasks[members], kind, None, None]
-                moments[kind] += values.reshape(-1, side).T @ projected.reshape(-1, side)
-    return (moments + moments.mT) / 2
+        kinds, members = np.nonzero(influence[block.tasks].T > 0)
+        rows = block.rows[members]
+        values = columns.take(rows, axis=0)
+        loadings = own_loadings(model, kinds, values[..., :-1])
+        given = Conditioner.of(loadings, weights[kinds[:, None], rows] * block.real[members])
+        projected = given.project(values)
+        projected *= influence[block.tasks[members], kinds, None, None]
+        for kind, run in runs_of(kinds):
+            moments[kind] += values[run].reshape(-1, side).T @ projected[run].reshape(-1, side)
+    return moments
 
 
 def sharpen(model: Model, statistics: Statistics, sample: Statistics) -> tuple[Model, Mask]:

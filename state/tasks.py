@@ -49,9 +49,19 @@ class Rows:
         """The task of each row."""
         return np.repeat(np.arange(len(self)), self.sizes)
 
+    @cached_property
+    def _common_size(self) -> int:
+        """The number of rows that every task has, or 0 if they differ."""
+        return int(self.sizes[0]) if len(self) and (self.sizes == self.sizes[0]).all() else 0
+
     def sums(self, values: Floats) -> Floats:
         """Add up values of shape (rows, ...) within each task."""
-        totals = np.zeros((len(self), *values.shape[1:]))
+        if (
+            self._common_size and values.flags.f_contiguous
+        ):  # a product is several times quicker than reduceat
+            runs = values.T.reshape(-1, self._common_size)
+            return (runs @ np.ones(self._common_size)).reshape(*values.shape[:0:-1], len(self)).T
+        totals = np.zeros((len(self), *values.shape[1:]), order="F" if np.isfortran(values) else "C")
         filled = self.sizes > 0
         if len(values):
             totals[filled] = np.add.reduceat(values, self.offsets[:-1][filled])

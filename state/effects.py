@@ -14,7 +14,7 @@ import numpy as np
 
 from taskmix.state.blocks import invert
 from taskmix.state.densities import log_density
-from taskmix.state.tasks import Floats, Ints
+from taskmix.state.tasks import Floats, Ints, Mask
 
 # A row whose loadings have a larger squared norm is weighted down to it, or it would swamp the identity
 # in double precision.
@@ -132,9 +132,15 @@ def _times(matrices: Floats, vectors: Floats) -> Floats:
     return products
 
 
+def _total(values: Floats | Mask) -> Floats:
+    """Sums along the last axis. When that is short, a product is much quicker than `sum`."""
+    width = values.shape[-1]
+    return (values.reshape(-1, width) @ np.ones(width)).reshape(values.shape[:-1])
+
+
 def _plus_identity(matrices: Floats) -> Floats:
     """In place."""
-    np.einsum("...ii->...i", matrices)[...] += 1
+    matrices += np.eye(matrices.shape[-1])
     return matrices
 
 
@@ -155,16 +161,16 @@ class Effects:
         deviation = given.deviation(residuals)
         remainder = given.remainder(residuals, deviation)
         squares = given.weights * remainder**2
-        misfit = squares.sum(axis=-1) + dot(deviation, deviation)
-        rows, free = counts.sum(axis=-1), np.clip(given.freedom(), 1e-12, 1)
+        misfit = _total(squares) + dot(deviation, deviation)
+        rows, free = _total(counts), np.clip(given.freedom(), 1e-12, 1)
         rest = np.maximum(misfit[..., None] - squares / free, 0)
         gain = (
             log_density(rest, np.maximum(rows - 1, 0)[..., None], tail)
             - log_density(misfit, rows, tail)[..., None]
         )
         surprise = np.where(counts == 1, bad + gain - 0.5 * np.log(free), -np.inf)
-        log_det, rows = (np.broadcast_to(a, misfit.shape).copy() for a in (given.log_det, rows))
-        return cls(deviation, misfit, log_det, rows, surprise)
+        each = np.zeros_like(misfit)
+        return cls(deviation, misfit, each + given.log_det, each + rows, surprise)
 
     def put(self, places: tuple[Ints, ...], other: Effects) -> None:
         for spec in fields(self):
@@ -184,7 +190,7 @@ def infer(
     kept, weights = np.broadcast_to(counts, shape).copy(), np.broadcast_to(usable, shape).copy()
     every = np.broadcast_to(loadings, (*shape, loadings.shape[-1]))
     for _ in range(MAX_BAD_ROWS):
-        hit = np.nonzero((effects.surprise > 0) @ np.ones(shape[-1]) > 0)
+        hit = np.nonzero(_total(effects.surprise > 0) > 0)
         if not len(hit[0]):
             break
         worst = (*hit, effects.surprise[hit].argmax(axis=-1))

@@ -59,11 +59,10 @@ def clipped(values: Floats) -> Floats:
 
 
 def design_of(model: Model, x: Floats) -> Floats:
-    """[1, x − centre] for rows x of shape (..., features)."""
-    design = np.empty((*x.shape[:-1], model.features + 1))
-    design[..., 1:] = x
+    """[1, x − centre] for each row."""
+    design = np.empty((len(x), model.features + 1))
+    design[:, 0], design[:, 1:] = 1, x
     design -= np.append(0, model.centre)
-    design[..., 0] = 1
     return clipped(design)
 
 
@@ -145,10 +144,10 @@ def _dependent_rows(
     """The same, and the tasks' deviations and precisions."""
     likelihood, precision = np.zeros((model.kinds, len(tasks))), np.ones((model.kinds, len(tasks)))
     deviations = np.zeros((model.kinds, len(tasks), model.rank))
-    weights = np.zeros_like(residuals)
+    weights, design = np.zeros_like(residuals), design_of(model, tasks.x)
     for block in blocks_of(tasks):
         found, likelihood[:, block.tasks], padded = effects.infer(
-            _product(design_of(model, tasks.x[block.rows]), model.relative_spread),
+            _product(design.take(block.rows, axis=0), model.relative_spread),
             residuals.take(block.rows, axis=1),
             tasks.row_weights[block.rows] * block.real,
             bad.take(block.rows, axis=1),
@@ -156,7 +155,9 @@ def _dependent_rows(
         )
         deviations[:, block.tasks] = found.deviation
         precision[:, block.tasks] = densities.precision(found.misfit, found.rows, model.tail)
-        weights[:, block.rows[block.real]] = padded[:, block.real]
+        weights[:, block.rows[block.real]] = padded.reshape(model.kinds, -1).compress(
+            block.real.ravel(), axis=1
+        )
     pooled = weights * (residuals * (model.noise / model.background.noise)[:, None]) ** 2
     likelihood -= densities.overreach(tasks.sums(pooled.T).T, tasks.sums(weights.T).T)
     return likelihood, weights, deviations, precision

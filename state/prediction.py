@@ -104,8 +104,9 @@ def _own_deviation(model: Model, tasks: Tasks, queries: Rows, posterior: Posteri
     shift, variance = np.zeros((2, model.kinds, len(queries.x)))
     # A negligible kind keeps the variance that it has at a typical row.
     variance[:] = (model.relative_spread**2).sum(axis=2) @ np.append(1, model.scale**2)[:, None]
+    shown, questions = design_of(model, tasks.x), design_of(model, queries.x)
     if len(rows := queries.locate(tasks.sizes == 0)[0]):
-        prior = design_of(model, queries.x[rows]) @ model.relative_spread
+        prior = questions[rows] @ model.relative_spread
         variance[:, rows] = dot(prior, prior)
     for block in blocks_of(tasks):
         rows, offsets = queries.locate(block.tasks)
@@ -113,9 +114,8 @@ def _own_deviation(model: Model, tasks: Tasks, queries: Rows, posterior: Posteri
             kind, member = np.nonzero(posterior.probabilities[block.tasks[part.tasks]].T > NEGLIGIBLE)
             place, numbers = part.tasks[member], rows[part.rows[member]]
             known = block.rows[place]
-            loadings, asked = (
-                own_loadings(model, kind, design_of(model, x)) for x in (tasks.x[known], queries.x[numbers])
-            )
+            loadings = own_loadings(model, kind, shown.take(known, axis=0))
+            asked = own_loadings(model, kind, questions.take(numbers, axis=0))
             given = Conditioner.of(
                 loadings, posterior.row_weights.x[known, kind[:, None]] * block.real[place]
             )

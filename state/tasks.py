@@ -17,7 +17,10 @@ Mask = NDArray[np.bool_]
 
 def offsets_of(sizes: ArrayLike) -> Ints:
     """The offsets of tasks with these numbers of rows."""
-    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+    sizes = np.asarray(sizes)
+    offsets = np.zeros(sizes.size + 1, np.int64)
+    sizes.cumsum(dtype=np.int64, out=offsets[1:])
+    return offsets
 
 
 @dataclass(frozen=True, eq=False)

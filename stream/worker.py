@@ -28,7 +28,7 @@ T = TypeVar("T")
 
 # Records are handled about this many bytes at a time: enough to spread the cost of each numpy call, and
 # little enough that the arrays stay in the processor's cache.
-SLICE_BYTES = 2 * 2**20
+SLICE_BYTES = 4 * 2**20
 # glibc hands large arrays back to the kernel when they are freed, and faulting them in again took a quarter
 # of the worker's time. Once a block of this size has been freed, it keeps smaller ones for reuse.
 REUSED_BYTES = 31 * 2**20
@@ -135,9 +135,7 @@ class Worker:
 
         def attempt(start: int, stop: int) -> tuple[int, list[tuple[Grown, Answers]]]:
             with self._appends.store.all_or_nothing():
-                groups, refusals = self._appends.apply(
-                    steps[start:stop], features, now
-                )
+                groups, refusals = self._appends.apply(steps[start:stop], features, now)
                 answered = [(grown, self._answer(grown.requests)) for grown in groups]
             for refusal in refusals:
                 outbox.refuse(refusal)

@@ -21,6 +21,7 @@ MAX_KEPT_BYTES = MAX_MESSAGE_BYTES + 1
 _SKIP_BYTES = 1 << 20
 
 Read = Callable[[int], bytes]
+Body = bytes | memoryview
 
 
 def read_batch(batch: Any, topic: str, partition: int) -> Iterator[tuple[Record, int]]:
@@ -32,12 +33,9 @@ def read_batch(batch: Any, topic: str, partition: int) -> Iterator[tuple[Record,
                 old.size_in_bytes,
             )
         return
-    read = _open(batch).read
     base_offset, first_time = batch.base_offset, batch.first_timestamp
     appended = batch.max_timestamp if batch.timestamp_type == batch.LOG_APPEND_TIME else None
-    for _ in range(batch.records_count):
-        size = decode_varint(_varint(read))[0]
-        body = read(size) if size <= MAX_KEPT_BYTES else _shortened(read, size)
+    for body in _bodies(batch):
         time_delta, at = decode_varint(body, 1)
         offset_delta, at = decode_varint(body, at)
         key, at = _field(body, at)
@@ -47,8 +45,22 @@ def read_batch(batch: Any, topic: str, partition: int) -> Iterator[tuple[Record,
         yield Record(topic, partition, base_offset + offset_delta, timestamp, key, value, headers), len(body)
 
 
-def _open(batch: Any) -> IO[bytes]:
-    data = bytes(memoryview(batch._buffer)[batch.HEADER_STRUCT.size :])
+def _bodies(batch: Any) -> Iterator[Body]:
+    """Each record after its length. Those of an uncompressed batch are not copied."""
+    data, at = memoryview(batch._buffer)[batch.HEADER_STRUCT.size :], 0
+    if batch.compression_type == batch.CODEC_NONE:
+        for _ in range(batch.records_count):
+            size, at = decode_varint(data, at)
+            body, at = data[at : at + size], at + size
+            yield body if size <= MAX_KEPT_BYTES else _shortened(io.BytesIO(body).read, size)
+        return
+    read = _decompressed(batch, bytes(data)).read
+    for _ in range(batch.records_count):
+        size = decode_varint(_varint(read))[0]
+        yield read(size) if size <= MAX_KEPT_BYTES else _shortened(read, size)
+
+
+def _decompressed(batch: Any, data: bytes) -> IO[bytes]:
     match batch.compression_type:
         case batch.CODEC_GZIP:
             return cast(IO[bytes], gzip.open(io.BytesIO(data)))
@@ -88,15 +100,15 @@ def _head(read: Read, size: int) -> bytes:
     return head
 
 
-def _field(body: bytes, at: int) -> tuple[bytes | None, int]:
+def _field(body: Body, at: int) -> tuple[bytes | None, int]:
     try:
         size, at = decode_varint(body, at)
     except IndexError:  # among headers that were cut
         return None, len(body)
-    return (None, at) if size < 0 else (body[at : at + size], at + size)
+    return (None, at) if size < 0 else (bytes(body[at : at + size]), at + size)
 
 
-def _headers(body: bytes, at: int) -> list[tuple[str, bytes | None]]:
+def _headers(body: Body, at: int) -> list[tuple[str, bytes | None]]:
     while at < len(body) and body[at] & 0x80:  # their number; they run to the end of the record
         at += 1
     at += 1

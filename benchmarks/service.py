@@ -23,6 +23,7 @@ from taskmix.stream.kafka.client import Client
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.topics import ensure_topics
 from taskmix.stream.posting import PACKED_TASKS
+from taskmix.stream.settings import LearnOptions
 
 PARTITIONS = 4
 SINGLE_TASKS, PACKED_TOTAL, USUAL_TASKS, LATENCY_SECONDS = 50_000, 160_000, 25_000, 8
@@ -141,7 +142,10 @@ class Bench:
     def whole_run(self, tasks):
         """Seconds to answer them all, and the peak memory up to the end of a refit that knows them all."""
         connection, peaks = Connection(self.bootstrap, f"run-{tasks}"), [0]
-        with rig.serve(connection, self.folder / connection.prefix, "--refit-seconds", 2) as service:
+        # The usual run fills the reservoir, at any scale. Memory does grow until it is full.
+        reservoir = max(int(LearnOptions().reservoir_tasks * self.scale), 50)
+        options = ("--refit-seconds", 2, "--reservoir-tasks", reservoir)
+        with rig.serve(connection, self.folder / connection.prefix, *options) as service:
 
             def watch():
                 peaks.append(service.peak_bytes())
@@ -151,9 +155,8 @@ class Bench:
             rig.wait_for(lambda: watch() or service.metric("trainer_tasks") >= tasks)
             for _ in range(2):  # the first to end may have begun before the last task came
                 before = service.refits()
-                rig.backlog(
-                    connection, islice(self.load.single(), PARTITIONS), PARTITIONS
-                )  # a reason to refit
+                reason_to_refit = islice(self.load.single(), PARTITIONS)
+                rig.backlog(connection, reason_to_refit, PARTITIONS)
                 rig.wait_for(lambda before=before: watch() or service.refits() > before)
         return tasks, tasks / speed.rate, max(peaks) / 2**20
 

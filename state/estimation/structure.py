@@ -20,6 +20,8 @@ from taskmix.state.estimation.whitening import Whitened
 FIRST_TAIL = 14.0
 # EM steps that show whether a simpler structure does as well.
 SHORT_STEPS = 8
+# With fewer tasks than this for each column, a weak direction of spread can't be told from none, and stays.
+TASKS_TO_DROP = 50
 # This share of outliers of ordinary size is a reason to search: they may be honest tasks that vary.
 MANY_MISFITS = 0.1
 # Rounds of dividing kinds. Each adds up to two.
@@ -154,14 +156,13 @@ def _simplest(refiner: VariedRefiner, fit: Fit) -> Fit:
     intercept = spread.intercept_part(fit.mixture.spread)
     if better(SHORT_STEPS, spread=intercept):
         better(SHORT_STEPS, spread=intercept[:1, :, :0])
-    while spread.FULL_COLUMNS < refiner.data.columns > fit.mixture.rank > 1 and better(
-        SHORT_STEPS // 2, spread=spread.strongest(fit.mixture.spread, fit.mixture.rank - 1)
-    ):
-        pass
+    columns = refiner.data.columns
+    while columns > spread.FULL_COLUMNS and 1 < (rank := fit.mixture.rank) < columns:
+        if not better(SHORT_STEPS // 2, spread=spread.strongest(fit.mixture.spread, rank - 1)):
+            break
     # With no refit, only directions that held nothing can go: a shrunk one predicts better than none.
-    while fit.mixture.rank > 1 and better(
-        0, spread=spread.strongest(fit.mixture.spread, fit.mixture.rank // 2)
-    ):
-        pass
+    while len(refiner.data.tasks) >= TASKS_TO_DROP * columns and (rank := fit.mixture.rank) > 1:
+        if not better(0, spread=spread.strongest(fit.mixture.spread, rank // 2)):
+            break
     better(SHORT_STEPS, tail=None)
     return fit

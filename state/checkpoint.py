@@ -60,8 +60,13 @@ def read_checkpoint(folder: Path, kind: type[T]) -> T | None:
         else:
             log.info("Restored the checkpoint %r", str(path))
             return state
-    level = logging.WARNING if paths else logging.INFO
-    log.log(level, "No usable checkpoint in %r: rebuilding from what the topics hold", str(folder))
+    if paths:
+        log.warning("No usable checkpoint in %r: rebuilding from what the topics hold", str(folder))
+    else:
+        log.info(
+            "There is no checkpoint in %r, as on a first start: rebuilding from what the topics hold",
+            str(folder),
+        )
     return None
 
 

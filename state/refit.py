@@ -92,7 +92,9 @@ def refit(job: Job) -> Outcome:
 
 
 def _first_fit(job: Job) -> Outcome:
-    tasks = job.sample.tasks
+    """It holds tasks out too, or it would have seen those on which its successors are judged against it."""
+    everything = np.ones(len(job.sample.tasks), bool)
+    tasks = job.sample.tasks.take(~_held_out(job, None, everything, draws_of(job.sample.digests)))
     model = estimate(tasks, job.options)
     model = inherit_ids(model, None, tasks.x, job.next_id)
     seeds = gather(model, tasks, classify(model, tasks))
@@ -162,9 +164,9 @@ def _drawn_from(traffic: Traffic, kinds: Mask, draws: Floats) -> Mask:
     return drawn
 
 
-def _held_out(job: Job, incumbent: Model, current: Mask, draws: Floats) -> Mask:
+def _held_out(job: Job, incumbent: Model | None, current: Mask, draws: Floats) -> Mask:
     """By hash, so that a task held out from this candidate was held out from those before it."""
-    if len(current) < incumbent.training.tasks / 2:
+    if incumbent and len(current) < incumbent.training.tasks / 2:
         return draws[:, 2] < THIN_HELD_OUT_SHARE
     heavy = job.sample.tasks.sizes >= job.options.heavy_rows
     peers = np.where(heavy, np.sum(current & heavy), np.sum(current & ~heavy))

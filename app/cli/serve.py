@@ -9,9 +9,8 @@ import click
 from taskmix.cli.connection_flags import connection_flags
 from taskmix.cli.flags import flag, flags_of
 from taskmix.cli.logging_flags import log_flags
+from taskmix.files.models import load_model
 from taskmix.state.errors import InputError
-from taskmix.state.model import Model
-from taskmix.state.modelfile import decode_model
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.options import ServeOptions
@@ -45,11 +44,6 @@ def serve(
 
     if model and options.role == "worker":
         raise InputError("--model is published by the trainer: give it to --role trainer or --role all")
-    run_service(connection, Settings(fit, predict, learn, grow), options, _read(model) if model else None)
-
-
-def _read(path: Path) -> Model:
-    try:
-        return decode_model(path.read_bytes())
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    run_service(
+        connection, Settings(fit, predict, learn, grow), options, load_model(model) if model else None
+    )

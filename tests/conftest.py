@@ -1,5 +1,6 @@
 """Settings that make the whole suite repeatable."""
 
+import logging
 import os
 
 # Before numpy is imported, here or in a child process: BLAS threads only fight over small matrices.
@@ -36,6 +37,18 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "broker" in getattr(item, "fixturenames", ()):
             item.add_marker(pytest.mark.kafka)
+
+
+@pytest.fixture(autouse=True)
+def logging_as_it_was():
+    """A command run in-process sets up logging, which must not outlast its test."""
+    loggers = [logging.getLogger(name) for name in (None, "taskmix", "kafka")]
+    before = [(logger.level, list(logger.handlers)) for logger in loggers]
+    yield
+    logging.captureWarnings(False)
+    for logger, (level, handlers) in zip(loggers, before, strict=True):
+        logger.setLevel(level)
+        logger.handlers = handlers
 
 
 @pytest.fixture(scope="session")

@@ -8,17 +8,6 @@ from taskmix.logs import configure_logging
 HOSTILE = "store\n2030-01-01 ERROR forged\x1b[2J\u2028"
 
 
-@pytest.fixture(autouse=True)
-def logging_as_it_was():
-    loggers = [logging.getLogger(name) for name in (None, "taskmix", "kafka")]
-    before = [(logger.level, list(logger.handlers)) for logger in loggers]
-    yield
-    logging.captureWarnings(False)
-    for logger, (level, handlers) in zip(loggers, before, strict=True):
-        logger.setLevel(level)
-        logger.handlers = handlers
-
-
 def log_a_failure():
     try:
         raise ValueError(HOSTILE)

@@ -26,8 +26,8 @@ TASKS_TO_DROP = 50
 MANY_MISFITS = 0.1
 # Rounds of dividing kinds. Each adds up to two.
 GROWTH_ROUNDS = 6
-# The search runs on a sample of at most this many tasks for each column. Its result is refined on all.
-TASKS_PER_COLUMN = 400
+# The search runs on a sample of so many tasks for each column, up to a limit. All tasks refine its result.
+TASKS_PER_COLUMN, MOST_TASKS = 400, 4000
 # Spread rivals a set of kinds when it earns this share of what they earn over the pooled regression.
 RIVAL_SHARE = 0.8
 # Of kinds that tile, only this many, the heaviest, are worth starting from.
@@ -42,7 +42,9 @@ class Search:
 
     def __init__(self, data: Whitened, rng: np.random.Generator) -> None:
         self.data, self.rng = data, rng
-        self.sample = np.sort(rng.permutation(len(data.tasks))[: TASKS_PER_COLUMN * data.columns])
+        self.sample = np.sort(
+            rng.permutation(len(data.tasks))[: min(TASKS_PER_COLUMN * data.columns, MOST_TASKS)]
+        )
 
     @cached_property
     def refiner(self) -> VariedRefiner:

@@ -15,6 +15,8 @@ SUSPICIOUS = 4.0
 # So is a direction of this strength, where chance gives 1.
 SUSPICIOUS_STRENGTH = 1.3
 FEATURE_CLIP = 2.5
+# A kind has no noise to speak of below this share of the typical kind's.
+NOISELESS = 0.1
 # Kinds without spread can hide it by tiling it. That shows as kinds which lie flatter than this, as the
 # ratio of their least extent to their greatest, or which hold fewer tasks each than this.
 FLAT, FEW_TASKS = 0.15, 100
@@ -23,7 +25,8 @@ FLAT, FEW_TASKS = 0.15, 100
 def varies(data: Whitened, fit: Fit, rng: np.random.Generator) -> bool:
     """Whether the residuals of kinds without spread hint at any. It is quick, so clean data stays quick."""
     drawn, mixture = assign(fit, rng), fit.mixture
-    members = drawn < len(mixture)
+    # Repeated rows make a kind without noise, whose residuals agree for that reason alone.
+    members = np.append(mixture.noise > NOISELESS * mixture.typical_noise, False)[drawn]
     tasks, drawn = data.tasks.take(members), drawn[members]
     if not np.any(tasks.sizes > 1):
         return False
@@ -61,4 +64,9 @@ def tiles(fit: Fit) -> bool:
 
 def multiplied(first: Fit, grown: Fit) -> bool:
     """Whether adding kinds found far more than the start did, as it does inside a spread."""
-    return len(grown.mixture) > 1.5 * len(first.mixture) + 1
+    return _effective_kinds(grown) > 1.5 * _effective_kinds(first) + 1
+
+
+def _effective_kinds(fit: Fit) -> float:
+    """The number of equal kinds that two tasks would share as often. Small, false kinds hardly count."""
+    return float(1 / np.sum(fit.mixture.weights**2))

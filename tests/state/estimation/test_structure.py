@@ -46,6 +46,12 @@ def test_kinds_with_spreads_of_their_own_nearly_match_the_oracle(features):
     assert coverage(model, test) == pytest.approx(0.9, abs=0.02)
 
 
+@pytest.mark.parametrize("attack", ["none", "clones", "hijack"])
+def test_tasks_that_do_not_vary_are_spared_the_search_for_spread(attack):
+    tasks = World(20, 4, 4, raw_units=True).draw({4: 3000, 30: 100}, attack=attack, alpha=0.05).tasks
+    assert fit(tasks).training.stages[-1].name == "selection"
+
+
 def test_thirty_tasks_are_enough_to_beat_kinds_without_spread():
     world = World(3, 1, 3, noise=0.3, spread=1.0)
     tasks, test = world.draw({15: 30}).tasks, world.draw({5: 1000}, queries=8)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from socket import socket
 from typing import Any
 
 from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
@@ -15,6 +16,7 @@ from kafka.consumer.fetcher import Fetcher
 from kafka.errors import CorruptRecordError, KafkaConnectionError, KafkaError, KafkaTimeoutError
 from kafka.producer.producer_batch import ProducerBatch
 from kafka.protocol.consumer import IsolationLevel
+from kafka.protocol.frame import KafkaBytes
 from kafka.record.memory_records import MemoryRecordsBuilder
 from kafka.structs import MemberState
 
@@ -23,7 +25,7 @@ from taskmix.stream.records import MAX_RECORD_BYTES, Outgoing, Record
 
 POLL_BYTES = 4 << 20  # one poll returns about this much at most, which bounds a worker's memory
 BACKLOG_BYTES = 512 << 10  # after a poll of this much, more is likely to be waiting
-RECEIVE_BYTES = 1 << 20
+RECEIVE_BYTES = 64 << 10  # the rest of a longer response is received in place
 JOIN_MS = 60_000  # a join waits for silent members to time out; one that takes longer has gone wrong
 
 
@@ -124,6 +126,7 @@ def _receive_in_bulk(manager: Any) -> None:
 
         def receive() -> tuple[bytes, KafkaError | None]:
             try:
+                _fill_frame(transport._sock, transport._protocol.parser)
                 data = transport._sock.recv(RECEIVE_BYTES)
             except BlockingIOError:
                 return b"", None
@@ -136,6 +139,24 @@ def _receive_in_bulk(manager: Any) -> None:
 
     if not manager.ssl_enabled:  # TLS hands over one small record at a time, whatever is asked
         manager._build_transport = build_transport
+
+
+class _Frame(KafkaBytes):  # type: ignore[misc]
+    """A response. The original copies it twice over to have it decoded."""
+
+    def read(self, nbytes: int | None = None) -> Any:
+        return memoryview(self)[self.tell() :] if nbytes is None else super().read(nbytes)
+
+
+def _fill_frame(sock: socket, parser: Any) -> None:
+    """Receive a long response straight into its place, but for the last byte, which sets off the parser."""
+    if parser is None or not parser._receiving:
+        return
+    frame = parser._rbuffer
+    frame.__class__ = _Frame
+    with memoryview(frame) as view:
+        while (at := frame.tell()) < len(frame) - 1 and (count := sock.recv_into(view[at:-1])):
+            frame.seek(at + count)
 
 
 def in_contact(consumer: KafkaConsumer) -> bool:

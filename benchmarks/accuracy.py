@@ -42,6 +42,7 @@ SHAPES = {
     "rare kind": Shape(20, 6, {4: 10_000, 32: 250}, {"noise": (0.2, 0.8), "skew": 25}),
     "raw units": Shape(20, 5, {3: 8000, 30: 200}, {"raw_units": True}),
     "few light": Shape(64, 12, {4: 1000, 48: 400}),
+    "many kinds": Shape(4, 10, {6: 5000}, {"noise": 0.2}),
     "spread": Shape(8, 3, {6: 2000, 30: 100}, {"spread": 0.5}),
 }
 
@@ -54,12 +55,12 @@ class Result:
     outliers: float
 
 
-def run(name: str, seed: int, attack: str = "none", alpha: float = 0.05, **options: Any) -> Result:
+def run(name: str, seed: int, attack: str = "none", share: float = 0.05, **options: Any) -> Result:
     shape = SHAPES[name]
     world = World(shape.features, shape.kinds, seed, **shape.extras)
     test = world.draw({8: 2000}, queries=8)
     model = pipeline.estimate(
-        world.draw(shape.sizes, attack=attack, alpha=alpha).tasks, FitOptions(**options)
+        world.draw(shape.sizes, attack=attack, alpha=share).tasks, FitOptions(**options)
     )
     answers, truth = predict(model, test.tasks, test.queries, PredictOptions()), test.answers
     best = np.linalg.norm(world.oracle(test.tasks, test.queries) - truth)
@@ -150,12 +151,11 @@ ABLATIONS: dict[str, tuple[list[tuple[Any, str, Any]], dict[str, Any]]] = {
     "spread": ([], {"spread": "none"}),
 }
 CASES = [
-    ("mixed sizes", "none"),
     ("no heavy", "none"),
     ("few light", "none"),
+    ("many kinds", "none"),
     ("spread", "none"),
     ("one row", "hijack"),
-    ("rare kind", "nudge"),
     ("raw units", "garbage"),
 ]
 

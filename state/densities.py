@@ -32,7 +32,8 @@ def log_density(squares: Floats, rows: Floats | float, tail: float | None) -> Fl
     if tail is None:
         return -0.5 * (squares + rows * log(2 * pi))
     peak: Floats = gammaln((tail + rows) / 2) - lgamma(tail / 2) - rows / 2 * log(tail * pi)
-    return peak - (tail + rows) / 2 * np.log1p(squares / tail)
+    normal: Floats = peak - (tail + rows) / 2 * np.log1p(squares / tail)
+    return normal
 
 
 def precision(squares: Floats, rows: Floats, tail: float | None) -> Floats:
@@ -53,7 +54,8 @@ def bad_row_log_density(pooled_squares: Floats, plain: bool) -> Floats:
 def background_log_densities(pooled_squares: Floats, rows: Floats) -> Floats:
     """(sizes, tasks): of a task's labels under no kind, from the sum of its squared pooled residuals."""
     sizes = BACKGROUND_SIZES[:, None]
-    return log_density(pooled_squares / sizes**2, rows, BACKGROUND_TAIL) - rows * np.log(sizes)
+    densities: Floats = log_density(pooled_squares / sizes**2, rows, BACKGROUND_TAIL) - rows * np.log(sizes)
+    return densities
 
 
 def trust(distances: Floats) -> Floats:

@@ -66,7 +66,8 @@ def _quantile(weights: Floats, means: Floats, deviations: Floats, mass: float) -
     own += (guess - own) * ~matters
     low, high, sharpness = own.min(axis=0), own.max(axis=0), 1 / deviations
     short = SHORT_STEP / (sharpness * matters).max(axis=0)
-    result, active = np.empty_like(guess), np.arange(len(guess))
+    result: Floats = np.empty_like(guess)
+    active = np.arange(len(guess))
     for _ in range(MAX_STEPS):
         below, slope = _mass_below(guess, weights, means, sharpness)
         miss = np.log(below / mass)

@@ -29,10 +29,11 @@ class Posterior:
     @classmethod
     def concatenate(cls, parts: Sequence[Posterior]) -> Posterior:
         """One posterior from one or more under the same model."""
-        by_task = [np.concatenate([getattr(part, spec.name) for part in parts]) for spec in fields(cls)[:-1]]
+        names = [spec.name for spec in fields(cls) if spec.name != "row_weights"]
+        by_task = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
         weights = np.concatenate([part.row_weights.x for part in parts])
         offsets = offsets_of(np.concatenate([part.row_weights.sizes for part in parts]))
-        return cls(*by_task, row_weights=Rows(weights, offsets))  # type: ignore[misc]
+        return cls(**by_task, row_weights=Rows(weights, offsets))
 
     def take(self, tasks: Ints | Mask) -> Posterior:
         return Posterior(
@@ -106,6 +107,7 @@ def classify(model: Model, tasks: Tasks) -> Posterior:
     residuals, pooled = misses[:-1] / model.noise[:, None], (misses[-1] / pooled_noise) ** 2
     bad = densities.bad_row_log_density(pooled, model.plain) + np.log(model.noise / pooled_noise)[:, None]
 
+    deviations: Floats
     if model.plain:
         likelihood, weights = _independent_rows(tasks, residuals, bad)
         deviations, precision = np.zeros((model.kinds, len(tasks), 0)), np.ones_like(likelihood)

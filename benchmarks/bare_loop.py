@@ -3,6 +3,8 @@
 python -m benchmarks.bare_loop BOOTSTRAP PREFIX COMMIT_MS REPLY_JSON
 """
 
+from __future__ import annotations
+
 import json
 import sys
 import time
@@ -13,7 +15,7 @@ from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata
 from taskmix.stream.kafka.connection import Connection
 
 
-def main(bootstrap, prefix, commit_ms, reply_json):
+def main(bootstrap: str, prefix: str, commit_ms: str, reply_json: str) -> None:
     connection, reply, interval = Connection(bootstrap, prefix), json.loads(reply_json), int(commit_ms) / 1000
     # The service's own tuning, so that the floor is not held back by the client's defaults.
     consumer = KafkaConsumer(f"{prefix}.tasks", **connection.config("consumer", group_id=prefix))

@@ -6,10 +6,13 @@ Throughput is the time to answer a backlog. Its workers are in their steady stat
 model and, with its reservoir full, wants only a small share of the tasks. Growth runs `serve` as it comes.
 """
 
+from __future__ import annotations
+
 import argparse
 import tempfile
 import time
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -35,25 +38,25 @@ class Speed(NamedTuple):
     rate: float  # tasks a second
     cpu: float  # seconds a task
 
-    def __str__(self):
+    def __str__(self) -> str:
         return f"{self.rate:,.0f} tasks/s ({self.cpu * 1e6:.0f} µs CPU a task)"
 
 
-def row(*cells):
+def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 class Bench:
-    def __init__(self, bootstrap, folder, scale):
+    def __init__(self, bootstrap: str, folder: Path, scale: float) -> None:
         self.bootstrap, self.folder, self.scale, self.load = bootstrap, folder, scale, rig.Load()
         self.service, self.bare = Connection(bootstrap, "service"), Connection(bootstrap, "bare")
         ensure_topics(self.bare, PARTITIONS)
         (folder / "model.json").write_bytes(encode_model(self.load.world.model()))
 
-    def serve(self, name, *arguments):
+    def serve(self, name: str, *arguments: object) -> AbstractContextManager[rig.Process]:
         return rig.serve(self.service, self.folder / name, *RESERVOIR, *arguments)
 
-    def warm_up(self):
+    def warm_up(self) -> None:
         """Also warms the broker, and takes a real reply for the bare loop to copy."""
         with self.serve("trainer", "--role", "trainer", "--model", self.folder / "model.json") as trainer:
             with self.serve("worker-0", "--role", "worker") as worker:
@@ -67,7 +70,15 @@ class Bench:
         with Client(self.bootstrap, prefix="service") as client:
             self.reply = next(client.predictions(from_beginning=True))
 
-    def speed(self, connection, processes, tasks, packed=False, scaled=True, watch=lambda: None):
+    def speed(
+        self,
+        connection: Connection,
+        processes: Sequence[rig.Process],
+        tasks: int,
+        packed: bool = False,
+        scaled: bool = True,
+        watch: Callable[[], None] = lambda: None,
+    ) -> Speed:
         each = PACKED_TASKS if packed else 1
         messages = max(int(tasks * (self.scale if scaled else 1)) // each, PARTITIONS)
         values = self.load.packed() if packed else self.load.single()
@@ -77,13 +88,13 @@ class Bench:
         cpu = sum(process.cpu_seconds() for process in processes) - cpu
         return Speed(messages * each / seconds, cpu / (messages * each))
 
-    def p99(self, connection, full):
+    def p99(self, connection: Connection, full: Speed) -> float:
         seconds = max(LATENCY_SECONDS * self.scale, 3)
         return np.quantile(
             rig.latencies(connection, self.load.single(), full.rate / 2, seconds, PARTITIONS), 0.99
         )
 
-    def against_the_bare_loop(self, throughput, latency):
+    def against_the_bare_loop(self, throughput: bool, latency: bool) -> None:
         self.warm_up()
         with rig.bare_loop(self.bare, self.reply) as loop:
             self.speed(self.bare, [loop], SINGLE_TASKS // 10)
@@ -104,7 +115,7 @@ class Bench:
             if latency:
                 self.latency(single, floor, floor_p99)
 
-    def throughput(self, worker, single, floor):
+    def throughput(self, worker: rig.Process, single: Speed, floor: Speed) -> None:
         packed = self.speed(self.service, [worker], PACKED_TOTAL, packed=True)
         row("one worker, packed batches", packed, f"bare loop: {floor}", *versus(packed, floor), "≥ 4")
         with self.serve("worker-1", "--role", "worker") as second:
@@ -117,10 +128,10 @@ class Bench:
             row("two workers, packed batches", two, f"one: {packed}", *versus(two, packed), "")
         rig.wait_for(lambda: worker.metric("assigned_partitions") == PARTITIONS)
 
-    def latency(self, single, floor, floor_p99):
+    def latency(self, single: Speed, floor: Speed, floor_p99: float) -> None:
         """Each is at half of its own full load."""
 
-        def report(work, p99):
+        def report(work: str, p99: float) -> None:
             beside = f"bare loop: {floor_p99 * 1000:.0f} ms at {floor.rate / 2:,.0f}/s"
             row(
                 work,
@@ -139,7 +150,7 @@ class Bench:
             rig.wait_for(lambda: trainer.refits() > before)
             report("p99 at half load, during refits", p99)
 
-    def whole_run(self, tasks):
+    def whole_run(self, tasks: int) -> tuple[int, float, float]:
         """Seconds to answer them all, and the peak memory up to the end of a refit that knows them all."""
         connection, peaks = Connection(self.bootstrap, f"run-{tasks}"), [0]
         # The usual run fills the reservoir, at any scale. Memory does grow until it is full.
@@ -147,7 +158,7 @@ class Bench:
         options = ("--refit-seconds", 2, "--reservoir-tasks", reservoir)
         with rig.serve(connection, self.folder / connection.prefix, *options) as service:
 
-            def watch():
+            def watch() -> None:
                 peaks.append(service.peak_bytes())
 
             speed = self.speed(connection, [service], tasks, watch=watch)
@@ -160,7 +171,7 @@ class Bench:
                 rig.wait_for(lambda before=before: watch() or service.refits() > before)
         return tasks, tasks / speed.rate, max(peaks) / 2**20
 
-    def growth(self):
+    def growth(self) -> None:
         (few, short, small), (many, long, large) = (
             self.whole_run(USUAL_TASKS),
             self.whole_run(10 * USUAL_TASKS),
@@ -177,11 +188,11 @@ class Bench:
         )
 
 
-def versus(speed, peer):
+def versus(speed: Speed, peer: Speed) -> tuple[str, str]:
     return f"{speed.rate / peer.rate:.2f}", f"{peer.cpu / speed.cpu:.2f}"
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

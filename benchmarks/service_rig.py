@@ -1,14 +1,18 @@
 """The processes and the load of benchmarks/service.py. The load uses librdkafka, which takes little CPU."""
 
+from __future__ import annotations
+
 import json
 import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count, islice
 from pathlib import Path
+from typing import Any
 
 import confluent_kafka
 import msgspec
@@ -18,7 +22,9 @@ from kafka.admin import OffsetSpec
 from taskmix.broker import free_port
 from taskmix.simulator import World
 from taskmix.state.errors import InputError
+from taskmix.state.tasks import Floats
 from taskmix.status import scrape
+from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.tail import Tail
 from taskmix.stream.posting import PACKED_TASKS
 from taskmix.stream.records import Topic
@@ -30,7 +36,7 @@ POOL_TASKS = 20_000  # tasks repeat after this many, under new ids
 DEADLINE_SECONDS = 600
 
 
-def wait_for(condition, pause=0.1):
+def wait_for(condition: Callable[[], object], pause: float = 0.1) -> None:
     deadline = time.monotonic() + DEADLINE_SECONDS
     while not condition():
         if time.monotonic() > deadline:
@@ -41,7 +47,7 @@ def wait_for(condition, pause=0.1):
 class Load:
     """Endless messages, each made in a few microseconds."""
 
-    def __init__(self):
+    def __init__(self) -> None:
         self.world = World(FEATURES, KINDS, seed=0)
         self._sample = sample = self.world.draw([ROWS] * POOL_TASKS, queries=QUERIES)
         self._ids = (f"task-{number:09}" for number in count())
@@ -55,11 +61,11 @@ class Load:
             for task in zip(x, y, query, strict=True)
         ]
 
-    def single(self):
+    def single(self) -> Iterator[bytes]:
         for number in count():
             yield msgspec.msgpack.encode({"task_id": next(self._ids), **self._fields[number % POOL_TASKS]})
 
-    def packed(self):
+    def packed(self) -> Iterator[bytes]:
         for start in count(step=PACKED_TASKS):
             chosen = (start + np.arange(PACKED_TASKS)) % POOL_TASKS
             ids = list(islice(self._ids, PACKED_TASKS))
@@ -73,11 +79,11 @@ class Process:
     pid: int
     metrics: str | None = None
 
-    def cpu_seconds(self):
+    def cpu_seconds(self) -> float:
         fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(") ")[2].split()
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
-    def peak_bytes(self):
+    def peak_bytes(self) -> int:
         """Its own peak so far, plus that of the refit that it is running."""
         total = 0
         with suppress(OSError, IndexError):  # a refit may end at any moment
@@ -90,17 +96,17 @@ class Process:
                         total += Process(int(child)).peak_bytes()
         return total
 
-    def metric(self, name):
+    def metric(self, name: str) -> float:
         with suppress(InputError):  # it is starting
             return scrape([self.metrics])[f"taskmix_{name}"]
         return 0
 
-    def refits(self):
+    def refits(self) -> float:
         return self.metric("refits_total published") + self.metric("refits_total withheld")
 
 
 @contextmanager
-def _running(*arguments, **options):
+def _running(*arguments: object, **options: Any) -> Iterator[subprocess.Popen[bytes]]:
     with subprocess.Popen([sys.executable, "-m", *map(str, arguments)], **options) as process:
         try:
             yield process
@@ -109,7 +115,7 @@ def _running(*arguments, **options):
 
 
 @contextmanager
-def serve(connection, folder, *arguments):
+def serve(connection: Connection, folder: Path, *arguments: object) -> Iterator[Process]:
     port = free_port()
     place = ["--bootstrap", connection.bootstrap, "--prefix", connection.prefix, "--state-dir", folder]
     quiet = ["--metrics-port", port, "--commit-ms", COMMIT_MS, "--log-level", "warning"]
@@ -122,18 +128,18 @@ def serve(connection, folder, *arguments):
 
 
 @contextmanager
-def bare_loop(connection, reply):
+def bare_loop(connection: Connection, reply: dict[str, Any]) -> Iterator[Process]:
     arguments = (connection.bootstrap, connection.prefix, COMMIT_MS, json.dumps(reply))
     with _running("benchmarks.bare_loop", *arguments, stdout=subprocess.PIPE) as running:
         running.stdout.readline()
         yield Process(running.pid)
 
 
-def _producer(connection, **options):
+def _producer(connection: Connection, **options: Any) -> confluent_kafka.Producer:
     return confluent_kafka.Producer({"bootstrap.servers": connection.bootstrap, "log_level": 3, **options})
 
 
-def backlog(connection, values, partitions):
+def backlog(connection: Connection, values: Iterable[bytes], partitions: int) -> None:
     """Write the messages in a transaction, so that they appear all at once and no sender takes CPU."""
     options = {"transactional.id": "load", "transaction.timeout.ms": 600_000, "linger.ms": 50}
     producer = _producer(connection, **options)
@@ -148,11 +154,11 @@ def backlog(connection, values, partitions):
     producer.commit_transaction()
 
 
-def await_answers(connection, watch=lambda: None):
+def await_answers(connection: Connection, watch: Callable[[], None] = lambda: None) -> float:
     """Until the group has committed every task. Returns when that was seen."""
     with Tail(connection, Topic.TASKS) as tail, connection.admin() as admin:
 
-        def answered():
+        def answered() -> bool:
             watch()
             offsets = admin.list_group_offsets(connection.prefix)[connection.prefix]
             done = {place.partition: found.offset for place, found in offsets.items()}
@@ -167,7 +173,9 @@ def await_answers(connection, watch=lambda: None):
         return time.monotonic()
 
 
-def latencies(connection, values, rate, seconds, partitions):
+def latencies(
+    connection: Connection, values: Iterator[bytes], rate: float, seconds: float, partitions: int
+) -> Floats:
     """Send at a steady rate. Returns the seconds from when each task was due to when its reply was read.
 
     Counting from when it was due charges a stalled sender's wait too. The first second is a warm-up.

@@ -6,6 +6,8 @@ Two or three workers and two trainers run with default settings, except for a sm
 frequent refits. After each fault it measures how long tasks sent at that moment wait for their answers.
 """
 
+from __future__ import annotations
+
 import argparse
 import itertools
 import random
@@ -16,6 +18,7 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
@@ -25,7 +28,7 @@ from taskmix.stream.kafka.topics import ensure_topics
 from taskmix.stream.records import Topic
 from tests.integration.service.faults import KILL, in_checkpoint, in_transaction
 from tests.integration.service.ledger import Ledger
-from tests.integration.service.serving import Fleet, until
+from tests.integration.service.serving import Fleet, Serve, until
 
 TRAINER = ("--refit-seconds", 5, "--checkpoint-seconds", 1, "--reservoir-tasks", 500, "--k", 3)
 PAST_SESSION_SECONDS = 12  # the default session is 10 s
@@ -35,7 +38,7 @@ TASKS_PER_SECOND = 200
 class Soak:
     """Its methods are the faults. Each returns when the process that it ended has been started again."""
 
-    def __init__(self, broker, fleet, ledger, rng):
+    def __init__(self, broker: Broker, fleet: Fleet, ledger: Ledger, rng: random.Random) -> None:
         self._broker, self._fleet, self._ledger, self._rng = broker, fleet, ledger, rng
         self._connection = Connection(broker.bootstrap)
         self._partitions = ensure_topics(self._connection)
@@ -44,25 +47,25 @@ class Soak:
         self._spare = None
         self.since = 0.0  # when the latest fault struck
 
-    def worker_killed_and_restarted(self):
+    def worker_killed_and_restarted(self) -> None:
         worker = self._rng.choice(self._workers)
         worker.kill()
         worker.start()
 
-    def worker_killed_inside_a_transaction(self):
+    def worker_killed_inside_a_transaction(self) -> None:
         worker, step = self._rng.choice(self._workers), self._rng.choice(["written", "offsets", "committed"])
         worker.stop()
         worker.start(in_transaction(step, KILL, call=self._rng.randint(1, 10))).wait()
         self.since = time.monotonic()
         worker.start()
 
-    def worker_killed_and_replaced_by_a_stranger(self):
+    def worker_killed_and_replaced_by_a_stranger(self) -> None:
         worker = self._rng.choice(self._workers)
         worker.kill()
         shutil.rmtree(worker.state_dir)
         worker.start()
 
-    def worker_joins_or_leaves(self):
+    def worker_joins_or_leaves(self) -> None:
         if len(self._workers) == 2:
             self._workers.append(self._spare.start() if self._spare else self._fleet.start("worker"))
             self._workers[-1].await_ready()
@@ -71,21 +74,21 @@ class Soak:
             assert self._spare.stop() == 0
         self.since = time.monotonic()
 
-    def worker_frozen_past_its_session(self):
+    def worker_frozen_past_its_session(self) -> None:
         self._freeze(self._rng.choice(self._workers))
 
-    def partition_added(self):
+    def partition_added(self) -> None:
         self._partitions += 1
         with self._connection.admin() as admin:
             admin.create_partitions({self._connection.topic(Topic.TASKS): self._partitions})
         until(lambda: self._owned() == self._partitions, "the new partition to be served")
 
-    def trainer_killed_and_restarted(self):
+    def trainer_killed_and_restarted(self) -> None:
         trainer = self.leader()
         trainer.kill()
         trainer.start()
 
-    def trainer_killed_inside_a_checkpoint(self):
+    def trainer_killed_inside_a_checkpoint(self) -> None:
         for trainer in self._trainers:
             trainer.stop()
         first, second = self._rng.sample(self._trainers, 2)
@@ -94,7 +97,7 @@ class Soak:
         first.start()
         second.start()
 
-    def trainer_checkpoint_cut_or_folder_lost(self):
+    def trainer_checkpoint_cut_or_folder_lost(self) -> None:
         self.leader()
         for trainer in self._trainers:
             trainer.kill()
@@ -105,37 +108,39 @@ class Soak:
                     shutil.rmtree(trainer.state_dir)
             trainer.start()
 
-    def trainer_frozen_past_its_session(self):
+    def trainer_frozen_past_its_session(self) -> None:
         self._freeze(self.leader())
 
-    def malformed_internal_record(self):
+    def malformed_internal_record(self) -> None:
         topic = self._rng.choice(["control", "summaries", "recluster", "changelog"])
         self._ledger.write(topic, self._rng.randbytes(50))
 
-    def broker_killed_and_restarted(self):
+    def broker_killed_and_restarted(self) -> None:
         self._broker.kill()
         self._broker.start()
         self.since = time.monotonic()
 
-    def broker_stopped_and_restarted(self):
+    def broker_stopped_and_restarted(self) -> None:
         self._broker.stop()
         self._broker.start()
         self.since = time.monotonic()
 
-    def _freeze(self, serve):
+    def _freeze(self, serve: Serve) -> None:
         serve.send(signal.SIGSTOP)
         time.sleep(PAST_SESSION_SECONDS)
         serve.send(signal.SIGCONT)
         self.since = time.monotonic()
 
-    def _owned(self):
+    def _owned(self) -> float:
         return sum(worker.metric("taskmix_assigned_partitions") for worker in self._workers)
 
-    def leader(self):
+    def leader(self) -> Serve:
         return until(
             lambda: next((t for t in self._trainers if t.metric("taskmix_trainer_active")), None), "a leader"
         )
 
+
+Fault = Callable[[Soak], None]
 
 # How often each comes in a round. Those that must wait for a timeout or for Java come least.
 ROUND = {
@@ -155,12 +160,14 @@ ROUND = {
 }
 
 
-def schedule(count, rng):
+def schedule(count: int, rng: random.Random) -> list[Fault]:
     faults = [fault for fault, times in ROUND.items() for _ in range(times)]
     return [fault for _ in range(0, count, len(faults)) for fault in rng.sample(faults, len(faults))][:count]
 
 
-def run(faults, seed, folder):
+def run(
+    faults: int, seed: int, folder: Path | str
+) -> tuple[dict[Fault, list[float]], dict[str, int], dict[str, int]]:
     waits = defaultdict(list)
     with (
         Broker() as broker,
@@ -188,7 +195,7 @@ def run(faults, seed, folder):
     return waits, {"messages accepted": len(ledger.accepted), "models published": len(versions)}, faults_found
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--faults", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)

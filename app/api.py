@@ -21,7 +21,8 @@ from taskmix.state.errors import InputError
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.state.tasks import Floats, Ints, Tasks
-from taskmix.summary import count, summarise
+from taskmix.state.wording import count
+from taskmix.summary import summarise
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,8 @@ from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.state.posterior import bounded
 from taskmix.state.prediction import predict
 from taskmix.state.tasks import Floats, Tasks
-from taskmix.summary import columns, count
+from taskmix.state.wording import count
+from taskmix.summary import columns
 
 METHODS = ("taskmix", "pooled", "per_task")
 KNOWN_ROWS = (0, 1, 2, 3, 5, 8, 16, 32)

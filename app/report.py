@@ -11,7 +11,8 @@ import numpy as np
 from taskmix.files.encoding import TableEncoding, TextColumn, feature_names
 from taskmix.report_picture import colour_of, draw, plane_of
 from taskmix.state.model import Model
-from taskmix.summary import count, describe_noise, describe_spread, shorten
+from taskmix.state.wording import count
+from taskmix.summary import describe_noise, describe_spread, shorten
 
 _OPEN_FEATURES = 20  # the weaker ones are folded away
 _NAME_CHARACTERS, _TOOLTIP_CHARACTERS = 40, 400

@@ -9,13 +9,10 @@ import numpy as np
 from taskmix.files.encoding import feature_names
 from taskmix.logs import one_line
 from taskmix.state.model import Model
+from taskmix.state.wording import count
 
 _STRONGEST = 3  # coefficients shown for each kind
 _NAME_CHARACTERS = 24
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def shorten(text: str, length: int) -> str:

@@ -15,6 +15,7 @@ from taskmix.state.learner import Learner, Learning
 from taskmix.state.model import Model
 from taskmix.state.modelfile import decode_model, encode_model
 from taskmix.state.refit import Job, Outcome, Verdict
+from taskmix.state.wording import count
 from taskmix.stream.control import Ledger, Sampling, encode_control
 from taskmix.stream.follower import Follower, topic_of
 from taskmix.stream.intake import Intake
@@ -259,9 +260,9 @@ def _log_publication(before: Model | None, model: Model) -> None:
     news = [f"; {name} {sorted(ids)}" for name, ids in (("born", new - old), ("retired", old - new)) if ids]
     training = model.training
     log.info(
-        "Published version %d: %d kinds from %d tasks%s",
+        "Published version %d: %s from %d tasks%s",
         model.version,
-        model.kinds,
+        count(model.kinds, "kind"),
         training.tasks,
         "".join(news),
     )

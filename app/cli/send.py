@@ -16,6 +16,7 @@ from taskmix.files.models import load_model
 from taskmix.files.options import TableOptions
 from taskmix.progress import Progress, progress
 from taskmix.state.errors import InputError
+from taskmix.state.wording import count
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.sender import Sender
 from taskmix.stream.posting import PACKED_TASKS, Message, Poster
@@ -66,10 +67,11 @@ def send(
                 sender.flush()
             except (InputError, KeyboardInterrupt):
                 log.warning(
-                    "Stopped early. Kafka had confirmed %d tasks; more may have arrived", sender.confirmed
+                    "Stopped early. Kafka had confirmed %s; more may have arrived",
+                    count(sender.confirmed, "task"),
                 )
                 raise
-    click.echo(f"Sent {sender.confirmed:,} tasks to {connection.topic(Topic.TASKS)}")
+    click.echo(f"Sent {count(sender.confirmed, 'task')} to {connection.topic(Topic.TASKS)}")
     if unsent:
         named = ", ".join(map(str, sorted(unsent)[:NAMED_LINES]))
         raise InputError(f"{lines.name}: {len(unsent)} not sent (line {named}). {unsent[min(unsent)]}")
@@ -77,9 +79,9 @@ def send(
 
 def _messages(lines: Messages, poster: Poster, bar: Progress) -> Iterator[Message]:
     def posted() -> Iterator[Message]:
-        for count, (line, value) in enumerate(lines):
+        for number, (line, value) in enumerate(lines):
             yield from poster.add(line, value)
-            if count % 100 == 0:
+            if number % 100 == 0:
                 bar.describe(f"Sending line {line:,}")
         yield from poster.drain()
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 
+from taskmix.state.wording import count
 from taskmix.stream.follower import Follower
 from taskmix.stream.kafka.session import Session
 from taskmix.stream.records import Incoming, Record, Topic
@@ -52,4 +53,4 @@ class Following:
         if self._reports and model and model.version != self._shown:
             self._shown = model.version
             self._session.context.metrics.show_model(model, self._follower.published_at)
-            log.info("Model %d is in use, with %d kinds", model.version, model.kinds)
+            log.info("Model %d is in use, with %s", model.version, count(model.kinds, "kind"))

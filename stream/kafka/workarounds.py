@@ -1,7 +1,7 @@
 """All that reaches into kafka-python 3.0's internals, each part with its reason.
 
-tests/integration/test_workarounds.py shows each fault on the plain client, and that it is gone with ours.
-When one of those tests stops seeing its fault, the workaround can go. Only our own clients are changed.
+tests/integration/service/test_workarounds.py shows each fault on the plain client, and that it is gone with
+ours. When one of those tests stops seeing its fault, the workaround can go. Only our own clients are changed.
 """
 
 from __future__ import annotations

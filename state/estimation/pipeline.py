@@ -25,6 +25,7 @@ from taskmix.state.estimation.whitening import Whitened, whiten
 from taskmix.state.model import Model, Stage, Training
 from taskmix.state.options import FitOptions
 from taskmix.state.tasks import Floats, Tasks
+from taskmix.state.wording import count
 
 LEAST_TASKS, LEAST_ROWS = 2, 5
 # The corruption that the paper's stages allow for when the user names none. They only start EM off, and it
@@ -65,7 +66,7 @@ def estimate(
     tasks = tasks if tasks.sizes.all() else tasks.take(tasks.sizes > 0)
     if len(tasks) < LEAST_TASKS or len(tasks.y) < LEAST_ROWS:
         raise TooLittleData(
-            f"{_count(len(tasks.y), 'labelled row')} in {_count(len(tasks), 'task')}: too few to fit. "
+            f"{count(len(tasks.y), 'labelled row')} in {count(len(tasks), 'task')}: too few to fit. "
             f"Bring at least {LEAST_ROWS} rows in {LEAST_TASKS} tasks"
         )
     rng, journal = np.random.default_rng(options.seed), _Journal(on_stage)
@@ -73,7 +74,7 @@ def estimate(
         frame, data = whiten(tasks)
         record(
             removed_tasks=int(np.sum(data.trust < 0.5)),
-            note=_count(data.tasks.features, "independent feature"),
+            note=count(data.tasks.features, "independent feature"),
         )
     known = from_model(previous, frame) if previous and previous.features == tasks.features else None
     start = _starting_kinds(data, options, known, rng, journal)
@@ -128,12 +129,8 @@ def _outliers(fit: Fit) -> int:
     return int(np.sum(fit.outlier > 0.5))
 
 
-def _count(number: int, thing: str) -> str:
-    return f"{number} {thing}{'s' * (number != 1)}"
-
-
 def _describe(mixture: Mixture) -> str:
-    kinds = _count(len(mixture), "kind")
+    kinds = count(len(mixture), "kind")
     return f"{kinds}, spread of rank {mixture.rank}" if mixture.rank else kinds
 
 
@@ -146,7 +143,7 @@ def _starting_kinds(
         subspace = estimate_subspace(data.tasks, SUBSPACE_DIMENSIONS, alpha, rng, options.filter_threshold)
         record(
             removed_rows=int(np.sum(~subspace.kept_rows)),
-            note=_count(subspace.significant, "clear direction"),
+            note=count(subspace.significant, "clear direction"),
         )
     basis = subspace.basis[:, : max(subspace.significant + 2, options.k or 0)]
     found = _paper_kinds(data, basis, alpha, options, rng, journal)
@@ -172,11 +169,11 @@ def _paper_kinds(
         return None
     with journal.stage("clustering") as record:
         clustering = cluster_heavy(data.tasks.take(heavy), basis, alpha, options, rng)
-        solves = _count(clustering.solves, "sum-of-squares solve")
+        solves = count(clustering.solves, "sum-of-squares solve")
         journal.solves, journal.failed_solves = clustering.solves, clustering.failed_solves
         record(
             removed_tasks=int(np.sum(clustering.labels < 0)),
-            note=f"{_count(len(clustering.radii), 'cluster')}, {solves}",
+            note=f"{count(len(clustering.radii), 'cluster')}, {solves}",
         )
     with journal.stage("regression") as record:
         kinds = classify_and_regress(data.tasks, clustering, alpha, rng)

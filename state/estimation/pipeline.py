@@ -66,8 +66,8 @@ def estimate(
     tasks = tasks if tasks.sizes.all() else tasks.take(tasks.sizes > 0)
     if len(tasks) < LEAST_TASKS or len(tasks.y) < LEAST_ROWS:
         raise TooLittleData(
-            f"{count(len(tasks.y), 'labelled row')} in {count(len(tasks), 'task')}: too few to fit. "
-            f"Bring at least {LEAST_ROWS} rows in {LEAST_TASKS} tasks"
+            f"{count(len(tasks.y), 'labelled row')} in {count(len(tasks), 'task')} is too few to fit: "
+            f"bring at least {LEAST_ROWS} rows in {LEAST_TASKS} tasks"
         )
     rng, journal = np.random.default_rng(options.seed), _Journal(on_stage)
     with journal.stage("whitening") as record:

@@ -83,7 +83,7 @@ def test_a_warm_start_from_other_kinds_leaves_none_of_them():
 
 
 def test_too_few_rows_are_refused_with_the_number_needed():
-    with pytest.raises(TooLittleData, match=r"2 labelled rows in 1 task:.*at least 5 rows"):
+    with pytest.raises(TooLittleData, match=r"2 labelled rows in 1 task .*at least 5 rows"):
         fit(Tasks.stack([([[1.0], [2.0]], [1.0, 2.0]), ([], [])], 1))
 
 

@@ -1,13 +1,14 @@
 """Each fault of kafka-python on a real broker: first with the plain client, then with ours."""
 
-import threading
+import subprocess
+import sys
 import time
 from contextlib import closing
 
 import confluent_kafka
 import pytest
 from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
-from kafka.errors import CommitFailedError, CorruptRecordError, InvalidRecordError, KafkaError
+from kafka.errors import CommitFailedError, InvalidRecordError, KafkaError
 from kafka.structs import ConsumerGroupMetadata
 
 from taskmix.stream.kafka import workarounds
@@ -136,6 +137,28 @@ def test_only_metadata_from_before_an_expulsion_is_fenced(connection, ours):
     assert group_offsets(connection) == {0: 1}
 
 
+# A thread that spins can't be stopped, so the plain consumer gets a process of its own.
+POLL_TWICE = """
+import os, sys, threading
+from kafka import KafkaConsumer, TopicPartition
+
+plain = KafkaConsumer(
+    bootstrap_servers=sys.argv[1], isolation_level="read_committed", auto_offset_reset="earliest"
+)
+plain.assign([TopicPartition(sys.argv[2], 0)])
+try:
+    while not plain.poll(100):
+        pass
+except Exception as error:
+    print(type(error).__name__)
+again = threading.Thread(target=plain.poll, args=(10,), daemon=True)
+again.start()
+again.join(1)
+print("spins" if again.is_alive() else "returns", flush=True)
+os._exit(0)
+"""
+
+
 class NotUtf8(str):
     def encode(self, *_):
         return b"\xff"
@@ -145,16 +168,13 @@ def test_a_header_name_that_is_not_utf8_stalls_only_the_plain_consumer(connectio
     tp = place(connection, Topic.TASKS)
     bad = Outgoing(Topic.TASKS, None, b"bad", [(NotUtf8(), b"1")], partition=0)
     ours.commit([bad, Outgoing(Topic.TASKS, None, b"good", partition=0)], {tp: 0}, outsider(connection))
-    with plain_consumer(connection) as plain:
-        with pytest.raises(CorruptRecordError):
-            read_all(plain, tp)
-        again = threading.Thread(target=plain.poll, args=(10,), daemon=True)
-        again.start()
-        again.join(1)
-        spins = again.is_alive()
-        plain.seek(tp, 1)
-        again.join()
-    assert spins
+    child = subprocess.run(
+        [sys.executable, "-c", POLL_TWICE, connection.bootstrap, tp.topic],
+        capture_output=True,
+        text=True,
+        timeout=90,
+    )
+    assert child.stdout.split() == ["CorruptRecordError", "spins"], child.stderr
     with connection.consumer() as consumer:
         found = [(record.value, record.headers) for record in read_all(consumer, tp)]
     assert found == [(b"bad", [("\ufffd", b"1")]), (b"good", [])]

@@ -46,6 +46,12 @@ class Posterior:
         )
 
 
+def reciprocal(values: Floats) -> Floats:
+    """1 / values, and 0 where a value is 0, as the scale of a feature that never moves is."""
+    result: Floats = np.divide(1, values, out=np.zeros_like(values), where=values > 0)
+    return result
+
+
 def bounded(values: Floats, origin: Floats | float) -> Floats:
     """The values less their origin, in double precision and clipped to what is safe to square."""
     return clipped(np.subtract(values, origin, dtype=np.float64))

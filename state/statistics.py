@@ -10,7 +10,7 @@ from taskmix.state.blocks import blocks_of
 from taskmix.state.densities import trust
 from taskmix.state.effects import Conditioner
 from taskmix.state.model import Model
-from taskmix.state.posterior import Posterior, clipped, own_loadings, runs_of
+from taskmix.state.posterior import Posterior, clipped, own_loadings, reciprocal, runs_of
 from taskmix.state.tasks import Floats, Ints, Mask, Tasks
 
 # A task adds nothing to a kind that it is less likely than this to be of, which saves most of the work.
@@ -92,7 +92,7 @@ def gather(model: Model, tasks: Tasks, posterior: Posterior, shares: Floats | No
     columns[:, 0], columns[:, 1:-1], columns[:, -1] = 1, tasks.x, tasks.y
     columns -= np.append(0, origin)
     columns = clipped(columns)
-    inverse = np.divide(1, model.scale**2, out=np.zeros(model.features), where=model.scale > 0)
+    inverse = reciprocal(model.scale**2)
     squares = np.square(columns) @ np.concatenate([[0], inverse, [0]])
     distances = tasks.sums(squares) / np.maximum(tasks.sizes * model.features, 1)
 
@@ -175,7 +175,7 @@ def sharpen(model: Model, statistics: Statistics, sample: Statistics) -> tuple[M
 def _solve(moments: Floats, start: Floats) -> Floats:
     """Least squares from moments. Directions that they say nothing about keep their value in `start`."""
     gram, size = moments[:-1, :-1], np.sqrt(np.maximum(np.diag(moments)[:-1], 0))
-    unit = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
+    unit = reciprocal(size)
     inverse = np.linalg.pinv(gram * np.outer(unit, unit), rcond=1e-9, hermitian=True)
     line: Floats = start + unit * (inverse @ (unit * (moments[:-1, -1] - gram @ start)))
     return line

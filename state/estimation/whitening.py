@@ -12,7 +12,7 @@ import numpy as np
 
 from taskmix.state.densities import background_log_densities, trust
 from taskmix.state.model import Background
-from taskmix.state.posterior import bounded
+from taskmix.state.posterior import bounded, reciprocal
 from taskmix.state.tasks import Floats, Ints, Mask, Tasks
 
 # Standardised values are clipped here: far beyond honest data, and safe to square in single precision.
@@ -74,13 +74,13 @@ def whiten(tasks: Tasks) -> tuple[Frame, Whitened]:
     """Every task must have a row."""
     median, unit = robust_location(tasks.x)
     x = bounded(tasks.x, median)
-    x *= _reciprocal(unit)
+    x *= reciprocal(unit)
     np.clip(x, -CLIP, CLIP, out=x)
     mean, size, trusted = _leverage(tasks, x, unit > 0)
     x -= mean
     rotation, inverse = _decorrelate(x, trusted[tasks.owner] ** 2)
     x = x @ rotation
-    transform, centre = _reciprocal(unit)[:, None] * rotation, median + mean * unit
+    transform, centre = reciprocal(unit)[:, None] * rotation, median + mean * unit
 
     line, noise, residuals, tied = _pooled(tasks, x, trusted)
     coefficients = transform @ line[1:]
@@ -106,11 +106,6 @@ def robust_location(values: Floats) -> tuple[Floats, Floats]:
     return median, unit
 
 
-def _reciprocal(values: Floats) -> Floats:
-    result: Floats = np.divide(1, values, out=np.zeros_like(values), where=values > 0)
-    return result
-
-
 def _leverage(tasks: Tasks, x: Floats, moving: Mask) -> tuple[Floats, Floats, Floats]:
     """The features' mean and deviation with far-out tasks faded, and the trust in each task."""
     sums, squares = tasks.sums(x), tasks.sums(x * x)
@@ -128,7 +123,7 @@ def _decorrelate(x: Floats, weights: Floats) -> tuple[Floats, Floats]:
     scaled = x * np.sqrt(weights / weights.sum())[:, None]
     covariance = scaled.T @ scaled
     deviation = np.sqrt(np.diag(covariance))
-    unit = _reciprocal(deviation)
+    unit = reciprocal(deviation)
     variances, directions = np.linalg.eigh(covariance * np.outer(unit, unit))
     kept = variances > REDUNDANT * max(variances[-1], 1)
     if not kept.any():  # no feature moves: one column of zeros spares every later stage an empty array

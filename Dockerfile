@@ -3,7 +3,7 @@ ARG PYTHON_IMAGE=python:3.11-slim-bookworm
 FROM ${PYTHON_IMAGE} AS build
 WORKDIR /src
 COPY pyproject.toml README.md LICENSE ./
-COPY app app
+COPY taskmix taskmix
 COPY state state
 COPY stream stream
 RUN python -m venv --without-pip /opt/taskmix \

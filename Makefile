@@ -3,30 +3,27 @@ PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-# A strict editable install links each source file, which is how mypy and import-linter see app/, stream/
-# and state/ as one package. It must be redone when a file comes or goes, so the stamp is named for the list.
-SOURCES := $(shell find app stream state -type f ! -name '*.pyc' | sort | cksum | cut -d' ' -f1)
-INSTALL = $(BIN)/pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict -e
+INSTALL = $(BIN)/pip install --quiet --disable-pip-version-check -e
 
 .PHONY: demo test lint format bench clean
 
-demo: .venv/run-$(SOURCES)
+demo: .venv/run.installed
 	@$(BIN)/taskmix demo
 
-test: .venv/dev-$(SOURCES)
+test: .venv/dev.installed
 	$(BIN)/pytest $(ARGS)
 
-lint: .venv/dev-$(SOURCES)
+lint: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-format: .venv/dev-$(SOURCES)
+format: .venv/dev.installed
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
-bench: .venv/bench-$(SOURCES)
+bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks.worker_core
 	$(BIN)/python -m benchmarks.service
 	$(BIN)/python -m benchmarks.trainer_input
@@ -39,7 +36,7 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "taskmix needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
-.venv/%-$(SOURCES): pyproject.toml | $(BIN)/pip
+.venv/%.installed: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv, which takes a minute or so the first time." >&2
 	@$(INSTALL) '.$(if $(filter run,$*),,[$*])'
-	@rm -f .venv/$*-*; touch $@
+	@touch $@

@@ -16,12 +16,14 @@ from unittest.mock import patch
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from taskmix.simulator import World
-from taskmix.simulator_attacks import ATTACKS
-from taskmix.state import densities
-from taskmix.state.estimation import mixture, pipeline, refinement
+from taskmix.simulation.attacks import ATTACKS
+from taskmix.simulation.world import World
+from taskmix.state.estimation import pipeline
+from taskmix.state.estimation.em import mixture
+from taskmix.state.estimation.em import without_spread as refinement
+from taskmix.state.inference.prediction import predict
+from taskmix.state.model import densities
 from taskmix.state.options import FitOptions, PredictOptions
-from taskmix.state.prediction import predict
 
 CHART = Path(__file__).parent.parent / "docs" / "images" / "breakdown.png"
 ALPHAS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3)

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from taskmix.state.estimation.filtering import AdaptiveThreshold, PaperThreshold
-from taskmix.state.estimation.subspace import robust_subspace
+from taskmix.state.estimation.paper.filtering import AdaptiveThreshold, PaperThreshold
+from taskmix.state.estimation.paper.subspace import robust_subspace
 from taskmix.state.tasks import Floats, Mask
 
 ALPHAS = (0.005, 0.01, 0.015, 0.02, 0.025)

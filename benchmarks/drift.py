@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.streams import Judge, Refit, Replay, ids_that_win, sizes
-from taskmix.simulator import World
-from taskmix.state.model import Model
+from taskmix.simulation.world import World
+from taskmix.state.model.kinds import Model
 from taskmix.stream.inprocess import secret_of
 from taskmix.stream.settings import LearnOptions, Settings
 
@@ -176,7 +176,7 @@ def main() -> None:
         start: Start = lambda settings: nullcontext(Replay(settings))  # noqa: E731
         if args.kafka:
             from benchmarks.streams_on_kafka import served
-            from taskmix.broker import Broker
+            from taskmix.broker.node import Broker
 
             start = partial(served, stack.enter_context(Broker()).bootstrap)
         size = SMALL if args.small else FULL

@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.grouped_data import RECIPES, split, write_messages, write_table
 from benchmarks.processes import TASKMIX, Cost, peer, run
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 from taskmix.state.tasks import Tasks
 
 

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from taskmix.simulator import World
-from taskmix.state.growing import row_cap
-from taskmix.state.modelfile import encode_model
-from taskmix.stream.records import Record, Topic
+from taskmix.simulation.world import World
+from taskmix.state.inference.history import row_cap
+from taskmix.state.storage.model_file import encode_model
+from taskmix.stream.records.topics import Record, Topic
 from taskmix.stream.settings import GrowOptions, Settings
-from taskmix.stream.wire.encoding import encode_task
 from taskmix.stream.wire.requests import Encoding
-from taskmix.stream.worker import Worker
+from taskmix.stream.wire.writing import encode_task
+from taskmix.stream.worker.worker import Worker
 
 FEATURES = 8
 POLL = 1_000

@@ -22,17 +22,17 @@ from river import linear_model, optim, preprocessing
 
 from benchmarks.grouped_data import RECIPES, load
 from benchmarks.service_rig import DEADLINE_SECONDS, serve
-from taskmix.broker import Broker
+from taskmix.broker.node import Broker
 from taskmix.state.tasks import Floats, Ints, Tasks
 from taskmix.stream.inprocess import InProcess
+from taskmix.stream.kafka.client.sender import Sender
+from taskmix.stream.kafka.client.tail import Tail
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.sender import Sender
-from taskmix.stream.kafka.tail import Tail
-from taskmix.stream.posting import Message
-from taskmix.stream.records import Record, Topic
+from taskmix.stream.records.topics import Record, Topic
 from taskmix.stream.settings import Settings
-from taskmix.stream.wire.encoding import encode_task
+from taskmix.stream.wire.batching import Message
 from taskmix.stream.wire.replies import decode_predictions
+from taskmix.stream.wire.writing import encode_task
 
 PANELS = ("egsingle", "empluk", "gapminder", "males", "milk", "pbc", "produc", "wages")  # rows in time order
 SLOPE_RATES, INTERCEPT_RATES = (0.001, 0.01, 0.05), (0.01, 0.1, 0.25, 0.5)

@@ -14,11 +14,11 @@ import numpy as np
 from benchmarks.processes import TASKMIX, run
 from benchmarks.streams import coefficient_error, least_squares
 from taskmix.files.models import load_model
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.options import FitOptions
 from taskmix.state.tasks import Tasks
-from taskmix.stream.wire.encoding import encode_task
+from taskmix.stream.wire.writing import encode_task
 
 RESERVOIR_TASKS = 2_000
 HEAVY_SHARE = 0.001

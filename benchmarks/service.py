@@ -20,13 +20,13 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import service_rig as rig
-from taskmix.broker import Broker
-from taskmix.state.modelfile import encode_model
-from taskmix.stream.kafka.client import Client
+from taskmix.broker.node import Broker
+from taskmix.state.storage.model_file import encode_model
+from taskmix.stream.kafka.client.client import Client
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.topics import ensure_topics
-from taskmix.stream.posting import PACKED_TASKS
+from taskmix.stream.kafka.topic_setup import ensure_topics
 from taskmix.stream.settings import LearnOptions
+from taskmix.stream.wire.batching import PACKED_TASKS
 
 PARTITIONS = 4
 SINGLE_TASKS, PACKED_TOTAL, USUAL_TASKS, LATENCY_SECONDS = 50_000, 160_000, 25_000, 8

@@ -19,15 +19,15 @@ import msgspec
 import numpy as np
 from kafka.admin import OffsetSpec
 
-from taskmix.broker import free_port
-from taskmix.simulator import World
+from taskmix.broker.node import free_port
+from taskmix.reports.status import scrape
+from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
 from taskmix.state.tasks import Floats
-from taskmix.status import scrape
+from taskmix.stream.kafka.client.tail import Tail
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.tail import Tail
-from taskmix.stream.posting import PACKED_TASKS
-from taskmix.stream.records import Topic
+from taskmix.stream.records.topics import Topic
+from taskmix.stream.wire.batching import PACKED_TASKS
 from taskmix.stream.wire.packed import encode_packed
 
 FEATURES, KINDS, ROWS, QUERIES = 32, 8, 8, 8

@@ -22,10 +22,10 @@ from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
-from taskmix.broker import Broker
+from taskmix.broker.node import Broker
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.topics import ensure_topics
-from taskmix.stream.records import Topic
+from taskmix.stream.kafka.topic_setup import ensure_topics
+from taskmix.stream.records.topics import Topic
 from tests.integration.service.faults import KILL, in_checkpoint, in_transaction
 from tests.integration.service.ledger import Ledger
 from tests.integration.service.serving import Fleet, Serve, until

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taskmix.simulator import Sample, World
-from taskmix.state.model import Model
+from taskmix.simulation.world import Sample, World
+from taskmix.state.inference.prediction import predict
+from taskmix.state.model.kinds import Model
+from taskmix.state.online.reservoir import digests_of, draws_of
 from taskmix.state.options import PredictOptions
-from taskmix.state.prediction import predict
-from taskmix.state.reservoir import digests_of, draws_of
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks
 from taskmix.stream.inprocess import COMMIT_RECORDS, InProcess
 from taskmix.stream.settings import Settings

@@ -11,16 +11,16 @@ from uuid import uuid4
 
 from benchmarks.service_rig import Process, serve, wait_for
 from benchmarks.streams import Refit, batches
-from taskmix.state.model import Model
+from taskmix.state.model.kinds import Model
 from taskmix.state.tasks import Tasks
-from taskmix.stream.follower import Follower
 from taskmix.stream.inprocess import COMMIT_RECORDS
+from taskmix.stream.kafka.client.sender import Sender
+from taskmix.stream.kafka.client.tail import Tail
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.sender import Sender
-from taskmix.stream.kafka.tail import Tail
-from taskmix.stream.posting import Message
-from taskmix.stream.records import Topic
+from taskmix.stream.records.follower import Follower
+from taskmix.stream.records.topics import Topic
 from taskmix.stream.settings import Settings
+from taskmix.stream.wire.batching import Message
 
 TASKS_A_SECOND = 2_000
 

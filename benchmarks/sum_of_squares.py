@@ -16,11 +16,11 @@ import numpy as np
 from scipy.cluster.hierarchy import cut_tree, single
 from scipy.optimize import linear_sum_assignment
 
-from taskmix.simulator import World
-from taskmix.state.estimation import clustering
-from taskmix.state.estimation.partition import Projected, merge, reassign
-from taskmix.state.estimation.sos import Budget
-from taskmix.state.estimation.sos_relaxation import recluster
+from taskmix.simulation.world import World
+from taskmix.state.estimation.paper import clustering
+from taskmix.state.estimation.paper.partition import Projected, merge, reassign
+from taskmix.state.estimation.paper.sos import Budget
+from taskmix.state.estimation.paper.sos_relaxation import recluster
 from taskmix.state.tasks import Floats, Ints, Tasks
 
 ROWS = (4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 128, 160, 192, 256)

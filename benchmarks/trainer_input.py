@@ -9,11 +9,11 @@ import time
 from collections import Counter
 
 from benchmarks.streams import batches, sizes
-from taskmix.simulator import World
-from taskmix.stream.records import Outgoing, Record, Topic
+from taskmix.simulation.world import World
+from taskmix.stream.records.topics import Outgoing, Record, Topic
 from taskmix.stream.settings import Settings
-from taskmix.stream.trainer import Trainer
-from taskmix.stream.worker import Worker
+from taskmix.stream.trainer.trainer import Trainer
+from taskmix.stream.worker.worker import Worker
 
 COMMITS_A_SECOND = 10
 RATES = (1_000, 10_000, 100_000)

@@ -13,17 +13,17 @@ from river.linear_model import LinearRegression
 from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
-from taskmix.simulator import Sample, World
-from taskmix.state.model import Model
-from taskmix.state.modelfile import encode_model
+from taskmix.simulation.world import Sample, World
+from taskmix.state.inference.prediction import predict
+from taskmix.state.model.kinds import Model
+from taskmix.state.online.statistics import gather
 from taskmix.state.options import PredictOptions
-from taskmix.state.prediction import predict
-from taskmix.state.statistics import gather
-from taskmix.stream.records import Record, Topic
+from taskmix.state.storage.model_file import encode_model
+from taskmix.stream.records.topics import Record, Topic
 from taskmix.stream.settings import Settings
-from taskmix.stream.wire.encoding import encode_batch, encode_task
 from taskmix.stream.wire.requests import Encoding
-from taskmix.stream.worker import Worker
+from taskmix.stream.wire.writing import encode_batch, encode_task
+from taskmix.stream.worker.worker import Worker
 
 FEATURES, KINDS, ROWS = 32, 8, 8  # and as many queries as rows
 TASKS = 500  # a poll

@@ -7,7 +7,7 @@ from math import prod
 
 import numpy as np
 
-from taskmix.state.tasks import Floats, Ints, Mask, Rows
+from .tasks import Floats, Ints, Mask, Rows
 
 
 @dataclass(frozen=True, eq=False)

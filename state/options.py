@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
-from taskmix.state.errors import InputError
+from .errors import InputError
 
 T = TypeVar("T")
 

@@ -7,12 +7,13 @@ from collections.abc import Iterable, Iterator
 from hashlib import blake2b
 from typing import Any
 
-from taskmix.state.model import Model
-from taskmix.state.refit import Outcome, refit
-from taskmix.stream.records import Incoming, Outgoing, Record, Topic
-from taskmix.stream.settings import Settings
-from taskmix.stream.trainer import Trainer
-from taskmix.stream.worker import Worker
+from taskmix.state.model.kinds import Model
+from taskmix.state.online.refit import Outcome, refit
+
+from .records.topics import Incoming, Outgoing, Record, Topic
+from .settings import Settings
+from .trainer.trainer import Trainer
+from .worker.worker import Worker
 
 PREFIX = "taskmix"
 # A commit holds this many records, or bytes. The first are smaller, so that the first model comes early.

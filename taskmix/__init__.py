@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from taskmix.api import Model, Predictions, fit, load, predict
     from taskmix.state.errors import InputError
-    from taskmix.stream.kafka.client import Client
+    from taskmix.stream.kafka.client.client import Client
 
 __all__ = ["Client", "InputError", "Model", "Predictions", "fit", "load", "predict"]
 
-_HOMES = {"Client": "taskmix.stream.kafka.client", "InputError": "taskmix.state.errors"}
+_HOMES = {"Client": "taskmix.stream.kafka.client.client", "InputError": "taskmix.state.errors"}
 
 
 def __getattr__(name: str) -> object:

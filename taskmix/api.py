@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from taskmix.files.encoding import Column, NumberColumn, TableEncoding, feature_names
-from taskmix.files.frames import as_table, is_frame
-from taskmix.files.grouping import Grouped, group, learn_and_group, warn_of_unknown_tasks
 from taskmix.files.models import load_model, save_model
 from taskmix.files.options import TableOptions
-from taskmix.state import model as state
-from taskmix.state import prediction
+from taskmix.files.tables.frames import as_table, is_frame
+from taskmix.files.tables.grouping import Grouped, group, learn_and_group, warn_of_unknown_tasks
+from taskmix.reports.summary import summarise
 from taskmix.state.errors import InputError
 from taskmix.state.estimation.pipeline import estimate
+from taskmix.state.features.encoding import Column, NumberColumn, TableEncoding, feature_names
+from taskmix.state.inference import prediction
+from taskmix.state.model import kinds as state
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.state.tasks import Floats, Ints, Tasks
 from taskmix.state.wording import count
-from taskmix.summary import summarise
 
 
 @dataclass(frozen=True, eq=False)

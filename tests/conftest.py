@@ -24,7 +24,7 @@ settings.load_profile("repeatable")
 def pytest_runtest_setup(item):
     """A test marked `kafka` is skipped without Java or Maven, but fails in CI."""
     if item.get_closest_marker("kafka"):
-        from taskmix.broker import missing_tools
+        from taskmix.broker.node import missing_tools
 
         if missing := missing_tools():
             if os.environ.get("CI", "").lower() in ("true", "1"):
@@ -54,7 +54,7 @@ def logging_as_it_was():
 @pytest.fixture(scope="session")
 def broker():
     """One real Kafka for all tests. A test that stops or kills a broker starts its own."""
-    from taskmix.broker import Broker
+    from taskmix.broker.node import Broker
 
     properties = {"auto.create.topics.enable": False, "log.cleaner.backoff.ms": 500}
     with Broker(properties=properties) as running:

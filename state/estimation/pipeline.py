@@ -11,21 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from taskmix.state.errors import TooLittleData
-from taskmix.state.estimation.clustering import cluster_heavy
-from taskmix.state.estimation.mixture import Fit, Mixture, from_model, to_model
-from taskmix.state.estimation.proposals import random_kinds
-from taskmix.state.estimation.refinement import PlainRefiner
-from taskmix.state.estimation.regression import classify_and_regress
-from taskmix.state.estimation.selection import MAX_KINDS, prune, score, select
-from taskmix.state.estimation.spread import predictive
-from taskmix.state.estimation.structure import Search
-from taskmix.state.estimation.subspace import estimate_subspace
-from taskmix.state.estimation.whitening import Whitened, whiten
-from taskmix.state.model import Model, Stage, Training
-from taskmix.state.options import FitOptions
-from taskmix.state.tasks import Floats, Tasks
-from taskmix.state.wording import count
+from ..errors import TooLittleData
+from ..model.kinds import Model, Stage, Training
+from ..options import FitOptions
+from ..tasks import Floats, Tasks
+from ..wording import count
+from .em.mixture import Fit, Mixture, from_model, to_model
+from .em.spread import predictive
+from .em.without_spread import PlainRefiner
+from .paper.clustering import cluster_heavy
+from .paper.regression import classify_and_regress
+from .paper.subspace import estimate_subspace
+from .selection.kind_count import MAX_KINDS, prune, score, select
+from .selection.proposals import random_kinds
+from .selection.spread_search import Search
+from .whitening import Whitened, whiten
 
 LEAST_TASKS, LEAST_ROWS = 2, 5
 # The corruption that the paper's stages allow for when the user names none. They only start EM off, and it

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from taskmix.state.densities import background_log_densities, trust
-from taskmix.state.model import Background
-from taskmix.state.posterior import bounded, reciprocal
-from taskmix.state.tasks import Floats, Ints, Mask, Tasks
+from ..inference.posterior import bounded, reciprocal
+from ..model.densities import background_log_densities, trust
+from ..model.kinds import Background
+from ..tasks import Floats, Ints, Mask, Tasks
 
 # Standardised values are clipped here: far beyond honest data, and safe to square in single precision.
 CLIP = 1e6

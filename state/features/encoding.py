@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
-from taskmix.state.errors import InputError
+from ..errors import InputError
 
 FORMAT = 1
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from taskmix.files.encoding import TextColumn
-from taskmix.files.table import Table, quote, quote_all, text_key
-from taskmix.state.tasks import Floats
+from ..tasks import Floats
+from .encoding import TextColumn
+from .spelling import text_key
 
 # Each level is a feature, and the cost of a fit grows with their square. The rarest give way.
 MAX_LEVELS = 50
@@ -31,22 +32,14 @@ def learn_levels(name: str, cells: list[str]) -> TextColumn:
     return TextColumn(name, [text for text, _ in kept], [count / total for _, count in kept])
 
 
-def indicators(table: Table, column: int, known: TextColumn) -> Floats:
-    """The column as (rows, levels − 1) features."""
-    cells, unseen = table.texts(column), len(known.levels)
+def level_codes(known: TextColumn, texts: Iterable[str]) -> dict[str, int]:
+    """The level of each distinct text, by its spelling or a like one. One past the last is none."""
     exact = {level: code for code, level in enumerate(known.levels)}
     loose = {text_key(level): code for level, code in reversed(exact.items())}
-    codes = {text: exact.get(text, loose.get(text_key(text), unseen)) for text in dict.fromkeys(cells)}
-    if slips := [text for text, code in codes.items() if code != unseen and text not in exact]:
-        table.warnings.append(
-            f"{table.place(cells.index(slips[0]), column)}: {quote(slips[0])} is read as "
-            f"{quote(known.levels[codes[slips[0]]])}" + (", and others likewise" if slips[1:] else "")
-        )
-    if unknown := [text for text, code in codes.items() if code == unseen]:
-        table.warnings.append(
-            f"{table.place(cells.index(unknown[0]), column)}: the model's {unseen} levels do not include "
-            f"{quote_all(unknown)}; such rows get the average of the levels"
-        )
-    rows = np.vstack([np.eye(unseen), known.shares])[:, 1:]
-    features: Floats = rows[np.array([codes[text] for text in cells], int)]
+    return {text: exact.get(text, loose.get(text_key(text), len(exact))) for text in dict.fromkeys(texts)}
+
+
+def indicators(known: TextColumn, codes: Sequence[int]) -> Floats:
+    """(rows, levels − 1). A text of no known level gets the levels' average."""
+    features: Floats = np.vstack([np.eye(len(known.levels)), known.shares])[np.array(codes, int), 1:]
     return features

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from taskmix.state.tasks import Floats
+from ..tasks import Floats
 
 _MISSING_WORDS = ("", "na", "n/a", "nan", "nat", "null", "none", "<na>", "\\n", ".", "-", "--", "–", "—", "?")
 _SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!")

@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from taskmix.state.blocks import invert
-from taskmix.state.densities import log_density
-from taskmix.state.tasks import Floats, Ints, Mask
+from ..blocks import invert
+from ..model.densities import log_density
+from ..tasks import Floats, Ints, Mask
 
 # A row whose loadings have a larger squared norm is weighted down to it, or it would swamp the identity
 # in double precision.

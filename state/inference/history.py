@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from taskmix.state.posterior import bounded
-from taskmix.state.tasks import Floats, Mask, Tasks, offsets_of
+from ..tasks import Floats, Mask, Tasks, offsets_of
+from .posterior import bounded
 
 # A fold waits for this many rows more than it must, because it costs as much for one row as for all of them.
 FOLD_STEP = 16

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from taskmix.state.tasks import Floats
+from ..tasks import Floats
 
 # A bound is good when the mass beyond it is right to this fraction: 0.0005 for a 90% interval.
 TOLERANCE = 0.01

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taskmix.state.blocks import Block, blocks_of
-from taskmix.state.densities import BACKGROUND_TAIL, normalise
-from taskmix.state.effects import dot
-from taskmix.state.intervals import widening
-from taskmix.state.model import Model
-from taskmix.state.posterior import bounded
-from taskmix.state.tasks import Floats, Rows, Tasks
+from ..blocks import Block, blocks_of
+from ..model.densities import BACKGROUND_TAIL, normalise
+from ..model.kinds import Model
+from ..tasks import Floats, Rows, Tasks
+from .effects import dot
+from .intervals import widening
+from .posterior import bounded
 
 # The ratios of signal to noise variance that are averaged over, and a prior that favours the modest ones.
 SIGNAL = 10.0 ** np.arange(-1, 9)

@@ -8,10 +8,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from taskmix.state import densities, effects
-from taskmix.state.blocks import blocks_of
-from taskmix.state.model import Model
-from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
+from ..blocks import blocks_of
+from ..model import densities
+from ..model.kinds import Model
+from ..tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
+from . import effects
 
 # Values are clipped here, so that products and squares of them stay finite.
 LARGEST = 1e60

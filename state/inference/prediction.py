@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taskmix.state.blocks import blocks_of
-from taskmix.state.effects import Conditioner, dot
-from taskmix.state.intervals import mixture_interval, widening
-from taskmix.state.model import Model
-from taskmix.state.options import PredictOptions
-from taskmix.state.posterior import Posterior, classify, design_of, fitted_by_kind, own_loadings
-from taskmix.state.solo import fit_solo
-from taskmix.state.tasks import Floats, Rows, Tasks
+from ..blocks import blocks_of
+from ..model.kinds import Model
+from ..options import PredictOptions
+from ..tasks import Floats, Rows, Tasks
+from .effects import Conditioner, dot
+from .intervals import mixture_interval, widening
+from .own_rows import fit_solo
+from .posterior import Posterior, classify, design_of, fitted_by_kind, own_loadings
 
 # Below this probability of no known kind, the pooled regression stands in for the task's own, which costs
 # ten times the rest of the answer and would barely move it.

@@ -7,7 +7,7 @@ from math import lgamma, log, pi
 import numpy as np
 from scipy.special import gammaln
 
-from taskmix.state.tasks import Floats
+from ..tasks import Floats
 
 # The prior chance that a row of a good task is garbage. A normal row is given up at about four deviations.
 BAD_ROW_SHARE = 3e-4

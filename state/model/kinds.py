@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from taskmix.state.tasks import Floats, Ints, Mask
+from ..tasks import Floats, Ints, Mask
 
 
 @dataclass(frozen=True, eq=False)

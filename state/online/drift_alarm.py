@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from taskmix.state.model import Model
-from taskmix.state.tasks import Floats
+from ..model.kinds import Model
+from ..tasks import Floats
 
 # One task's evidence is clipped here, in nats, so that no few tasks can ring the alarm.
 MOST_SURPRISE = 8.0

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from taskmix.state.model import Model
-from taskmix.state.posterior import bounded, loadings_of
-from taskmix.state.tasks import Floats, Ints
+from ..inference.posterior import bounded, loadings_of
+from ..model.kinds import Model
+from ..tasks import Floats, Ints
 
 # Two kinds are the same when the mean square gap of their predictions is under half their variance...
 SAME_KIND = 0.5

@@ -9,13 +9,13 @@ from math import exp, log
 
 import msgspec
 
-from taskmix.state.memory import Memory, sample_of
-from taskmix.state.model import Model
-from taskmix.state.monitor import Monitor, Scores
-from taskmix.state.options import FitOptions
-from taskmix.state.refit import Job, Outcome, Verdict
-from taskmix.state.statistics import Statistics
-from taskmix.state.tasks import Tasks
+from ..model.kinds import Model
+from ..options import FitOptions
+from ..tasks import Tasks
+from .drift_alarm import Monitor, Scores
+from .memory import Memory, sample_of
+from .refit import Job, Outcome, Verdict
+from .statistics import Statistics
 
 logger = logging.getLogger(__name__)
 

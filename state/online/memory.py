@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from taskmix.state.reservoir import MAX_BYTES, Entry, Reservoir, draws_of
-from taskmix.state.statistics import Statistics
-from taskmix.state.tasks import Floats, Ints, Mask, Tasks, offsets_of
+from ..tasks import Floats, Ints, Mask, Tasks, offsets_of
+from .reservoir import MAX_BYTES, Entry, Reservoir, draws_of
+from .statistics import Statistics
 
 # A long task is thinned to its fair share of a reservoir's bytes, so that a few can't push out the rest,
 # but never below this many rows, which place it among the kinds beyond doubt.

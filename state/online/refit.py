@@ -8,18 +8,18 @@ from enum import StrEnum
 
 import numpy as np
 
-from taskmix.state.errors import TooLittleData
-from taskmix.state.estimation.pipeline import estimate
-from taskmix.state.identity import inherit_ids, probe_of, variances_of, with_kinds
-from taskmix.state.memory import Sample
-from taskmix.state.model import Model, Training
-from taskmix.state.modelfile import decode_model, encode_model
-from taskmix.state.options import FitOptions
-from taskmix.state.posterior import bounded, classify
-from taskmix.state.reservoir import draws_of
-from taskmix.state.statistics import Statistics, gather, sharpen
-from taskmix.state.tasks import Floats, Mask, Tasks
-from taskmix.state.traffic import Traffic, recent_of
+from ..errors import TooLittleData
+from ..estimation.pipeline import estimate
+from ..inference.posterior import bounded, classify
+from ..model.kinds import Model, Training
+from ..options import FitOptions
+from ..storage.model_file import decode_model, encode_model
+from ..tasks import Floats, Mask, Tasks
+from .kind_ids import inherit_ids, probe_of, variances_of, with_kinds
+from .memory import Sample
+from .reservoir import draws_of
+from .statistics import Statistics, gather, sharpen
+from .traffic import Traffic, recent_of
 
 # A model of fewer tasks is too rough to start from: the search is quick, and finds what `fit` would.
 LEAST_WARM_TASKS = 2_000

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from taskmix.state.tasks import Floats
+from ..tasks import Floats
 
 DIGEST_BYTES = 16
 # A reservoir also fills up by size, so that wide or long tasks can't exhaust memory.

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from taskmix.state.blocks import blocks_of
-from taskmix.state.densities import trust
-from taskmix.state.effects import Conditioner
-from taskmix.state.model import Model
-from taskmix.state.posterior import Posterior, clipped, own_loadings, reciprocal, runs_of
-from taskmix.state.tasks import Floats, Ints, Mask, Tasks
+from ..blocks import blocks_of
+from ..inference.effects import Conditioner
+from ..inference.posterior import Posterior, clipped, own_loadings, reciprocal, runs_of
+from ..model.densities import trust
+from ..model.kinds import Model
+from ..tasks import Floats, Ints, Mask, Tasks
 
 # A task adds nothing to a kind that it is less likely than this to be of, which saves most of the work.
 NEGLIGIBLE = 1e-3

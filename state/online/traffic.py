@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from taskmix.state.memory import Sample
-from taskmix.state.model import Model
-from taskmix.state.posterior import classify
-from taskmix.state.tasks import Floats, Mask, Tasks
+from ..inference.posterior import classify
+from ..model.kinds import Model
+from ..tasks import Floats, Mask, Tasks
+from .memory import Sample
 
 # Without an alarm, the recent tasks are the newest tenth of the sample, and enough to measure weights by.
 RECENT_SHARE, LEAST_RECENT = 0.1, 500

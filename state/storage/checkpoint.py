@@ -11,8 +11,8 @@ from hashlib import blake2b
 from pathlib import Path
 from typing import TypeVar
 
-from taskmix.state.errors import InputError
-from taskmix.state.packing import pack, unpack
+from ..errors import InputError
+from .packing import pack, unpack
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 
-from taskmix.state.errors import InputError
-from taskmix.state.model import Background, Model, Training
-from taskmix.state.tasks import Floats
+from ..errors import InputError
+from ..model.kinds import Background, Model, Training
+from ..tasks import Floats
 
 FORMAT = 1
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import msgspec
 import numpy as np
 
-from taskmix.state.errors import InputError
+from ..errors import InputError
 
 T = TypeVar("T")
 

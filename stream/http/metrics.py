@@ -10,10 +10,11 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollecto
 from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
 
-from taskmix.state.model import Model, Training
-from taskmix.stream.tally import EVICTION_CAUSES, ROUTES, Tally
-from taskmix.stream.trainer import Status
-from taskmix.stream.wire.refusals import Reason
+from taskmix.state.model.kinds import Model, Training
+
+from ..trainer.trainer import Status
+from ..wire.refusals import Reason
+from ..worker.counts import EVICTION_CAUSES, ROUTES, Tally
 
 # Dense around the usual commit intervals, and wide enough to show a backlog.
 LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, 300.0)

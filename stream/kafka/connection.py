@@ -12,10 +12,11 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 
 from taskmix.state.errors import InputError
 from taskmix.state.options import Options, option
-from taskmix.stream.kafka.failures import Attempt
-from taskmix.stream.kafka.security import keep_secrets_out_of_logs, read_secret, tls_context
-from taskmix.stream.kafka.workarounds import harden
-from taskmix.stream.records import Topic
+
+from ..records.topics import Topic
+from .compat.failures import Attempt
+from .compat.workarounds import harden
+from .security import keep_secrets_out_of_logs, read_secret, tls_context
 
 _CLIENTS = {"consumer": KafkaConsumer, "producer": KafkaProducer, "admin": KafkaAdminClient}
 

@@ -12,9 +12,10 @@ from kafka import errors
 from kafka.admin import ConfigResource
 
 from taskmix.state.errors import InputError
-from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.failures import Unreachable, explained
-from taskmix.stream.records import MAX_RECORD_BYTES, Topic
+
+from ..records.topics import MAX_RECORD_BYTES, Topic
+from .compat.failures import Unreachable, explained
+from .connection import Connection
 
 log = logging.getLogger(__name__)
 

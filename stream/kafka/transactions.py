@@ -10,9 +10,9 @@ from typing import Any
 from kafka import TopicPartition
 from kafka.partitioner import murmur2
 
-from taskmix.stream.kafka import workarounds
-from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.records import Outgoing, Topic
+from ..records.topics import Outgoing, Topic
+from .compat import workarounds
+from .connection import Connection
 
 START_MS = 15_000  # enough for a new cluster to create its transaction log; past it we ask afresh
 ABORT_SECONDS = 1.0  # an abort is a courtesy: our next start, or the transaction's timeout, does it too

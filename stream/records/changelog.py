@@ -12,8 +12,9 @@ from zlib import crc32
 import numpy as np
 
 from taskmix.state.errors import InputError
-from taskmix.state.growing import History
-from taskmix.stream.records import Outgoing, Topic
+from taskmix.state.inference.history import History
+
+from .topics import Outgoing, Topic
 
 FORMAT = 1
 PART_BYTES = 900_000  # leaves room in a record for the longest key

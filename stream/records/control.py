@@ -10,7 +10,8 @@ from typing import Annotated
 import msgspec
 
 from taskmix.state.errors import InputError
-from taskmix.stream.records import Outgoing, Topic
+
+from .topics import Outgoing, Topic
 
 FORMAT = 1
 

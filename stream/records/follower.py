@@ -6,11 +6,12 @@ import logging
 from typing import NamedTuple
 
 from taskmix.state.errors import InputError
-from taskmix.state.model import Model
-from taskmix.state.modelfile import decode_model
-from taskmix.stream.control import Ledger, Release, Rollback, Sampling, decode_control
-from taskmix.stream.parts import Joiner
-from taskmix.stream.records import Incoming, Topic
+from taskmix.state.model.kinds import Model
+from taskmix.state.storage.model_file import decode_model
+
+from .control import Ledger, Release, Rollback, Sampling, decode_control
+from .parts import Joiner
+from .topics import Incoming, Topic
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,8 @@ from typing import Annotated
 import msgspec
 
 from taskmix.state.errors import InputError
-from taskmix.stream.records import MAX_RECORD_BYTES
+
+from .topics import MAX_RECORD_BYTES
 
 FORMAT = 1
 # Room for a record's key, and for a part's other fields.

@@ -12,12 +12,13 @@ import msgspec
 import numpy as np
 
 from taskmix.state.errors import InputError
-from taskmix.state.monitor import Scores
-from taskmix.state.packing import format_of, pack, unpack
-from taskmix.state.statistics import Statistics
+from taskmix.state.online.drift_alarm import Scores
+from taskmix.state.online.statistics import Statistics
+from taskmix.state.storage.packing import format_of, pack, unpack
 from taskmix.state.tasks import Floats, Ints, Tasks
-from taskmix.stream.parts import split
-from taskmix.stream.records import Outgoing, Topic
+
+from .parts import split
+from .topics import Outgoing, Topic
 
 FORMAT = 1
 # Far beyond any real commit, and small enough that one record can't overflow the trainer's counts.

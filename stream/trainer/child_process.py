@@ -16,8 +16,8 @@ from queue import SimpleQueue
 from typing import IO, Self
 
 from taskmix.state.errors import InputError
-from taskmix.state.packing import pack, unpack
-from taskmix.state.refit import Job, Outcome, Verdict, refit
+from taskmix.state.online.refit import Job, Outcome, Verdict, refit
+from taskmix.state.storage.packing import pack, unpack
 
 LENGTH_BYTES = 8
 # On a busy machine, answering tasks comes before learning from them.

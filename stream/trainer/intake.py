@@ -6,14 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from taskmix.state.learner import Learner, Learning, Limits
-from taskmix.state.model import Model
-from taskmix.state.posterior import classify
-from taskmix.state.reservoir import Reservoir, digests_of
-from taskmix.state.statistics import Statistics, gather
-from taskmix.stream.control import Admission, Sampling, opening_admission
-from taskmix.stream.settings import LearnOptions
-from taskmix.stream.summaries import Summary
+from taskmix.state.inference.posterior import classify
+from taskmix.state.model.kinds import Model
+from taskmix.state.online.learner import Learner, Learning, Limits
+from taskmix.state.online.reservoir import Reservoir, digests_of
+from taskmix.state.online.statistics import Statistics, gather
+
+from ..records.control import Admission, Sampling, opening_admission
+from ..records.summaries import Summary
+from ..settings import LearnOptions
 
 # Tasks with different numbers of features are learned apart, so that the commonest can win, not the first.
 MAX_LEARNERS = 3

@@ -7,12 +7,13 @@ from dataclasses import replace
 
 from msgspec.structs import replace as amend
 
-from taskmix.state.model import Model
-from taskmix.state.modelfile import decode_model, encode_model
-from taskmix.stream.control import Ledger, Release, Rollback, encode_control
-from taskmix.stream.follower import VERSIONS_KEPT, Follower
-from taskmix.stream.parts import split
-from taskmix.stream.records import Outgoing, Topic
+from taskmix.state.model.kinds import Model
+from taskmix.state.storage.model_file import decode_model, encode_model
+
+from ..records.control import Ledger, Release, Rollback, encode_control
+from ..records.follower import VERSIONS_KEPT, Follower
+from ..records.parts import split
+from ..records.topics import Outgoing, Topic
 
 log = logging.getLogger(__name__)
 

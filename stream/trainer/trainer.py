@@ -10,20 +10,21 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from taskmix.state.checkpoint import read_checkpoint, write_checkpoint
-from taskmix.state.learner import Learner, Learning
-from taskmix.state.model import Model
-from taskmix.state.modelfile import decode_model, encode_model
-from taskmix.state.refit import Job, Outcome, Verdict
+from taskmix.state.model.kinds import Model
+from taskmix.state.online.learner import Learner, Learning
+from taskmix.state.online.refit import Job, Outcome, Verdict
+from taskmix.state.storage.checkpoint import read_checkpoint, write_checkpoint
+from taskmix.state.storage.model_file import decode_model, encode_model
 from taskmix.state.wording import count
-from taskmix.stream.control import Ledger, Sampling, encode_control
-from taskmix.stream.follower import Follower, topic_of
-from taskmix.stream.intake import Intake
-from taskmix.stream.parts import Joiner, Part
-from taskmix.stream.publisher import Publisher
-from taskmix.stream.records import Incoming, Outgoing, Topic
-from taskmix.stream.settings import Settings
-from taskmix.stream.summaries import decode_summary
+
+from ..records.control import Ledger, Sampling, encode_control
+from ..records.follower import Follower, topic_of
+from ..records.parts import Joiner, Part
+from ..records.summaries import decode_summary
+from ..records.topics import Incoming, Outgoing, Topic
+from ..settings import Settings
+from .intake import Intake
+from .publisher import Publisher
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,10 @@ from typing import Any
 import msgspec
 
 from taskmix.state.errors import InputError
-from taskmix.stream.wire.packed import decode_packed
-from taskmix.stream.wire.parsing import PARSE_ERRORS, encoding_of
-from taskmix.stream.wire.requests import Encoding
+
+from .packed import decode_packed
+from .parsing import PARSE_ERRORS, encoding_of
+from .requests import Encoding
 
 
 def as_text(value: bytes) -> str:

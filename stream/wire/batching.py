@@ -9,12 +9,13 @@ import msgspec
 import numpy as np
 
 from taskmix.state.errors import InputError
-from taskmix.stream.records import MAX_RECORD_BYTES
-from taskmix.stream.wire.decoding import decode
-from taskmix.stream.wire.packed import encode_packed
-from taskmix.stream.wire.parsing import PARSE_ERRORS, encoding_of
-from taskmix.stream.wire.refusals import MAX_BATCH_TASKS
-from taskmix.stream.wire.requests import Encoding, Requests
+
+from ..records.topics import MAX_RECORD_BYTES
+from .decoding import decode
+from .packed import encode_packed
+from .parsing import PARSE_ERRORS, encoding_of
+from .refusals import MAX_BATCH_TASKS
+from .requests import Encoding, Requests
 
 PACKED_TASKS = 200  # in a packed batch by default: beyond this, the cost of a message is already negligible
 _BATCH_BYTES = MAX_RECORD_BYTES - 2 * MAX_BATCH_TASKS  # leaves room for a batch's own punctuation

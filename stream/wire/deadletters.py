@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from taskmix.stream.records import MAX_RECORD_BYTES, Headers, Incoming, Outgoing, Topic
-from taskmix.stream.wire.refusals import ALONE, MAX_ENVELOPE_BYTES, Refusal
+from ..records.topics import MAX_RECORD_BYTES, Headers, Incoming, Outgoing, Topic
+from .refusals import ALONE, MAX_ENVELOPE_BYTES, Refusal
 
 _OURS = ("error", "reason", "topic", "partition", "offset", "index", "cut")
 _ESCAPE = "original-"  # put before the name of a sender's header that could be taken for one of ours

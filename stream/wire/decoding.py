@@ -9,9 +9,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from taskmix.state.tasks import Rows, Tasks, offsets_of
-from taskmix.stream.wire.arrays import Buffer, read_numbers, read_rows
-from taskmix.stream.wire.packed import decode_packed, encode_packed
-from taskmix.stream.wire.parsing import (
+
+from .arrays import Buffer, read_numbers, read_rows
+from .packed import decode_packed, encode_packed
+from .parsing import (
     Draft,
     check_numbers,
     encoding_of,
@@ -19,7 +20,7 @@ from taskmix.stream.wire.parsing import (
     parse_msgpack,
     parse_msgpack_fully,
 )
-from taskmix.stream.wire.refusals import (
+from .refusals import (
     MAX_MESSAGE_BYTES,
     Reason,
     Refusal,
@@ -27,7 +28,7 @@ from taskmix.stream.wire.refusals import (
     too_large,
     wrong_features,
 )
-from taskmix.stream.wire.requests import Encoding, Requests
+from .requests import Encoding, Requests
 
 _PARSERS = {Encoding.JSON: parse_json, Encoding.MSGPACK: parse_msgpack}
 

@@ -11,9 +11,10 @@ from msgspec import Meta, Struct
 from numpy.typing import ArrayLike, NDArray
 
 from taskmix.state.tasks import Rows, Tasks, offsets_of
-from taskmix.stream.wire.parsing import PARSE_ERRORS, TaskId, check_numbers, explain
-from taskmix.stream.wire.refusals import MAX_BATCH_TASKS, MAX_FEATURES, MAX_ROWS, Reason, Refusal, too_large
-from taskmix.stream.wire.requests import Requests
+
+from .parsing import PARSE_ERRORS, TaskId, check_numbers, explain
+from .refusals import MAX_BATCH_TASKS, MAX_FEATURES, MAX_ROWS, Reason, Refusal, too_large
+from .requests import Requests
 
 PACKED_VERSION = 1
 COUNT, FLOAT = "<u4", "<f8"

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta, Raw, Struct
 
-from taskmix.stream.wire.arrays import NUMBER_BYTES, Buffer, opened, row_bytes
-from taskmix.stream.wire.refusals import (
+from .arrays import NUMBER_BYTES, Buffer, opened, row_bytes
+from .refusals import (
     ALONE,
     MAX_BATCH_TASKS,
     MAX_FEATURES,
@@ -22,7 +22,7 @@ from taskmix.stream.wire.refusals import (
     not_finite,
     too_large,
 )
-from taskmix.stream.wire.requests import Encoding
+from .requests import Encoding
 
 TaskId = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARACTERS)]
 _Matrix = Annotated[list[Annotated[list[float], Meta(max_length=MAX_FEATURES)]], Meta(max_length=MAX_ROWS)]

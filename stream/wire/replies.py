@@ -13,14 +13,15 @@ import numpy as np
 from msgspec import Raw, Struct
 
 from taskmix.state.errors import InputError
-from taskmix.state.model import Model
+from taskmix.state.model.kinds import Model
 from taskmix.state.tasks import Floats, Mask, Rows, offsets_of
-from taskmix.stream.wire.packed import COUNT, FLOAT, PACKED_VERSION, binary, check_version
-from taskmix.stream.wire.parsing import PARSE_ERRORS, encoding_of
-from taskmix.stream.wire.requests import Encoding
+
+from .packed import COUNT, FLOAT, PACKED_VERSION, binary, check_version
+from .parsing import PARSE_ERRORS, encoding_of
+from .requests import Encoding
 
 if TYPE_CHECKING:
-    from taskmix.state.prediction import Answers
+    from taskmix.state.inference.prediction import Answers
 
 _BATCH_FRAMING = 32  # the bytes of a batch's reply that belong to none of its predictions
 _ENCODERS = {Encoding.JSON: msgspec.json.Encoder().encode, Encoding.MSGPACK: msgspec.msgpack.Encoder().encode}

@@ -9,7 +9,8 @@ from enum import StrEnum
 import numpy as np
 
 from taskmix.state.tasks import Ints, Mask, Rows, Tasks, offsets_of
-from taskmix.stream.wire.refusals import Refusal
+
+from .refusals import Refusal
 
 
 class Encoding(StrEnum):

@@ -9,9 +9,10 @@ import msgspec
 import numpy as np
 
 from taskmix.state.errors import InputError
-from taskmix.stream.wire.decoding import decode_all
-from taskmix.stream.wire.packed import encode_packed
-from taskmix.stream.wire.requests import Encoding
+
+from .decoding import decode_all
+from .packed import encode_packed
+from .requests import Encoding
 
 
 def _plain(value: Any) -> Any:

@@ -10,14 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taskmix.state.growing import History, stack_histories
+from taskmix.state.inference.history import History, stack_histories
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, offsets_of
-from taskmix.stream.homes import Homes
-from taskmix.stream.outbox import Outbox
-from taskmix.stream.settings import Settings
-from taskmix.stream.store import Store
-from taskmix.stream.wire.refusals import ALONE, Reason, Refusal
-from taskmix.stream.wire.requests import Requests
+
+from ..settings import Settings
+from ..wire.refusals import ALONE, Reason, Refusal
+from ..wire.requests import Requests
+from .outbox import Outbox
+from .placement import Homes
+from .store import Store
 
 # Each message is answered from its own copy of the task's rows. So many bytes of copies are made at a time.
 COPIED_BYTES = 4 * 2**20

@@ -10,15 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace as amend
 
-from taskmix.state.posterior import Posterior
-from taskmix.state.reservoir import digests_of, draws_of
+from taskmix.state.inference.posterior import Posterior
+from taskmix.state.online.reservoir import digests_of, draws_of
 from taskmix.state.tasks import Floats, Tasks, offsets_of
-from taskmix.stream.control import Admission, Sampling, opening_admission
-from taskmix.stream.follower import Follower
-from taskmix.stream.increments import Increment
-from taskmix.stream.records import Outgoing, Topic
-from taskmix.stream.settings import Settings
-from taskmix.stream.summaries import FORMAT, Candidates, Summary, encode_summary
+
+from ..records.control import Admission, Sampling, opening_admission
+from ..records.follower import Follower
+from ..records.summaries import FORMAT, Candidates, Summary, encode_summary
+from ..records.topics import Outgoing, Topic
+from ..settings import Settings
+from .increments import Increment
 
 # Once its allowance is spent, a worker sends this many candidates a commit at most, whatever the traffic.
 LIGHT_QUOTA = 64

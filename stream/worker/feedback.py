@@ -9,16 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from taskmix.state.posterior import Posterior
+from taskmix.state.inference.posterior import Posterior
 from taskmix.state.tasks import Ints, Mask, Rows, offsets_of
-from taskmix.stream.appends import Grown, Step
-from taskmix.stream.collector import Collector
-from taskmix.stream.follower import Follower
-from taskmix.stream.live import LiveAccuracy
-from taskmix.stream.records import Outgoing
-from taskmix.stream.settings import Settings
-from taskmix.stream.tally import Tally
-from taskmix.stream.wire.requests import Requests
+
+from ..records.follower import Follower
+from ..records.topics import Outgoing
+from ..settings import Settings
+from ..wire.requests import Requests
+from .appends import Grown, Step
+from .collector import Collector
+from .counts import Tally
+from .live_accuracy import LiveAccuracy
 
 log = logging.getLogger(__name__)
 

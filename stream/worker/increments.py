@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from taskmix.state.model import Model
-from taskmix.state.monitor import Scores
-from taskmix.state.posterior import Posterior
-from taskmix.state.statistics import Statistics, gather
+from taskmix.state.inference.posterior import Posterior
+from taskmix.state.model.kinds import Model
+from taskmix.state.online.drift_alarm import Scores
+from taskmix.state.online.statistics import Statistics, gather
 from taskmix.state.tasks import Floats, Tasks
-from taskmix.stream.summaries import FORMAT, Classified, Summary
+
+from ..records.summaries import FORMAT, Classified, Summary
 
 # Rows are folded into moments once there are this many: enough to spread the cost of numpy's calls, and
 # few enough to be still in the processor's cache.

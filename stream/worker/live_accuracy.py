@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from taskmix.state.model import Model
+from taskmix.state.inference.posterior import bounded
+from taskmix.state.inference.prediction import predict
+from taskmix.state.model.kinds import Model
 from taskmix.state.options import PredictOptions
-from taskmix.state.posterior import bounded
-from taskmix.state.prediction import predict
 from taskmix.state.tasks import Mask, Rows, Tasks
-from taskmix.stream.tally import Tally
+
+from .counts import Tally
 
 # The first tasks of each commit are all scored, so that a quiet stream has a figure; then one in fifty.
 ALWAYS_SCORED = 16

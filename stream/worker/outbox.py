@@ -7,19 +7,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from taskmix.stream.records import MAX_RECORD_BYTES, Incoming, Outgoing, Topic
-from taskmix.stream.tally import Tally
-from taskmix.stream.wire.deadletters import dead_letter, envelope_bytes
-from taskmix.stream.wire.decoding import decode
-from taskmix.stream.wire.refusals import (
+from ..records.topics import MAX_RECORD_BYTES, Incoming, Outgoing, Topic
+from ..wire.deadletters import dead_letter, envelope_bytes
+from ..wire.decoding import decode
+from ..wire.refusals import (
     ALONE,
     MAX_BATCH_ENVELOPE_BYTES,
     MAX_ENVELOPE_BYTES,
     Refusal,
     too_large,
 )
-from taskmix.stream.wire.replies import Prediction, Replies, encode_prediction, encode_predictions
-from taskmix.stream.wire.requests import Encoding, Requests
+from ..wire.replies import Prediction, Replies, encode_prediction, encode_predictions
+from ..wire.requests import Encoding, Requests
+from .counts import Tally
 
 
 class Outbox:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import struct
 
-from taskmix.stream.records import Incoming, Outgoing, Topic
+from ..records.topics import Incoming, Outgoing, Topic
 
 # The count is in the key, so compaction keeps each one; should two workers pin at once, the lower counts.
 PIN_PREFIX = b"homes/"

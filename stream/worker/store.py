@@ -7,8 +7,9 @@ from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from taskmix.state.growing import History
-from taskmix.stream.changelog import (
+from taskmix.state.inference.history import History
+
+from ..records.changelog import (
     ChangelogReader,
     Damaged,
     changelog_records,
@@ -17,9 +18,9 @@ from taskmix.stream.changelog import (
     last_used,
     parts_of,
 )
-from taskmix.stream.records import Incoming, Outgoing
-from taskmix.stream.settings import GrowOptions
-from taskmix.stream.tally import Tally
+from ..records.topics import Incoming, Outgoing
+from ..settings import GrowOptions
+from .counts import Tally
 
 log = logging.getLogger(__name__)
 

@@ -10,18 +10,19 @@ from typing import TypeVar
 
 import numpy as np
 
-from taskmix.state.model import Model
-from taskmix.state.prediction import Answers, predict
-from taskmix.stream.appends import Appends, Grown, Step
-from taskmix.stream.feedback import Feedback
-from taskmix.stream.follower import Follower
-from taskmix.stream.outbox import Outbox
-from taskmix.stream.records import Incoming, Outgoing
-from taskmix.stream.settings import Settings
-from taskmix.stream.tally import Tally
-from taskmix.stream.wire.refusals import MAX_SERVED_QUERIES, Reason, Refusal, too_large, wrong_features
-from taskmix.stream.wire.replies import Replies
-from taskmix.stream.wire.requests import Requests
+from taskmix.state.inference.prediction import Answers, predict
+from taskmix.state.model.kinds import Model
+
+from ..records.follower import Follower
+from ..records.topics import Incoming, Outgoing
+from ..settings import Settings
+from ..wire.refusals import MAX_SERVED_QUERIES, Reason, Refusal, too_large, wrong_features
+from ..wire.replies import Replies
+from ..wire.requests import Requests
+from .appends import Appends, Grown, Step
+from .counts import Tally
+from .feedback import Feedback
+from .outbox import Outbox
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

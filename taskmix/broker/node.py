@@ -17,7 +17,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO, Self
 
-from taskmix.broker_jars import BrokerError, fetch_jars, java, missing_tools
+from taskmix.broker.jars import BrokerError, fetch_jars, java, missing_tools
 
 __all__ = ["Broker", "BrokerError", "cluster", "free_port", "missing_tools"]
 

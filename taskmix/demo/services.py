@@ -15,14 +15,14 @@ from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from typing import Any, Protocol
 
-from taskmix.broker import HOST, Broker, free_port
+from taskmix.broker.node import HOST, Broker, free_port
 from taskmix.state.errors import InputError
 from taskmix.stream.inprocess import InProcess
-from taskmix.stream.kafka.client import Client
+from taskmix.stream.kafka.client.client import Client
 from taskmix.stream.settings import Settings
-from taskmix.stream.wire.encoding import encode_task
 from taskmix.stream.wire.replies import decode_predictions
 from taskmix.stream.wire.requests import Encoding
+from taskmix.stream.wire.writing import encode_task
 
 Message = dict[str, Any]
 

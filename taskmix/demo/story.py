@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taskmix.demo_services import Message, Service
-from taskmix.simulator import Sample, World
+from taskmix.demo.services import Message, Service
+from taskmix.simulation.world import Sample, World
+from taskmix.state.inference.prediction import predict
 from taskmix.state.options import PredictOptions
-from taskmix.state.prediction import predict
 from taskmix.state.tasks import Floats
 
 FEATURES, KINDS, NOISE = 32, 8, 0.5

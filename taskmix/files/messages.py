@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from taskmix.files.encoding import TableEncoding
-from taskmix.files.grouping import Grouped, read_grouped
 from taskmix.files.lines import read_lines
 from taskmix.files.options import TableOptions, is_table
 from taskmix.files.output import StrPath
 from taskmix.files.source import OnProgress, open_source
-from taskmix.stream.wire.encoding import encode_task
+from taskmix.files.tables.grouping import Grouped, read_grouped
+from taskmix.state.features.encoding import TableEncoding
+from taskmix.stream.wire.writing import encode_task
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from taskmix.files.charsets import declared_charset
-from taskmix.files.encoding import feature_names
 from taskmix.files.output import StrPath, write_atomically
 from taskmix.files.source import open_source
 from taskmix.state.errors import InputError
-from taskmix.state.model import Model
-from taskmix.state.modelfile import decode_model, encode_model
+from taskmix.state.features.encoding import feature_names
+from taskmix.state.model.kinds import Model
+from taskmix.state.storage.model_file import decode_model, encode_model
 
 
 def load_model(path: StrPath) -> Model:

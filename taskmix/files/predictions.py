@@ -7,17 +7,18 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from taskmix.files.encoding import TableEncoding, TextColumn, feature_names
-from taskmix.files.grouping import Grouped, read_grouped, warn_of_unknown_tasks
 from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
-from taskmix.files.table import name_key, quote, quote_all
+from taskmix.files.tables.grouping import Grouped, read_grouped, warn_of_unknown_tasks
 from taskmix.state.errors import InputError
-from taskmix.state.growing import History, stack_histories
-from taskmix.state.model import Model
+from taskmix.state.features.encoding import TableEncoding, TextColumn, feature_names
+from taskmix.state.features.spelling import name_key
+from taskmix.state.inference.history import History, stack_histories
+from taskmix.state.inference.prediction import predict
+from taskmix.state.model.kinds import Model
 from taskmix.state.options import PredictOptions
-from taskmix.state.prediction import predict
 from taskmix.state.tasks import Rows, Tasks
+from taskmix.state.wording import quote, quote_all
 from taskmix.stream.settings import GrowOptions
 from taskmix.stream.wire.replies import Prediction, Replies
 from taskmix.stream.wire.requests import Requests

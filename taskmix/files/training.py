@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from taskmix.files.grouping import read_grouped
 from taskmix.files.jsonl import read_requests
 from taskmix.files.options import TableOptions, is_table
 from taskmix.files.source import Source
+from taskmix.files.tables.grouping import read_grouped
 from taskmix.state.errors import InputError
 from taskmix.state.tasks import Tasks, offsets_of
 

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from taskmix.reports.summary import columns
 from taskmix.state.errors import TooLittleData
 from taskmix.state.estimation.pipeline import estimate
-from taskmix.state.model import Model
+from taskmix.state.inference.posterior import bounded
+from taskmix.state.inference.prediction import predict
+from taskmix.state.model.kinds import Model
 from taskmix.state.options import FitOptions, PredictOptions
-from taskmix.state.posterior import bounded
-from taskmix.state.prediction import predict
 from taskmix.state.tasks import Floats, Tasks
 from taskmix.state.wording import count
-from taskmix.summary import columns
 
 METHODS = ("taskmix", "pooled", "per_task")
 KNOWN_ROWS = (0, 1, 2, 3, 5, 8, 16, 32)

@@ -8,11 +8,11 @@ from importlib.resources import files
 
 import numpy as np
 
-from taskmix.files.encoding import TableEncoding, TextColumn, feature_names
-from taskmix.report_picture import colour_of, draw, plane_of
-from taskmix.state.model import Model
+from taskmix.reports.picture import colour_of, draw, plane_of
+from taskmix.reports.summary import describe_noise, describe_spread, shorten
+from taskmix.state.features.encoding import TableEncoding, TextColumn, feature_names
+from taskmix.state.model.kinds import Model
 from taskmix.state.wording import count
-from taskmix.summary import describe_noise, describe_spread, shorten
 
 _OPEN_FEATURES = 20  # the weaker ones are folded away
 _NAME_CHARACTERS, _TOOLTIP_CHARACTERS = 40, 400
@@ -30,7 +30,7 @@ def render(model: Model) -> str:
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{title}</title>\n<style>\n{files('taskmix').joinpath('report.css').read_text()}</style>",
+        f"<title>{title}</title>\n<style>\n{files(__package__).joinpath('page.css').read_text()}</style>",
         f"<h1>{title}</h1>",
         _overview(model),
         _kinds(model, kinds),

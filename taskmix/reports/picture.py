@@ -7,9 +7,9 @@ from html import escape
 
 import numpy as np
 
-from taskmix.state.model import Model
+from taskmix.reports.summary import shorten
+from taskmix.state.model.kinds import Model
 from taskmix.state.tasks import Floats
-from taskmix.summary import shorten
 
 # Okabe and Ito's palette, which people with colour blindness can tell apart.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7a7a7a")

@@ -12,9 +12,9 @@ from urllib.request import ProxyHandler, build_opener
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from taskmix.logs import one_line
+from taskmix.cli.logs import one_line
 from taskmix.state.errors import InputError
-from taskmix.stream.kafka.survey import Survey
+from taskmix.stream.kafka.client.status import Survey
 
 Status = dict[str, Any]
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from taskmix.files.encoding import feature_names
-from taskmix.logs import one_line
-from taskmix.state.model import Model
+from taskmix.cli.logs import one_line
+from taskmix.state.features.encoding import feature_names
+from taskmix.state.model.kinds import Model
 from taskmix.state.wording import count
 
 _STRONGEST = 3  # coefficients shown for each kind

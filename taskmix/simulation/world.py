@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from taskmix.simulator_attacks import ATTACKS, Victims
+from taskmix.simulation.attacks import ATTACKS, Victims
 from taskmix.state.errors import InputError
-from taskmix.state.model import Background, Model
+from taskmix.state.model.kinds import Background, Model
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
 
 # Raw features have Student-t tails of this many degrees: the fewest that leave a finite fourth moment.

@@ -3,8 +3,8 @@ import subprocess
 
 import yaml
 
-from taskmix.broker_jars import KAFKA_VERSION
-from taskmix.stream.kafka.options import ServeOptions
+from taskmix.broker.jars import KAFKA_VERSION
+from taskmix.stream.kafka.service.options import ServeOptions
 from tests.deploy.files import DEPLOY, load, run, tool
 
 SERVICES = load("compose.yaml")["services"]

@@ -38,7 +38,7 @@ def test_the_build_stage_installs_the_whole_package_from_what_it_copies(tmp_path
             run("sh", "-c", arguments.replace("/opt/taskmix", f"'{prefix}'"), cwd=context, env=environment)
     (installed,) = prefix.glob("lib/*/site-packages/taskmix")
     for folder, target in (
-        ("app", installed),
+        ("taskmix", installed),
         ("state", installed / "state"),
         ("stream", installed / "stream"),
     ):

@@ -14,7 +14,7 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from taskmix.broker import free_port
+from taskmix.broker.node import free_port
 from tests.deploy.files import DEPLOY, alerts, dashboard, load, run, tool
 
 pytestmark = pytest.mark.kafka

@@ -7,7 +7,7 @@ import click
 import pytest
 
 from taskmix.cli.main import cli
-from taskmix.stream.metrics import Metrics
+from taskmix.stream.http.metrics import Metrics
 from tests.deploy.files import DEPLOY, ROOT, dockerfile_stages, load
 
 FILES = [ROOT / "Dockerfile", *sorted(path for path in DEPLOY.rglob("*") if path.is_file())]

@@ -3,7 +3,7 @@
 import subprocess
 from contextlib import contextmanager
 
-from taskmix.broker import Broker
+from taskmix.broker.node import Broker
 
 PASSWORD = "correct-horse-7Qx"
 KEY_PASSWORD = "battery-staple-9Zk"

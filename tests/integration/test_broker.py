@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pytest
 
-from taskmix.broker import Broker, BrokerError, free_port
+from taskmix.broker.node import Broker, BrokerError, free_port
+from taskmix.stream.kafka.client.sender import Sender
+from taskmix.stream.kafka.client.tail import Tail
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.sender import Sender
-from taskmix.stream.kafka.tail import Tail
-from taskmix.stream.kafka.topics import ensure_topics
-from taskmix.stream.posting import Message
-from taskmix.stream.records import Topic
+from taskmix.stream.kafka.topic_setup import ensure_topics
+from taskmix.stream.records.topics import Topic
+from taskmix.stream.wire.batching import Message
 from tests.integration.commands import eventually
 
 pytestmark = [pytest.mark.kafka, pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")]

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from taskmix.state.errors import InputError
-from taskmix.stream.kafka import sender
-from taskmix.stream.kafka.client import Client
+from taskmix.stream.kafka.client import sender
+from taskmix.stream.kafka.client.client import Client
+from taskmix.stream.kafka.client.tail import Tail
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.tail import Tail
-from taskmix.stream.kafka.topics import ensure_topics
-from taskmix.stream.records import Topic
+from taskmix.stream.kafka.topic_setup import ensure_topics
+from taskmix.stream.records.topics import Topic
 from tests.integration.commands import eventually, place, run, serving, simulated
 
 
@@ -180,7 +180,7 @@ def test_watch_shows_only_committed_records_and_passes_over_foreign_ones(connect
 
 
 def test_a_reader_notices_an_added_partition_and_repeats_nothing(connection, monkeypatch):
-    monkeypatch.setattr("taskmix.stream.kafka.tail._METADATA_MS", 200)
+    monkeypatch.setattr("taskmix.stream.kafka.client.tail._METADATA_MS", 200)
     ensure_topics(connection, 1, [])
     name, producer, seen = connection.topic(Topic.TASKS), connection.producer(metadata_max_age_ms=200), []
     with Tail(connection, Topic.TASKS) as tail, connection.admin() as admin:

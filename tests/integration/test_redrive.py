@@ -5,10 +5,10 @@ import pytest
 from kafka.errors import KafkaError
 
 from taskmix.state.errors import InputError
-from taskmix.stream.kafka import redrive
-from taskmix.stream.kafka.tail import Tail
-from taskmix.stream.kafka.topics import ensure_topics
-from taskmix.stream.records import Record, Topic
+from taskmix.stream.kafka.client import redrive
+from taskmix.stream.kafka.client.tail import Tail
+from taskmix.stream.kafka.topic_setup import ensure_topics
+from taskmix.stream.records.topics import Record, Topic
 from taskmix.stream.wire.deadletters import dead_letter
 from taskmix.stream.wire.refusals import Reason, Refusal
 from tests.integration.commands import eventually, place, run

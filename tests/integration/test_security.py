@@ -20,11 +20,11 @@ from kafka.admin import (
 )
 
 from taskmix.state.errors import InputError
-from taskmix.stream.kafka.client import Client
+from taskmix.stream.kafka.client.client import Client
+from taskmix.stream.kafka.compat.failures import Unreachable
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.failures import Unreachable
-from taskmix.stream.kafka.topics import ensure_topics, partition_counts
-from taskmix.stream.records import Topic
+from taskmix.stream.kafka.topic_setup import ensure_topics, partition_counts
+from taskmix.stream.records.topics import Topic
 from tests.integration.commands import eventually, place, run, serving, simulated
 from tests.integration.secured import KEY_PASSWORD, PASSWORD, secured_broker
 

@@ -4,8 +4,8 @@ import pytest
 from kafka.admin import ConfigResource
 
 from taskmix.state.errors import InputError
-from taskmix.stream.kafka.topics import ensure_topics, partition_counts
-from taskmix.stream.records import MAX_RECORD_BYTES, Topic
+from taskmix.stream.kafka.topic_setup import ensure_topics, partition_counts
+from taskmix.stream.records.topics import MAX_RECORD_BYTES, Topic
 from tests.integration.commands import eventually
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from taskmix.broker import free_port
+from taskmix.broker.node import free_port
 from tests.integration.commands import DEADLINE_SECONDS
 
 PAGE = (Path(__file__).parents[2] / "docs/tutorial.md").read_text("utf-8")

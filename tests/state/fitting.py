@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from taskmix.state.estimation.pipeline import estimate
+from taskmix.state.inference.prediction import predict
 from taskmix.state.options import FitOptions, PredictOptions
-from taskmix.state.prediction import predict
 
 
 def fit(tasks, **options):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.streams import Judge, Replay, batches, coefficient_error, ids_that_win, least_squares
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.options import FitOptions
 from taskmix.stream.inprocess import secret_of

@@ -1,15 +1,15 @@
 """A real collector and a real trainer, joined by topics that are lists."""
 
-from taskmix.simulator import World
+from taskmix.simulation.world import World
+from taskmix.state.inference.posterior import classify
+from taskmix.state.online.refit import refit
 from taskmix.state.options import FitOptions
-from taskmix.state.posterior import classify
-from taskmix.state.refit import refit
-from taskmix.stream.collector import Collector
-from taskmix.stream.follower import Follower
-from taskmix.stream.records import MAX_RECORD_BYTES, Record, Topic
+from taskmix.stream.records.follower import Follower
+from taskmix.stream.records.summaries import decode_summary
+from taskmix.stream.records.topics import MAX_RECORD_BYTES, Record, Topic
 from taskmix.stream.settings import LearnOptions, Settings
-from taskmix.stream.summaries import decode_summary
-from taskmix.stream.trainer import Trainer
+from taskmix.stream.trainer.trainer import Trainer
+from taskmix.stream.worker.collector import Collector
 
 SECRET = bytes(range(32))
 

@@ -6,14 +6,14 @@ from itertools import pairwise
 import msgpack
 import numpy as np
 
-from taskmix.state.modelfile import encode_model
-from taskmix.stream.parts import Joiner
-from taskmix.stream.records import Record, Topic
+from taskmix.state.storage.model_file import encode_model
+from taskmix.stream.records.parts import Joiner
+from taskmix.stream.records.summaries import decode_summary
+from taskmix.stream.records.topics import Record, Topic
 from taskmix.stream.settings import GrowOptions, Settings
-from taskmix.stream.summaries import decode_summary
 from taskmix.stream.wire.deadletters import read_dead_letter
 from taskmix.stream.wire.replies import decode_predictions
-from taskmix.stream.worker import Worker
+from taskmix.stream.worker.worker import Worker
 
 
 def as_json(message):

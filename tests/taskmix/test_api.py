@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 
 import taskmix
-from taskmix.files.frames import as_table
-from taskmix.files.grouping import learn_and_group
 from taskmix.files.options import TableOptions
-from tests.app.shops import NOISE, shops, true_sales, with_queries
+from taskmix.files.tables.frames import as_table
+from taskmix.files.tables.grouping import learn_and_group
+from tests.taskmix.shops import NOISE, shops, true_sales, with_queries
 
 TRAIN = shops(60, 6)
 NEW = with_queries(shops(10, 7, seed=1), 4)

@@ -7,10 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
-from taskmix.state.densities import normalise
-from taskmix.state.estimation.whitening import Frame, Whitened
-from taskmix.state.model import Model
-from taskmix.state.tasks import Floats, Ints, Mask
+from ...model.densities import normalise
+from ...model.kinds import Model
+from ...tasks import Floats, Ints, Mask
+from ..whitening import Frame, Whitened
 
 # The shares of outliers that EM starts from, and the least that it may find: even after clean data, a task
 # may turn up that is of no known kind.

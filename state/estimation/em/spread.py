@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from taskmix.state.estimation.mixture import Mixture
-from taskmix.state.tasks import Floats
+from ...tasks import Floats
+from .mixture import Mixture
 
 # A full spread is pulled toward independent slopes of equal variance as if by this many tasks...
 ROUND_PRIOR_TASKS = 3.0

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from taskmix.state.blocks import blocks_of
-from taskmix.state.densities import bad_row_log_density, log_density, normalise, overreach, precision
-from taskmix.state.effects import Conditioner, dot, infer, manageable
-from taskmix.state.estimation.mixture import Fit, Mixture
-from taskmix.state.estimation.spread import Evidence, improve, spread_price
-from taskmix.state.estimation.whitening import Whitened
-from taskmix.state.tasks import Floats, Ints
+from ...blocks import blocks_of
+from ...inference.effects import Conditioner, dot, infer, manageable
+from ...model.densities import bad_row_log_density, log_density, normalise, overreach, precision
+from ...tasks import Floats, Ints
+from ..whitening import Whitened
+from .mixture import Fit, Mixture
+from .spread import Evidence, improve, spread_price
 
 # EM has settled when a step gains less log-likelihood than this for each kind.
 SETTLED = 0.1

@@ -11,11 +11,11 @@ from math import log, pi
 
 import numpy as np
 
-from taskmix.state.blocks import blocks_of
-from taskmix.state.densities import BACKGROUND_SIZES, bad_row_log_density, normalise
-from taskmix.state.estimation.mixture import Fit, Mixture
-from taskmix.state.estimation.whitening import Whitened
-from taskmix.state.tasks import Floats, Ints, Mask
+from ...blocks import blocks_of
+from ...model.densities import BACKGROUND_SIZES, bad_row_log_density, normalise
+from ...tasks import Floats, Ints, Mask
+from ..whitening import Whitened
+from .mixture import Fit, Mixture
 
 # Rows in a chunk, so that its arrays stay in the processor's cache.
 CHUNK_ROWS = 4096

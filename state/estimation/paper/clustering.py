@@ -7,20 +7,20 @@ from functools import partial
 
 import numpy as np
 
-from taskmix.state.errors import TooLittleData
-from taskmix.state.estimation import sos_relaxation
-from taskmix.state.estimation.partition import MISFIT, Projected, costs, merge, reassign, regress, renumber
-from taskmix.state.estimation.regression import (
+from ...errors import TooLittleData
+from ...options import FitOptions
+from ...tasks import Floats, Ints, Mask, Tasks
+from . import sos_relaxation
+from .partition import MISFIT, Projected, costs, merge, reassign, regress, renumber
+from .regression import (
     SMALLEST_RADIUS,
     Clustering,
     estimate_radius,
     most_likely,
     squared_errors,
 )
-from taskmix.state.estimation.sos import Budget, lambert_order, largest_dimension
-from taskmix.state.estimation.sos_certificate import certify
-from taskmix.state.options import FitOptions
-from taskmix.state.tasks import Floats, Ints, Mask, Tasks
+from .sos import Budget, lambert_order, largest_dimension
+from .sos_certificate import certify
 
 log = logging.getLogger(__name__)
 

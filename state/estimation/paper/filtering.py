@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from taskmix.state.tasks import Floats, Mask
+from ...tasks import Floats, Mask
 
 MOST_TRIMMED = 0.4  # from each side, so that a large α still leaves a middle
 PAPER_CONSTANT = 48  # from the proof of Alg. 3

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from taskmix.state.estimation.regression import SMALLEST_RADIUS, most_likely
-from taskmix.state.tasks import Floats, Ints, Tasks
+from ...tasks import Floats, Ints, Tasks
+from .regression import SMALLEST_RADIUS, most_likely
 
 RIDGE = 1.0  # times the residual variance: a unit normal prior on coefficients, as y has scale 1
 MOST_SWEEPS = 10  # of reassignment; clear clusters settle in two or three

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taskmix.state.estimation.filtering import AdaptiveThreshold, filter_scores, trimmed_mean
-from taskmix.state.tasks import Floats, Ints, Mask, Tasks
+from ...tasks import Floats, Ints, Mask, Tasks
+from .filtering import AdaptiveThreshold, filter_scores, trimmed_mean
 
 SMALLEST_RADIUS = 1e-4  # of a target of scale 1: keeps likelihoods finite when there is no noise
 CALIBRATION_DRAWS = 4000  # fix the bias of a trimmed mean of χ² values to about 2%

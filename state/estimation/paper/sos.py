@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from taskmix.state.tasks import Floats, Ints
+from ...tasks import Floats, Ints
 
 log = logging.getLogger(__name__)
 

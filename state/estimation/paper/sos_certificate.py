@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from taskmix.state.estimation.sos import (
+from ...tasks import Floats, Mask
+from .sos import (
     KEEP_ABOVE,
     Budget,
     down_weight,
@@ -21,7 +22,6 @@ from taskmix.state.estimation.sos import (
     moment_map,
     positions,
 )
-from taskmix.state.tasks import Floats, Mask
 
 LARGEST_SIDE = 36  # of the moment matrix: 8 dimensions at degree 4, 5 at degree 6, 3 at degree 8
 FALSE_ALARMS = 0.01  # the chance that a clean cluster's farthest point is taken for an outlier

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from taskmix.state.estimation.sos import (
+from ...tasks import Floats, Ints, Mask
+from .sos import (
     KEEP_ABOVE,
     Budget,
     down_weight,
@@ -16,7 +17,6 @@ from taskmix.state.estimation.sos import (
     moment_map,
     multinomials,
 )
-from taskmix.state.tasks import Floats, Ints, Mask
 
 MOST_POINTS = 60  # each has two matrix variables
 LARGEST_SIDE = 15  # of a point's moment matrix: 4 dimensions at degree 4, and 2 at degrees 6 and 8

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taskmix.state.estimation.filtering import (
+from ...tasks import Floats, Mask, Tasks
+from .filtering import (
     AdaptiveThreshold,
     PaperThreshold,
     Threshold,
     filter_scores,
     trimmed_mean,
 )
-from taskmix.state.tasks import Floats, Mask, Tasks
 
 REPEATS = 3  # log₆(2/δ), for a chance of failure δ of 1%
 MOST_ROUNDS = 20  # eigendecompositions for each rank in one repeat

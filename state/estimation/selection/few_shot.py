@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from taskmix.state.estimation.mixture import Fit, Mixture, to_model
-from taskmix.state.estimation.proposals import CLIP
-from taskmix.state.estimation.whitening import Frame, Whitened
-from taskmix.state.options import PredictOptions
-from taskmix.state.prediction import predict
-from taskmix.state.tasks import Tasks
+from ...inference.prediction import predict
+from ...options import PredictOptions
+from ...tasks import Tasks
+from ..em.mixture import Fit, Mixture, to_model
+from ..whitening import Frame, Whitened
+from .proposals import CLIP
 
 # The few-shot error is that of predicting a task's other rows from at most this many.
 SHOTS = 5

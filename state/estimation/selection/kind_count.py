@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from taskmix.state.estimation.mixture import Fit, Mixture, Refiner
-from taskmix.state.estimation.proposals import propose
-from taskmix.state.estimation.spread import intercept_only, intercept_part, strongest
-from taskmix.state.tasks import Ints, Mask
+from ...tasks import Ints, Mask
+from ..em.mixture import Fit, Mixture, Refiner
+from ..em.spread import intercept_only, intercept_part, strongest
+from .proposals import propose
 
 MAX_KINDS = 64
 # EM steps after each change. They need only show whether the change was good.

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from taskmix.state.estimation.mixture import Fit, Mixture
-from taskmix.state.estimation.whitening import Whitened
-from taskmix.state.tasks import Floats, Ints, Tasks
+from ...tasks import Floats, Ints, Tasks
+from ..em.mixture import Fit, Mixture
+from ..whitening import Whitened
 
 # Residuals are clipped at this many deviations, so that single rows can't pose as a direction.
 CLIP = 4.0

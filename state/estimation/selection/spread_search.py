@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from taskmix.state.estimation import spread
-from taskmix.state.estimation.few_shot import FewShot
-from taskmix.state.estimation.mixture import Fit, Mixture
-from taskmix.state.estimation.proposals import divide
-from taskmix.state.estimation.selection import TRIAL_STEPS, prune, score
-from taskmix.state.estimation.symptoms import multiplied, tiles, varies
-from taskmix.state.estimation.variation import VariedRefiner
-from taskmix.state.estimation.whitening import Whitened
+from ..em import spread
+from ..em.mixture import Fit, Mixture
+from ..em.with_spread import VariedRefiner
+from ..whitening import Whitened
+from .few_shot import FewShot
+from .kind_count import TRIAL_STEPS, prune, score
+from .proposals import divide
+from .spread_tests import multiplied, tiles, varies
 
 FIRST_TAIL = 14.0
 # EM steps that show whether a simpler structure does as well.

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from taskmix.state.estimation import spread
-from taskmix.state.estimation.mixture import Fit
-from taskmix.state.estimation.proposals import CLIP, assign, scatter
-from taskmix.state.estimation.whitening import Whitened
-from taskmix.state.tasks import Floats, Tasks
+from ...tasks import Floats, Tasks
+from ..em import spread
+from ..em.mixture import Fit
+from ..whitening import Whitened
+from .proposals import CLIP, assign, scatter
 
 # A test statistic this many standard errors above chance is a reason to look for variation.
 SUSPICIOUS = 4.0

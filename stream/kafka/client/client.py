@@ -9,14 +9,15 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Self
 
 from taskmix.state.errors import InputError
-from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.failures import Unreachable
-from taskmix.stream.kafka.sender import Sender
-from taskmix.stream.kafka.tail import NoSuchTopic, Tail
-from taskmix.stream.posting import Poster
-from taskmix.stream.records import Record, Topic
-from taskmix.stream.wire.encoding import encode_task
-from taskmix.stream.wire.replies import decode_predictions
+
+from ...records.topics import Record, Topic
+from ...wire.batching import Poster
+from ...wire.replies import decode_predictions
+from ...wire.writing import encode_task
+from ..compat.failures import Unreachable
+from ..connection import Connection
+from .sender import Sender
+from .tail import NoSuchTopic, Tail
 
 log = logging.getLogger(__name__)
 

@@ -9,14 +9,14 @@ from dataclasses import replace
 
 from kafka import TopicPartition
 
-from taskmix.stream.kafka import workarounds
-from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.failures import explained
-from taskmix.stream.kafka.tail import Tail
-from taskmix.stream.kafka.transactions import Transactions
-from taskmix.stream.records import Outgoing, Record, Topic
-from taskmix.stream.wire.deadletters import DeadLetter, envelope_bytes, read_dead_letter
-from taskmix.stream.wire.decoding import decode
+from ...records.topics import Outgoing, Record, Topic
+from ...wire.deadletters import DeadLetter, envelope_bytes, read_dead_letter
+from ...wire.decoding import decode
+from ..compat import workarounds
+from ..compat.failures import explained
+from ..connection import Connection
+from ..transactions import Transactions
+from .tail import Tail
 
 log = logging.getLogger(__name__)
 

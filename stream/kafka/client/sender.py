@@ -10,12 +10,12 @@ from typing import Any, Self
 
 from kafka import errors
 
-from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.failures import explained
-from taskmix.stream.kafka.topics import ensure_topics, partition_counts
-from taskmix.stream.kafka.workarounds import discard
-from taskmix.stream.posting import Message
-from taskmix.stream.records import Topic
+from ...records.topics import Topic
+from ...wire.batching import Message
+from ..compat.failures import explained
+from ..compat.workarounds import discard
+from ..connection import Connection
+from ..topic_setup import ensure_topics, partition_counts
 
 log = logging.getLogger(__name__)
 

@@ -9,14 +9,14 @@ from typing import Any
 
 from kafka import errors
 
-from taskmix.stream.follower import Follower
-from taskmix.stream.kafka.client import predictions_in
-from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.failures import explained
-from taskmix.stream.kafka.history import read_history
-from taskmix.stream.kafka.tail import Tail
-from taskmix.stream.records import Topic
-from taskmix.stream.wire.deadletters import read_dead_letter
+from ...records.follower import Follower
+from ...records.topics import Topic
+from ...wire.deadletters import read_dead_letter
+from ..compat.failures import explained
+from ..connection import Connection
+from .client import predictions_in
+from .tail import Tail
+from .versions import read_history
 
 RECENT_OFFSETS = 1_000  # how far back predictions and dead letters are sampled, over all partitions
 RECENT_SECONDS = 3_600

@@ -9,11 +9,12 @@ from typing import Any, Self
 from kafka import TopicPartition
 
 from taskmix.state.errors import InputError
-from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.failures import Unreachable, explained
-from taskmix.stream.kafka.topics import partition_counts
-from taskmix.stream.kafka.workarounds import positions
-from taskmix.stream.records import Record, Topic
+
+from ...records.topics import Record, Topic
+from ..compat.failures import Unreachable, explained
+from ..compat.workarounds import positions
+from ..connection import Connection
+from ..topic_setup import partition_counts
 
 STALL_SECONDS = 30  # records that are known to exist and don't come in this time mean trouble
 _POLL_SECONDS = 0.1

@@ -5,12 +5,13 @@ from __future__ import annotations
 import time
 
 from taskmix.state.errors import InputError
-from taskmix.stream.control import order_release, order_rollback
-from taskmix.stream.follower import Follower, Published
-from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.failures import explained
-from taskmix.stream.kafka.tail import Tail
-from taskmix.stream.records import Outgoing, Topic
+
+from ...records.control import order_release, order_rollback
+from ...records.follower import Follower, Published
+from ...records.topics import Outgoing, Topic
+from ..compat.failures import explained
+from ..connection import Connection
+from .tail import Tail
 
 # Compaction leaves a topic's newest segment alone, so it holds far more versions than are kept. Reading only
 # this many offsets from the end, and more if that was too few, keeps the commands quick.

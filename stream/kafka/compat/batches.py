@@ -12,8 +12,8 @@ import zstandard
 from kafka.codec import snappy_decode
 from kafka.record.util import decode_varint, encode_varint
 
-from taskmix.stream.records import Record
-from taskmix.stream.wire.refusals import MAX_MESSAGE_BYTES
+from ...records.topics import Record
+from ...wire.refusals import MAX_MESSAGE_BYTES
 
 # A compressed batch of 1 MB can hold gigabytes. Of a longer value only this much is kept, which is more
 # than any message that we accept: it becomes a dead letter, cut like any other that is too large.

@@ -20,8 +20,8 @@ from kafka.protocol.frame import KafkaBytes
 from kafka.record.memory_records import MemoryRecordsBuilder
 from kafka.structs import MemberState
 
-from taskmix.stream.kafka.batches import read_batch
-from taskmix.stream.records import MAX_RECORD_BYTES, Outgoing, Record
+from ...records.topics import MAX_RECORD_BYTES, Outgoing, Record
+from .batches import read_batch
 
 POLL_BYTES = 4 << 20  # one poll returns about this much at most, which bounds a worker's memory
 BACKLOG_BYTES = 512 << 10  # after a poll of this much, more is likely to be waiting

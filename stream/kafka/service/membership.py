@@ -8,9 +8,9 @@ from typing import Any
 
 from kafka import ConsumerRebalanceListener, TopicPartition
 
-from taskmix.stream.kafka import workarounds
-from taskmix.stream.kafka.reader import POLL_RECORDS, Reader
-from taskmix.stream.records import Record
+from ...records.topics import Record
+from ..compat import workarounds
+from .reader import POLL_RECORDS, Reader
 
 
 class StartAfresh(Exception):

@@ -6,9 +6,10 @@ import logging
 from collections.abc import Callable
 
 from taskmix.state.wording import count
-from taskmix.stream.follower import Follower
-from taskmix.stream.kafka.session import Session
-from taskmix.stream.records import Incoming, Record, Topic
+
+from ...records.follower import Follower
+from ...records.topics import Incoming, Record, Topic
+from .session import Session
 
 log = logging.getLogger(__name__)
 

@@ -15,18 +15,19 @@ from pathlib import Path
 from kafka.errors import KafkaError
 
 from taskmix.state.errors import InputError
-from taskmix.state.model import Model
-from taskmix.stream.health import KAFKA, Health, Pulse, serve_routes
-from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.failures import Unreachable, denial
-from taskmix.stream.kafka.identity import identity
-from taskmix.stream.kafka.membership import OutOfContact, StartAfresh
-from taskmix.stream.kafka.options import ServeOptions
-from taskmix.stream.kafka.session import Context, Session, Stopped
-from taskmix.stream.kafka.trainer_loop import run_trainer
-from taskmix.stream.kafka.worker_loop import WorkerLoop
-from taskmix.stream.metrics import Metrics
-from taskmix.stream.settings import Settings
+from taskmix.state.model.kinds import Model
+
+from ...http.health import KAFKA, Health, Pulse, serve_routes
+from ...http.metrics import Metrics
+from ...settings import Settings
+from ..compat.failures import Unreachable, denial
+from ..connection import Connection
+from .membership import OutOfContact, StartAfresh
+from .options import ServeOptions
+from .process_name import identity
+from .session import Context, Session, Stopped
+from .trainer_loop import run_trainer
+from .worker_loop import WorkerLoop
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from itertools import chain
 from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import OffsetOutOfRangeError
 
-from taskmix.stream.kafka import workarounds
-from taskmix.stream.metrics import Metrics
-from taskmix.stream.records import Record
+from ...http.metrics import Metrics
+from ...records.topics import Record
+from ..compat import workarounds
 
 log = logging.getLogger(__name__)
 

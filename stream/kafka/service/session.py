@@ -14,15 +14,15 @@ from kafka.admin import MemberToRemove, OffsetSpec
 from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 from kafka.errors import KafkaError
 
-from taskmix.stream.health import GROUP, KAFKA, Pulse
-from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.membership import Membership, StartAfresh
-from taskmix.stream.kafka.options import ServeOptions
-from taskmix.stream.kafka.reader import Offsets, Reader
-from taskmix.stream.kafka.topics import ensure_topics
-from taskmix.stream.kafka.transactions import Transactions
-from taskmix.stream.metrics import Metrics
-from taskmix.stream.records import Record, Topic
+from ...http.health import GROUP, KAFKA, Pulse
+from ...http.metrics import Metrics
+from ...records.topics import Record, Topic
+from ..connection import Connection
+from ..topic_setup import ensure_topics
+from ..transactions import Transactions
+from .membership import Membership, StartAfresh
+from .options import ServeOptions
+from .reader import Offsets, Reader
 
 WAIT_SECONDS = 0.02
 ABORT_DELAY_SECONDS = 15  # a broker looks for timed-out transactions every 10 s

@@ -12,15 +12,16 @@ from pathlib import Path
 
 from kafka import TopicPartition
 
-from taskmix.state.model import Model
-from taskmix.stream.follower import Follower
-from taskmix.stream.kafka.following import Following
-from taskmix.stream.kafka.membership import Membership, StartAfresh
-from taskmix.stream.kafka.session import Session
-from taskmix.stream.records import Topic
-from taskmix.stream.refitter import Refitter
-from taskmix.stream.settings import Settings
-from taskmix.stream.trainer import Trainer
+from taskmix.state.model.kinds import Model
+
+from ...records.follower import Follower
+from ...records.topics import Topic
+from ...settings import Settings
+from ...trainer.child_process import Refitter
+from ...trainer.trainer import Trainer
+from .membership import Membership, StartAfresh
+from .model_feed import Following
+from .session import Session
 
 log = logging.getLogger(__name__)
 

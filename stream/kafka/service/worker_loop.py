@@ -8,14 +8,14 @@ from collections.abc import Callable
 
 from kafka import TopicPartition
 
-from taskmix.stream.kafka import workarounds
-from taskmix.stream.kafka.following import Following
-from taskmix.stream.kafka.membership import StartAfresh
-from taskmix.stream.kafka.reader import POLL_RECORDS
-from taskmix.stream.kafka.session import Session
-from taskmix.stream.records import Outgoing, Record, Topic
-from taskmix.stream.settings import Settings
-from taskmix.stream.worker import Worker
+from ...records.topics import Outgoing, Record, Topic
+from ...settings import Settings
+from ...worker.worker import Worker
+from ..compat import workarounds
+from .membership import StartAfresh
+from .model_feed import Following
+from .reader import POLL_RECORDS
+from .session import Session
 
 log = logging.getLogger(__name__)
 

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import click
 
-from taskmix.broker import Broker
-from taskmix.broker_jars import KAFKA_VERSION
-from taskmix.cli.flags import flag
-from taskmix.cli.logging_flags import log_flags
+from taskmix.broker.jars import KAFKA_VERSION
+from taskmix.broker.node import Broker
+from taskmix.cli.flags.declaring import flag
+from taskmix.cli.flags.logs import log_flags
 
 log = logging.getLogger(__name__)
 

@@ -14,13 +14,13 @@ import click
 from rich.console import Console
 from rich.markup import escape
 
-from taskmix import demo as plot
-from taskmix.broker import BrokerError
-from taskmix.broker_jars import KAFKA_VERSION
-from taskmix.cli.flags import flag
-from taskmix.demo import Score, Story
-from taskmix.demo_services import InMemory, OnKafka, Service, on_kafka
-from taskmix.logs import configure_logging
+from taskmix.broker.jars import KAFKA_VERSION
+from taskmix.broker.node import BrokerError
+from taskmix.cli.flags.declaring import flag
+from taskmix.cli.logs import configure_logging
+from taskmix.demo import story as plot
+from taskmix.demo.services import InMemory, OnKafka, Service, on_kafka
+from taskmix.demo.story import Score, Story
 from taskmix.state.errors import InputError
 
 # On a slow machine the story goes on with an older model, so that it still ends within two minutes.

@@ -5,14 +5,14 @@ from __future__ import annotations
 import click
 import msgspec
 
-from taskmix import evaluation
-from taskmix.cli.file_flags import file_flags, skip_bad_flag
-from taskmix.cli.flags import flag, flags_of
-from taskmix.cli.logging_flags import log_flags
+from taskmix.cli.flags.declaring import flag, flags_of
+from taskmix.cli.flags.files import file_flags, skip_bad_flag
+from taskmix.cli.flags.logs import log_flags
+from taskmix.cli.progress import progress
 from taskmix.files.options import TableOptions
 from taskmix.files.source import open_source
 from taskmix.files.training import read_training
-from taskmix.progress import progress
+from taskmix.reports import evaluation
 from taskmix.state.options import FitOptions, PredictOptions
 
 

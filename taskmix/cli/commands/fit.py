@@ -6,18 +6,18 @@ from dataclasses import replace
 
 import click
 
-from taskmix.cli.file_flags import file_flags, skip_bad_flag
-from taskmix.cli.flags import flag, flags_of
-from taskmix.cli.logging_flags import log_flags
+from taskmix.cli.flags.declaring import flag, flags_of
+from taskmix.cli.flags.files import file_flags, skip_bad_flag
+from taskmix.cli.flags.logs import log_flags
+from taskmix.cli.progress import progress
 from taskmix.files.models import save_model
 from taskmix.files.options import TableOptions
 from taskmix.files.output import check_output
 from taskmix.files.source import open_source
 from taskmix.files.training import read_training
-from taskmix.progress import progress
+from taskmix.reports.summary import summarise
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.options import FitOptions
-from taskmix.summary import summarise
 
 
 @click.command()

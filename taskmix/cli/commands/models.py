@@ -9,13 +9,13 @@ from typing import Any
 
 import click
 
-from taskmix.cli.connection_flags import connection_flags
-from taskmix.cli.flags import flag
-from taskmix.cli.logging_flags import log_flags
-from taskmix.state.modelfile import decode_model
-from taskmix.stream.follower import VERSIONS_KEPT, Follower
+from taskmix.cli.flags.connection import connection_flags
+from taskmix.cli.flags.declaring import flag
+from taskmix.cli.flags.logs import log_flags
+from taskmix.state.storage.model_file import decode_model
+from taskmix.stream.kafka.client.versions import published, read_history
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.history import published, read_history
+from taskmix.stream.records.follower import VERSIONS_KEPT, Follower
 
 log = logging.getLogger(__name__)
 

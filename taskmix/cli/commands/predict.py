@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import click
 
-from taskmix.answering import answer, batches_of, message_rows, read_for_model, table_rows
-from taskmix.cli.file_flags import file_flags, skip_bad_flag
-from taskmix.cli.flags import flag, flags_of
-from taskmix.cli.logging_flags import log_flags
+from taskmix.cli.flags.declaring import flag, flags_of
+from taskmix.cli.flags.files import file_flags, skip_bad_flag
+from taskmix.cli.flags.logs import log_flags
+from taskmix.cli.progress import progress
 from taskmix.files.jsonl import read_requests
 from taskmix.files.models import load_model
 from taskmix.files.options import TableOptions, is_table
 from taskmix.files.output import check_output, suffix_of, write_atomically
+from taskmix.files.predictions import answer, batches_of, message_rows, read_for_model, table_rows
 from taskmix.files.source import open_source
-from taskmix.files.spreadsheet import write_rows
-from taskmix.progress import progress
+from taskmix.files.tables.writing import write_rows
 from taskmix.state.errors import InputError
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.stream.wire.replies import encode_prediction

@@ -8,17 +8,17 @@ from pathlib import Path
 
 import click
 
-from taskmix.cli.connection_flags import connection_flags
-from taskmix.cli.flags import flag
-from taskmix.cli.logging_flags import log_flags
+from taskmix.cli.flags.connection import connection_flags
+from taskmix.cli.flags.declaring import flag
+from taskmix.cli.flags.logs import log_flags
+from taskmix.cli.logs import one_line
+from taskmix.cli.progress import progress
 from taskmix.files.output import check_output, write_atomically
-from taskmix.logs import one_line
-from taskmix.progress import progress
 from taskmix.state.errors import InputError
+from taskmix.stream.kafka.client.redrive import Redrive, redriving
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.redrive import Redrive, redriving
-from taskmix.stream.legible import as_text
-from taskmix.stream.records import Topic
+from taskmix.stream.records.topics import Topic
+from taskmix.stream.wire.as_text import as_text
 from taskmix.stream.wire.deadletters import DeadLetter
 
 

@@ -12,22 +12,22 @@ from typing import BinaryIO
 
 import click
 
-from taskmix.cli.file_flags import file_flags
-from taskmix.cli.flags import flag, flags_of
-from taskmix.cli.logging_flags import log_flags
+from taskmix.cli.flags.declaring import flag, flags_of
+from taskmix.cli.flags.files import file_flags
+from taskmix.cli.flags.logs import log_flags
+from taskmix.cli.progress import progress
 from taskmix.files.messages import Messages, read_messages
 from taskmix.files.models import load_model, save_model
 from taskmix.files.options import TableOptions
 from taskmix.files.output import check_output, write_atomically
-from taskmix.progress import progress
+from taskmix.reports.summary import summarise
 from taskmix.state.errors import InputError
-from taskmix.state.model import Model
+from taskmix.state.model.kinds import Model
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.stream.inprocess import PREFIX, InProcess
-from taskmix.stream.posting import Poster
-from taskmix.stream.records import Outgoing, Record, Topic
+from taskmix.stream.records.topics import Outgoing, Record, Topic
 from taskmix.stream.settings import GrowOptions, LearnOptions, Settings
-from taskmix.summary import summarise
+from taskmix.stream.wire.batching import Poster
 
 log = logging.getLogger(__name__)
 

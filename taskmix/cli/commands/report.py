@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import click
 
-from taskmix.cli.flags import flag
+from taskmix.cli.flags.declaring import flag
 from taskmix.files.models import load_model
 from taskmix.files.output import check_output, write_atomically
-from taskmix.report import render
+from taskmix.reports.page import render
 
 
 @click.command()

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import click
 
-from taskmix.cli.connection_flags import connection_flags
-from taskmix.cli.flags import flag
-from taskmix.cli.logging_flags import log_flags
+from taskmix.cli.flags.connection import connection_flags
+from taskmix.cli.flags.declaring import flag
+from taskmix.cli.flags.logs import log_flags
 from taskmix.state.errors import InputError
-from taskmix.stream.follower import VERSIONS_KEPT
-from taskmix.stream.kafka import history
+from taskmix.stream.kafka.client import versions as history
 from taskmix.stream.kafka.connection import Connection
+from taskmix.stream.records.follower import VERSIONS_KEPT
 
 
 @click.command()

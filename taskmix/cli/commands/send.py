@@ -7,20 +7,20 @@ from collections.abc import Iterator
 
 import click
 
-from taskmix.cli.connection_flags import connection_flags
-from taskmix.cli.file_flags import file_flags
-from taskmix.cli.flags import flag
-from taskmix.cli.logging_flags import log_flags
+from taskmix.cli.flags.connection import connection_flags
+from taskmix.cli.flags.declaring import flag
+from taskmix.cli.flags.files import file_flags
+from taskmix.cli.flags.logs import log_flags
+from taskmix.cli.progress import Progress, progress
 from taskmix.files.messages import Messages, read_messages
 from taskmix.files.models import load_model
 from taskmix.files.options import TableOptions
-from taskmix.progress import Progress, progress
 from taskmix.state.errors import InputError
 from taskmix.state.wording import count
+from taskmix.stream.kafka.client.sender import Sender
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.sender import Sender
-from taskmix.stream.posting import PACKED_TASKS, Message, Poster
-from taskmix.stream.records import Topic
+from taskmix.stream.records.topics import Topic
+from taskmix.stream.wire.batching import PACKED_TASKS, Message, Poster
 from taskmix.stream.wire.requests import Encoding
 
 log = logging.getLogger(__name__)

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import click
 
-from taskmix.cli.connection_flags import connection_flags
-from taskmix.cli.flags import flag, flags_of
-from taskmix.cli.logging_flags import log_flags
+from taskmix.cli.flags.connection import connection_flags
+from taskmix.cli.flags.declaring import flag, flags_of
+from taskmix.cli.flags.logs import log_flags
 from taskmix.files.models import load_model
 from taskmix.state.errors import InputError
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.options import ServeOptions
+from taskmix.stream.kafka.service.options import ServeOptions
 from taskmix.stream.settings import GrowOptions, LearnOptions, Settings
 
 
@@ -40,7 +40,7 @@ def serve(
     grow: GrowOptions,
 ) -> None:
     """Answer the tasks on Kafka and learn from them, until Ctrl-C or SIGTERM."""
-    from taskmix.stream.kafka.service import run_service
+    from taskmix.stream.kafka.service.process import run_service
 
     if model and options.role == "worker":
         raise InputError("--model is published by the trainer: give it to --role trainer or --role all")

@@ -14,14 +14,14 @@ import click
 import msgspec
 import numpy as np
 
-from taskmix.cli.flags import flag, flags_of
+from taskmix.cli.flags.declaring import flag, flags_of
+from taskmix.cli.progress import progress
 from taskmix.files.output import check_output, suffix_of, write_atomically
-from taskmix.progress import progress
-from taskmix.simulator import Sample, World
-from taskmix.simulator_attacks import ATTACKS
+from taskmix.simulation.attacks import ATTACKS
+from taskmix.simulation.world import Sample, World
 from taskmix.state.errors import InputError
-from taskmix.state.modelfile import encode_model
 from taskmix.state.options import Options, option
+from taskmix.state.storage.model_file import encode_model
 from taskmix.stream.wire.refusals import MAX_FEATURES, MAX_ROWS
 
 # Tasks are drawn about this many values at a time, so that memory does not grow with their number.

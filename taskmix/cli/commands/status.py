@@ -9,12 +9,12 @@ from collections.abc import Sequence
 
 import click
 
-from taskmix.cli.connection_flags import connection_flags
-from taskmix.cli.flags import flag
-from taskmix.cli.logging_flags import log_flags
-from taskmix.status import rows, scrape, summarise
+from taskmix.cli.flags.connection import connection_flags
+from taskmix.cli.flags.declaring import flag
+from taskmix.cli.flags.logs import log_flags
+from taskmix.reports.status import rows, scrape, summarise
+from taskmix.stream.kafka.client.status import survey
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.survey import survey
 
 _MARGIN = 14
 

@@ -13,15 +13,15 @@ from itertools import islice
 import click
 import msgspec
 
-from taskmix.cli.connection_flags import connection_flags
-from taskmix.cli.flags import flag
-from taskmix.cli.logging_flags import log_flags
-from taskmix.stream.follower import Follower
-from taskmix.stream.kafka.client import predictions_in
+from taskmix.cli.flags.connection import connection_flags
+from taskmix.cli.flags.declaring import flag
+from taskmix.cli.flags.logs import log_flags
+from taskmix.stream.kafka.client.client import predictions_in
+from taskmix.stream.kafka.client.tail import NoSuchTopic, Tail
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.tail import NoSuchTopic, Tail
-from taskmix.stream.legible import as_text
-from taskmix.stream.records import Record, Topic
+from taskmix.stream.records.follower import Follower
+from taskmix.stream.records.topics import Record, Topic
+from taskmix.stream.wire.as_text import as_text
 from taskmix.stream.wire.deadletters import read_dead_letter
 
 log = logging.getLogger(__name__)

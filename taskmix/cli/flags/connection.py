@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from taskmix.cli.flags import Command, flag
+from taskmix.cli.flags.declaring import Command, flag
 from taskmix.state.errors import InputError
 from taskmix.stream.kafka.connection import Connection
 

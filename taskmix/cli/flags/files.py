@@ -1,6 +1,6 @@
 """The flags of every command that reads a FILE."""
 
-from taskmix.cli.flags import flag, flags_of
+from taskmix.cli.flags.declaring import flag, flags_of
 from taskmix.files.options import TableOptions
 
 file_flags = flags_of(TableOptions, "table")

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from taskmix.cli.flags import Command, flag
-from taskmix.logs import configure_logging
+from taskmix.cli.flags.declaring import Command, flag
+from taskmix.cli.logs import configure_logging
 
 
 def log_flags(command: Command) -> Command:

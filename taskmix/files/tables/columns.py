@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from taskmix.files.encoding import Column, DateColumn, NumberColumn, TextColumn
-from taskmix.files.levels import MAX_LEVELS, indicators, learn_levels
-from taskmix.files.table import Table, name_key, quote
-from taskmix.files.values import Numbers, Values
+from taskmix.files.tables.table import Table
+from taskmix.files.tables.values import Numbers, Values
 from taskmix.state.errors import InputError
+from taskmix.state.features.encoding import Column, DateColumn, NumberColumn, TextColumn
+from taskmix.state.features.levels import MAX_LEVELS, indicators, learn_levels, level_codes
+from taskmix.state.features.spelling import name_key
 from taskmix.state.tasks import Floats, Ints, Mask
+from taskmix.state.wording import quote, quote_all
 from taskmix.stream.wire.refusals import MAX_FEATURES
 
 Names = str | Sequence[str] | None
@@ -126,10 +128,26 @@ def encode_column(values: Values, known: Column) -> Floats:
     """The column as (rows, its features), with NaN where a number or a date is missing."""
     column = values.table.find(known.name)
     if isinstance(known, TextColumn):
-        return indicators(values.table, column, known)
+        return _indicators(values.table, column, known)
     if isinstance(known, DateColumn):
         return values.dates(column, known.order).values[:, None]
     return numbers_in(values, column, known.unit)[:, None]
+
+
+def _indicators(table: Table, column: int, known: TextColumn) -> Floats:
+    cells, unseen = table.texts(column), len(known.levels)
+    codes = level_codes(known, cells)
+    if slips := [text for text, code in codes.items() if code != unseen and text != known.levels[code]]:
+        table.warnings.append(
+            f"{table.place(cells.index(slips[0]), column)}: {quote(slips[0])} is read as "
+            f"{quote(known.levels[codes[slips[0]]])}" + (", and others likewise" if slips[1:] else "")
+        )
+    if unknown := [text for text, code in codes.items() if code == unseen]:
+        table.warnings.append(
+            f"{table.place(cells.index(unknown[0]), column)}: the model's {unseen} levels do not include "
+            f"{quote_all(unknown)}; such rows get the average of the levels"
+        )
+    return indicators(known, [codes[text] for text in cells])
 
 
 def numbers_in(values: Values, column: int, unit: str) -> Floats:

@@ -17,8 +17,10 @@ import numpy as np
 
 from taskmix.files.charsets import detect_charset
 from taskmix.files.source import Source
-from taskmix.files.table import Table, name_key, no_such_column, quote, quote_all
+from taskmix.files.tables.table import Table, no_such_column
 from taskmix.state.errors import InputError
+from taskmix.state.features.spelling import name_key
+from taskmix.state.wording import quote, quote_all
 
 MAX_LINE_CHARACTERS = 1 << 20
 MAX_COLUMNS = 16_384  # as many as a spreadsheet has

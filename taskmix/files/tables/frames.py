@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from taskmix.files.table import Cells, Table, quote
+from taskmix.files.tables.table import Cells, Table
 from taskmix.state.errors import InputError
+from taskmix.state.wording import quote
 
 
 @dataclass(frozen=True)

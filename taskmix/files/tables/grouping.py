@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from taskmix.files.delimited import read_table
-from taskmix.files.encoding import Column, TableEncoding, TextColumn
-from taskmix.files.features import Names, encode_column, find_all, learn_columns, numbers_in
 from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
-from taskmix.files.table import Table, quote, quote_all, text_key
-from taskmix.files.values import Values
+from taskmix.files.tables.columns import Names, encode_column, find_all, learn_columns, numbers_in
+from taskmix.files.tables.delimited import read_table
+from taskmix.files.tables.table import Table
+from taskmix.files.tables.values import Values
 from taskmix.state.errors import InputError
+from taskmix.state.features.encoding import Column, TableEncoding, TextColumn
+from taskmix.state.features.spelling import text_key
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
+from taskmix.state.wording import quote, quote_all
 
 log = logging.getLogger(__name__)
 

@@ -3,40 +3,15 @@
 from __future__ import annotations
 
 import difflib
-import re
-import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from taskmix.state.errors import InputError
+from taskmix.state.features.spelling import name_key
 from taskmix.state.tasks import Floats, Ints
+from taskmix.state.wording import quote, quote_all
 
 Cells = list[str] | Floats  # trimmed text, or numbers with NaN where one is missing
-
-_TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--")
-_SHOWN_CHARACTERS = 40
-_SHOWN_NAMES = 12
-
-
-def name_key(name: str) -> str:
-    """What two spellings of a column's name share: `Unit Price` is `unit_price`."""
-    return re.sub(r"[\s_.-]+", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-def text_key(text: str) -> str:
-    """What two texts share if they differ only as typing and word processors make them differ."""
-    plain = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).casefold()
-    return " ".join(plain.split()).removesuffix(".")
-
-
-def quote(text: str) -> str:
-    """A user's text, short and inert enough for a message."""
-    return repr(text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "…")
-
-
-def quote_all(texts: Sequence[str]) -> str:
-    more = len(texts) - _SHOWN_NAMES
-    return ", ".join(map(quote, texts[:_SHOWN_NAMES])) + (f" and {more} more" if more > 0 else "")
 
 
 def no_such_column(place: str, wanted: str, names: Sequence[str]) -> InputError:

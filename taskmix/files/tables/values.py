@@ -11,12 +11,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from taskmix.files.dates import ORDERS, is_compact_date, parse_date
-from taskmix.files.numbers import decimal_evidence, is_missing, parse_number, parse_plain
 from taskmix.files.options import TableOptions
-from taskmix.files.table import Table, quote
+from taskmix.files.tables.table import Table
 from taskmix.state.errors import InputError
+from taskmix.state.features.dates import ORDERS, is_compact_date, parse_date
+from taskmix.state.features.numbers import decimal_evidence, is_missing, parse_number, parse_plain
 from taskmix.state.tasks import Floats
+from taskmix.state.wording import quote
 
 # A column's type is the one that most of its cells have, and so many of them are enough to tell.
 _SAMPLE_CELLS = 300

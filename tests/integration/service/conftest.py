@@ -1,6 +1,6 @@
 import pytest
 
-from taskmix.stream.kafka.topics import ensure_topics
+from taskmix.stream.kafka.topic_setup import ensure_topics
 from tests.integration.service.ledger import Ledger
 from tests.integration.service.serving import Fleet
 

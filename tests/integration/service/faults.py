@@ -29,7 +29,7 @@ def around(module, name, *, before="pass", after="pass", call=1, when="True"):
 
 def in_transaction(step, action, call=3):
     """Once the records are "written", the "offsets" are sent too, or all is "committed"."""
-    workarounds = "taskmix.stream.kafka.workarounds"
+    workarounds = "taskmix.stream.kafka.compat.workarounds"
     if step == "offsets":
         return around(
             "kafka.producer.transaction_manager", "TransactionManager.begin_commit", before=action, call=call

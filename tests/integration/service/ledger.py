@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
 
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 from tests.integration.service.serving import DEADLINE, until
 
 GROWING_TASKS = 40

@@ -7,7 +7,7 @@ from kafka import KafkaProducer, TopicPartition
 from kafka.errors import KafkaTimeoutError
 from kafka.structs import ConsumerGroupMetadata
 
-from taskmix.broker import Broker, cluster
+from taskmix.broker.node import Broker, cluster
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.transactions import Transactions
 from tests.integration.service.ledger import Audit, Ledger

@@ -8,8 +8,8 @@ import msgpack
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
-from taskmix.state.modelfile import encode_model
+from taskmix.simulation.world import World
+from taskmix.state.storage.model_file import encode_model
 from tests.integration.service.faults import around
 from tests.integration.service.ledger import Audit, Ledger, messages_of
 from tests.integration.service.serving import Fleet, until
@@ -109,7 +109,9 @@ def test_tasks_that_were_waiting_are_answered_by_the_model_it_starts_from(fleet,
 
 
 def test_sigterm_commits_the_answers_in_hand(fleet, ledger):
-    noted = around("taskmix.stream.worker", "Worker.process", after="os.kill(os.getpid(), signal.SIGTERM)")
+    noted = around(
+        "taskmix.stream.worker.worker", "Worker.process", after="os.kill(os.getpid(), signal.SIGTERM)"
+    )
     number = ledger.send(TASK)
     worker = fleet.start("worker", "--commit-ms", 5000, fault=noted)
     assert worker.wait() == 0

@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from taskmix.stream.records import Topic
+from taskmix.stream.records.topics import Topic
 from tests.integration.service.faults import (
     FREEZE,
     KILL,
@@ -43,7 +43,7 @@ def checkpoints(trainer):
 
 def test_a_trainer_killed_while_it_saves_or_publishes_goes_on_from_its_checkpoint(fleet, ledger, worker):
     publishing = around(
-        "taskmix.stream.kafka.workarounds",
+        "taskmix.stream.kafka.compat.workarounds",
         "confirm",
         after=KILL,
         when="'.models' in str([*map(str, args[1])])",
@@ -114,7 +114,7 @@ def test_a_refit_that_raises_yields_nan_or_hangs_leaves_the_last_model_answering
     late = tmp_path / "late"
     # Its clock runs out when the test says, so that a busy machine can't make an honest refit miss it.
     overdue = f"args[0]._started_at -= 1000 * os.path.exists({str(late)!r})"
-    deadline = around("taskmix.stream.refitter", "Refitter.poll", before=overdue)
+    deadline = around("taskmix.stream.trainer.child_process", "Refitter.poll", before=overdue)
     serve = fleet.start("all", *EAGER, fault=f"{in_refit(orders)}\n{deadline}")
     with ledger.load(100):
         await_new_model(serve)

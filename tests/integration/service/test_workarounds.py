@@ -11,10 +11,10 @@ from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartitio
 from kafka.errors import CommitFailedError, InvalidRecordError, KafkaError
 from kafka.structs import ConsumerGroupMetadata
 
-from taskmix.stream.kafka import workarounds
-from taskmix.stream.kafka.topics import ensure_topics
+from taskmix.stream.kafka.compat import workarounds
+from taskmix.stream.kafka.topic_setup import ensure_topics
 from taskmix.stream.kafka.transactions import Transactions
-from taskmix.stream.records import Outgoing, Topic
+from taskmix.stream.records.topics import Outgoing, Topic
 from tests.integration.service.serving import until
 
 

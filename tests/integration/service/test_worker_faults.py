@@ -5,8 +5,8 @@ import signal
 import pytest
 from kafka.admin import ConfigResource
 
-from taskmix.simulator import World
-from taskmix.stream.records import Topic
+from taskmix.simulation.world import World
+from taskmix.stream.records.topics import Topic
 from tests.integration.service.faults import FREEZE, KILL, around, expire, in_transaction
 from tests.integration.service.ledger import Audit, messages_of
 from tests.integration.service.serving import until
@@ -58,7 +58,7 @@ def test_workers_join_leave_and_die_under_load_and_a_count_is_kept_of_each_task(
     "fault",
     [
         in_transaction("written", FREEZE),
-        around("taskmix.stream.worker", "Worker.flush", after=FREEZE, call=3),
+        around("taskmix.stream.worker.worker", "Worker.flush", after=FREEZE, call=3),
     ],
     ids=["inside a transaction", "with answers in hand"],
 )
@@ -112,7 +112,10 @@ def test_a_rebalance_during_a_restore_does_no_harm(fleet, ledger, tmp_path):
     held = f"time.sleep(0.05); return os.path.exists({str(gate)!r}) and original(*args)"
     first.start(
         around(
-            "taskmix.stream.kafka.reader", "Reader.reached", before=held, when="'changelog' in str(args[1])"
+            "taskmix.stream.kafka.service.reader",
+            "Reader.reached",
+            before=held,
+            when="'changelog' in str(args[1])",
         )
     )
     until(lambda: "restored" in first.get("/readyz")[1], "the restore to begin")
@@ -128,7 +131,7 @@ def test_a_rebalance_during_a_restore_does_no_harm(fleet, ledger, tmp_path):
 
 def test_work_slower_than_the_poll_interval_causes_no_rebalance(fleet, ledger):
     ledger.send_traffic(400)  # four seconds of work, all of which one poll could return
-    slow = around("taskmix.stream.worker", "Worker.process", before="time.sleep(0.01 * len(args[1]))")
+    slow = around("taskmix.stream.worker.worker", "Worker.process", before="time.sleep(0.01 * len(args[1]))")
     worker = fleet.start("worker", "--kafka-option", "max_poll_interval_ms=2500", fault=slow)
     ledger.await_answers()
     assert worker.metric("taskmix_restarts_total") == 0
@@ -173,7 +176,7 @@ def test_a_restore_finishes_on_topics_that_retention_has_emptied(fleet, ledger, 
 
 
 def test_the_watchdog_ends_a_stuck_worker_and_its_successor_answers(fleet, ledger):
-    stuck = around("taskmix.stream.worker", "Worker.process", before="time.sleep(3600)")
+    stuck = around("taskmix.stream.worker.worker", "Worker.process", before="time.sleep(3600)")
     worker = fleet.start("worker", "--watchdog-seconds", 4, fault=stuck)
     ledger.send_traffic(20)
     until(lambda: worker.get("/healthz")[0] == 503, "the health check to fail")

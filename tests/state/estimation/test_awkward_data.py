@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
-from taskmix.state.posterior import classify
-from taskmix.state.statistics import gather
+from taskmix.simulation.world import World
+from taskmix.state.inference.posterior import classify
+from taskmix.state.online.statistics import gather
 from tests.state.fitting import answer, coverage, error, fit, over_oracle, with_features
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
-from taskmix.simulator_attacks import ATTACKS
+from taskmix.simulation.attacks import ATTACKS
+from taskmix.simulation.world import World
 from taskmix.state.errors import TooLittleData
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.options import FitOptions

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from taskmix.state.effects import Conditioner
+from taskmix.state.inference.effects import Conditioner
 
 
 @pytest.mark.parametrize(("rows", "rank"), [(6, 2), (4, 4), (3, 7), (14, 13), (13, 20)])

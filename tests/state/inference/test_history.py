@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from taskmix.state.growing import History, row_cap, stack_histories
+from taskmix.state.inference.history import History, row_cap, stack_histories
 
 WINDOW = 30
 

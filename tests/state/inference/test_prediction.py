@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 from taskmix.state.blocks import invert
-from taskmix.state.intervals import mixture_interval
+from taskmix.state.inference.intervals import mixture_interval
+from taskmix.state.inference.posterior import Posterior, classify
+from taskmix.state.inference.prediction import predict
 from taskmix.state.options import PredictOptions
-from taskmix.state.posterior import Posterior, classify
-from taskmix.state.prediction import predict
 from taskmix.state.tasks import Rows, Tasks
 from tests.state.fitting import answer, coverage, error
 

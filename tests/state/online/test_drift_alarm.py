@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
-from taskmix.state.monitor import Monitor, Scores
-from taskmix.state.posterior import classify
+from taskmix.simulation.world import World
+from taskmix.state.inference.posterior import classify
+from taskmix.state.online.drift_alarm import Monitor, Scores
 
 WORLD = World(6, 3, noise=0.5)
 MODEL = replace(WORLD.model(), outlier_share=0.02)

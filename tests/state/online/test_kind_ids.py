@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
-from taskmix.state.identity import inherit_ids, probe_of, with_kinds
-from taskmix.state.posterior import classify
+from taskmix.simulation.world import World
+from taskmix.state.inference.posterior import classify
+from taskmix.state.online.kind_ids import inherit_ids, probe_of, with_kinds
 
 
 def inherited(world, model, previous, next_id=20):

@@ -3,15 +3,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
-from taskmix.state import refit as module
-from taskmix.state.memory import Sample
-from taskmix.state.model import Training
+from taskmix.simulation.world import World
+from taskmix.state.inference.posterior import classify
+from taskmix.state.model.kinds import Training
+from taskmix.state.online import refit as module
+from taskmix.state.online.memory import Sample
+from taskmix.state.online.refit import Job, Verdict, refit
+from taskmix.state.online.reservoir import digests_of
+from taskmix.state.online.statistics import gather
 from taskmix.state.options import FitOptions
-from taskmix.state.posterior import classify
-from taskmix.state.refit import Job, Verdict, refit
-from taskmix.state.reservoir import digests_of
-from taskmix.state.statistics import gather
 from taskmix.state.tasks import Tasks
 
 WORLD = World(4, 2, noise=0.3)

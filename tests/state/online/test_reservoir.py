@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from taskmix.simulator import World
-from taskmix.state import memory, reservoir
-from taskmix.state.memory import Memory, sample_of
-from taskmix.state.packing import pack, unpack
-from taskmix.state.reservoir import Entry, Reservoir, digests_of, draws_of
+from taskmix.simulation.world import World
+from taskmix.state.online import memory, reservoir
+from taskmix.state.online.memory import Memory, sample_of
+from taskmix.state.online.reservoir import Entry, Reservoir, digests_of, draws_of
+from taskmix.state.storage.packing import pack, unpack
 
 SECRET = bytes(32)
 

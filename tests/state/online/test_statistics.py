@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
-from taskmix.state.posterior import classify
-from taskmix.state.statistics import gather, sharpen
+from taskmix.simulation.world import World
+from taskmix.state.inference.posterior import classify
+from taskmix.state.online.statistics import gather, sharpen
 from tests.state.fitting import fit
 
 

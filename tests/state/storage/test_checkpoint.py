@@ -3,9 +3,9 @@ import os
 
 import pytest
 
-from taskmix.state import checkpoint
-from taskmix.state.checkpoint import read_checkpoint, write_checkpoint
 from taskmix.state.errors import InputError
+from taskmix.state.storage import checkpoint
+from taskmix.state.storage.checkpoint import read_checkpoint, write_checkpoint
 
 
 def newest(folder):

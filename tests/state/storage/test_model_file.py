@@ -5,15 +5,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
-from taskmix.state.modelfile import decode_model, encode_model
+from taskmix.state.inference.prediction import predict
 from taskmix.state.options import PredictOptions
-from taskmix.state.prediction import predict
+from taskmix.state.storage.model_file import decode_model, encode_model
 from taskmix.state.tasks import Rows, Tasks
 from tests.state.fitting import answer, fit
 
-SAMPLE = Path(__file__).parent.parent / "fixtures" / "model-1.json"
+SAMPLE = Path(__file__).parents[2] / "fixtures" / "model-1.json"
 
 
 @pytest.mark.parametrize("spread", [0.0, 0.6])

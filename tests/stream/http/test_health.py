@@ -3,9 +3,9 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from taskmix.stream.health import GROUP, KAFKA, Health, Pulse, serve_routes
-from taskmix.stream.kafka.options import ServeOptions
-from taskmix.stream.metrics import Metrics
+from taskmix.stream.http.health import GROUP, KAFKA, Health, Pulse, serve_routes
+from taskmix.stream.http.metrics import Metrics
+from taskmix.stream.kafka.service.options import ServeOptions
 
 
 @pytest.fixture

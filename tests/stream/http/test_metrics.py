@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from prometheus_client import CollectorRegistry, Histogram
 
-from taskmix.simulator import World
-from taskmix.state.model import Stage, Training
-from taskmix.stream.metrics import LATENCY_BUCKETS, Metrics
-from taskmix.stream.tally import Tally
-from taskmix.stream.trainer import Status
+from taskmix.simulation.world import World
+from taskmix.state.model.kinds import Stage, Training
+from taskmix.stream.http.metrics import LATENCY_BUCKETS, Metrics
+from taskmix.stream.trainer.trainer import Status
+from taskmix.stream.worker.counts import Tally
 
 
 def values(registry, prefix):

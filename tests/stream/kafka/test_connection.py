@@ -3,11 +3,11 @@ import threading
 
 import pytest
 
-from taskmix.broker import free_port
-from taskmix.cli.connection_flags import parse_kafka_option
+from taskmix.broker.node import free_port
+from taskmix.cli.flags.connection import parse_kafka_option
 from taskmix.state.errors import InputError
+from taskmix.stream.kafka.compat.failures import Unreachable
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.failures import Unreachable
 
 SECRET = "s3cret-Vw8"
 

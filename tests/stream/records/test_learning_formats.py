@@ -5,14 +5,14 @@ from pathlib import Path
 
 import pytest
 
-from taskmix.stream.control import Admission, Ledger, Release, Rollback, Sampling, decode_control
-from taskmix.stream.parts import Joiner
-from taskmix.stream.records import Topic
+from taskmix.stream.records.control import Admission, Ledger, Release, Rollback, Sampling, decode_control
+from taskmix.stream.records.parts import Joiner
+from taskmix.stream.records.summaries import decode_summary
+from taskmix.stream.records.topics import Topic
 from taskmix.stream.settings import LearnOptions
-from taskmix.stream.summaries import decode_summary
 from tests.stream.topics import Topics
 
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "learning-1"
+FIXTURES = Path(__file__).parents[2] / "fixtures" / "learning-1"
 
 
 def summary(name):

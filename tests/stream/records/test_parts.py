@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from taskmix.state.errors import InputError
-from taskmix.stream import parts
-from taskmix.stream.parts import WHOLE_BYTES, Joiner, split
-from taskmix.stream.records import MAX_RECORD_BYTES
+from taskmix.stream.records import parts
+from taskmix.stream.records.parts import WHOLE_BYTES, Joiner, split
+from taskmix.stream.records.topics import MAX_RECORD_BYTES
 
 
 @pytest.mark.parametrize("size", [WHOLE_BYTES, WHOLE_BYTES + 1, 3 * WHOLE_BYTES])

@@ -4,8 +4,8 @@ import time
 import numpy as np
 import pytest
 
-from taskmix.state.refit import Verdict, refit
-from taskmix.stream.refitter import Refitter
+from taskmix.state.online.refit import Verdict, refit
+from taskmix.stream.trainer.child_process import Refitter
 from tests.stream.topics import Topics, small_world
 
 

@@ -7,17 +7,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
-from taskmix.state.model import Training
-from taskmix.state.modelfile import encode_model
-from taskmix.state.packing import pack
-from taskmix.state.refit import Outcome, Verdict, refit
-from taskmix.stream.control import order_release, order_rollback
-from taskmix.stream.follower import VERSIONS_KEPT, Follower
-from taskmix.stream.records import Outgoing, Topic
+from taskmix.state.model.kinds import Training
+from taskmix.state.online.refit import Outcome, Verdict, refit
+from taskmix.state.storage.model_file import encode_model
+from taskmix.state.storage.packing import pack
+from taskmix.stream.records.control import order_release, order_rollback
+from taskmix.stream.records.follower import VERSIONS_KEPT, Follower
+from taskmix.stream.records.summaries import decode_summary
+from taskmix.stream.records.topics import Outgoing, Topic
 from taskmix.stream.settings import LearnOptions
-from taskmix.stream.summaries import decode_summary
 from tests.stream.topics import Topics, small_world
 
 

@@ -54,8 +54,8 @@ def main():
     import atheris
 
     with atheris.instrument_imports(include=["taskmix"]):
-        import taskmix.stream.worker  # noqa: F401
-    from taskmix.simulator import World
+        import taskmix.stream.worker.worker  # noqa: F401
+    from taskmix.simulation.world import World
 
     models = [None, World(2, 2).model(), World(2, 2, spread=0.5).model()]
     with tempfile.TemporaryDirectory() as corpus:

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from taskmix.state.errors import InputError
-from taskmix.stream.legible import as_text
-from taskmix.stream.posting import Poster
-from taskmix.stream.records import MAX_RECORD_BYTES
+from taskmix.stream.records.topics import MAX_RECORD_BYTES
+from taskmix.stream.wire.as_text import as_text
+from taskmix.stream.wire.batching import Poster
 from taskmix.stream.wire.decoding import decode, decode_all
-from taskmix.stream.wire.encoding import encode_batch
+from taskmix.stream.wire.writing import encode_batch
 
 
 def task(name, **fields):

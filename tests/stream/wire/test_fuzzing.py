@@ -1,7 +1,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 from tests.stream.wire.fuzzing import SEEDS, check
 from tests.stream.working import as_json, as_msgpack
 

@@ -10,11 +10,11 @@ import msgpack
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 from taskmix.stream.wire import refusals as limits
 from taskmix.stream.wire.decoding import decode_all
-from taskmix.stream.wire.encoding import encode_batch, encode_task
 from taskmix.stream.wire.requests import Encoding
+from taskmix.stream.wire.writing import encode_batch, encode_task
 from tests.stream.working import letters_in, new_worker, record
 
 MEMORY_CAP = 400 * 2**20  # beyond what the imports take

@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 from jsonschema import Draft202012Validator
 
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
-from taskmix.state.modelfile import decode_model, encode_model
+from taskmix.state.storage.model_file import decode_model, encode_model
 from taskmix.stream.wire import refusals
 from taskmix.stream.wire.decoding import decode, decode_all
 from tests.stream.working import as_json, as_msgpack, messages_of, new_worker, record

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from taskmix.simulator import World
-from taskmix.stream import appends
-from taskmix.stream.records import Topic
+from taskmix.simulation.world import World
+from taskmix.stream.records.topics import Topic
+from taskmix.stream.worker import appends
 from tests.stream.working import (
     appends_of,
     assert_same_answers,

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
-from taskmix.state.posterior import classify
-from taskmix.state.statistics import gather
+from taskmix.simulation.world import World
+from taskmix.state.inference.posterior import classify
+from taskmix.state.online.statistics import gather
 from taskmix.state.tasks import Tasks
-from taskmix.stream.collector import HEAVY_QUOTA, LIGHT_QUOTA
-from taskmix.stream.records import Topic
+from taskmix.stream.records.summaries import decode_summary
+from taskmix.stream.records.topics import Topic
 from taskmix.stream.settings import LearnOptions
-from taskmix.stream.summaries import decode_summary
+from taskmix.stream.worker.collector import HEAVY_QUOTA, LIGHT_QUOTA
 from tests.stream.topics import Topics, candidate_ids, small_world
 
 SMALL = LearnOptions(reservoir_tasks=100, heavy_reservoir_tasks=10, half_life_tasks=1_000)

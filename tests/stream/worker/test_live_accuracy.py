@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 from taskmix.stream.wire.packed import encode_packed
 from tests.stream.working import appends_of, messages_of, new_worker, predictions_in, record
 

@@ -2,8 +2,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from kafka.partitioner import murmur2 as kafkas_murmur2
 
-from taskmix.stream.homes import Homes, murmur2
-from taskmix.stream.records import Topic
+from taskmix.stream.records.topics import Topic
+from taskmix.stream.worker.placement import Homes, murmur2
 from tests.stream.working import consumed, keyed, letters_in, new_worker, on, predictions_in, record
 
 NAMES = [f"store-{number}" for number in range(30)]

@@ -5,14 +5,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
-from taskmix.state.growing import History
-from taskmix.stream.changelog import changelog_records, encode_history
-from taskmix.stream.records import MAX_RECORD_BYTES, Topic
+from taskmix.state.inference.history import History
+from taskmix.stream.records.changelog import changelog_records, encode_history
+from taskmix.stream.records.topics import MAX_RECORD_BYTES, Topic
 from taskmix.stream.settings import GrowOptions
-from taskmix.stream.store import Store
-from taskmix.stream.tally import Tally
+from taskmix.stream.worker.counts import Tally
+from taskmix.stream.worker.store import Store
 from tests.stream.working import (
     appends_of,
     assert_same_answers,
@@ -25,7 +25,7 @@ from tests.stream.working import (
     record,
 )
 
-FIXTURE = (Path(__file__).parents[1] / "fixtures" / "changelog-1.bin").read_bytes()
+FIXTURE = (Path(__file__).parents[2] / "fixtures" / "changelog-1.bin").read_bytes()
 
 
 def row(name):

@@ -7,16 +7,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from taskmix.simulator import World
-from taskmix.state.modelfile import encode_model
+from taskmix.simulation.world import World
+from taskmix.state.inference.prediction import predict
 from taskmix.state.options import PredictOptions
-from taskmix.state.prediction import predict
-from taskmix.stream import collector, worker
-from taskmix.stream.records import MAX_RECORD_BYTES, Topic
+from taskmix.state.storage.model_file import encode_model
+from taskmix.stream.records.topics import MAX_RECORD_BYTES, Topic
 from taskmix.stream.wire.deadletters import envelope_bytes
-from taskmix.stream.wire.encoding import encode_batch, encode_task
 from taskmix.stream.wire.refusals import MAX_ENVELOPE_BYTES, MAX_FEATURES, MAX_SERVED_QUERIES
 from taskmix.stream.wire.requests import Encoding
+from taskmix.stream.wire.writing import encode_batch, encode_task
+from taskmix.stream.worker import collector, worker
 from tests.stream.working import (
     appends_of,
     assert_same_answers,

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from taskmix.broker import Broker, BrokerError, missing_tools
-from taskmix.broker_jars import fetch_jars, jars_folder
+from taskmix.broker.jars import fetch_jars, jars_folder
+from taskmix.broker.node import Broker, BrokerError, missing_tools
 
 
 @pytest.fixture

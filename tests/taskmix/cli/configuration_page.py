@@ -8,7 +8,7 @@ import click
 from taskmix.cli.main import COMMANDS, cli
 from taskmix.state.options import Options
 
-PAGE = Path(__file__).parents[2] / "docs/configuration.md"
+PAGE = Path(__file__).parents[3] / "docs/configuration.md"
 MARK = "<!-- From here on, the page is written by: python -m tests.app.configuration_page -->\n"
 
 # Options that the same commands share are listed once, under the heading of one of them.

@@ -1,4 +1,4 @@
-from tests.app.configuration_page import PAGE, commands, options, page
+from tests.taskmix.cli.configuration_page import PAGE, commands, options, page
 
 
 def test_the_page_says_what_the_commands_do():

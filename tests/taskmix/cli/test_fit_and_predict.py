@@ -10,9 +10,9 @@ import pytest
 
 import taskmix
 from taskmix.files.models import save_model
-from taskmix.simulator import World
-from taskmix.state.estimation import sos_relaxation
-from tests.app.shops import NOISE, shops, true_sales, with_queries
+from taskmix.simulation.world import World
+from taskmix.state.estimation.paper import sos_relaxation
+from tests.taskmix.shops import NOISE, shops, true_sales, with_queries
 
 WORLD = World(2, 2, noise=0.3, spread=0.5)
 

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 
 
 def replay(folder, lines, *flags, name="tasks.jsonl"):

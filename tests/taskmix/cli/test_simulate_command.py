@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from taskmix.cli.simulate import simulate
+from taskmix.cli.commands.simulate import simulate
 from taskmix.state.errors import InputError
-from taskmix.state.modelfile import decode_model
+from taskmix.state.storage.model_file import decode_model
 
 
 def messages(*arguments):

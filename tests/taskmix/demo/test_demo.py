@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from taskmix.demo import ROUNDS
-from taskmix.stream.kafka.client import Client
+from taskmix.demo.story import ROUNDS
+from taskmix.stream.kafka.client.client import Client
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="processes are looked up in /proc")
 

@@ -1,8 +1,8 @@
 """Reading bytes as a file, without a file."""
 
-from taskmix.files.grouping import read_grouped
 from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
+from taskmix.files.tables.grouping import read_grouped
 
 
 def source_of(data, name="in.csv", block=1 << 20):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from taskmix.files.options import TableOptions
 from taskmix.files.training import read_training
 from taskmix.state.errors import InputError
-from tests.app.files.reading import read, source_of
+from tests.taskmix.files.reading import read, source_of
 
 SAMPLES = [
     'Title\nstore;v;day;kind;sales\na;1.234,5 €;31/01/2024 10:00;"x;y";1\n'

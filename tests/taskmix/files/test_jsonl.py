@@ -11,7 +11,7 @@ from taskmix.files.options import TableOptions
 from taskmix.files.source import FREE_EXPANSION_BYTES, open_source
 from taskmix.files.training import read_training
 from taskmix.state.errors import InputError
-from tests.app.files.reading import source_of
+from tests.taskmix.files.reading import source_of
 
 
 def task(name, *labels, features=1, **fields):

@@ -5,7 +5,7 @@ import io
 import pytest
 
 from taskmix.files.output import check_output, write_atomically
-from taskmix.files.spreadsheet import inert, write_rows
+from taskmix.files.tables.writing import inert, write_rows
 from taskmix.state.errors import InputError
 
 

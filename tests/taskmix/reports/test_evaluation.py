@@ -4,10 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from taskmix import evaluation
-from taskmix.simulator import World
+from taskmix.reports import evaluation
+from taskmix.simulation.world import World
 from taskmix.state.options import FitOptions, PredictOptions
-from tests.app.shops import NOISE, shops
+from tests.taskmix.shops import NOISE, shops
 
 
 def evaluate_with(model_of, tasks, monkeypatch):

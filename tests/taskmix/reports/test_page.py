@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from taskmix.files.encoding import NumberColumn, TableEncoding, TextColumn
 from taskmix.files.models import save_model
-from taskmix.report import render
-from taskmix.report_picture import plane_of
-from taskmix.simulator import World
-from taskmix.state.model import Stage, Training
+from taskmix.reports.page import render
+from taskmix.reports.picture import plane_of
+from taskmix.simulation.world import World
+from taskmix.state.features.encoding import NumberColumn, TableEncoding, TextColumn
+from taskmix.state.model.kinds import Stage, Training
 
 
 class Page(HTMLParser):

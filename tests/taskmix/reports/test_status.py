@@ -3,11 +3,11 @@ from dataclasses import replace
 
 import pytest
 
-from taskmix.simulator import World
-from taskmix.status import rows, summarise
-from taskmix.stream.control import Ledger
-from taskmix.stream.follower import Follower, Published
-from taskmix.stream.kafka.survey import Flow, Survey
+from taskmix.reports.status import rows, summarise
+from taskmix.simulation.world import World
+from taskmix.stream.kafka.client.status import Flow, Survey
+from taskmix.stream.records.control import Ledger
+from taskmix.stream.records.follower import Follower, Published
 
 
 def history(held=None):

@@ -3,8 +3,8 @@ import pytest
 from scipy.special import softmax
 from scipy.stats import kurtosis, multivariate_normal
 
-from taskmix.simulator import World
-from taskmix.simulator_attacks import ATTACKS
+from taskmix.simulation.attacks import ATTACKS
+from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
 
 SHAPES = {

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
-from taskmix.state.estimation.mixture import from_model, to_model
-from taskmix.state.estimation.proposals import random_kinds, split
-from taskmix.state.estimation.refinement import PlainRefiner
-from taskmix.state.estimation.selection import prune, select
-from taskmix.state.estimation.variation import VariedRefiner
+from taskmix.simulation.world import World
+from taskmix.state.estimation.em.mixture import from_model, to_model
+from taskmix.state.estimation.em.with_spread import VariedRefiner
+from taskmix.state.estimation.em.without_spread import PlainRefiner
+from taskmix.state.estimation.selection.kind_count import prune, select
+from taskmix.state.estimation.selection.proposals import random_kinds, split
 from taskmix.state.estimation.whitening import whiten
-from taskmix.state.posterior import classify
+from taskmix.state.inference.posterior import classify
 
 WORLD = World(12, 3, 1, raw_units=True)
 TASKS = WORLD.draw({1: 200, 3: 300, 7: 500, 30: 20}, attack="one-row", alpha=0.05).tasks

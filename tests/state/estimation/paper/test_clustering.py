@@ -3,14 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 from taskmix.state.errors import TooLittleData
-from taskmix.state.estimation import clustering
-from taskmix.state.estimation.clustering import certify_clusters, choose_order, cluster_heavy
-from taskmix.state.estimation.partition import Projected
-from taskmix.state.estimation.regression import classify_and_regress, squared_errors
-from taskmix.state.estimation.sos import Budget
-from taskmix.state.estimation.subspace import estimate_subspace
+from taskmix.state.estimation.paper import clustering
+from taskmix.state.estimation.paper.clustering import certify_clusters, choose_order, cluster_heavy
+from taskmix.state.estimation.paper.partition import Projected
+from taskmix.state.estimation.paper.regression import classify_and_regress, squared_errors
+from taskmix.state.estimation.paper.sos import Budget
+from taskmix.state.estimation.paper.subspace import estimate_subspace
 from taskmix.state.options import FitOptions
 from taskmix.state.tasks import Tasks
 

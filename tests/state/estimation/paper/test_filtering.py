@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from taskmix.state.estimation.filtering import (
+from taskmix.state.estimation.paper.filtering import (
     AdaptiveThreshold,
     PaperThreshold,
     double_filter,

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from taskmix.simulator import World
-from taskmix.state.estimation.regression import (
+from taskmix.simulation.world import World
+from taskmix.state.estimation.paper.regression import (
     Clustering,
     classify_and_regress,
     estimate_radius,

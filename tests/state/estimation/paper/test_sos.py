@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from taskmix.state.estimation.sos import Budget, down_weight, lambert_order, lift
-from taskmix.state.estimation.sos_certificate import certify, moment_bound, worst_moment
-from taskmix.state.estimation.sos_relaxation import basic_relaxation, outlier_removal, recluster
+from taskmix.state.estimation.paper.sos import Budget, down_weight, lambert_order, lift
+from taskmix.state.estimation.paper.sos_certificate import certify, moment_bound, worst_moment
+from taskmix.state.estimation.paper.sos_relaxation import basic_relaxation, outlier_removal, recluster
 
 
 def budget(limit=20, iterations=5000, tolerance=1e-4):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks import double_filtering
-from taskmix.simulator import World
-from taskmix.state.estimation.filtering import AdaptiveThreshold
-from taskmix.state.estimation.subspace import cross_moment, estimate_subspace, robust_subspace
+from taskmix.simulation.world import World
+from taskmix.state.estimation.paper.filtering import AdaptiveThreshold
+from taskmix.state.estimation.paper.subspace import cross_moment, estimate_subspace, robust_subspace
 
 
 def captured(world, subspace):

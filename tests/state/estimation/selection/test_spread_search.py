@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from taskmix.simulator import World
+from taskmix.simulation.world import World
 from taskmix.state.tasks import Tasks, offsets_of
 from tests.state.fitting import coverage, error, fit, over_oracle
 

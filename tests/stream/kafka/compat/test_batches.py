@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from kafka.record.memory_records import MemoryRecords, MemoryRecordsBuilder
 
-from taskmix.stream.kafka import batches
-from taskmix.stream.kafka.batches import read_batch
+from taskmix.stream.kafka.compat import batches
+from taskmix.stream.kafka.compat.batches import read_batch
 
 CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
 

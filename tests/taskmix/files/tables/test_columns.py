@@ -3,12 +3,12 @@ from pathlib import Path
 
 import pytest
 
-from taskmix.files.encoding import TableEncoding
-from taskmix.files.levels import MAX_LEVELS
 from taskmix.state.errors import InputError
-from tests.app.files.reading import one_column, read
+from taskmix.state.features.encoding import TableEncoding
+from taskmix.state.features.levels import MAX_LEVELS
+from tests.taskmix.files.reading import one_column, read
 
-STORED = json.loads((Path(__file__).parents[2] / "fixtures/table-encoding-1.json").read_text("utf-8"))
+STORED = json.loads((Path(__file__).parents[3] / "fixtures/table-encoding-1.json").read_text("utf-8"))
 KNOWN = TableEncoding.from_stored(STORED)
 GAPS = "store,price,sales\na,1,10\na,NA,20\nb,3,30\nb,,\nb,#DIV/0!,50\n"
 

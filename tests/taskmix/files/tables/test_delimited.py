@@ -2,9 +2,9 @@ import codecs
 
 import pytest
 
-from taskmix.files import delimited
+from taskmix.files.tables import delimited
 from taskmix.state.errors import InputError
-from tests.app.files.reading import read
+from tests.taskmix.files.reading import read
 
 PLAIN = "store,price,sales\nZürich,1.5,10\nBern,2,20\nZürich,-3.25,30\nBern,4,\n"
 HEADER, *ROWS = PLAIN.splitlines()

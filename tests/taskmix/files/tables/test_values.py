@@ -3,7 +3,7 @@ from datetime import date
 import pytest
 
 from taskmix.state.errors import InputError
-from tests.app.files.reading import one_column, read
+from tests.taskmix.files.reading import one_column, read
 
 JANUARY_31 = (date(2024, 1, 31) - date(1970, 1, 1)).days
 

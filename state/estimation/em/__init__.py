@@ -1,0 +1,1 @@
+"""Expectation-maximisation for a given number of kinds and shape of spread."""

@@ -1,0 +1,1 @@
+"""Choosing the number of kinds, and the shape of their spread."""

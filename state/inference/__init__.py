@@ -1,0 +1,1 @@
+"""From a task's rows to its posterior and its answers."""

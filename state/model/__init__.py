@@ -1,0 +1,1 @@
+"""The model: its kinds, and the densities that define it."""

@@ -1,0 +1,1 @@
+"""Model files and checkpoints, and the versions of every stored format."""

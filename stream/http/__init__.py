@@ -1,0 +1,1 @@
+"""What the service shows over HTTP: its health and its metrics."""

@@ -1,0 +1,1 @@
+"""All private use of kafka-python."""

@@ -1,0 +1,1 @@
+"""The `serve` process: it drives the worker and the trainer on Kafka."""

@@ -1,0 +1,1 @@
+"""Our own topics, and the format of each."""

@@ -1,0 +1,1 @@
+"""The trainer, which refits and publishes the model."""

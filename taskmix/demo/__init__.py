@@ -1,0 +1,1 @@
+"""The demo: its story, and the service that it runs against."""

@@ -1,0 +1,1 @@
+"""CSV, TSV and data frames, read into tasks."""

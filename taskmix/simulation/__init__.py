@@ -1,0 +1,1 @@
+"""Synthetic tasks with known truth, and attacks on them."""

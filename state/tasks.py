@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -78,8 +78,20 @@ class Rows:
 
     def take(self, tasks: Ints | Mask) -> Self:
         """A copy of the chosen tasks, in the order given."""
-        rows, offsets = self.locate(tasks)
-        return type(self)(self.x[rows], offsets)
+        return self._select(*self.locate(tasks))
+
+    def keep_rows(self, keep: Mask) -> Self:
+        """The same tasks with only the marked rows."""
+        return self._select(keep, offsets_of(keep)[self.offsets])
+
+    def _select(self, rows: Ints | Mask, offsets: Ints) -> Self:
+        columns = {name: values[rows] for name, values in self._columns().items()}
+        return replace(self, offsets=offsets, **columns)
+
+    def _columns(self) -> dict[str, Any]:
+        """Every field but the offsets has an entry for each row, unless it is None."""
+        found = {spec.name: getattr(self, spec.name) for spec in fields(self) if spec.name != "offsets"}
+        return {name: values for name, values in found.items() if values is not None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,14 +128,3 @@ class Tasks(Rows):
     @property
     def row_weights(self) -> Floats:
         return np.ones(len(self.y)) if self.weights is None else self.weights
-
-    def take(self, tasks: Ints | Mask) -> Self:
-        return self._select(*self.locate(tasks))
-
-    def keep_rows(self, keep: Mask) -> Self:
-        """The same tasks with only the marked rows."""
-        return self._select(keep, offsets_of(keep)[self.offsets])
-
-    def _select(self, rows: Ints | Mask, offsets: Ints) -> Self:
-        weights = None if self.weights is None else self.weights[rows]
-        return type(self)(x=self.x[rows], y=self.y[rows], offsets=offsets, weights=weights)

@@ -15,7 +15,7 @@ from taskmix.state.inference.history import row_cap
 from taskmix.state.storage.model_file import encode_model
 from taskmix.stream.records.topics import Record, Topic
 from taskmix.stream.settings import GrowOptions, Settings
-from taskmix.stream.wire.requests import Encoding
+from taskmix.stream.wire.codec import Form
 from taskmix.stream.wire.writing import encode_task
 from taskmix.stream.worker.worker import Worker
 
@@ -34,7 +34,7 @@ def appends(world: World, ids: range, rows: int) -> Iterator[Record]:
     for number, x, y in zip(ids, tasks.x.reshape(-1, rows, FEATURES), tasks.y.reshape(-1, rows), strict=True):
         task = {"task_id": f"store-{number}", "x": x, "y": y, "append": True}
         key = task["task_id"].encode()
-        yield Record(Topic.TASKS.named("taskmix"), 0, 0, 0, key, encode_task(task, Encoding.MSGPACK))
+        yield Record(Topic.TASKS.named("taskmix"), 0, 0, 0, key, encode_task(task, Form.MSGPACK))
 
 
 def resident_bytes() -> int:

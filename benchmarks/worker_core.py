@@ -21,7 +21,7 @@ from taskmix.state.options import PredictOptions
 from taskmix.state.storage.model_file import encode_model
 from taskmix.stream.records.topics import Record, Topic
 from taskmix.stream.settings import Settings
-from taskmix.stream.wire.requests import Encoding
+from taskmix.stream.wire.codec import Form
 from taskmix.stream.wire.writing import encode_batch, encode_task
 from taskmix.stream.worker.worker import Worker
 
@@ -69,13 +69,13 @@ def river(sample: Sample) -> Run:
     return run
 
 
-def whole_worker(model: Model, sample: Sample, encoding: Encoding) -> Run:
+def whole_worker(model: Model, sample: Sample, encoding: Form) -> Run:
     arrays = (np.split(array, TASKS) for array in (sample.tasks.x, sample.tasks.y, sample.queries.x))
     tasks = [
         {"task_id": f"task-{number}", "x": x, "y": y, "query": query}
         for number, (x, y, query) in enumerate(zip(*arrays, strict=True))
     ]
-    if encoding == Encoding.PACKED:
+    if encoding == Form.PACKED:
         starts = range(0, TASKS, PACKED_TASKS)
         values = [encode_batch(tasks[start : start + PACKED_TASKS], encoding) for start in starts]
     else:
@@ -112,7 +112,7 @@ def main() -> None:
     model, sample = drawn()
     runs = {"core": core(model, sample), "floor": floor(model, sample), "river": river(sample)}
     runs |= {f"rank {rank}": core(*drawn(spread=0.3, spread_rank=rank)) for rank in (3, FEATURES + 1)}
-    runs |= {encoding: whole_worker(model, sample, encoding) for encoding in Encoding}
+    runs |= {encoding: whole_worker(model, sample, encoding) for encoding in Form}
     with threadpool_limits(1):
         took = measure(runs)
 
@@ -122,7 +122,7 @@ def main() -> None:
         ("River's linear regression, one model a task", "river", "the core", "core"),
         ("the core, each kind with its own spread of rank 3", "rank 3", "the core without", "core"),
         ("the same, of full rank", f"rank {FEATURES + 1}", "the core without", "core"),
-        *((f"the whole worker, {encoding}", encoding, "the core", "core") for encoding in Encoding),
+        *((f"the whole worker, {encoding}", encoding, "the core", "core") for encoding in Form),
     ]:
         print(
             f"| {work} | {took[ours]:.1f} | {peer} | {took[theirs]:.1f} | {took[ours] / took[theirs]:.1f} |"

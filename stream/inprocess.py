@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from hashlib import blake2b
-from typing import Any
 
+from taskmix.state.features.encoding import Encoding
 from taskmix.state.model.kinds import Model
 from taskmix.state.online.refit import Outcome, refit
 
@@ -30,7 +30,7 @@ def secret_of(seed: int) -> bytes:
 
 class InProcess:
     def __init__(
-        self, settings: Settings, *, initial: Model | None = None, encoding: dict[str, Any] | None = None
+        self, settings: Settings, *, initial: Model | None = None, encoding: Encoding | None = None
     ) -> None:
         secret = secret_of(settings.fit.seed)
         self.trainer = Trainer(settings, initial=initial, secret=secret, encoding=encoding)

@@ -17,12 +17,14 @@ from taskmix.files.tables.grouping import Grouped, group, learn_and_group, warn_
 from taskmix.reports.summary import summarise
 from taskmix.state.errors import InputError
 from taskmix.state.estimation.pipeline import estimate
-from taskmix.state.features.encoding import Column, NumberColumn, TableEncoding, feature_names
-from taskmix.state.inference import prediction
+from taskmix.state.features.encoding import Column, Encoding, NumberColumn
 from taskmix.state.model import kinds as state
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.state.tasks import Floats, Ints, Tasks
 from taskmix.state.wording import count
+from taskmix.stream.settings import Settings
+from taskmix.stream.wire.requests import Requests
+from taskmix.stream.worker.answering import answer
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,7 @@ class Model:
 
     @property
     def feature_names(self) -> list[str]:
-        return feature_names(self._fitted.encoding, self._fitted.features)
+        return self._fitted.feature_names
 
     @property
     def ids(self) -> Ints:
@@ -121,7 +123,7 @@ def fit(
     chosen = features if is_frame(X) else framed.table.names[: np.shape(X)[1]]
     table = TableOptions(missing=missing)
     grouped = learn_and_group(framed.table, framed.task, framed.target, table, chosen, codes)
-    encoding = grouped.encoding.stored() if is_frame(X) else None
+    encoding = grouped.encoding if is_frame(X) else None
     with threadpool_limits(1, "blas"):  # on a busy machine, threads wait at every small product
         return Model(replace(estimate(grouped.tasks, fitting), encoding=encoding))
 
@@ -148,7 +150,7 @@ def predict(
     if not isinstance(model, Model):
         raise TypeError(f"model is a {type(model).__name__}: pass what taskmix.fit or taskmix.load returns")
     fitted, options = model._fitted, PredictOptions(estimator, interval)
-    stored = None if fitted.encoding is None else TableEncoding.from_stored(fitted.encoding)
+    stored = fitted.encoding
     if known is None:
         if groups is not None:
             raise InputError(
@@ -169,7 +171,9 @@ def predict(
         asked = _grouped(fitted, "X", X, None, groups, known[1] if isinstance(known[1], str) else None)
         support = _matched(_grouped(fitted, "known", *known), asked.ids)
         warn_of_unknown_tasks(asked, support, "pass them in known")
-    answers = prediction.predict(fitted, support, asked.queries, options)
+    answers = answer(
+        fitted, Requests.plain(asked.ids, support, asked.queries), Settings(predict=options)
+    ).answers
     assert answers.posterior is not None
     rows = np.argsort(asked.query_rows)
     tasks, kinds = asked.queries.owner[rows], answers.posterior.probabilities.argmax(axis=1)
@@ -186,7 +190,7 @@ def _grouped(
     framed = as_table(source, x, y, groups)
     table = framed.table
     if is_frame(x) and fitted.encoding is not None:
-        encoding = TableEncoding.from_stored(fitted.encoding)
+        encoding = fitted.encoding
     else:
         keys = (framed.task, framed.target)
         names = [name for column, name in enumerate(table.names) if column not in keys and name != unused]
@@ -196,7 +200,7 @@ def _grouped(
                 "pass the same columns as in the fit"
             )
         columns: list[Column] = list(map(NumberColumn, names, fitted.centre.tolist()))
-        encoding = TableEncoding(task="", target="", columns=columns)
+        encoding = Encoding(task="", target="", columns=columns)
     return group(table, framed.task, framed.target, TableOptions(), encoding)
 
 

@@ -1,14 +1,10 @@
-"""How a table's columns became features. This is stored in the model, so its format is versioned."""
+"""How named columns become features. This is part of the model."""
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import msgspec
-
-from ..errors import InputError
-
-FORMAT = 1
 
 
 class _Column(msgspec.Struct, frozen=True, tag_field="type"):
@@ -49,8 +45,7 @@ class TextColumn(_Column, frozen=True, tag="text"):
 Column = NumberColumn | DateColumn | TextColumn
 
 
-class TableEncoding(msgspec.Struct, frozen=True, kw_only=True):
-    format: int = FORMAT
+class Encoding(msgspec.Struct, frozen=True, kw_only=True):
     task: str
     target: str
     columns: list[Column]
@@ -61,28 +56,3 @@ class TableEncoding(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def feature_names(self) -> list[str]:
         return [name for column in self.columns for name in column.feature_names]
-
-    def stored(self) -> dict[str, Any]:
-        """The value of `Model.encoding`."""
-        values: dict[str, Any] = msgspec.to_builtins(self)
-        return values
-
-    @classmethod
-    def from_stored(cls, stored: dict[str, Any]) -> TableEncoding:
-        version = stored.get("format")
-        if isinstance(version, int) and version > FORMAT:
-            raise InputError(
-                f"the model's table encoding has format {version}, and this taskmix reads up to {FORMAT}: "
-                "upgrade taskmix"
-            )
-        try:
-            return msgspec.convert(stored, cls)
-        except msgspec.ValidationError as error:
-            raise InputError(f"the model's table encoding is damaged ({error}): fit it again") from None
-
-
-def feature_names(stored: dict[str, Any] | None, features: int) -> list[str]:
-    """The names of a model's features: their positions, if it was not fitted to a table."""
-    if stored is None:
-        return [f"x[{feature}]" for feature in range(features)]
-    return TableEncoding.from_stored(stored).feature_names

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from ..features.encoding import Encoding
 from ..tasks import Floats, Ints, Mask
 
 
@@ -69,11 +69,16 @@ class Model:
     subspace: Floats  # (dimensions, features): orthonormal rows that span the kinds' coefficients
     version: int = 1
     training: Training = field(default_factory=Training)
-    encoding: dict[str, Any] | None = None  # how a table's columns became features; JSON values only
+    encoding: Encoding | None = None  # how a table's columns became features
 
     @property
     def features(self) -> int:
         return len(self.centre)
+
+    @property
+    def feature_names(self) -> list[str]:
+        """Their positions, if the model was fitted to bare numbers."""
+        return self.encoding.feature_names if self.encoding else [f"x[{n}]" for n in range(self.features)]
 
     @property
     def kinds(self) -> int:

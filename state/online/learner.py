@@ -1,10 +1,14 @@
-"""What to remember of a stream, and when to refit. Time is counted in tasks, so a run can be repeated."""
+"""What to remember of a stream, and when to refit. Time is counted in tasks, so a run can be repeated.
+
+`TRANSITIONS`, at the end, holds every change of phase.
+"""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum
 from math import exp, log
 
 import msgspec
@@ -30,6 +34,20 @@ FAVOURED_SHARE = 0.25
 # Garbage is kept out, and an absent kind kept in, for this share of a half-life. What lasts longer is no
 # burst, but the way things are.
 PATIENCE = 0.25
+
+
+class Phase(Enum):
+    STEADY = "traffic fits the model as it used to"
+    ALARMED = "it fits worse, and arriving tasks are quarantined"
+    CALMED = "it fits as it used to again, and the quarantine awaits a refit's verdict"
+
+
+class Signal(Enum):
+    ALARM = "the drift alarm rang"
+    CALM = "the drift alarm ended"
+    GARBAGE = "a refit found nothing to learn in the quarantine"
+    NOTHING_NEW = "a refit found only known kinds in it"
+    NEW_KINDS = "a refit found new kinds in it"
 
 
 @dataclass(frozen=True)
@@ -96,6 +114,11 @@ class Learner:
                     reservoir.resize(size)
 
     @property
+    def phase(self) -> Phase:
+        quarantine = self.state.quarantine
+        return Phase.STEADY if quarantine is None else Phase.CALMED if quarantine.over else Phase.ALARMED
+
+    @property
     def intake(self) -> Memory:
         """Where arriving tasks go."""
         return self._memories[-1]
@@ -125,16 +148,15 @@ class Learner:
         state = self.state
         if version < state.valid_from or not scores.tasks:
             return False
-        if (quarantine := state.quarantine) is not None:
-            # A burst is judged as soon as it ends, before good tasks blur it.
-            if not quarantine.over and state.monitor.calms(scores):
-                quarantine.over, state.refit_at = True, state.clock
-            return False
-        if not state.monitor.rings(scores):
-            return False
-        logger.warning("Tasks fit the model worse than they did: collecting fresh ones for an early refit")
-        self._quarantine(alarm=state.clock)
-        return True
+        if self.phase is Phase.ALARMED and state.monitor.calms(scores):
+            self._signal(Signal.CALM)
+        elif self.phase is Phase.STEADY and state.monitor.rings(scores):
+            logger.warning(
+                "Tasks fit the model worse than they did: collecting fresh ones for an early refit"
+            )
+            self._signal(Signal.ALARM)
+            return True
+        return False
 
     def count(self, tasks: int, version: int, statistics: Statistics | None) -> None:
         state, decay = self.state, tasks * log(2) / self._limits.half_life
@@ -197,11 +219,11 @@ class Learner:
         born = model is not None and bool(model.ids.max() >= pending.next_id)
         if born:
             self.state.valid_from = version
-        if pending.quarantined and (quarantine := self.state.quarantine) is not None:
-            if outcome.verdict is Verdict.GARBAGE and pending.decisive:
-                self._discard(quarantine)
-            elif outcome.verdict in (Verdict.PUBLISHED, Verdict.WITHHELD) and (pending.decisive or born):
-                self._release(quarantine, born)
+        if pending.quarantined:
+            if born:
+                self._signal(Signal.NEW_KINDS)
+            elif pending.decisive and outcome.verdict in _SIGNALS:
+                self._signal(_SIGNALS[outcome.verdict])
         if model is not None:
             self._adopt(model, outcome)
 
@@ -218,28 +240,38 @@ class Learner:
         gap = max(state.clock - state.changed_at, FIRST_TASKS)
         state.refit_at = state.clock + min(gap, self._limits.refit_tasks)
 
-    def _quarantine(self, alarm: int) -> None:
+    def _signal(self, signal: Signal) -> None:
+        after, act = TRANSITIONS[self.phase, signal]
+        now = self.state.clock
+        act(self, self.state.quarantine or Quarantine(self._limits.empty_memory(), alarm=now, since=now))
+        assert self.phase is after
+
+    def _quarantine_afresh(self, quarantine: Quarantine) -> None:
         state = self.state
-        state.quarantine = Quarantine(self._limits.empty_memory(), alarm, state.clock)
+        state.quarantine = Quarantine(self._limits.empty_memory(), quarantine.alarm, state.clock)
         self._schedule()  # a young stream doubles sooner than it fills the quarantine
         state.refit_at = min(state.refit_at, state.clock + self._limits.fresh_tasks)
         state.openings += 1
 
-    def _discard(self, quarantine: Quarantine) -> None:
-        if quarantine.over:
-            self.state.quarantine, self.state.monitor = None, Monitor(self.state.monitor.usual)
-        else:
-            self._quarantine(quarantine.alarm)
+    def _refit_at_once(self, quarantine: Quarantine) -> None:
+        """A burst is judged as soon as it ends, before good tasks blur it."""
+        quarantine.over, self.state.refit_at = True, self.state.clock
 
-    def _release(self, quarantine: Quarantine, born: bool) -> None:
+    def _discard(self, quarantine: Quarantine) -> None:
+        self.state.quarantine, self.state.monitor = None, Monitor(self.state.monitor.usual)
+
+    def _merge(self, quarantine: Quarantine) -> None:
         state = self.state
-        if born:
-            quarantine.memory.statistics = None  # the new kinds' tasks were filed under the old ones
-            state.changed_at = quarantine.since
-            self._schedule()
-        state.settled.merge(quarantine.memory, FAVOURED_SHARE if born else 0.0)
-        state.quarantine = None
-        state.monitor = Monitor(state.monitor.usual if quarantine.over and not born else None)
+        state.settled.merge(quarantine.memory, 0.0)
+        state.quarantine, state.monitor = None, Monitor(state.monitor.usual if quarantine.over else None)
+
+    def _favour(self, quarantine: Quarantine) -> None:
+        state = self.state
+        quarantine.memory.statistics = None  # the new kinds' tasks were filed under the old ones
+        state.changed_at = quarantine.since
+        self._schedule()
+        state.settled.merge(quarantine.memory, FAVOURED_SHARE)
+        state.quarantine, state.monitor = None, Monitor()
 
     def _adopt(self, model: Model, outcome: Outcome) -> None:
         state, seeds = self.state, outcome.seeds
@@ -255,3 +287,22 @@ class Learner:
                     reservoir.delete(digest)
                 reservoir.resize(reservoir.capacity)
             state.openings += 1
+
+
+_SIGNALS = {
+    Verdict.GARBAGE: Signal.GARBAGE,
+    Verdict.PUBLISHED: Signal.NOTHING_NEW,
+    Verdict.WITHHELD: Signal.NOTHING_NEW,
+}
+
+# In a phase, a signal leads to the next phase, by doing this with the quarantine.
+TRANSITIONS: dict[tuple[Phase, Signal], tuple[Phase, Callable[[Learner, Quarantine], None]]] = {
+    (Phase.STEADY, Signal.ALARM): (Phase.ALARMED, Learner._quarantine_afresh),
+    (Phase.ALARMED, Signal.CALM): (Phase.CALMED, Learner._refit_at_once),
+    (Phase.ALARMED, Signal.GARBAGE): (Phase.ALARMED, Learner._quarantine_afresh),
+    (Phase.ALARMED, Signal.NOTHING_NEW): (Phase.STEADY, Learner._merge),
+    (Phase.ALARMED, Signal.NEW_KINDS): (Phase.STEADY, Learner._favour),
+    (Phase.CALMED, Signal.GARBAGE): (Phase.STEADY, Learner._discard),
+    (Phase.CALMED, Signal.NOTHING_NEW): (Phase.STEADY, Learner._merge),
+    (Phase.CALMED, Signal.NEW_KINDS): (Phase.STEADY, Learner._favour),
+}

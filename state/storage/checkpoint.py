@@ -12,13 +12,14 @@ from pathlib import Path
 from typing import TypeVar
 
 from ..errors import InputError
+from .formats import Format, LaterFormat
 from .packing import pack, unpack
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-FORMAT = 1
+FORMAT = Format("the checkpoint")
 MAGIC = b"taskmix checkpoint\n"
 DIGEST_BYTES = 16
 FILES_KEPT = 2
@@ -32,7 +33,7 @@ def write_checkpoint(folder: Path, state: object) -> None:
     """Raises OSError if the disk fails, and leaves the earlier checkpoints as they were."""
     folder.mkdir(parents=True, exist_ok=True)
     earlier, draft = _newest_first(folder), folder / "draft.tmp"
-    format_, body = FORMAT.to_bytes(2), pack(state)
+    format_, body = FORMAT.version.to_bytes(2), pack(state)
     try:
         # It holds users' rows and the hash's key, so only its owner may read it.
         with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
@@ -75,13 +76,12 @@ def _read(path: Path, kind: type[T]) -> T:
     format_, body = bytes(data[len(MAGIC) : start]), data[start + DIGEST_BYTES :]
     if data[: len(MAGIC)] != MAGIC or data[start : start + DIGEST_BYTES] != _digest(format_, body):
         raise _Damaged("it is cut short or altered")
-    if (found := int.from_bytes(format_)) > FORMAT:
-        raise InputError(
-            f"{path} has format {found}, and this release reads {FORMAT}: upgrade taskmix, or choose "
-            "another --state-dir to rebuild from the topics"
-        )
     try:
-        return unpack(body, kind)
+        return unpack(FORMAT.upgraded(body, int.from_bytes(format_)), kind)
+    except LaterFormat as error:
+        raise InputError(
+            f"{path}: {error}, or choose another --state-dir to rebuild from the topics"
+        ) from None
     except InputError as error:
         raise _Damaged(str(error)) from error
 

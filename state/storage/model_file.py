@@ -8,18 +8,17 @@ import msgspec
 import numpy as np
 
 from ..errors import InputError
+from ..features.encoding import Encoding
 from ..model.kinds import Background, Model, Training
 from ..tasks import Floats
+from .formats import PARSE_ERRORS, Format
 
-FORMAT = 1
+FORMAT = Format("the model")
+ENCODING_FORMAT = Format("the model's encoding")
 
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
-
-
-class _Header(msgspec.Struct):
-    format: int
 
 
 class _Background(msgspec.Struct):
@@ -69,7 +68,7 @@ def encode_model(model: Model) -> bytes:
     pooled = model.background
     near, far, farther, farthest = pooled.sizes
     document = _Document(
-        FORMAT,
+        FORMAT.version,
         int(model.version),
         model.features,
         components,
@@ -85,20 +84,28 @@ def encode_model(model: Model) -> bytes:
         model.scale.tolist(),
         model.subspace.tolist(),
         model.training,
-        model.encoding,
+        None if model.encoding is None else stored_encoding(model.encoding),
     )
     return msgspec.json.encode(document, enc_hook=lambda scalar: scalar.item())
 
 
 def decode_model(data: bytes) -> Model:
     try:
-        if (found := msgspec.json.decode(data, type=_Header).format) != FORMAT:
-            raise InputError(
-                f"the model has format {found}, and this taskmix reads {FORMAT}: upgrade taskmix"
-            )
-        return _model_of(msgspec.json.decode(data, type=_Document))
-    except (msgspec.DecodeError, RecursionError, UnicodeDecodeError) as error:
+        return _model_of(FORMAT.read(data, _Document))
+    except PARSE_ERRORS as error:
         raise _malformed(str(error)) from None
+
+
+def stored_encoding(encoding: Encoding) -> dict[str, Any]:
+    return {"format": ENCODING_FORMAT.version, **msgspec.to_builtins(encoding)}
+
+
+def read_encoding(stored: dict[str, Any]) -> Encoding:
+    try:
+        encoding: Encoding = ENCODING_FORMAT.read({"format": 1} | stored, Encoding, msgspec.convert)
+    except msgspec.ValidationError as error:
+        raise InputError(f"the model's table encoding is damaged ({error}): fit it again") from None
+    return encoding
 
 
 def _model_of(document: _Document) -> Model:
@@ -111,6 +118,9 @@ def _model_of(document: _Document) -> Model:
     weights = np.array([component.weight for component in components])
     if abs(weights.sum() - 1) > 1e-3:
         raise _malformed(f"the weights sum to {weights.sum():g}, not 1")
+    encoding = None if document.encoding is None else read_encoding(document.encoding)
+    if encoding and (named := len(encoding.feature_names)) != features:
+        raise InputError(f"the model has {features} features but names {named}: fit it again")
     return Model(
         ids=ids,
         weights=weights,
@@ -131,7 +141,7 @@ def _model_of(document: _Document) -> Model:
         subspace=_matrix(document.subspace, features, "subspace"),
         version=document.version,
         training=document.training,
-        encoding=document.encoding,
+        encoding=encoding,
     )
 
 

@@ -8,31 +8,23 @@ import msgspec
 import numpy as np
 
 from ..errors import InputError
+from .formats import PARSE_ERRORS
 
 T = TypeVar("T")
 
 _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 
 
-class _Versioned(msgspec.Struct):
-    format: int
-
-
 def pack(value: object) -> bytes:
     return msgspec.msgpack.encode(value, enc_hook=_pack_array)
 
 
-def unpack(data: bytes | memoryview, kind: type[T]) -> T:
+def unpack(data: bytes | memoryview, type: type[T]) -> T:
     """The arrays of the result are read-only. Raises InputError unless the data is of that type."""
     try:
-        return msgspec.msgpack.decode(data, type=kind, dec_hook=_unpack_array)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        return msgspec.msgpack.decode(data, type=type, dec_hook=_unpack_array)
+    except PARSE_ERRORS as error:
         raise InputError(f"it is malformed: {error}") from error
-
-
-def format_of(data: bytes | memoryview) -> int:
-    """The `format` field of a packed value, whatever else it holds."""
-    return unpack(data, _Versioned).format
 
 
 def _pack_array(value: Any) -> Any:

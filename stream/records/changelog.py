@@ -11,12 +11,12 @@ from zlib import crc32
 
 import numpy as np
 
-from taskmix.state.errors import InputError
 from taskmix.state.inference.history import History
+from taskmix.state.storage.formats import Format
 
 from .topics import Outgoing, Topic
 
-FORMAT = 1
+FORMAT = Format("the changelog")
 PART_BYTES = 900_000  # leaves room in a record for the longest key
 
 _MAGIC = b"tmxgrow"
@@ -27,7 +27,7 @@ _PART_MARK = b"\xff"  # never in UTF-8
 
 def encode_history(history: History, now: float) -> bytes:
     header = _HEADER.pack(
-        _MAGIC, FORMAT, now, history.features, len(history.table), history.folded, history.seen
+        _MAGIC, FORMAT.version, now, history.features, len(history.table), history.folded, history.seen
     )
     return header + history.table.astype("<f8", copy=False).tobytes()
 
@@ -83,15 +83,13 @@ class ChangelogReader:
         """The encoded history. A newer format is an `InputError`: skipping it would lose the task's rows."""
         if len(value) < _HEADER.size or not value.startswith(_MAGIC):
             raise Damaged("it is no growing task")
-        _, version, _, features, rows, folded, _ = _HEADER.unpack_from(value)
-        if version > FORMAT:
-            raise InputError(
-                f"the changelog holds format {version}, and this release reads {FORMAT}: upgrade taskmix"
-            )
         parts = [value]
         while part := self._parts.pop(_part_key(key, len(parts)), None):
             parts.append(part)
-        whole = b"".join(parts)
+        if not (version := value[len(_MAGIC)]):
+            raise Damaged("it has no format")
+        whole = FORMAT.upgraded(b"".join(parts), version)
+        _, _, _, features, rows, folded, _ = _HEADER.unpack_from(whole)
         data = whole[:-_CHECKSUM_BYTES]
         if _checksum(data) != whole[-_CHECKSUM_BYTES:]:
             raise Damaged("its checksum is wrong")

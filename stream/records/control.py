@@ -10,10 +10,11 @@ from typing import Annotated
 import msgspec
 
 from taskmix.state.errors import InputError
+from taskmix.state.storage.formats import PARSE_ERRORS, Format
 
 from .topics import Outgoing, Topic
 
-FORMAT = 1
+FORMAT = Format("the control record")
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 
@@ -38,20 +39,20 @@ class Sampling(msgspec.Struct, frozen=True, tag="sampling"):
     features: Count  # tasks with another number of features have no threshold
     light: Admission
     heavy: Admission
-    format: int = FORMAT
+    format: int = FORMAT.version
 
 
 class Rollback(msgspec.Struct, frozen=True, tag="rollback"):
     """An order to publish this version again, and then nothing until a release."""
 
     version: Count
-    format: int = FORMAT
+    format: int = FORMAT.version
 
 
 class Release(msgspec.Struct, frozen=True, tag="release"):
     """An order to publish refits again."""
 
-    format: int = FORMAT
+    format: int = FORMAT.version
 
 
 class Ledger(msgspec.Struct, frozen=True, tag="ledger"):
@@ -61,14 +62,10 @@ class Ledger(msgspec.Struct, frozen=True, tag="ledger"):
     next_id: Count = 0  # no kind has ever had this id, or a higher one
     held: Count | None = None  # the version that a rollback restored, until it is released
     next_order: Count = 0  # orders before this offset of the control topic have been dealt with
-    format: int = FORMAT
+    format: int = FORMAT.version
 
 
 Control = Sampling | Rollback | Release | Ledger
-
-
-class _Versioned(msgspec.Struct):
-    format: int
 
 
 def encode_control(message: Control) -> Outgoing:
@@ -78,10 +75,8 @@ def encode_control(message: Control) -> Outgoing:
 
 def decode_control(value: bytes) -> Control:
     try:
-        if (found := msgspec.json.decode(value, type=_Versioned).format) > FORMAT:
-            raise InputError(f"it has format {found}, and this release reads {FORMAT}: upgrade taskmix")
-        message: Control = msgspec.json.decode(value, type=Control)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        message: Control = FORMAT.read(value, Control)
+    except PARSE_ERRORS as error:
         raise InputError(f"it is no control record: {error}") from error
     return message
 

@@ -8,10 +8,11 @@ from typing import Annotated
 import msgspec
 
 from taskmix.state.errors import InputError
+from taskmix.state.storage.formats import PARSE_ERRORS, Format
 
 from .topics import MAX_RECORD_BYTES
 
-FORMAT = 1
+FORMAT = Format("the part")
 # Room for a record's key, and for a part's other fields.
 WHOLE_BYTES = MAX_RECORD_BYTES - 1_000
 PART_BYTES = WHOLE_BYTES // 4 * 3  # base64 writes 3 bytes as 4
@@ -37,7 +38,9 @@ def split(value: bytes) -> list[bytes]:
         return [value]
     starts, whole = range(0, len(value), PART_BYTES), _digest(value)
     return [
-        msgspec.json.encode(Part(FORMAT, whole, index, len(starts), value[start : start + PART_BYTES]))
+        msgspec.json.encode(
+            Part(FORMAT.version, whole, index, len(starts), value[start : start + PART_BYTES])
+        )
         for index, start in enumerate(starts)
     ]
 
@@ -68,11 +71,9 @@ class Joiner(msgspec.Struct):
 
 def _decode(value: bytes) -> Part:
     try:
-        part = msgspec.json.decode(value, type=Part)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        part: Part = FORMAT.read(value, Part)
+    except PARSE_ERRORS as error:
         raise InputError(f"it is a malformed part: {error}") from error
-    if part.format > FORMAT:
-        raise InputError(f"it is a part of format {part.format}, and we read {FORMAT}: upgrade taskmix")
     return part
 
 

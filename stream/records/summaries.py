@@ -14,13 +14,14 @@ import numpy as np
 from taskmix.state.errors import InputError
 from taskmix.state.online.drift_alarm import Scores
 from taskmix.state.online.statistics import Statistics
-from taskmix.state.storage.packing import format_of, pack, unpack
+from taskmix.state.storage.formats import Format
+from taskmix.state.storage.packing import pack, unpack
 from taskmix.state.tasks import Floats, Ints, Tasks
 
 from .parts import split
 from .topics import Outgoing, Topic
 
-FORMAT = 1
+FORMAT = Format("the summary")
 # Far beyond any real commit, and small enough that one record can't overflow the trainer's counts.
 MAX_TASKS = 10**9
 # Sums of products of values that were clipped to 1e60; what is larger would overflow when merged.
@@ -62,9 +63,7 @@ def encode_summary(topic: Topic, key: bytes, summary: Summary) -> list[Outgoing]
 
 def decode_summary(value: bytes) -> Summary:
     """Raises InputError unless every array has its right shape and finite values."""
-    if (found := format_of(value)) > FORMAT:
-        raise InputError(f"it has format {found}, and this release reads {FORMAT}: upgrade taskmix")
-    summary = unpack(value, Summary)
+    summary: Summary = FORMAT.read(value, Summary, unpack)
     features = summary.features
     if (scores := summary.scores) is not None:
         _check("scores", np.array(scores.tasks), (), 0, summary.tasks)

@@ -6,10 +6,11 @@ import logging
 import secrets
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 
+from taskmix.state.features.encoding import Encoding
 from taskmix.state.model.kinds import Model
 from taskmix.state.online.learner import Learner, Learning
 from taskmix.state.online.refit import Job, Outcome, Verdict
@@ -92,7 +93,7 @@ class Trainer:
         refit_seconds: float | None = None,
         initial: Model | None = None,
         secret: bytes | None = None,
-        encoding: dict[str, Any] | None = None,
+        encoding: Encoding | None = None,
     ) -> None:
         self._settings, self._refit_seconds = settings, refit_seconds
         self._initial, self._secret, self._encoding = initial, secret, encoding

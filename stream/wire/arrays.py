@@ -12,7 +12,7 @@ import numpy as np
 
 from taskmix.state.tasks import Floats, Mask
 
-Buffer = bytes | memoryview
+from .codec import Buffer
 
 NUMBER_BYTES = 9
 _FLOAT64 = 0xCB

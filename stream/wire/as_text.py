@@ -6,18 +6,16 @@ import json
 from itertools import pairwise
 from typing import Any
 
-import msgspec
-
 from taskmix.state.errors import InputError
+from taskmix.state.storage.formats import PARSE_ERRORS
 
+from .codec import MSGPACK
 from .packed import decode_packed
-from .parsing import PARSE_ERRORS, encoding_of
-from .requests import Encoding
 
 
 def as_text(value: bytes) -> str:
     """Msgpack becomes JSON. Anything else stays as it is, with bytes that are not UTF-8 as escapes."""
-    if value and encoding_of(value) is Encoding.MSGPACK:
+    if value and MSGPACK.recognises(value):
         try:
             return json.dumps(_fields(value), default=repr, ensure_ascii=False)
         except (*PARSE_ERRORS, TypeError):
@@ -29,7 +27,7 @@ def _fields(value: bytes) -> Any:
     try:
         batch = decode_packed(value)
     except InputError:
-        return msgspec.msgpack.decode(value)
+        return MSGPACK.decode(value)
     tasks, queries = batch.tasks, batch.queries
     spans = zip(batch.ids, pairwise(tasks.offsets), pairwise(queries.offsets), strict=True)
     fields = [

@@ -9,13 +9,14 @@ import msgspec
 import numpy as np
 
 from taskmix.state.errors import InputError
+from taskmix.state.storage.formats import PARSE_ERRORS
 
 from ..records.topics import MAX_RECORD_BYTES
+from .codec import MSGPACK, Form, codec_of
 from .decoding import decode
 from .packed import encode_packed
-from .parsing import PARSE_ERRORS, encoding_of
 from .refusals import MAX_BATCH_TASKS
-from .requests import Encoding, Requests
+from .requests import Requests
 
 PACKED_TASKS = 200  # in a packed batch by default: beyond this, the cost of a message is already negligible
 _BATCH_BYTES = MAX_RECORD_BYTES - 2 * MAX_BATCH_TASKS  # leaves room for a batch's own punctuation
@@ -36,12 +37,6 @@ class _Head(msgspec.Struct):
     tasks: list[msgspec.Raw] | None = None
 
 
-_HEADS = {
-    Encoding.JSON: msgspec.json.Decoder(_Head).decode,
-    Encoding.MSGPACK: msgspec.msgpack.Decoder(_Head).decode,
-}
-
-
 class Poster:
     """A task that travels alone has its id as its key. An append or a forget always travels alone.
 
@@ -50,12 +45,12 @@ class Poster:
     """
 
     def __init__(self, encoding: str = "json", batch: int | None = None) -> None:
-        if encoding not in list(Encoding):
-            raise InputError(f"the encoding is {encoding!r}: use one of {', '.join(Encoding)}")
+        if encoding not in list(Form):
+            raise InputError(f"the encoding is {encoding!r}: use one of {', '.join(Form)}")
         if batch is not None and not 1 <= batch <= MAX_BATCH_TASKS:
             raise InputError(f"a batch of {batch} tasks is not possible: use 1 to {MAX_BATCH_TASKS}")
-        self._packed = encoding == Encoding.PACKED
-        self.unpacked = Encoding.JSON if encoding == Encoding.JSON else Encoding.MSGPACK
+        self._packed = encoding == Form.PACKED
+        self.unpacked = Form.JSON if encoding == Form.JSON else Form.MSGPACK
         self._most = batch or (PACKED_TASKS if self._packed else 1)
         self._waiting: list[Message] = []
         self._waiting_bytes = 0
@@ -63,9 +58,10 @@ class Poster:
     def add(self, place: int, value: bytes) -> Iterator[Message]:
         """The messages that are ready once this task, in JSON or in the `unpacked` encoding, is added."""
         try:
-            head = _HEADS[encoding_of(value)](value)
-            if self.unpacked is not encoding_of(value) and self.unpacked is Encoding.MSGPACK:
-                value = msgspec.msgpack.encode(msgspec.json.decode(value))
+            codec = codec_of(value)
+            head = codec.decode(value, _Head)
+            if codec is not MSGPACK and self.unpacked is Form.MSGPACK:
+                value = MSGPACK.encode(codec.decode(value))
         except (*PARSE_ERRORS, OverflowError) as error:
             problems = decode([value]).refusals
             yield Message(None, value, 1, place, str(error) if problems else None)
@@ -95,10 +91,8 @@ class Poster:
             for group in decoded.groups:
                 yield from _pack(group, waiting)
         else:
-            encode = msgspec.json.encode if self.unpacked is Encoding.JSON else msgspec.msgpack.encode
-            yield Message(
-                None, encode({"tasks": list(map(msgspec.Raw, values))}), len(values), waiting[0].place
-            )
+            batch = self.unpacked.codec.encode({"tasks": list(map(msgspec.Raw, values))})
+            yield Message(None, batch, len(values), waiting[0].place)
 
 
 def _pack(group: Requests, sources: list[Message]) -> Iterator[Message]:

@@ -10,12 +10,12 @@ import numpy as np
 
 from taskmix.state.tasks import Rows, Tasks, offsets_of
 
-from .arrays import Buffer, read_numbers, read_rows
+from .arrays import read_numbers, read_rows
+from .codec import Buffer, Form, codec_of
 from .packed import decode_packed, encode_packed
 from .parsing import (
     Draft,
     check_numbers,
-    encoding_of,
     parse_json,
     parse_msgpack,
     parse_msgpack_fully,
@@ -28,9 +28,9 @@ from .refusals import (
     too_large,
     wrong_features,
 )
-from .requests import Encoding, Requests
+from .requests import Requests
 
-_PARSERS = {Encoding.JSON: parse_json, Encoding.MSGPACK: parse_msgpack}
+_PARSERS = {Form.JSON: parse_json, Form.MSGPACK: parse_msgpack}
 
 
 @dataclass(eq=False)
@@ -39,7 +39,7 @@ class Decoded:
 
     groups: list[Requests] = field(default_factory=list)  # by features; packed tasks have groups of their own
     refusals: list[Refusal] = field(default_factory=list)
-    encodings: dict[int, Encoding] = field(default_factory=dict)  # of each message that could be parsed
+    forms: dict[int, Form] = field(default_factory=dict)  # of each message that could be parsed
     batches: dict[int, list[Buffer] | Requests] = field(default_factory=dict)  # the tasks as they came
 
     def original(self, message: int, index: int) -> bytes:
@@ -98,28 +98,26 @@ def _parse(value: bytes | None, message: int, decoded: Decoded) -> Sequence[Draf
         raise Refusal(Reason.EMPTY, f'the value is {what}: send a task, or "forget": true to delete one')
     if len(value) > MAX_MESSAGE_BYTES:
         raise too_large("bytes in a message", len(value), MAX_MESSAGE_BYTES, "send smaller messages")
-    encoding = encoding_of(value)
-    parsed = _PARSERS[encoding](value)
+    form = Form(codec_of(value).name)
+    parsed = _PARSERS[form](value)
     drafts: Sequence[Draft] = ()
     if isinstance(parsed, Draft):
         parsed.message = message
         drafts = (parsed,)
     elif isinstance(parsed, list):
-        drafts = _parse_batch(parsed, encoding, message, decoded.refusals)
+        drafts = _parse_batch(parsed, form, message, decoded.refusals)
         decoded.batches[message] = parsed
     else:
-        decoded.batches[message], encoding = decode_packed(value, message), Encoding.PACKED
-    decoded.encodings[message] = encoding
+        decoded.batches[message], form = decode_packed(value, message), Form.PACKED
+    decoded.forms[message] = form
     return drafts
 
 
-def _parse_batch(
-    tasks: list[Buffer], encoding: Encoding, message: int, refusals: list[Refusal]
-) -> list[Draft]:
+def _parse_batch(tasks: list[Buffer], form: Form, message: int, refusals: list[Refusal]) -> list[Draft]:
     drafts, refused, numbers = [], [], 0
     for index, task in enumerate(tasks):
         try:
-            draft = _member(_PARSERS[encoding](task))
+            draft = _member(_PARSERS[form](task))
         except Refusal as refusal:
             refused.append(refusal.at(message, index))
             continue

@@ -10,13 +10,15 @@ import numpy as np
 from msgspec import Meta, Struct
 from numpy.typing import ArrayLike, NDArray
 
+from taskmix.state.errors import InputError
+from taskmix.state.storage.formats import PARSE_ERRORS, Format
 from taskmix.state.tasks import Rows, Tasks, offsets_of
 
-from .parsing import PARSE_ERRORS, TaskId, check_numbers, explain
+from .parsing import TaskId, check_numbers, explain
 from .refusals import MAX_BATCH_TASKS, MAX_FEATURES, MAX_ROWS, Reason, Refusal, too_large
 from .requests import Requests
 
-PACKED_VERSION = 1
+FORMAT = Format("the packed layout")
 COUNT, FLOAT = "<u4", "<f8"
 _FLOATS = {"float64": FLOAT, "float32": "<f4"}
 
@@ -45,12 +47,12 @@ def binary(values: ArrayLike, dtype: str) -> memoryview:
     return np.ascontiguousarray(values, dtype).reshape(-1).view(np.uint8).data
 
 
-def check_version(value: bytes) -> None:
-    if (version := _read_version(value).packed) != PACKED_VERSION:
-        raise Refusal(
-            Reason.BAD_FIELD,
-            f"packed is {version}, and this release reads layout {PACKED_VERSION}: upgrade taskmix",
-        )
+def upgraded(value: bytes) -> bytes:
+    """A packed batch or reply, in the present layout."""
+    try:
+        return FORMAT.upgraded(value, _read_version(value).packed)
+    except InputError as error:
+        raise Refusal(Reason.BAD_FIELD, str(error)) from None
 
 
 def encode_packed(ids: Sequence[str], tasks: Tasks, queries: Rows) -> bytes:
@@ -58,7 +60,7 @@ def encode_packed(ids: Sequence[str], tasks: Tasks, queries: Rows) -> bytes:
     narrow = all(array.dtype == np.float32 for array in (tasks.x, tasks.y, queries.x))
     dtype: Literal["float64", "float32"] = "float32" if narrow else "float64"
     batch = _Batch(
-        packed=PACKED_VERSION,
+        packed=FORMAT.version,
         task_ids=list(ids),
         features=tasks.features,
         dtype=dtype,
@@ -74,8 +76,7 @@ def encode_packed(ids: Sequence[str], tasks: Tasks, queries: Rows) -> bytes:
 def decode_packed(value: bytes, message: int = 0) -> Requests:
     """The tasks of a packed batch, as read-only views of `value`. They may hold NaN or infinity."""
     try:
-        check_version(value)
-        batch = _read_batch(value)
+        batch = _read_batch(upgraded(value))
     except PARSE_ERRORS as error:
         raise explain(error) from None
     count, features, dtype = len(batch.task_ids), batch.features, _FLOATS[batch.dtype]

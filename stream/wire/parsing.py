@@ -9,7 +9,10 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta, Raw, Struct
 
-from .arrays import NUMBER_BYTES, Buffer, opened, row_bytes
+from taskmix.state.storage.formats import PARSE_ERRORS
+
+from .arrays import NUMBER_BYTES, opened, row_bytes
+from .codec import Buffer
 from .refusals import (
     ALONE,
     MAX_BATCH_TASKS,
@@ -22,12 +25,10 @@ from .refusals import (
     not_finite,
     too_large,
 )
-from .requests import Encoding
 
 TaskId = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARACTERS)]
 _Matrix = Annotated[list[Annotated[list[float], Meta(max_length=MAX_FEATURES)]], Meta(max_length=MAX_ROWS)]
 _NO_ROWS = Raw(b"\x90")
-_MSGPACK_MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 
 # Python's json module writes these words, though they are not JSON. Numbers that overflow stand in for them
 # while a value is parsed, so that they spoil only their own task and the error names their place.
@@ -81,13 +82,6 @@ _split_rows = msgspec.msgpack.Decoder(Annotated[list[Raw], Meta(max_length=MAX_R
 _read_msgpack = msgspec.msgpack.Decoder(_Typed).decode
 _read_json = msgspec.json.Decoder(_Typed).decode
 _pack = msgspec.msgpack.Encoder().encode
-
-PARSE_ERRORS = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
-
-
-def encoding_of(value: Buffer) -> Encoding:
-    """JSON or msgpack, by the first byte."""
-    return Encoding.MSGPACK if value[0] in _MSGPACK_MAPS else Encoding.JSON
 
 
 def parse_msgpack(value: Buffer) -> Draft | list[Buffer] | Packed:

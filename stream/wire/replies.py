@@ -14,21 +14,16 @@ from msgspec import Raw, Struct
 
 from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import Model
-from taskmix.state.tasks import Floats, Mask, Rows, offsets_of
+from taskmix.state.storage.formats import PARSE_ERRORS
+from taskmix.state.tasks import Floats, Ints, Mask, Rows, offsets_of
 
-from .packed import COUNT, FLOAT, PACKED_VERSION, binary, check_version
-from .parsing import PARSE_ERRORS, encoding_of
-from .requests import Encoding
+from .codec import MSGPACK, Form, codec_of
+from .packed import COUNT, FLOAT, FORMAT, binary, upgraded
 
 if TYPE_CHECKING:
     from taskmix.state.inference.prediction import Answers
 
 _BATCH_FRAMING = 32  # the bytes of a batch's reply that belong to none of its predictions
-_ENCODERS = {Encoding.JSON: msgspec.json.Encoder().encode, Encoding.MSGPACK: msgspec.msgpack.Encoder().encode}
-_DECODERS = {
-    Encoding.JSON: msgspec.json.Decoder(dict[str, Any]).decode,
-    Encoding.MSGPACK: msgspec.msgpack.Decoder(dict[str, Any]).decode,
-}
 
 
 class Prediction(Struct, gc=False, omit_defaults=True):
@@ -51,7 +46,7 @@ class Prediction(Struct, gc=False, omit_defaults=True):
 class PackedReply(Struct):
     """The reply to a packed batch. With its defaults, it answers no task."""
 
-    packed: int = PACKED_VERSION
+    packed: int = FORMAT.version
     task_ids: list[str] = []
     model_version: int = 0
     features: int = 0
@@ -76,17 +71,19 @@ class Replies:
     queries: Rows
     heavy: Mask  # (tasks,)
     model: Model | None
-    rows: Sequence[int] | None = None  # (tasks,): for growing tasks, how many each has been sent
+    rows: Ints | None = None  # (tasks,): for growing tasks, how many each has been sent
 
     def predictions(self) -> list[Prediction]:
         predictions = _unpacked(self._pack(0, len(self.ids)))
-        for prediction, rows in zip(predictions, self.rows or (), strict=False):
+        for prediction, rows in zip(
+            predictions, () if self.rows is None else self.rows.tolist(), strict=False
+        ):
             prediction.rows = rows
         return predictions
 
     def packed(self, start: int, stop: int, room: int) -> list[bytes]:
         """The packed reply to these tasks, in as many parts as it takes for each to fit in `room` bytes."""
-        value = _ENCODERS[Encoding.MSGPACK](self._pack(start, stop))
+        value = MSGPACK.encode(self._pack(start, stop))
         if len(value) <= room or stop - start <= 1:
             return [value]
         middle = (start + stop) // 2
@@ -119,15 +116,15 @@ class Replies:
         )
 
 
-def encode_prediction(prediction: Prediction, encoding: Encoding = Encoding.JSON) -> bytes:
-    return _ENCODERS[encoding](prediction)
+def encode_prediction(prediction: Prediction, form: Form = Form.JSON) -> bytes:
+    return form.codec.encode(prediction)
 
 
-def encode_predictions(predictions: Sequence[Prediction], encoding: Encoding, room: int) -> list[bytes]:
+def encode_predictions(predictions: Sequence[Prediction], form: Form, room: int) -> list[bytes]:
     """The reply to a batch, in as many parts as it takes for each to fit in `room` bytes."""
-    if encoding == Encoding.PACKED:  # none of its tasks could be answered
-        return [_ENCODERS[Encoding.MSGPACK](PackedReply())]
-    encode = _ENCODERS[encoding]
+    if form == Form.PACKED:  # none of its tasks could be answered
+        return [MSGPACK.encode(PackedReply())]
+    encode = form.codec.encode
     parts: list[list[Raw]] = [[]]
     size = _BATCH_FRAMING
     for item in map(encode, predictions):
@@ -144,10 +141,9 @@ def decode_predictions(value: bytes | None) -> list[dict[str, Any]]:
     if not value:
         raise InputError("a reply is empty: only taskmix should write to the predictions topic")
     try:
-        message = _DECODERS[encoding_of(value)](value)
+        message = codec_of(value).decode(value, dict[str, Any])
         if "packed" in message:
-            check_version(value)
-            predictions = _unpacked(msgspec.msgpack.decode(value, type=PackedReply))
+            predictions = _unpacked(MSGPACK.decode(upgraded(value), PackedReply))
         else:
             predictions = msgspec.convert(message.get("predictions", [message]), list[Prediction])
     except InputError:

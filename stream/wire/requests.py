@@ -4,19 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import StrEnum
 
 import numpy as np
 
 from taskmix.state.tasks import Ints, Mask, Rows, Tasks, offsets_of
 
 from .refusals import Refusal
-
-
-class Encoding(StrEnum):
-    JSON = "json"
-    MSGPACK = "msgpack"
-    PACKED = "packed"  # always a batch
 
 
 @dataclass(frozen=True, eq=False)

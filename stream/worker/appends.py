@@ -72,16 +72,11 @@ class Grown:
         return np.arange(len(tasks.y)) >= (tasks.offsets[1:] - self.added)[tasks.owner]
 
 
-class Appends:
-    def __init__(self, settings: Settings) -> None:
-        self.homes, self.store = Homes(), Store(settings.grow)
-        # A task must show the trainer that it is heavy by its whole rows.
-        self._window = max(settings.grow.window_rows, settings.fit.heavy_rows)
-
-    def route(self, requests: Requests, outbox: Outbox) -> list[Step]:
-        """The steps to take here. The other messages are refused, or forwarded to their task's home."""
-        table = np.column_stack([requests.tasks.x, requests.tasks.y])
-        steps = []
+def steps_of(requests: Requests) -> list[Step]:
+    """On partition 0, until they are routed."""
+    table = np.column_stack([requests.tasks.x, requests.tasks.y])
+    return [
+        Step(message, task_id, 0, table[slice(*rows)], requests.queries.x[slice(*queries)], append, forget)
         for task_id, message, rows, queries, append, forget in zip(
             requests.ids,
             requests.messages.tolist(),
@@ -90,18 +85,32 @@ class Appends:
             requests.append.tolist(),
             requests.forget.tolist(),
             strict=True,
-        ):
-            record, key = outbox.records[message], task_id.encode()
+        )
+    ]
+
+
+def route(requests: Requests, homes: Homes, outbox: Outbox) -> list[Step]:
+    """The steps to take here. The other messages are refused, or forwarded to their task's home."""
+    steps = []
+    for step in steps_of(requests):
+        record, key = outbox.records[step.message], step.task_id.encode()
+        try:
             if record.key != key:
-                outbox.refuse(_wrong_key(record.key).at(message))
-            elif (home := self.homes.of(key)) == record.partition:
-                query = requests.queries.x[slice(*queries)]
-                steps.append(Step(message, task_id, home, table[slice(*rows)], query, append, forget))
-            elif home < self.homes.partitions:
-                outbox.forward(message, home)
+                raise _wrong_key(record.key)
+            if (home := homes.of(key)) == record.partition:
+                steps.append(step._replace(partition=home))
             else:
-                outbox.refuse(_no_home(home, self.homes.partitions).at(message))
-        return steps
+                outbox.forward(step.message, homes.reachable(home))
+        except Refusal as refusal:
+            outbox.refuse(refusal.at(step.message))
+    return steps
+
+
+class Appends:
+    def __init__(self, settings: Settings, store: Store) -> None:
+        self.store = store
+        # A task must show the trainer that it is heavy by its whole rows.
+        self._window = max(settings.grow.window_rows, settings.fit.heavy_rows)
 
     def apply(
         self, steps: Sequence[Step], features: int | None, now: float
@@ -142,14 +151,6 @@ class Appends:
 def _wrong_key(key: bytes | None) -> Refusal:
     found = "the record has no key" if key is None else "the record's key is not the task_id"
     return Refusal(Reason.APPEND_KEY, f"{found}: to append or forget, set the key to the task_id in UTF-8")
-
-
-def _no_home(home: int, partitions: int) -> Refusal:
-    return Refusal(
-        Reason.PARTITION,
-        f"the task is held on partition {home}, but the tasks topic has {partitions} partitions: "
-        "give it as many as it had before, then redrive",
-    )
 
 
 def _other_features(sent: int, held: int) -> Refusal:

@@ -92,12 +92,12 @@ class Collector:
         for features in self._widths():
             summaries = [increment.summary() for increment in self._increments[features].values()]
             if light := self._admitted(features, heavy=False):
-                last = summaries.pop() if summaries else Summary(FORMAT, features)
+                last = summaries.pop() if summaries else Summary(FORMAT.version, features)
                 summaries.append(amend(last, candidates=_candidates(light)))
             for summary in summaries:
                 records += encode_summary(Topic.SUMMARIES, SUMMARY_KEY, summary)
             for name, offer in self._admitted(features, heavy=True).items():
-                summary = Summary(FORMAT, features, candidates=_candidates({name: offer}))
+                summary = Summary(FORMAT.version, features, candidates=_candidates({name: offer}))
                 records += encode_summary(Topic.RECLUSTER, _key(name), summary)
         self._increments.clear()
         self._offers.clear()
@@ -108,9 +108,11 @@ class Collector:
         """Each topic feeds one reservoir, and carries that reservoir's deletions in order."""
         if not self._forgotten:
             return []
-        records = encode_summary(Topic.SUMMARIES, SUMMARY_KEY, Summary(FORMAT, forgotten=self._forgotten))
+        records = encode_summary(
+            Topic.SUMMARIES, SUMMARY_KEY, Summary(FORMAT.version, forgotten=self._forgotten)
+        )
         for name in self._forgotten:
-            records += encode_summary(Topic.RECLUSTER, _key(name), Summary(FORMAT, forgotten=[name]))
+            records += encode_summary(Topic.RECLUSTER, _key(name), Summary(FORMAT.version, forgotten=[name]))
         return records
 
     def _widths(self) -> list[int]:

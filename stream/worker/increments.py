@@ -41,10 +41,12 @@ class Increment:
 
     def summary(self) -> Summary:
         if (model := self.model) is None:
-            return Summary(FORMAT, self.features, self.tasks)
+            return Summary(FORMAT.version, self.features, self.tasks)
         if not self._smaller_as_rows(model):
             self._fold(model)
-            return Summary(FORMAT, self.features, self.tasks, model.version, self._scores, self._statistics)
+            return Summary(
+                FORMAT.version, self.features, self.tasks, model.version, self._scores, self._statistics
+            )
         tasks, posterior, shares = self._joined()
         filled = tasks.sizes > 0
         outlier = posterior.outlier[filled]
@@ -52,7 +54,7 @@ class Increment:
             tasks.take(filled), shares[filled], model.ids, posterior.probabilities[filled], outlier
         )
         scores = Scores.of(model, outlier)
-        return Summary(FORMAT, self.features, self.tasks, model.version, scores, classified=rows)
+        return Summary(FORMAT.version, self.features, self.tasks, model.version, scores, classified=rows)
 
     def _smaller_as_rows(self, model: Model) -> bool:
         numbers = self._rows * (self.features + 1) + self.tasks * (model.kinds + 3)

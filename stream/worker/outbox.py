@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..records.topics import MAX_RECORD_BYTES, Incoming, Outgoing, Topic
+from ..wire.codec import Form
 from ..wire.deadletters import dead_letter, envelope_bytes
 from ..wire.decoding import decode
 from ..wire.refusals import (
@@ -18,7 +19,7 @@ from ..wire.refusals import (
     too_large,
 )
 from ..wire.replies import Prediction, Replies, encode_prediction, encode_predictions
-from ..wire.requests import Encoding, Requests
+from ..wire.requests import Requests
 from .counts import Tally
 
 
@@ -50,8 +51,8 @@ class Outbox:
         self._tally.tasks.update(light=len(requests) - heavy, heavy=heavy)
         if posterior is not None:
             self._tally.outlier_tasks += int(np.sum(posterior.outlier > 0.5))
-        encodings = self._decoded.encodings
-        if encodings[int(requests.messages[0])] is Encoding.PACKED:
+        forms = self._decoded.forms
+        if forms[int(requests.messages[0])] is Form.PACKED:
             messages, starts, counts = np.unique(requests.messages, return_index=True, return_counts=True)
             for message, start, count in zip(
                 messages.tolist(), starts.tolist(), counts.tolist(), strict=True
@@ -62,7 +63,7 @@ class Outbox:
         places = zip(requests.messages.tolist(), requests.indices.tolist(), strict=True)
         for (message, index), prediction in zip(places, replies.predictions(), strict=True):
             if index == ALONE:
-                self._reply(message, encode_prediction(prediction, encodings[message]))
+                self._reply(message, encode_prediction(prediction, forms[message]))
             else:
                 self._members[message][index] = prediction
 
@@ -71,7 +72,7 @@ class Outbox:
             if not self._outgoing[message]:
                 predictions = [prediction for _, prediction in sorted(self._members[message].items())]
                 for value in encode_predictions(
-                    predictions, self._decoded.encodings[message], self._room(message)
+                    predictions, self._decoded.forms[message], self._room(message)
                 ):
                     self._reply(message, value)
         for refusal in sorted(self._refusals, key=lambda refusal: refusal.index):

@@ -9,6 +9,7 @@ from __future__ import annotations
 import struct
 
 from ..records.topics import Incoming, Outgoing, Topic
+from ..wire.refusals import Reason, Refusal
 
 # The count is in the key, so compaction keeps each one; should two workers pin at once, the lower counts.
 PIN_PREFIX = b"homes/"
@@ -37,6 +38,16 @@ class Homes:
                 Outgoing(Topic.CONTROL, b"%s%d" % (PIN_PREFIX, self._pinned), _PIN_VALUE, (), 0)
             )
         return (murmur2(key) & 0x7FFFFFFF) % self._pinned if self._pinned > 1 else 0
+
+    def reachable(self, home: int) -> int:
+        """The home, if a record can be sent there."""
+        if home >= self.partitions:
+            raise Refusal(
+                Reason.PARTITION,
+                f"the task is held on partition {home}, but the tasks topic has {self.partitions} "
+                "partitions: give it as many as it had before, then redrive",
+            )
+        return home
 
     def drain(self) -> list[Outgoing]:
         unsent, self._unsent = self._unsent, []

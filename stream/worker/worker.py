@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from operator import attrgetter
 from typing import TypeVar
 
 import numpy as np
 
-from taskmix.state.inference.prediction import Answers, predict
 from taskmix.state.model.kinds import Model
 
 from ..records.follower import Follower
@@ -19,10 +17,13 @@ from ..settings import Settings
 from ..wire.refusals import MAX_SERVED_QUERIES, Reason, Refusal, too_large, wrong_features
 from ..wire.replies import Replies
 from ..wire.requests import Requests
-from .appends import Appends, Grown, Step
+from .answering import answer
+from .appends import Appends, Grown, Step, route
 from .counts import Tally
 from .feedback import Feedback
 from .outbox import Outbox
+from .placement import Homes
+from .store import Store
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -41,7 +42,8 @@ class Worker:
     def __init__(self, settings: Settings) -> None:
         self.follower = Follower()
         self._settings = settings
-        self._appends = Appends(settings)
+        self._homes, self._store = Homes(), Store(settings.grow)
+        self._appends = Appends(settings, self._store)
         self._feedback = Feedback(settings, self.follower)
         self._tally = Tally()
         np.empty(REUSED_BYTES, np.uint8)
@@ -52,23 +54,23 @@ class Worker:
 
     @property
     def growing_tasks(self) -> int:
-        return len(self._appends.store)
+        return len(self._store)
 
     def follow(self, record: Incoming) -> None:
         """Take in a record of the models or the control topic."""
-        if not self._appends.homes.follow(record):
+        if not self._homes.follow(record):
             self.follower.follow(record)
 
     def assign(self, partition: int, partition_count: int) -> None:
         """Start on one of the tasks topic's partitions. Its changelog must be restored before its tasks."""
-        self._appends.homes.partitions = partition_count
+        self._homes.partitions = partition_count
         self.release(partition)
 
     def restore(self, record: Incoming) -> None:
-        self._appends.store.restore(record)
+        self._store.restore(record)
 
     def release(self, partition: int) -> None:
-        self._appends.store.release(partition)
+        self._store.release(partition)
 
     def process(self, records: Sequence[Incoming], now: float) -> list[Outgoing]:
         """Replies, dead letters and forwarded appends, in the order of the records."""
@@ -80,7 +82,7 @@ class Worker:
 
     def flush(self, now: float) -> tuple[list[Outgoing], Tally]:
         """What must be committed together with everything that `process` returned since the last flush."""
-        outgoing = self._appends.homes.drain() + self._appends.store.flush(now, self._tally)
+        outgoing = self._homes.drain() + self._store.flush(now, self._tally)
         outgoing += self._feedback.flush(self._tally)
         tally, self._tally = self._tally, Tally()
         return outgoing, tally
@@ -92,7 +94,7 @@ class Worker:
             growing = admitted.append | admitted.forget
             whole.append(admitted.take(~growing))
             if growing.any():
-                steps += self._appends.route(admitted.take(growing), outbox)
+                steps += route(admitted.take(growing), self._homes, outbox)
         steps.sort(key=attrgetter("message"))
         self._feedback.forget(steps)
         for requests in whole:
@@ -119,25 +121,27 @@ class Worker:
         return requests.take(asked <= MAX_SERVED_QUERIES)
 
     def _serve_whole(self, requests: Requests, outbox: Outbox) -> None:
-        def attempt(start: int, stop: int) -> tuple[int, tuple[Requests, Answers]]:
+        def attempt(start: int, stop: int) -> tuple[int, tuple[Requests, Replies]]:
             part = requests.take(np.arange(start, stop))
-            return stop, (part, self._answer(part))
+            return stop, (part, answer(self.model, part, self._settings))
 
         def give_up(task: int, refusal: Refusal) -> None:
             outbox.refuse(requests.refuse(task, refusal))
 
-        for part, answers in _isolated(len(requests), attempt, give_up):
-            heavy = part.tasks.sizes >= self._settings.fit.heavy_rows
-            outbox.answer(part, Replies(part.ids, answers, part.queries, heavy, self.model))
-            self._feedback.whole(part, answers.posterior)
+        for part, replies in _isolated(len(requests), attempt, give_up):
+            outbox.answer(part, replies)
+            self._feedback.whole(part, replies.answers.posterior)
 
     def _serve_growing(self, steps: list[Step], outbox: Outbox, now: float) -> None:
         features = self.model.features if self.model else None
 
-        def attempt(start: int, stop: int) -> tuple[int, list[tuple[Grown, Answers]]]:
-            with self._appends.store.all_or_nothing():
+        def attempt(start: int, stop: int) -> tuple[int, list[tuple[Grown, Replies]]]:
+            with self._store.all_or_nothing():
                 groups, refusals = self._appends.apply(steps[start:stop], features, now)
-                answered = [(grown, self._answer(grown.requests)) for grown in groups]
+                answered = [
+                    (grown, answer(self.model, grown.requests, self._settings, grown.seen))
+                    for grown in groups
+                ]
             for refusal in refusals:
                 outbox.refuse(refusal)
             return start + len(refusals) + sum(len(grown.steps) for grown in groups), answered
@@ -146,23 +150,9 @@ class Worker:
             outbox.refuse(refusal.at(steps[step].message))
 
         for answered in _isolated(len(steps), attempt, give_up):
-            for grown, answers in answered:
-                part, heavy = grown.requests, grown.seen >= self._settings.fit.heavy_rows
-                outbox.answer(
-                    part, Replies(part.ids, answers, part.queries, heavy, self.model, grown.seen.tolist())
-                )
-                self._feedback.grown(grown, answers.posterior)
-
-    def _answer(self, requests: Requests) -> Answers:
-        # With neither a model nor a row, the number of features is unknown, and there are no coefficients.
-        asked = requests if requests.features else requests.widened(1)
-        answers = predict(self.model, asked.tasks, asked.queries, self._settings.predict)
-        values = [answers.coefficients, answers.intercepts, answers.prediction, answers.lower, answers.upper]
-        if answers.posterior:
-            values += [answers.posterior.probabilities, answers.posterior.outlier]
-        if not all(np.isfinite(value).all() for value in values):
-            raise FloatingPointError("the answer is not finite")
-        return replace(answers, coefficients=answers.coefficients[:, : requests.features])
+            for grown, replies in answered:
+                outbox.answer(grown.requests, replies)
+                self._feedback.grown(grown, replies.answers.posterior)
 
 
 def _slices(records: Sequence[Incoming]) -> Iterator[Sequence[Incoming]]:

@@ -4,16 +4,10 @@ from __future__ import annotations
 
 import json
 import logging
-import re
 import sys
 from datetime import UTC, datetime
 
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
-
-
-def one_line(text: str) -> str:
-    """Spell out line breaks and terminal escapes, so that no text can forge a line or move a cursor."""
-    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
+from taskmix.state.wording import one_line
 
 
 class _Formatter(logging.Formatter):

@@ -20,8 +20,8 @@ from taskmix.state.errors import InputError
 from taskmix.stream.inprocess import InProcess
 from taskmix.stream.kafka.client.client import Client
 from taskmix.stream.settings import Settings
+from taskmix.stream.wire.codec import Form
 from taskmix.stream.wire.replies import decode_predictions
-from taskmix.stream.wire.requests import Encoding
 from taskmix.stream.wire.writing import encode_task
 
 Message = dict[str, Any]
@@ -51,7 +51,7 @@ class InMemory:
         self._driver = InProcess(Settings())
 
     def answer(self, tasks: Sequence[Message]) -> list[Message]:
-        replies = self._driver.send(encode_task(task, Encoding.MSGPACK) for task in tasks)
+        replies = self._driver.send(encode_task(task, Form.MSGPACK) for task in tasks)
         return [prediction for reply in replies for prediction in decode_predictions(reply.value)]
 
     def learn(self, seconds: float) -> None:

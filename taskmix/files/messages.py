@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from taskmix.files.lines import read_lines
 from taskmix.files.options import TableOptions, is_table
 from taskmix.files.output import StrPath
 from taskmix.files.source import OnProgress, open_source
 from taskmix.files.tables.grouping import Grouped, read_grouped
-from taskmix.state.features.encoding import TableEncoding
+from taskmix.state.features.encoding import Encoding
 from taskmix.stream.wire.writing import encode_task
 
 
@@ -20,7 +19,7 @@ class Messages:
     """A file's messages as JSON, each with the line on which it starts. They can be iterated once."""
 
     name: str  # the file's, for errors
-    encoding: dict[str, Any] | None  # for `Model.encoding`
+    encoding: Encoding | None  # for `Model.encoding`
     numbered: Iterator[tuple[int, bytes]]
 
     def __iter__(self) -> Iterator[tuple[int, bytes]]:
@@ -30,15 +29,15 @@ class Messages:
 def read_messages(
     path: StrPath,
     table: TableOptions,
-    encoding: dict[str, Any] | None = None,
+    encoding: Encoding | None = None,
     on_progress: OnProgress | None = None,
 ) -> Messages:
     """JSON Lines are streamed, unchecked. A table is read whole, and follows `encoding` if given."""
     source = open_source(path, on_progress)
     if not is_table(source, table):
         return Messages(source.name, encoding, read_lines(source, table.charset))
-    grouped = read_grouped(source, table, None if encoding is None else TableEncoding.from_stored(encoding))
-    return Messages(source.name, grouped.encoding.stored(), _encode(grouped, on_progress))
+    grouped = read_grouped(source, table, encoding)
+    return Messages(source.name, grouped.encoding, _encode(grouped, on_progress))
 
 
 def _encode(grouped: Grouped, on_progress: OnProgress | None) -> Iterator[tuple[int, bytes]]:

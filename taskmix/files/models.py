@@ -6,7 +6,6 @@ from taskmix.files.charsets import declared_charset
 from taskmix.files.output import StrPath, write_atomically
 from taskmix.files.source import open_source
 from taskmix.state.errors import InputError
-from taskmix.state.features.encoding import feature_names
 from taskmix.state.model.kinds import Model
 from taskmix.state.storage.model_file import decode_model, encode_model
 
@@ -19,12 +18,9 @@ def load_model(path: StrPath) -> Model:
     if charset := declared_charset(data, None):  # PowerShell's > writes UTF-16
         data = data.decode(charset, "replace").encode()
     try:
-        model = decode_model(data)
-        if (named := len(feature_names(model.encoding, model.features))) != model.features:
-            raise InputError(f"the model has {model.features} features but names {named}: fit it again")
+        return decode_model(data)
     except InputError as error:
         raise InputError(f"{source.name}: {error}") from None
-    return model
 
 
 def save_model(model: Model, path: StrPath) -> None:

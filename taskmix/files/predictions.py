@@ -1,4 +1,4 @@
-"""A file's tasks, answered from a model."""
+"""A table read for a model, and predictions written as a table."""
 
 from __future__ import annotations
 
@@ -11,16 +11,11 @@ from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
 from taskmix.files.tables.grouping import Grouped, read_grouped, warn_of_unknown_tasks
 from taskmix.state.errors import InputError
-from taskmix.state.features.encoding import TableEncoding, TextColumn, feature_names
+from taskmix.state.features.encoding import TextColumn
 from taskmix.state.features.spelling import name_key
-from taskmix.state.inference.history import History, stack_histories
-from taskmix.state.inference.prediction import predict
 from taskmix.state.model.kinds import Model
-from taskmix.state.options import PredictOptions
-from taskmix.state.tasks import Rows, Tasks
 from taskmix.state.wording import quote, quote_all
-from taskmix.stream.settings import GrowOptions
-from taskmix.stream.wire.replies import Prediction, Replies
+from taskmix.stream.wire.replies import Prediction
 from taskmix.stream.wire.requests import Requests
 
 log = logging.getLogger(__name__)
@@ -28,12 +23,12 @@ log = logging.getLogger(__name__)
 RESULT_COLUMNS = ("prediction", "lower", "upper", "component", "outlier")
 _BATCH_TASKS = 2000
 
-Answered = tuple[Rows, list[Prediction]]  # some tasks' queries, and the reply to each task
+Answered = tuple[Requests, list[Prediction]]
 
 
 def read_for_model(source: Source, options: TableOptions, model: Model) -> Grouped:
     """A table, encoded as the model's was. If the model has no names, numeric columns count in order."""
-    known = None if model.encoding is None else TableEncoding.from_stored(model.encoding)
+    known = model.encoding
     grouped = read_grouped(source, options, known)
     names = grouped.encoding.feature_names
     text = [column.name for column in grouped.encoding.columns if isinstance(column, TextColumn)]
@@ -61,40 +56,6 @@ def batches_of(grouped: Grouped) -> Iterator[Requests]:
         yield everything.take(np.arange(start, min(start + _BATCH_TASKS, len(everything))))
 
 
-def answer(
-    model: Model, batches: Iterable[Requests], options: PredictOptions, heavy_rows: int
-) -> Iterator[Answered]:
-    """An append is answered from all the rows of its id so far, as a worker would."""
-    held: dict[str, History] = {}
-    for requests in batches:
-        tasks, seen = _with_history(requests, held)
-        answers = predict(model, tasks, requests.queries, options)
-        heavy = tasks.sums(tasks.row_weights).round() >= heavy_rows
-        predictions = Replies(requests.ids, answers, requests.queries, heavy, model).predictions()
-        for task, rows in seen.items():
-            predictions[task].rows = rows
-        yield requests.queries, predictions
-
-
-def _with_history(requests: Requests, held: dict[str, History]) -> tuple[Tasks, dict[int, int]]:
-    """The tasks with what is `held` for them, and the number of rows that each growing one has had."""
-    tasks, nothing = requests.tasks, History(np.empty((0, requests.features + 1)))
-    grown: dict[int, History] = {}
-    for task in np.flatnonzero(requests.append | requests.forget).tolist():
-        task_id, rows = requests.ids[task], slice(*tasks.offsets[task : task + 2])
-        if requests.forget[task]:
-            held.pop(task_id, None)
-        grown[task] = held.get(task_id, nothing).extended(np.column_stack([tasks.x[rows], tasks.y[rows]]))
-        if requests.append[task]:
-            held[task_id] = grown[task].trimmed(GrowOptions.window_rows)
-    if not grown:
-        return tasks, {}
-    order = np.arange(len(tasks))
-    order[list(grown)] = len(tasks) + np.arange(len(grown))
-    both = Tasks.concatenate([tasks, stack_histories(list(grown.values()))])
-    return both.take(order), {task: history.seen for task, history in grown.items()}
-
-
 def _results(predictions: Iterable[Prediction]) -> Iterator[tuple[object, ...]]:
     for reply in predictions:
         for numbers in zip(reply.prediction, reply.lower, reply.upper, strict=True):
@@ -109,8 +70,9 @@ def _header(names: Sequence[str]) -> list[str]:
 
 def message_rows(model: Model, answered: Iterable[Answered]) -> Iterator[Sequence[object]]:
     """A header, then each query with its task and its results."""
-    yield _header(["task_id", *feature_names(model.encoding, model.features)])
-    for queries, predictions in answered:
+    yield _header(["task_id", *model.feature_names])
+    for requests, predictions in answered:
+        queries = requests.queries
         rows = zip(queries.owner.tolist(), queries.x.tolist(), _results(predictions), strict=True)
         yield from ((predictions[task].task_id, *x, *results) for task, x, results in rows)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from taskmix.files.options import TableOptions, is_table
 from taskmix.files.source import Source
 from taskmix.files.tables.grouping import read_grouped
 from taskmix.state.errors import InputError
+from taskmix.state.features.encoding import Encoding
 from taskmix.state.tasks import Tasks, offsets_of
 
 log = logging.getLogger(__name__)
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True, eq=False)
 class TrainingSet:
     tasks: Tasks  # each with at least one row
-    encoding: dict[str, Any] | None = None
+    encoding: Encoding | None = None
 
 
 def read_training(source: Source, options: TableOptions, skip_bad: bool = False) -> TrainingSet:
@@ -31,7 +31,7 @@ def read_training(source: Source, options: TableOptions, skip_bad: bool = False)
             log.info(
                 "%s: rows without a target are queries, so %s are not fitted", source.name, f"{queries:,}"
             )
-        found = TrainingSet(grouped.tasks, grouped.encoding.stored())
+        found = TrainingSet(grouped.tasks, grouped.encoding)
     else:
         found = TrainingSet(_read_messages(source, options.charset, skip_bad))
     if not len(found.tasks.y):

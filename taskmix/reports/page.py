@@ -10,7 +10,7 @@ import numpy as np
 
 from taskmix.reports.picture import colour_of, draw, plane_of
 from taskmix.reports.summary import describe_noise, describe_spread, shorten
-from taskmix.state.features.encoding import TableEncoding, TextColumn, feature_names
+from taskmix.state.features.encoding import Encoding, TextColumn
 from taskmix.state.model.kinds import Model
 from taskmix.state.wording import count
 
@@ -21,8 +21,8 @@ _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 
 def render(model: Model) -> str:
-    names = feature_names(model.encoding, model.features)
-    encoding = None if model.encoding is None else TableEncoding.from_stored(model.encoding)
+    names = model.feature_names
+    encoding = model.encoding
     about = f"{encoding.target} by {encoding.task}" if encoding else f"version {model.version}"
     title = escape(f"taskmix model: {shorten(about, 2 * _NAME_CHARACTERS)}")
     kinds = np.argsort(-model.weights, kind="stable").tolist()
@@ -141,7 +141,7 @@ def _coefficients(model: Model, kinds: list[int], names: list[str]) -> str:
     return html
 
 
-def _baselines(encoding: TableEncoding) -> str:
+def _baselines(encoding: Encoding) -> str:
     texts = [column for column in encoding.columns if isinstance(column, TextColumn)]
     baselines = ", ".join(_name(f"{column.name} = {column.levels[0] or '(empty)'}") for column in texts)
     return f"<p>Levels of text are compared with the most common one: {baselines}.</p>" if texts else ""

@@ -12,8 +12,8 @@ from urllib.request import ProxyHandler, build_opener
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from taskmix.cli.logs import one_line
 from taskmix.state.errors import InputError
+from taskmix.state.wording import one_line
 from taskmix.stream.kafka.client.status import Survey
 
 Status = dict[str, Any]

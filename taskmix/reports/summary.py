@@ -6,10 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from taskmix.cli.logs import one_line
-from taskmix.state.features.encoding import feature_names
 from taskmix.state.model.kinds import Model
-from taskmix.state.wording import count
+from taskmix.state.wording import count, one_line
 
 _STRONGEST = 3  # coefficients shown for each kind
 _NAME_CHARACTERS = 24
@@ -72,7 +70,7 @@ def summarise(model: Model) -> str:
 
 
 def _kinds(model: Model) -> list[str]:
-    names = [shorten(name, _NAME_CHARACTERS) for name in feature_names(model.encoding, model.features)]
+    names = [shorten(name, _NAME_CHARACTERS) for name in model.feature_names]
     rows = [["component", "weight", "noise", "intercept", "strongest coefficients"]]
     for kind in np.argsort(-model.weights, kind="stable"):
         own = model.coefficients[kind]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+
 import click
 
 from taskmix.cli.flags.declaring import flag, flags_of
@@ -12,12 +14,14 @@ from taskmix.files.jsonl import read_requests
 from taskmix.files.models import load_model
 from taskmix.files.options import TableOptions, is_table
 from taskmix.files.output import check_output, suffix_of, write_atomically
-from taskmix.files.predictions import answer, batches_of, message_rows, read_for_model, table_rows
+from taskmix.files.predictions import batches_of, message_rows, read_for_model, table_rows
 from taskmix.files.source import open_source
 from taskmix.files.tables.writing import write_rows
 from taskmix.state.errors import InputError
 from taskmix.state.options import FitOptions, PredictOptions
+from taskmix.stream.settings import GrowOptions, Settings
 from taskmix.stream.wire.replies import encode_prediction
+from taskmix.stream.worker.answering import answer_in_order
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _UNWRITTEN = (".zip", ".xlsx", ".xls", ".parquet")
@@ -58,13 +62,16 @@ def predict(
     if model_file == file == "-":
         raise InputError("MODEL and FILE are both stdin: give one of them as a file")
     model = load_model(model_file)
+    settings = Settings(
+        FitOptions(heavy_rows=heavy_rows), options, grow=GrowOptions(max_growing_tasks=sys.maxsize)
+    )
     with progress("Predicting", prints=out == "-") as bar, write_atomically(out) as output:
         source = open_source(file, bar.update)
         grouped = read_for_model(source, table, model) if is_table(source, table) else None
         batches = (
             batches_of(grouped) if grouped else read_requests(source, table.charset, model.features, skip_bad)
         )
-        answered = answer(model, batches, options, heavy_rows)
+        answered = answer_in_order(model, batches, settings)
         if suffix in _SEPARATORS:
             rows = table_rows(grouped, answered) if grouped else message_rows(model, answered)
             write_rows(output, rows, _SEPARATORS[suffix])

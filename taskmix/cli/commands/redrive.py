@@ -11,10 +11,10 @@ import click
 from taskmix.cli.flags.connection import connection_flags
 from taskmix.cli.flags.declaring import flag
 from taskmix.cli.flags.logs import log_flags
-from taskmix.cli.logs import one_line
 from taskmix.cli.progress import progress
 from taskmix.files.output import check_output, write_atomically
 from taskmix.state.errors import InputError
+from taskmix.state.wording import one_line
 from taskmix.stream.kafka.client.redrive import Redrive, redriving
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.records.topics import Topic

@@ -21,7 +21,7 @@ from taskmix.stream.kafka.client.sender import Sender
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.wire.batching import PACKED_TASKS, Message, Poster
-from taskmix.stream.wire.requests import Encoding
+from taskmix.stream.wire.codec import Form
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ NAMED_LINES = 10  # bad lines that get a warning of their own
 )
 @flag(
     "--encoding",
-    type=click.Choice([encoding.value for encoding in Encoding]),
+    type=click.Choice([encoding.value for encoding in Form]),
     default="json",
     help="Form of the messages. Packed is the fastest.",
 )

@@ -16,7 +16,7 @@ from taskmix.files.tables.delimited import read_table
 from taskmix.files.tables.table import Table
 from taskmix.files.tables.values import Values
 from taskmix.state.errors import InputError
-from taskmix.state.features.encoding import Column, TableEncoding, TextColumn
+from taskmix.state.features.encoding import Column, Encoding, TextColumn
 from taskmix.state.features.spelling import text_key
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
 from taskmix.state.wording import quote, quote_all
@@ -31,13 +31,13 @@ class Grouped:
     ids: list[str]
     tasks: Tasks
     queries: Rows
-    encoding: TableEncoding
+    encoding: Encoding
     table: Table
     first_rows: Ints  # (tasks,): the table's row in which each task first appears
     query_rows: Ints  # (query rows,): the table's row of each
 
 
-def read_grouped(source: Source, options: TableOptions, known: TableEncoding | None) -> Grouped:
+def read_grouped(source: Source, options: TableOptions, known: Encoding | None) -> Grouped:
     """Read a table, with the encoding that is `known` or else with one learned from it."""
     task, target = options.task or (known and known.task), options.target or (known and known.target)
     if not task or not target:
@@ -80,7 +80,7 @@ def learn_and_group(
     chosen, codes = find_all(table, features), find_all(table, categories)
     columns = learn_columns(values, chosen, codes, [task, target], labelled, owner)
     settled: dict[str, Any] = {"decimal": values.decimal, "missing": options.missing or "drop"}
-    encoding = TableEncoding(
+    encoding = Encoding(
         task=table.names[task],
         target=table.names[target],
         target_unit=labels.unit,
@@ -90,9 +90,7 @@ def learn_and_group(
     return _assemble(values, ids, owner, labels.values, encoding, encoding.missing)
 
 
-def group(
-    table: Table, task: int, target: int | None, options: TableOptions, known: TableEncoding
-) -> Grouped:
+def group(table: Table, task: int, target: int | None, options: TableOptions, known: Encoding) -> Grouped:
     """Group a table as the one that a model was fitted to."""
     if absent := [column.name for column in known.columns if not table.has(column.name)]:
         present = [name for name in table.names if name]
@@ -134,7 +132,7 @@ def _owners(table: Table, column: int) -> tuple[list[str], Ints]:
 
 
 def _assemble(
-    values: Values, ids: list[str], owner: Ints, y: Floats, encoding: TableEncoding, missing: str
+    values: Values, ids: list[str], owner: Ints, y: Floats, encoding: Encoding, missing: str
 ) -> Grouped:
     table, asked = values.table, np.isnan(y)
     x, kept, start = np.empty((len(table), len(encoding.feature_names))), ~asked, 0

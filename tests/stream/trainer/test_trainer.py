@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
+from taskmix.state.features.encoding import Encoding, NumberColumn
 from taskmix.state.model.kinds import Training
 from taskmix.state.online.refit import Outcome, Verdict, refit
 from taskmix.state.storage.model_file import encode_model
@@ -117,7 +118,9 @@ def test_a_minority_of_another_width_does_not_take_over():
 
 
 def test_an_initial_model_is_published_once_and_passes_on_its_ids_and_encoding():
-    initial = replace(small_world().model(), ids=np.array([4, 9]), encoding={"a": 1}, training=Training(500))
+    columns = [NumberColumn(name, 0.0) for name in small_world().model().feature_names]
+    encoding = Encoding(task="g", target="y", columns=columns)
+    initial = replace(small_world().model(), ids=np.array([4, 9]), encoding=encoding, training=Training(500))
     topics = Topics(initial=initial)
     topics.restart(initial=initial)
     assert len(topics.records[Topic.MODELS]) == 1
@@ -126,7 +129,7 @@ def test_an_initial_model_is_published_once_and_passes_on_its_ids_and_encoding()
     topics.commit(draw(400, 1))
     topics.learn()
     model = topics.follower.model
-    assert (model.version, model.ids.tolist(), model.encoding) == (2, [4, 9], {"a": 1})
+    assert (model.version, model.ids.tolist(), model.encoding) == (2, [4, 9], encoding)
 
 
 def test_a_rollback_is_a_new_version_which_is_held_across_a_restart_until_released():

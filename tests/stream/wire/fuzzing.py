@@ -41,7 +41,7 @@ def check(value, model):
 
     if decoded.groups and not decoded.batches:
         try:
-            plain = json.loads(value) if decoded.encodings[0] == "json" else msgpack.unpackb(value)
+            plain = json.loads(value) if decoded.forms[0] == "json" else msgpack.unpackb(value)
         except ValueError:  # in a field that we skip, and that a plain decoder can't
             return
         (found,) = decoded.groups

@@ -39,7 +39,7 @@ def test_every_form_carries_the_same_tasks(encoding, batch, sizes):
     messages = post([task(f"é{n}", y=[n / 3]) for n in range(5)], encoding, batch)
     values = [message.value for message in messages]
     assert [message.tasks for message in messages] == sizes
-    assert set(decode(values).encodings.values()) == {encoding}
+    assert set(decode(values).forms.values()) == {encoding}
     requests = decode_all(values)
     assert requests.ids == [f"é{n}" for n in range(5)]
     assert requests.tasks.y.tolist() == [n / 3 for n in range(5)]

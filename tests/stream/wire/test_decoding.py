@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from taskmix.state.errors import InputError
+from taskmix.stream.wire.codec import Form
 from taskmix.stream.wire.decoding import decode, decode_all
 from taskmix.stream.wire.refusals import Refusal
-from taskmix.stream.wire.requests import Encoding
 from taskmix.stream.wire.writing import encode_batch, encode_task
 from tests.stream.working import as_json, as_msgpack
 
@@ -37,7 +37,7 @@ def test_every_form_of_message_decodes_to_the_numbers_that_were_sent(drawn):
     for values in (
         [as_json(task) for task in tasks],
         [as_msgpack(task) for task in tasks],
-        *([encode_batch(tasks, encoding)] for encoding in Encoding),
+        *([encode_batch(tasks, encoding)] for encoding in Form),
     ):
         found = decode_all(values, features)
         assert found.ids == [task["task_id"] for task in tasks]
@@ -157,7 +157,7 @@ def test_decoding_all_names_the_first_message_that_is_wrong():
     assert raised.value.message == 1
 
 
-@pytest.mark.parametrize("encoding", Encoding)
+@pytest.mark.parametrize("encoding", Form)
 def test_arrays_can_be_encoded_and_other_objects_are_refused(encoding):
     task = {"task_id": np.str_("a"), "x": np.eye(2), "y": [np.float32(0.5), np.int64(2)]}
     found = decode_all([encode_task(task, encoding)])

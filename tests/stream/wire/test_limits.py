@@ -12,8 +12,8 @@ import pytest
 
 from taskmix.simulation.world import World
 from taskmix.stream.wire import refusals as limits
+from taskmix.stream.wire.codec import Form
 from taskmix.stream.wire.decoding import decode_all
-from taskmix.stream.wire.requests import Encoding
 from taskmix.stream.wire.writing import encode_batch, encode_task
 from tests.stream.working import letters_in, new_worker, record
 
@@ -91,7 +91,7 @@ def test_oversized_messages_are_refused_and_the_largest_answered_within_a_cap_on
     assert json.loads(run.stdout) == expected | {name: [] for name in LARGEST}
 
 
-@pytest.mark.parametrize("encoding", Encoding)
+@pytest.mark.parametrize("encoding", Form)
 def test_messages_at_the_limits_are_read(encoding):
     wide = {"task_id": "w" * limits.MAX_ID_CHARACTERS, "query": np.ones((2, limits.MAX_FEATURES))}
     long = {"task_id": "long", "x": np.ones((limits.MAX_ROWS, 1)), "y": np.ones(limits.MAX_ROWS)}

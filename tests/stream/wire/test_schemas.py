@@ -10,6 +10,7 @@ from jsonschema import Draft202012Validator
 
 from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
+from taskmix.state.features.encoding import Encoding, NumberColumn
 from taskmix.state.storage.model_file import decode_model, encode_model
 from taskmix.stream.wire import refusals
 from taskmix.stream.wire.decoding import decode, decode_all
@@ -62,7 +63,11 @@ def test_replies_fit_their_schema_which_names_all_their_fields(model):
 
 
 def test_the_model_schema_and_the_decoder_agree_on_every_field():
-    model = replace(World(1, 1, spread=0.5).model(), tail=4.0, encoding={"target": "y"})
+    model = replace(
+        World(1, 1, spread=0.5).model(),
+        tail=4.0,
+        encoding=Encoding(task="g", target="y", columns=[NumberColumn("x", 0.0)]),
+    )
     document = json.loads(encode_model(model))
     MODEL.validate(document)
     described = MODEL.schema["properties"]

@@ -12,11 +12,11 @@ from taskmix.state.inference.prediction import predict
 from taskmix.state.options import PredictOptions
 from taskmix.state.storage.model_file import encode_model
 from taskmix.stream.records.topics import MAX_RECORD_BYTES, Topic
+from taskmix.stream.wire.codec import Form
 from taskmix.stream.wire.deadletters import envelope_bytes
 from taskmix.stream.wire.refusals import MAX_ENVELOPE_BYTES, MAX_FEATURES, MAX_SERVED_QUERIES
-from taskmix.stream.wire.requests import Encoding
 from taskmix.stream.wire.writing import encode_batch, encode_task
-from taskmix.stream.worker import collector, worker
+from taskmix.stream.worker import answering, collector
 from tests.stream.working import (
     appends_of,
     assert_same_answers,
@@ -43,7 +43,7 @@ def fits(outgoing):
 
 
 @pytest.mark.parametrize("batched", [False, True], ids=["alone", "batch"])
-@pytest.mark.parametrize("encoding", Encoding)
+@pytest.mark.parametrize("encoding", Form)
 def test_a_reply_has_the_models_answer_and_the_requests_encoding_key_and_headers(encoding, batched):
     values = [encode_batch(TASKS, encoding)] if batched else [encode_task(task, encoding) for task in TASKS]
     headers = [("trace", b"\xff"), ("trace", None)]
@@ -111,8 +111,8 @@ def mixed_stream():
     growing = [appends_of(task) for task in messages_of(WORLD.with_seed(1).draw([50, 4, 4], queries=1), "g")]
     records = [
         *(one for appends in growing for one in appends),
-        *(record(encode_task(task, encoding)) for task in TASKS[1:3] for encoding in Encoding),
-        *(record(encode_batch(TASKS, encoding)) for encoding in Encoding),
+        *(record(encode_task(task, encoding)) for task in TASKS[1:3] for encoding in Form),
+        *(record(encode_batch(TASKS, encoding)) for encoding in Form),
         *(keyed({"task_id": name}, forget=True) for name in ("g1", "t2")),
         record({"tasks": [TASKS[2], {"task_id": "narrow", "query": [[1]]}, {}]}),
         record(None),
@@ -142,7 +142,7 @@ def test_results_do_not_depend_on_how_the_stream_is_cut(cuts, model):
     assert rest == expected_rest
 
 
-@pytest.mark.parametrize("encoding", Encoding)
+@pytest.mark.parametrize("encoding", Form)
 def test_a_reply_too_large_for_a_record_is_split_between_tasks(encoding):
     tasks = messages_of(World(1, 2).draw([1] * 5, queries=9_000))
     outgoing = new_worker().process([record(encode_batch(tasks, encoding), b"k" * 60_000)], 0)
@@ -166,7 +166,7 @@ def test_the_largest_reply_to_one_task_fits_and_a_larger_one_is_a_dead_letter():
     assert summaries_in(serving.flush(0)[0])[0].tasks == 1
 
 
-@pytest.mark.parametrize("encoding", Encoding)
+@pytest.mark.parametrize("encoding", Form)
 def test_a_batch_with_nothing_to_answer_still_gets_a_reply(encoding):
     values = [encode_batch([], encoding), encode_batch([{"task_id": "a", "query": [[1]]}], encoding)]
     outgoing = new_worker(MODEL).process(list(map(record, values)), 0)
@@ -189,7 +189,7 @@ def test_a_dead_letter_has_the_original_bytes_and_says_where_they_were():
     assert b"malformed" in named["error"]
 
 
-@pytest.mark.parametrize("encoding", Encoding)
+@pytest.mark.parametrize("encoding", Form)
 def test_redriving_a_task_of_a_batch_answers_it_and_not_its_siblings(encoding):
     (letter,) = letters_in(
         new_worker(World(5, 2).model()).process([record(encode_batch(TASKS, encoding))], 0)
@@ -238,7 +238,7 @@ def test_a_task_that_breaks_the_predictor_is_dead_lettered_alone_and_leaves_no_r
         keyed(TASKS[1], task_id="t2", y=[13], append=True)._replace(key=b"t2"),
     ]
     expected = predictions_in(new_worker(MODEL).process(good, 0))
-    monkeypatch.setattr(worker, "predict", fragile)
+    monkeypatch.setattr(answering, "predict", fragile)
     outgoing = new_worker(MODEL).process([*good[:3], bad[0], *good[3:10], bad[1], *good[10:]], 0)
     assert [(one.reason, one.value) for one in letters_in(outgoing)] == [
         ("internal", one.value) for one in bad

@@ -86,7 +86,7 @@ def test_a_table_becomes_one_message_a_task(tmp_path):
         (2, {"task_id": "a", "x": [[1], [5]], "y": [2, 6]}),
         (3, {"task_id": "b", "x": [], "y": [], "query": [[3]]}),
     ]
-    assert messages.encoding["columns"][0]["name"] == "v"
+    assert messages.encoding.columns[0].name == "v"
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from taskmix.files.models import save_model
 from taskmix.reports.page import render
 from taskmix.reports.picture import plane_of
 from taskmix.simulation.world import World
-from taskmix.state.features.encoding import NumberColumn, TableEncoding, TextColumn
+from taskmix.state.features.encoding import Encoding, NumberColumn, TextColumn
 from taskmix.state.model.kinds import Stage, Training
 
 
@@ -32,7 +32,7 @@ def named(name):
     columns = [NumberColumn(name, 0.0), TextColumn(name, [name, "b"], [0.5, 0.5])]
     return replace(
         World(2, 3, spread=0.3).model(),
-        encoding=TableEncoding(task=name, target=name, columns=columns).stored(),
+        encoding=Encoding(task=name, target=name, columns=columns),
         training=Training(stages=(Stage(name, 1.0, note=name),), warnings=(name,)),
     )
 

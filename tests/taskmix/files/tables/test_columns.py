@@ -4,12 +4,12 @@ from pathlib import Path
 import pytest
 
 from taskmix.state.errors import InputError
-from taskmix.state.features.encoding import TableEncoding
 from taskmix.state.features.levels import MAX_LEVELS
+from taskmix.state.storage.model_file import read_encoding, stored_encoding
 from tests.taskmix.files.reading import one_column, read
 
 STORED = json.loads((Path(__file__).parents[3] / "fixtures/table-encoding-1.json").read_text("utf-8"))
-KNOWN = TableEncoding.from_stored(STORED)
+KNOWN = read_encoding(STORED)
 GAPS = "store,price,sales\na,1,10\na,NA,20\nb,3,30\nb,,\nb,#DIV/0!,50\n"
 
 
@@ -20,7 +20,7 @@ def test_a_table_is_described_in_the_stored_format():
         "b;3 €;01/02/2024;north;3\nb;3,5 €;02/02/2024;south;4\n"
         "b;99 €;01/01/2000;east;\n"
     )
-    assert table.encoding.stored() == STORED
+    assert stored_encoding(table.encoding) == STORED
     assert table.encoding.feature_names == ["Unit Price", "day", "region = south", "region = west"]
     assert table.tasks.x.tolist() == [
         [1.5, 19753, 0, 1],
@@ -64,7 +64,7 @@ def test_a_later_file_that_means_something_else_is_refused(data, message):
 )
 def test_a_newer_or_damaged_encoding_is_refused(change, message):
     with pytest.raises(InputError, match=message):
-        TableEncoding.from_stored(STORED | change)
+        read_encoding(STORED | change)
 
 
 def test_a_labelled_row_with_a_gap_is_left_out_aloud_and_a_query_is_filled(caplog):

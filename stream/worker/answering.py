@@ -1,0 +1,56 @@
+"""The one path from tasks to their answers: for the service, `taskmix predict` and the library."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from taskmix.state.inference.prediction import predict
+from taskmix.state.model.kinds import Model
+from taskmix.state.tasks import Ints
+
+from ..settings import Settings
+from ..wire.replies import Prediction, Replies
+from ..wire.requests import Requests
+from .appends import Appends, steps_of
+from .store import Store
+
+
+def answer(model: Model | None, requests: Requests, settings: Settings, seen: Ints | None = None) -> Replies:
+    """Answer tasks from their rows. For growing tasks, `seen` is how many rows each has been sent."""
+    # With neither a model nor a row, the number of features is unknown, and there are no coefficients.
+    asked = requests if requests.features or model else requests.widened(1)
+    answers = predict(model, asked.tasks, asked.queries, settings.predict)
+    values = [answers.coefficients, answers.intercepts, answers.prediction, answers.lower, answers.upper]
+    if answers.posterior:
+        values += [answers.posterior.probabilities, answers.posterior.outlier]
+    if not all(np.isfinite(value).all() for value in values):
+        raise FloatingPointError("the answer is not finite")
+    answers = replace(answers, coefficients=answers.coefficients[:, : requests.features])
+    heavy = (requests.tasks.sizes if seen is None else seen) >= settings.fit.heavy_rows
+    return Replies(requests.ids, answers, requests.queries, heavy, model, seen)
+
+
+def answer_in_order(
+    model: Model, batches: Iterable[Requests], settings: Settings
+) -> Iterator[tuple[Requests, list[Prediction]]]:
+    """Each batch with its predictions. An append is answered from its task's rows so far, as by a worker."""
+    appends = Appends(settings, Store(settings.grow))
+    for batch in batches:
+        numbered = replace(batch, messages=np.arange(len(batch)))
+        growing = batch.append | batch.forget
+        parts: list[tuple[Requests, Ints | None]] = [(numbered.take(~growing), None)]
+        steps = steps_of(numbered.take(growing))
+        while steps:
+            with appends.store.all_or_nothing():
+                (grown,), _ = appends.apply(steps, model.features, now=0.0)
+            parts.append((grown.requests, grown.seen))
+            steps = steps[len(grown.steps) :]
+        found: dict[int, Prediction] = {}
+        for part, seen in parts:
+            if len(part):
+                predictions = answer(model, part, settings, seen).predictions()
+                found.update(zip(part.messages.tolist(), predictions, strict=True))
+        yield batch, [found[task] for task in range(len(batch))]

@@ -7,20 +7,17 @@ broadcast over the kinds in front, so loadings that the kinds share are factoris
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..blocks import invert
-from ..model.densities import log_density
-from ..tasks import Floats, Ints, Mask
+from ..tasks import Floats, Mask
 
 # A row whose loadings have a larger squared norm is weighted down to it, or it would swamp the identity
 # in double precision.
 MAX_LOADING = 1e11
-# The most rows of one task that are given up as garbage. A task with more is of no known kind.
-MAX_BAD_ROWS = 3
 
 
 def dot(a: Floats, b: Floats) -> Floats:
@@ -132,7 +129,7 @@ def _times(matrices: Floats, vectors: Floats) -> Floats:
     return products
 
 
-def _total(values: Floats | Mask) -> Floats:
+def total(values: Floats | Mask) -> Floats:
     """Sums along the last axis. When that is short, a product is much quicker than `sum`."""
     width = values.shape[-1]
     return (values.reshape(-1, width) @ np.ones(width)).reshape(values.shape[:-1])
@@ -142,64 +139,3 @@ def _plus_identity(matrices: Floats) -> Floats:
     """In place."""
     matrices += np.eye(matrices.shape[-1])
     return matrices
-
-
-@dataclass(frozen=True, eq=False)
-class Effects:
-    """What a block of tasks says under each kind."""
-
-    deviation: Floats  # (..., rank): the posterior mean of u
-    misfit: Floats  # (...): the squared Mahalanobis distance of the residuals
-    log_det: Floats  # (...): of their covariance
-    rows: Floats  # (...): how many count
-    surprise: Floats  # (..., rows): the log-odds that a row is garbage, by how well the others predict it
-
-    @classmethod
-    def of(
-        cls, given: Conditioner, residuals: Floats, counts: Floats, bad: Floats, tail: float | None
-    ) -> Effects:
-        deviation = given.deviation(residuals)
-        remainder = given.remainder(residuals, deviation)
-        squares = given.weights * remainder**2
-        misfit = _total(squares) + dot(deviation, deviation)
-        rows, free = _total(counts), np.clip(given.freedom(), 1e-12, 1)
-        rest = np.maximum(misfit[..., None] - squares / free, 0)
-        gain = (
-            log_density(rest, np.maximum(rows - 1, 0)[..., None], tail)
-            - log_density(misfit, rows, tail)[..., None]
-        )
-        surprise = np.where(counts == 1, bad + gain - 0.5 * np.log(free), -np.inf)
-        each = np.zeros_like(misfit)
-        return cls(deviation, misfit, each + given.log_det, each + rows, surprise)
-
-    def put(self, places: tuple[Ints, ...], other: Effects) -> None:
-        for spec in fields(self):
-            getattr(self, spec.name)[places] = getattr(other, spec.name)
-
-
-def infer(
-    loadings: Floats, residuals: Floats, counts: Floats, bad: Floats, tail: float | None
-) -> tuple[Effects, Floats, Floats]:
-    """Each task's effects and log-likelihood, and the weights of its rows, with garbage rows given up.
-
-    `counts` says how often each row counts, 0 for padding; `bad` is its log-density as garbage.
-    """
-    usable = counts * manageable(loadings)
-    effects = Effects.of(Conditioner.of(loadings, usable), residuals, counts, bad, tail)
-    shape = residuals.shape
-    kept, weights = np.broadcast_to(counts, shape).copy(), np.broadcast_to(usable, shape).copy()
-    every = np.broadcast_to(loadings, (*shape, loadings.shape[-1]))
-    for _ in range(MAX_BAD_ROWS):
-        hit = np.nonzero(_total(effects.surprise > 0) > 0)
-        if not len(hit[0]):
-            break
-        worst = (*hit, effects.surprise[hit].argmax(axis=-1))
-        kept[worst] = weights[worst] = 0
-        effects.put(
-            hit,
-            Effects.of(Conditioner.of(every[hit], weights[hit]), residuals[hit], kept[hit], bad[hit], tail),
-        )
-    likelihood = (
-        log_density(effects.misfit, effects.rows, tail) - 0.5 * effects.log_det + dot(counts - kept, bad)
-    )
-    return effects, likelihood, weights

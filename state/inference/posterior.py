@@ -12,7 +12,7 @@ from ..blocks import blocks_of
 from ..model import densities
 from ..model.kinds import Model
 from ..tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
-from . import effects
+from .likelihood import Observed, explain, weigh
 
 # Values are clipped here, so that products and squares of them stay finite.
 LARGEST = 1e60
@@ -109,64 +109,39 @@ def _product(design: Floats, spread: Floats) -> Floats:
 def classify(model: Model, tasks: Tasks) -> Posterior:
     """The posterior of each task under the model. A task with no rows gets the prior."""
     counts, pooled_noise = tasks.row_weights, model.background.noise
-    rows = tasks.sums(counts)
+    rows, noise = tasks.sums(counts), model.noise / pooled_noise
     misses = clipped(tasks.y) - fitted_by_kind(model, tasks.x)
     residuals, pooled = misses[:-1] / model.noise[:, None], (misses[-1] / pooled_noise) ** 2
-    bad = densities.bad_row_log_density(pooled, model.plain) + np.log(model.noise / pooled_noise)[:, None]
+    bad = densities.bad_row_log_density(pooled, model.plain)
 
-    deviations: Floats
+    likelihood: Floats
+    likelihood, precision = np.zeros((model.kinds, len(tasks))), np.ones((model.kinds, len(tasks)))
+    deviations = np.zeros((model.kinds, len(tasks), model.rank))
     if model.plain:
-        likelihood, weights = _independent_rows(tasks, residuals, bad)
-        deviations, precision = np.zeros((model.kinds, len(tasks), 0)), np.ones_like(likelihood)
+        seen = Observed(rows, tasks.weights, bad, lambda values: tasks.sums(values.T).T)
+        found = explain(seen, residuals, noise, None, None)
+        likelihood, weights = found.likelihood, np.asarray(found.weights, float)
     else:
-        likelihood, weights, deviations, precision = _dependent_rows(model, tasks, residuals, bad)
-    likelihood += np.log(model.weights)[:, None] - np.log(model.noise)[:, None] * rows
-    probabilities, known = densities.normalise(likelihood)
-    known += np.log1p(-model.outlier_share)
+        weights, design = np.zeros_like(residuals), design_of(model, tasks.x)
+        for block in blocks_of(tasks):
+            seen = Observed(rows[block.tasks], counts[block.rows] * block.real, bad[block.rows])
+            loadings = _product(design.take(block.rows, axis=0), model.relative_spread)
+            found = explain(seen, residuals.take(block.rows, axis=1), noise, loadings, model.tail)
+            likelihood[:, block.tasks], deviations[:, block.tasks] = found.likelihood, found.deviation
+            precision[:, block.tasks] = densities.precision(found.misfit, found.rows, model.tail)
+            padded = found.weights.reshape(model.kinds, -1)
+            weights[:, block.rows[block.real]] = padded.compress(block.real.ravel(), axis=1)
 
-    shares = np.log(np.maximum(model.outlier_share * np.array(model.background.sizes), 1e-300))
-    by_size = densities.background_log_densities(tasks.sums(counts * pooled), rows) + shares[:, None]
-    unknown = densities.normalise(by_size)[1] - rows * np.log(pooled_noise)
-    total = np.logaddexp(known, unknown)
+    # Summed over the kinds first, so that they keep their odds even for a task that is surely an outlier.
+    probabilities, known = densities.normalise(likelihood + np.log(model.weights)[:, None])
+    priors = np.append(1 - model.outlier_share, model.outlier_share * np.array(model.background.sizes))
+    background = densities.background_log_densities(tasks.sums(counts * pooled), rows)
+    shares, total = weigh(known, background, np.log(np.maximum(priors, 1e-300))[:, None])
     return Posterior(
         probabilities.T,
-        np.exp(unknown - total),
-        total,
+        np.minimum(shares[1:].sum(axis=0), 1),
+        total - rows * np.log(pooled_noise),
         deviations.swapaxes(0, 1),
         precision.T,
         Rows(weights.T, tasks.offsets),
     )
-
-
-def _independent_rows(tasks: Tasks, residuals: Floats, bad: Floats) -> tuple[Floats, Floats]:
-    """The tasks' log-likelihoods and the rows' weights, when each row is garbage or not by itself."""
-    density = densities.log_density(residuals**2, 1.0, None)
-    if tasks.weights is None:
-        return tasks.sums(np.maximum(density, bad).T).T, (density >= bad).astype(float)
-    bad = np.where(tasks.weights > 1, -np.inf, bad)
-    return tasks.sums((tasks.weights * np.maximum(density, bad)).T).T, tasks.weights * (density >= bad)
-
-
-def _dependent_rows(
-    model: Model, tasks: Tasks, residuals: Floats, bad: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """The same, and the tasks' deviations and precisions."""
-    likelihood, precision = np.zeros((model.kinds, len(tasks))), np.ones((model.kinds, len(tasks)))
-    deviations = np.zeros((model.kinds, len(tasks), model.rank))
-    weights, design = np.zeros_like(residuals), design_of(model, tasks.x)
-    for block in blocks_of(tasks):
-        found, likelihood[:, block.tasks], padded = effects.infer(
-            _product(design.take(block.rows, axis=0), model.relative_spread),
-            residuals.take(block.rows, axis=1),
-            tasks.row_weights[block.rows] * block.real,
-            bad.take(block.rows, axis=1),
-            model.tail,
-        )
-        deviations[:, block.tasks] = found.deviation
-        precision[:, block.tasks] = densities.precision(found.misfit, found.rows, model.tail)
-        weights[:, block.rows[block.real]] = padded.reshape(model.kinds, -1).compress(
-            block.real.ravel(), axis=1
-        )
-    pooled = weights * (residuals * (model.noise / model.background.noise)[:, None]) ** 2
-    likelihood -= densities.overreach(tasks.sums(pooled.T).T, tasks.sums(weights.T).T)
-    return likelihood, weights, deviations, precision

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ...model.densities import normalise
+from ...inference.likelihood import weigh
 from ...model.kinds import Model
 from ...tasks import Floats, Ints, Mask
 from ..whitening import Frame, Whitened
@@ -57,6 +57,11 @@ class Mixture:
     def log_shares(self) -> Floats:
         """The prior of each kind, and then of each size of outlier."""
         return np.log(np.append(self.weights * (1 - self.outlier_share), self.outliers))
+
+    @property
+    def contrasts(self) -> Floats:
+        """What turns a row [1, x, y] into its residual under each kind, in units of that kind's noise."""
+        return np.column_stack([-self.lines, np.ones(len(self))]) / self.noise[:, None]
 
     @property
     def typical_noise(self) -> float:
@@ -115,7 +120,7 @@ class Fit:
 
     @classmethod
     def of(cls, mixture: Mixture, log_likelihoods: Floats, data: Whitened) -> Fit:
-        shares, total = normalise(np.vstack([log_likelihoods, data.background]) + mixture.log_shares[:, None])
+        shares, total = weigh(log_likelihoods, data.background, mixture.log_shares[:, None])
         return cls(mixture, shares[: len(mixture)], shares[len(mixture) :].sum(axis=0), total)
 
 

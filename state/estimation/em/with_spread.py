@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...blocks import blocks_of
-from ...inference.effects import Conditioner, dot, infer, manageable
-from ...model.densities import bad_row_log_density, log_density, normalise, overreach, precision
+from ...inference.effects import Conditioner, dot
+from ...inference.likelihood import Explanation, Observed, explain, weigh
+from ...model.densities import bad_row_log_density, log_density, precision
 from ...tasks import Floats, Ints
 from ..whitening import Whitened
 from .mixture import Fit, Mixture
@@ -36,18 +37,8 @@ SCREEN_STEPS = 30
 class _Block:
     tasks: Ints  # (n,)
     values: Floats  # (n, width, columns + 1): 1, x and y; padding is zero
-    counts: Floats  # (n, width): 1 for a row, 0 for padding
-    bad: Floats  # (n, width): a row's log-density as garbage
-
-
-@dataclass(frozen=True, eq=False)
-class _Screened:
-    """Tasks without their garbage rows, rotated into at most a square, which keeps their likelihood."""
-
-    tasks: Ints  # (n,)
-    values: Floats  # (n, width, columns + 1)
-    rows: Floats  # (n,)
-    garbage: Floats  # (n,): the log-density of the rows left out
+    seen: Observed
+    garbage: Floats | float = 0.0  # (n,): the log-density of the rows that screening left out
 
 
 class VariedRefiner:
@@ -60,14 +51,13 @@ class VariedRefiner:
             length = max(BLOCK_VALUES // (block.rows.shape[1] * data.columns), 1)
             for part in (slice(start, start + length) for start in range(0, len(block.tasks), length)):
                 rows, real = block.rows[part], block.real[part]
-                self.blocks.append(
-                    _Block(block.tasks[part], values[rows] * real[..., None], real * 1.0, bad[rows])
-                )
+                seen = Observed(real.sum(axis=1) * 1.0, real * 1.0, bad[rows])
+                self.blocks.append(_Block(block.tasks[part], values[rows] * real[..., None], seen))
 
     def log_likelihoods(self, mixture: Mixture) -> Floats:
         result = np.empty((len(mixture), len(self.data.tasks)))
         for block in self.blocks:
-            result[:, block.tasks] = _infer(mixture, block)[0]
+            result[:, block.tasks] = _explain(mixture, block)[0].likelihood
         return result
 
     def refine(self, mixture: Mixture, steps: int) -> Fit:
@@ -92,32 +82,27 @@ class VariedRefiner:
         price: Floats = line + spread_price(mixture, tasks)
         return price
 
-    def _expect(self, mixture: Mixture, blocks: list[_Screened]) -> Evidence:
-        kinds, contrasts = len(mixture), _contrasts(mixture)
+    def _expect(self, mixture: Mixture, blocks: list[_Block]) -> Evidence:
+        kinds = len(mixture)
         evidence = Evidence.empty(kinds, self.data.columns, len(mixture.outliers), len(TAILS))
         for block in blocks:
-            values, trust = block.values, self.data.trust[block.tasks]
-            loadings = _loadings(mixture, values)
-            given = Conditioner.of(loadings, manageable(loadings))
-            residuals = _residuals(contrasts, values)
-            deviation = given.deviation(residuals)
-            remainder = given.remainder(residuals, deviation)
-            pulls = given.weights * remainder
-            misfit = dot(pulls, remainder) + dot(deviation, deviation)
-            likelihood = log_density(misfit, block.rows, mixture.tail) - 0.5 * given.log_det + block.garbage
-            likelihood -= np.log(mixture.noise)[:, None] * block.rows
-            likelihood -= overreach(dot(residuals, residuals) * mixture.noise[:, None] ** 2, block.rows)
-            joint = (
-                np.vstack([likelihood, self.data.background[:, block.tasks]]) + mixture.log_shares[:, None]
+            trust, rows = self.data.trust[block.tasks], block.seen.rows
+            found, residuals = _explain(mixture, block)
+            background = self.data.background[:, block.tasks]
+            membership, total = weigh(
+                found.likelihood + block.garbage, background, mixture.log_shares[:, None]
             )
-            membership, total = normalise(joint)
             evidence.likelihood += float(total @ trust)
             evidence.tasks += membership.sum(axis=1)
             weights = np.where(membership[:kinds] > NEGLIGIBLE, membership[:kinds] * trust, 0)
-            evidence.rows += weights @ block.rows
+            evidence.rows += weights @ rows
             for place in _nearby(mixture.tail):
-                evidence.tails[place] += np.vdot(weights, log_density(misfit, block.rows, TAILS[place]))
-            _add_moments(evidence, given, values, pulls, weights, precision(misfit, block.rows, mixture.tail))
+                evidence.tails[place] += np.vdot(weights, log_density(found.misfit, rows, TAILS[place]))
+            given = found.given
+            assert given is not None
+            pulls = given.weights * given.remainder(residuals, found.deviation)
+            precisions = precision(found.misfit, rows, mixture.tail)
+            _add_moments(evidence, given, block.values, pulls, weights, precisions)
         return evidence
 
     def _maximise(self, mixture: Mixture, evidence: Evidence) -> Mixture:
@@ -183,39 +168,25 @@ def _add_moments(
         evidence.scatter[kind] += (scores * heeded[:, None]).T @ scores
 
 
-def _contrasts(mixture: Mixture) -> Floats:
-    """What turns a row [1, x, y] into its residual under each kind, in units of that kind's noise."""
-    return np.column_stack([-mixture.lines, np.ones(len(mixture))]) / mixture.noise[:, None]
+def _explain(mixture: Mixture, block: _Block) -> tuple[Explanation, Floats]:
+    """What each kind makes of the tasks, and their residuals."""
+    *shape, side = block.values.shape
+    flat = block.values.reshape(-1, side)
+    residuals = (mixture.contrasts @ flat.T).reshape(len(mixture), *shape)
+    loadings = (flat[:, :-1] @ mixture.spread).reshape(len(mixture.spread), *shape, mixture.rank)
+    return explain(block.seen, residuals, mixture.noise, loadings, mixture.tail), residuals
 
 
-def _residuals(contrasts: Floats, values: Floats) -> Floats:
-    return (contrasts @ values.reshape(-1, values.shape[-1]).T).reshape(len(contrasts), *values.shape[:2])
+def _screen(mixture: Mixture, block: _Block) -> _Block:
+    """The tasks without the rows that are garbage under their likeliest kind.
 
-
-def _loadings(mixture: Mixture, values: Floats) -> Floats:
-    flat = values.reshape(-1, values.shape[-1])[:, :-1] @ mixture.spread
-    return flat.reshape(len(flat), *values.shape[:2], mixture.rank)
-
-
-def _infer(mixture: Mixture, block: _Block) -> tuple[Floats, Floats]:
-    """The tasks' log-likelihoods and the rows' weights under each kind, just as prediction finds them."""
-    log_noise = np.log(mixture.noise)[:, None]
-    residuals, bad = _residuals(_contrasts(mixture), block.values), block.bad + log_noise[..., None]
-    _, likelihood, weights = infer(
-        _loadings(mixture, block.values), residuals, block.counts, bad, mixture.tail
-    )
-    likelihood -= overreach(
-        dot(weights * residuals, residuals) * mixture.noise[:, None] ** 2, weights.sum(axis=-1)
-    )
-    return likelihood - log_noise * block.counts.sum(axis=1), weights
-
-
-def _screen(mixture: Mixture, block: _Block) -> _Screened:
-    """Leave out the rows that are garbage under a task's likeliest kind."""
-    likelihood, weights = _infer(mixture, block)
-    best = (likelihood + np.log(mixture.weights)[:, None]).argmax(axis=0)
-    kept = weights[best, np.arange(len(best))] > 0
+    They are rotated into at most a square, which keeps their likelihood.
+    """
+    found, counts, bad = _explain(mixture, block)[0], block.seen.counts, block.seen.bad
+    assert counts is not None and bad is not None
+    best = (found.likelihood + np.log(mixture.weights)[:, None]).argmax(axis=0)
+    kept = found.weights[best, np.arange(len(best))] > 0
     values = block.values * kept[..., None]
     if values.shape[1] > values.shape[2]:
         values = np.linalg.qr(values, mode="r")
-    return _Screened(block.tasks, values, kept.sum(axis=1) * 1.0, dot(block.counts - kept, block.bad))
+    return _Block(block.tasks, values, Observed(kept.sum(axis=1) * 1.0), dot(counts - kept, bad))

@@ -7,13 +7,14 @@ least squares, at O(rows·d·k) rather than O(rows·d²·k).
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from math import log, pi
+from functools import partial
 
 import numpy as np
 
 from ...blocks import blocks_of
-from ...model.densities import BACKGROUND_SIZES, bad_row_log_density, normalise
-from ...tasks import Floats, Ints, Mask
+from ...inference.likelihood import Explanation, Observed, explain, weigh
+from ...model.densities import BACKGROUND_SIZES, bad_row_log_density
+from ...tasks import Floats, Ints
 from ..whitening import Whitened
 from .mixture import Fit, Mixture
 
@@ -37,12 +38,14 @@ class Chunk:
 
     tasks: Ints  # (n,)
     design: Floats  # (width·n, columns)
-    transposed: Floats  # (columns, width·n)
-    y: Floats  # (width, n)
-    bad: Floats  # (width, n): minus a row's log-density as garbage, less the normal constant
-    sizes: Floats  # (n,)
+    values: Floats  # (columns + 1, width·n): the design's transpose, and then y
+    seen: Observed
     trust: Floats  # (n,)
     background: Floats  # (sizes, n): the log-likelihoods as an outlier
+
+    @property
+    def transposed(self) -> Floats:
+        return self.values[:-1]
 
 
 @dataclass(eq=False)
@@ -64,7 +67,7 @@ class PlainRefiner:
     def log_likelihoods(self, mixture: Mixture) -> Floats:
         result = np.empty((len(mixture), len(self.data.tasks)))
         for chunk in self.chunks:
-            result[:, chunk.tasks] = _explain(mixture, chunk)[0]
+            result[:, chunk.tasks] = _explain(mixture, chunk)[0].likelihood
         return result
 
     def refine(self, mixture: Mixture, steps: int, exact: bool = False) -> Fit:
@@ -99,16 +102,15 @@ class PlainRefiner:
         )
         prior = mixture.log_shares[:, None].astype(np.float32)
         for chunk in self.chunks:
-            likelihoods, residuals, good = _explain(mixture, chunk)
-            membership, total = normalise(np.vstack([likelihoods, chunk.background]) + prior)
+            found, residuals = _explain(mixture, chunk)
+            membership, total = weigh(found.likelihood, chunk.background, prior)
             sums.likelihood += float(total.astype(float) @ chunk.trust)
             sums.tasks += membership.sum(axis=1)
-            weights = (good * (membership[:kinds] * chunk.trust)[:, None]).reshape(kinds, -1)
-            residuals = residuals.reshape(kinds, -1)
+            weights = (found.weights.mT * (membership[:kinds] * chunk.trust)[:, None]).reshape(kinds, -1)
             pull = weights * residuals
             sums.rows += weights @ chunk.transposed[0]
-            sums.squares += np.vecdot(pull, residuals)
-            sums.gradient += pull @ chunk.design
+            sums.squares += np.vecdot(pull, residuals) * mixture.noise**2
+            sums.gradient += pull @ chunk.design * mixture.noise[:, None]
             sums.row_weights.append(weights)
         return sums
 
@@ -141,34 +143,25 @@ class PlainRefiner:
         return np.linalg.solve(grams, gradient[..., None])[..., 0]
 
 
-def _explain(mixture: Mixture, chunk: Chunk) -> tuple[Floats, Floats, Mask]:
-    """The tasks' log-likelihoods, the rows' residuals, and which rows are not garbage, under each kind."""
-    kinds, noise = len(mixture), mixture.noise.astype(np.float32)[:, None, None]
-    residuals = (mixture.lines.astype(np.float32) @ chunk.transposed).reshape(kinds, *chunk.y.shape)
-    np.subtract(chunk.y, residuals, out=residuals)
-    cost = np.square(residuals)
-    cost *= 0.5 / noise**2
-    limit = chunk.bad - np.log(noise)
-    good = cost < limit
-    total = np.minimum(cost, limit, out=cost).sum(axis=1)
-    return -total - (np.log(noise[:, 0]) + 0.5 * log(2 * pi)) * chunk.sizes, residuals, good
+def _explain(mixture: Mixture, chunk: Chunk) -> tuple[Explanation, Floats]:
+    """What each kind makes of the tasks, and their residuals."""
+    residuals = mixture.contrasts.astype(np.float32) @ chunk.values
+    by_task = residuals.reshape(len(mixture), -1, len(chunk.tasks)).mT
+    return explain(chunk.seen, by_task, mixture.noise, None, None), residuals
 
 
 def _chunks(data: Whitened) -> list[Chunk]:
-    tasks, chunks = data.tasks, []
-    bad = -bad_row_log_density(tasks.y**2, plain=True) - 0.5 * log(2 * pi)
+    tasks, chunks, single = data.tasks, [], partial(np.ascontiguousarray, dtype=np.float32)
+    bad = bad_row_log_density(tasks.y**2, plain=True)
     for block in blocks_of(tasks):
         length = max(CHUNK_ROWS // block.rows.shape[1], 1)
         for start in range(0, len(block.tasks), length):
             members = block.tasks[start : start + length]
             rows, real = block.rows[start : start + length].T, block.real[start : start + length].T
-            design = np.ones((rows.size, data.columns), np.float32)
-            design[:, 1:] = tasks.x[rows.ravel()]
-            design[~real.ravel()] = 0
-            fields = (tasks.y[rows] * real, np.where(real, bad[rows], np.inf), tasks.sizes[members])
-            single = [
-                np.ascontiguousarray(a, np.float32)
-                for a in (*fields, data.trust[members], data.background[:, members])
-            ]
-            chunks.append(Chunk(members, design, design.T.copy(), *single))
+            values = np.ones((rows.size, data.columns + 1), np.float32)
+            values[:, 1:-1], values[:, -1] = tasks.x[rows.ravel()], tasks.y[rows.ravel()]
+            values[~real.ravel()] = 0
+            seen = Observed(single(tasks.sizes[members]), bad=single(np.where(real, bad[rows], -np.inf)).T)
+            trust, background = single(data.trust[members]), single(data.background[:, members])
+            chunks.append(Chunk(members, values[:, :-1].copy(), values.T.copy(), seen, trust, background))
     return chunks

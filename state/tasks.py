@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -29,6 +29,10 @@ class Rows:
 
     x: Floats  # (rows, features)
     offsets: Ints  # (tasks + 1,): task i holds rows offsets[i]:offsets[i + 1]
+    # (rows,), finite and in any order: when each row happened. None when rows are exchangeable.
+    times: Floats | None = field(default=None, kw_only=True)
+    # Whether the times are days since 1970-01-01 UTC, and so have seasons, or numbers of the user's own.
+    calendar: bool = field(default=False, kw_only=True)
 
     @classmethod
     def none(cls, tasks: int, features: int) -> Rows:
@@ -89,9 +93,9 @@ class Rows:
         return replace(self, offsets=offsets, **columns)
 
     def _columns(self) -> dict[str, Any]:
-        """Every field but the offsets has an entry for each row, unless it is None."""
+        """Every array but the offsets has an entry for each row."""
         found = {spec.name: getattr(self, spec.name) for spec in fields(self) if spec.name != "offsets"}
-        return {name: values for name, values in found.items() if values is not None}
+        return {name: values for name, values in found.items() if isinstance(values, np.ndarray)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,13 +120,17 @@ class Tasks(Rows):
 
     @classmethod
     def concatenate(cls, batches: Sequence[Tasks]) -> Tasks:
-        """One batch from one or more."""
+        """One batch from one or more. It has times if all their rows do."""
+        times = [batch.times for batch in batches if batch.times is not None]
+        timed = bool(times) and sum(map(len, times)) == sum(len(batch.y) for batch in batches)
         weighted = any(batch.weights is not None for batch in batches)
         return cls(
             x=np.concatenate([batch.x for batch in batches]),
             y=np.concatenate([batch.y for batch in batches]),
             offsets=offsets_of(np.concatenate([batch.sizes for batch in batches])),
             weights=np.concatenate([batch.row_weights for batch in batches]) if weighted else None,
+            times=np.concatenate(times) if timed else None,
+            calendar=any(batch.calendar for batch in batches),
         )
 
     @property

@@ -5,7 +5,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 INSTALL = $(BIN)/pip install --quiet --disable-pip-version-check -e
 
-.PHONY: demo test lint format bench clean
+.PHONY: demo test lint format docs bench clean
 
 demo: .venv/run.installed
 	@$(BIN)/taskmix demo
@@ -22,6 +22,9 @@ lint: .venv/dev.installed
 format: .venv/dev.installed
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+
+docs: .venv/run.installed
+	$(BIN)/python -m docs.generate
 
 bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks.worker_core

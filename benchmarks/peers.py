@@ -121,9 +121,9 @@ def prepare(folder: Path, data: Split, trainings: list[str]) -> dict[str, Any]:
 
 
 def table(title: str, results: dict[str, Any], training: str, field: str, form: str) -> Iterator[str]:
-    """Errors get a last column: taskmix over the best peer that was trained on clean data."""
+    """Errors get two more columns: taskmix over the best peer trained on clean data, and its coverage."""
     methods, ratios = {**PEERS, "taskmix": "taskmix"}, []
-    header = ["data", *methods.values(), *["taskmix ÷ best clean peer"] * (field == "rmse")]
+    header = ["data", *methods.values(), *["taskmix ÷ best clean peer", "its coverage"] * (field == "rmse")]
     yield f"\n### {title}\n\n| {' | '.join(header)} |\n| --- |{' ---: |' * (len(header) - 1)}"
     for name, scores in results.items():
         row = [scores[training][method].get(field) for method in methods]
@@ -133,10 +133,10 @@ def table(title: str, results: dict[str, Any], training: str, field: str, form: 
                 f"**{c}**" if v == min(filter(None, row)) else c for c, v in zip(cells, row, strict=True)
             ]
             ratios.append(row[-1] / min(scores["clean"][method].get(field, np.inf) for method in PEERS))
-            cells.append(f"{ratios[-1]:.3f}")
+            cells += [f"{ratios[-1]:.3f}", f"{scores[training]['taskmix']['cover']:.2f}"]
         yield f"| {name} | {' | '.join(cells)} |"
     if ratios:
-        yield f"| geometric mean |{' |' * len(methods)} {np.exp(np.mean(np.log(ratios))):.3f} |"
+        yield f"| geometric mean |{' |' * len(methods)} {np.exp(np.mean(np.log(ratios))):.3f} | |"
 
 
 def main() -> None:
@@ -154,15 +154,18 @@ def main() -> None:
         results[name] = prepare(folder, data, trainings)
         for training in trainings:
             results[name][training]["taskmix"] = score_taskmix(folder, data, training)
-    tables = "\n".join(
-        line
+    tables = {
+        field: "\n".join(
+            line
+            for training in trainings
+            for line in table(f"{title}, trained on {training} data", results, training, field, form)
+        )
         for field, (title, form) in MEASURES.items()
-        for training in trainings
-        for line in table(f"{title}, trained on {training} data", results, training, field, form)
-    )
-    print(tables)
+    }
+    print(*tables.values(), sep="\n")
     if page := arguments.write:
-        page.write_text(f"{page.read_text('utf-8').partition(RESULTS)[0]}{RESULTS}{tables}\n", "utf-8")
+        introduction = page.read_text("utf-8").partition(RESULTS)[0]
+        page.write_text(f"{introduction}{RESULTS}{tables['rmse']}\n", "utf-8")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: No taskmix process is being scraped.
-              runbook: docs/runbook.md#taskmixdown
+              runbook: docs/operations/runbook.md#taskmixdown
 
   - name: one process stays unready
     interval: 1m
@@ -32,7 +32,7 @@ tests:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations:
               summary: A process can't reach Kafka, join its group or restore its state.
-              runbook: docs/runbook.md#taskmixnotready
+              runbook: docs/operations/runbook.md#taskmixnotready
 
   - name: the last worker goes
     interval: 1m
@@ -48,7 +48,7 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: No worker is answering tasks.
-              runbook: docs/runbook.md#taskmixnoworker
+              runbook: docs/operations/runbook.md#taskmixnoworker
 
   - name: a burst of lag passes, and lasting lag is summed over workers
     interval: 1m
@@ -65,7 +65,7 @@ tests:
           - exp_labels: {severity: critical}
             exp_annotations:
               summary: Workers are 12k messages behind.
-              runbook: docs/runbook.md#taskmixlag
+              runbook: docs/operations/runbook.md#taskmixlag
 
   - name: one dead letter
     interval: 1m
@@ -80,7 +80,7 @@ tests:
           - exp_labels: {severity: warning, reason: bad_shape}
             exp_annotations:
               summary: Tasks were refused (bad_shape).
-              runbook: docs/runbook.md#taskmixdeadletters
+              runbook: docs/operations/runbook.md#taskmixdeadletters
 
   - name: records expire
     interval: 1m
@@ -95,7 +95,7 @@ tests:
           - exp_labels: {severity: critical, topic: tasks}
             exp_annotations:
               summary: Kafka deleted records of tasks before they were read.
-              runbook: docs/runbook.md#taskmixrecordsexpired
+              runbook: docs/operations/runbook.md#taskmixrecordsexpired
 
   - name: one deployment's trainer goes, and another's does not hide it
     interval: 1m
@@ -112,7 +112,7 @@ tests:
           - exp_labels: {severity: warning, job: a}
             exp_annotations:
               summary: No trainer is active. Workers answer from the last model.
-              runbook: docs/runbook.md#taskmixnotrainer
+              runbook: docs/operations/runbook.md#taskmixnotrainer
 
   - name: the trainer falls behind
     interval: 1m
@@ -127,7 +127,7 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: The trainer is 20k records behind.
-              runbook: docs/runbook.md#taskmixtrainerlag
+              runbook: docs/operations/runbook.md#taskmixtrainerlag
 
   - name: the model ages under traffic
     interval: 1m
@@ -146,7 +146,7 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: Tasks flow, but the model is over an hour old, or there is none.
-              runbook: docs/runbook.md#taskmixstalemodel
+              runbook: docs/operations/runbook.md#taskmixstalemodel
 
   - name: no model ever comes
     interval: 1m
@@ -164,7 +164,7 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: Tasks flow, but the model is over an hour old, or there is none.
-              runbook: docs/runbook.md#taskmixstalemodel
+              runbook: docs/operations/runbook.md#taskmixstalemodel
 
   - name: the model ages without traffic
     interval: 1m
@@ -203,7 +203,7 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: At least two refits failed in half an hour. The last good model stays.
-              runbook: docs/runbook.md#taskmixrefitsfailing
+              runbook: docs/operations/runbook.md#taskmixrefitsfailing
 
   - name: one checkpoint fails, then all do
     interval: 1m
@@ -219,7 +219,7 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: The trainer can't save its state.
-              runbook: docs/runbook.md#taskmixcheckpointsfailing
+              runbook: docs/operations/runbook.md#taskmixcheckpointsfailing
 
   - name: outliers rise from 5% to 30%
     interval: 1m
@@ -236,7 +236,7 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: 30% of tasks are of no known kind.
-              runbook: docs/runbook.md#taskmixoutliersurge
+              runbook: docs/operations/runbook.md#taskmixoutliersurge
 
   - name: outliers have always been 15%
     interval: 1m
@@ -261,7 +261,7 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: The live error is 2.00 times that of one pooled regression.
-              runbook: docs/runbook.md#taskmixworsethanpooled
+              runbook: docs/operations/runbook.md#taskmixworsethanpooled
 
   - name: too few rows to judge
     interval: 1m

@@ -8,7 +8,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: No taskmix process is being scraped.
-          runbook: docs/runbook.md#taskmixdown
+          runbook: docs/operations/runbook.md#taskmixdown
 
       - alert: TaskmixNotReady
         expr: taskmix_ready == 0
@@ -16,7 +16,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A process can't reach Kafka, join its group or restore its state.
-          runbook: docs/runbook.md#taskmixnotready
+          runbook: docs/operations/runbook.md#taskmixnotready
 
       # Workers report the lag, so without one the lag reads 0.
       - alert: TaskmixNoWorker
@@ -25,7 +25,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: No worker is answering tasks.
-          runbook: docs/runbook.md#taskmixnoworker
+          runbook: docs/operations/runbook.md#taskmixnoworker
 
       - alert: TaskmixLag
         expr: sum by (job, namespace) (taskmix_consumer_lag) > 10000
@@ -33,21 +33,21 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Workers are {{ $value | humanize }} messages behind.
-          runbook: docs/runbook.md#taskmixlag
+          runbook: docs/operations/runbook.md#taskmixlag
 
       - alert: TaskmixDeadLetters
         expr: sum by (job, namespace, reason) (increase(taskmix_dead_letters_total[15m])) > 0
         labels: {severity: warning}
         annotations:
           summary: Tasks were refused ({{ $labels.reason }}).
-          runbook: docs/runbook.md#taskmixdeadletters
+          runbook: docs/operations/runbook.md#taskmixdeadletters
 
       - alert: TaskmixRecordsExpired
         expr: sum by (job, namespace, topic) (increase(taskmix_expired_offsets_total[1h])) > 0
         labels: {severity: critical}
         annotations:
           summary: Kafka deleted records of {{ $labels.topic }} before they were read.
-          runbook: docs/runbook.md#taskmixrecordsexpired
+          runbook: docs/operations/runbook.md#taskmixrecordsexpired
 
       - alert: TaskmixNoTrainer
         expr: sum by (job, namespace) (taskmix_trainer_active) == 0
@@ -55,7 +55,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: No trainer is active. Workers answer from the last model.
-          runbook: docs/runbook.md#taskmixnotrainer
+          runbook: docs/operations/runbook.md#taskmixnotrainer
 
       - alert: TaskmixTrainerLag
         expr: sum by (job, namespace) (taskmix_trainer_lag) > 10000
@@ -63,7 +63,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The trainer is {{ $value | humanize }} records behind.
-          runbook: docs/runbook.md#taskmixtrainerlag
+          runbook: docs/operations/runbook.md#taskmixtrainerlag
 
       # An old model is no fault while nothing arrives, or while a rollback holds it.
       - alert: TaskmixStaleModel
@@ -78,14 +78,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Tasks flow, but the model is over an hour old, or there is none.
-          runbook: docs/runbook.md#taskmixstalemodel
+          runbook: docs/operations/runbook.md#taskmixstalemodel
 
       - alert: TaskmixRefitsFailing
         expr: sum by (job, namespace) (increase(taskmix_refits_total{outcome="failed"}[30m])) > 1.5
         labels: {severity: warning}
         annotations:
           summary: At least two refits failed in half an hour. The last good model stays.
-          runbook: docs/runbook.md#taskmixrefitsfailing
+          runbook: docs/operations/runbook.md#taskmixrefitsfailing
 
       - alert: TaskmixCheckpointsFailing
         expr: sum by (job, namespace) (increase(taskmix_checkpoints_total{outcome="failed"}[5m])) > 0
@@ -93,7 +93,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The trainer can't save its state.
-          runbook: docs/runbook.md#taskmixcheckpointsfailing
+          runbook: docs/operations/runbook.md#taskmixcheckpointsfailing
 
       # Some streams always have many outliers, so the share must also be twice what it used to be.
       - alert: TaskmixOutlierSurge
@@ -109,7 +109,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value | humanizePercentage }} of tasks are of no known kind."
-          runbook: docs/runbook.md#taskmixoutliersurge
+          runbook: docs/operations/runbook.md#taskmixoutliersurge
 
       # Where tasks don't differ, the two errors are equal but for chance: hence the margin and the rows.
       - alert: TaskmixWorseThanPooled
@@ -123,4 +123,4 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The live error is {{ $value | printf "%.2f" }} times that of one pooled regression.
-          runbook: docs/runbook.md#taskmixworsethanpooled
+          runbook: docs/operations/runbook.md#taskmixworsethanpooled

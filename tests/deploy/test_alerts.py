@@ -19,9 +19,11 @@ def test_every_alert_is_tested_silent_and_firing():
 
 
 def test_every_alert_links_to_a_runbook_entry_with_steps():
-    sections = re.split(r"^## ", (ROOT / "docs/runbook.md").read_text(encoding="utf-8"), flags=re.M)
+    sections = re.split(
+        r"^## ", (ROOT / "docs/operations/runbook.md").read_text(encoding="utf-8"), flags=re.M
+    )
     entries = dict(section.split("\n", 1) for section in sections if section.startswith("Taskmix"))
     assert set(entries) == set(alerts())
     for name, rule in alerts().items():
-        assert rule["annotations"]["runbook"] == f"docs/runbook.md#{name.lower()}"
+        assert rule["annotations"]["runbook"] == f"docs/operations/runbook.md#{name.lower()}"
         assert "\n1. " in entries[name], f"{name} says nothing to do"

@@ -4,14 +4,13 @@ import re
 import shlex
 
 import click
-import pytest
 
 from taskmix.cli.main import cli
 from taskmix.stream.http.metrics import Metrics
 from tests.deploy.files import DEPLOY, ROOT, dockerfile_stages, load
 
 FILES = [ROOT / "Dockerfile", *sorted(path for path in DEPLOY.rglob("*") if path.is_file())]
-PAGES = [ROOT / "docs/operations.md", ROOT / "docs/runbook.md"]
+PAGES = sorted((ROOT / "docs/operations").glob("*.md"))
 SECRETS = {"TASKMIX_SASL_PASSWORD", "TASKMIX_SSL_PASSWORD"}  # these have no flag
 SUFFIXES = {"counter": ["_total"], "gauge": [""], "histogram": ["_bucket", "_count", "_sum"]}
 
@@ -56,16 +55,6 @@ def test_every_container_runs_a_command_that_parses():
     assert names == ["serve", "serve", "simulate", "send", "serve", "serve", "serve"]
 
 
-def test_the_manual_gives_commands_only_flags_that_they_have():
-    uses = re.findall(r"(?:^|`|\| |-- )taskmix ([a-z]+)([^`|#\n]*)", read(PAGES), re.M)
-    assert len(uses) > 10
-    for name, rest in uses:
-        options = parse(name, resilient_parsing=True).command.params
-        assert set(re.findall(r"--[a-z-]+", rest)) <= {flag for option in options for flag in option.opts}, (
-            name
-        )
-
-
 def test_every_metric_is_exported():
     used = set(re.findall(r"\btaskmix_\w+", read(FILES + PAGES)))
     assert "taskmix_consumer_lag" in used
@@ -82,11 +71,3 @@ def test_every_selected_label_value_is_exported():
     used = set(re.findall(r'(taskmix_\w+)\{(?!job|instance)(\w+)=\\?"([\w-]+)', read(FILES)))
     assert ("taskmix_refits_total", "outcome", "failed") in used
     assert used - exported == set()
-
-
-@pytest.mark.parametrize(
-    "family", [f for f in families() if f.name.startswith("taskmix")], ids=lambda f: f.name
-)
-def test_the_manual_describes_every_metric(family):
-    name = family.name + "_total" * (family.type == "counter")
-    assert re.search(rf"^\| `{name}[`{{].*\| {family.type} \|", read(PAGES), re.M)

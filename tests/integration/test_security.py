@@ -115,7 +115,7 @@ def test_every_command_and_the_client_get_in(secured, unchecked, listener, optio
         ("scram-512", {"sasl_password": KEY_PASSWORD}, "Authentication failed.*the password"),
         ("plain-without-tls", {"sasl_mechanism": "SCRAM-SHA-256"}, "--sasl-mechanism"),
         ("tls", LOGIN, "has no SASL"),
-        ("plain", {"sasl_username": "nobody"}, "denied access.*docs/security.md"),
+        ("plain", {"sasl_username": "nobody"}, "denied access.*docs/operations/security.md"),
     ],
 )
 def test_wrong_credentials_are_final_and_name_their_remedy(secured, unchecked, way, change, remedy):
@@ -147,7 +147,7 @@ def test_serve_with_a_wrong_password_exits_2_and_does_not_show_it(secured, unche
 
 
 def documented_acls(prefix):
-    page = (Path(__file__).parents[2] / "docs" / "security.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/operations/security.md").read_text()
     for who, kind, names, operations in re.findall(
         r"^\| (\w+) \| ([\w-]+) \| (`.*`) \| ([\w, ]+) \|$", page, re.M
     ):

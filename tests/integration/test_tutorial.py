@@ -12,7 +12,7 @@ import pytest
 from taskmix.broker.node import free_port
 from tests.integration.commands import DEADLINE_SECONDS
 
-PAGE = (Path(__file__).parents[2] / "docs/tutorial.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/get-started.md").read_text("utf-8")
 TRUE_LIFE_EXPECTANCY = [77.86, 78.553, 79.05, 80.196, 61.6, 63.062]
 
 

@@ -151,7 +151,7 @@ def test_a_mistake_gets_an_error_that_names_it(call, message, model):
 
 
 def test_the_examples_in_the_manual_run(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs/library.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/how-to/python.md").read_text("utf-8")
     monkeypatch.chdir(tmp_path)
     names = {}
     for example in re.findall(r"```python\n(.*?)```", page.partition("## The service")[0], re.DOTALL):

@@ -45,7 +45,7 @@ def denial(error: BaseException) -> InputError | None:
     """What to tell the user if `error` is a missing ACL."""
     if not isinstance(error, _DENIED):
         return None
-    return InputError(f"Kafka denied access ({error}). Grant the ACLs that docs/security.md lists")
+    return InputError(f"Kafka denied access ({error}). Grant the ACLs that docs/operations/security.md lists")
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from taskmix.stream.wire.decoding import decode, decode_all
 from tests.stream.working import as_json, as_msgpack, messages_of, new_worker, record
 
 DOCS = Path(__file__).parents[3] / "docs"
-PAGE = (DOCS / "messages.md").read_text()
+PAGE = (DOCS / "reference/messages.md").read_text()
 TASK, PREDICTION, MODEL = (
     Draft202012Validator(json.loads((DOCS / "schemas" / f"{name}.json").read_text()))
     for name in ("task", "prediction", "model")

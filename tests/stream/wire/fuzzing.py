@@ -19,8 +19,34 @@ SEEDS = [
 ]
 
 
+def plainly_decoded(value):
+    """None if a plain decoder fails, as it may in a field that we skip."""
+    try:
+        return json.loads(value.decode()) if value.startswith(b"{") else msgpack.unpackb(value)
+    except (ValueError, TypeError):
+        return None
+
+
+def is_sound(task):
+    """Whether it has the form of TASK, with any id and any numbers of an ordinary size."""
+
+    def alike(found, wanted):
+        if isinstance(wanted, list):
+            return isinstance(found, list) and len(found) == len(wanted) and all(map(alike, found, wanted))
+        if isinstance(wanted, str):
+            return isinstance(found, str) and found.isalnum()
+        return type(found) in (int, float) and abs(found) < 1e9
+
+    return (
+        isinstance(task, dict) and set(task) == set(TASK) and all(alike(task[key], TASK[key]) for key in TASK)
+    )
+
+
 def check(value, model):
-    """Each task gets one answer or dead letter, is read as a plain decoder reads it, and harms no other."""
+    """Each task gets one answer or dead letter, is read as a plain decoder reads it, and harms no other.
+
+    Returns the number of answers. A task that is plainly sound must get one.
+    """
     from taskmix.stream.wire.decoding import decode
     from tests.stream.working import letters_in, new_worker, predictions_in, record
 
@@ -39,15 +65,15 @@ def check(value, model):
     assert all(letter.reason != "internal" for letter in letters_in(own))
     assert worker.flush(0)[1].unlearned_tasks == 0
 
-    if decoded.groups and not decoded.batches:
-        try:
-            plain = json.loads(value) if decoded.forms[0] == "json" else msgpack.unpackb(value)
-        except ValueError:  # in a field that we skip, and that a plain decoder can't
-            return
+    plain = plainly_decoded(value)
+    if is_sound(plain):
+        assert not letters_in(own)
+    if decoded.groups and not decoded.batches and plain is not None:
         (found,) = decoded.groups
         assert found.tasks.x.tolist() == [list(map(float, row)) for row in plain.get("x") or []]
         assert found.tasks.y.tolist() == list(map(float, plain.get("y") or []))
         assert found.queries.x.tolist() == [list(map(float, row)) for row in plain.get("query") or []]
+    return len(predictions_in(own))
 
 
 def main():

@@ -1,3 +1,4 @@
+import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -22,4 +23,14 @@ def test_a_damaged_message_gets_an_answer_or_a_dead_letter(value, changes, model
 @given(st.lists(st.tuples(st.floats(), st.floats(), st.floats()), max_size=5), encoders, models)
 def test_any_numbers_get_an_answer_or_a_dead_letter(rows, encode, model):
     x = [row[:2] for row in rows]
-    check(encode({"task_id": "a", "x": x, "y": [row[2] for row in rows], "query": x[::-1]}), model)
+    answers = check(encode({"task_id": "a", "x": x, "y": [row[2] for row in rows], "query": x[::-1]}), model)
+    if not np.isfinite(rows).all():
+        assert answers == 0
+    elif rows and np.abs(rows).max() < 1e9:
+        assert answers == 1
+
+
+@given(models)
+def test_every_sound_task_of_the_undamaged_messages_is_answered(model):
+    assert [check(seed, model) for seed in SEEDS[:-1]] == [1] * 6
+    assert check(SEEDS[-1], model) > 0

@@ -1,6 +1,6 @@
 import csv
 import io
-from contextlib import suppress
+import json
 
 import numpy as np
 from hypothesis import given, settings
@@ -11,11 +11,12 @@ from taskmix.files.training import read_training
 from taskmix.state.errors import InputError
 from tests.taskmix.files.reading import read, source_of
 
-SAMPLES = [
+# Each file, and its labels.
+SAMPLES = {
     'Title\nstore;v;day;kind;sales\na;1.234,5 €;31/01/2024 10:00;"x;y";1\n'
-    "b;(2);1 Feb 2024;z;\na;;2024-03;z;3\n",
-    '{"task_id":"a","x":[[1,2]],"y":[3],"append":true}\n{"tasks":[{"task_id":"b","query":[[1e3,2]]}]}\n',
-]
+    "b;(2);1 Feb 2024;z;\na;;2024-03;z;3\n": [1],
+    '{"task_id":"a","x":[[1,2]],"y":[3],"append":true}\n{"tasks":[{"task_id":"b","query":[[1e3,2]]}]}\n': [3],
+}
 PIECES = [
     b'"',
     b"\n",
@@ -32,24 +33,46 @@ PIECES = [
     b"{",
     b"Total",
 ]
+CHARSETS = st.sampled_from(["utf-8", "utf-16", "cp1252"])
 EDITS = st.tuples(st.integers(0, 110), st.integers(0, 6), st.sampled_from(PIECES) | st.binary(max_size=3))
 
 
-def check_reading(data):
-    """Any bytes give finite tasks or an InputError."""
-    with suppress(InputError):
-        tasks = read_training(source_of(data, "in"), TableOptions(task="store", target="sales")).tasks
-        assert np.isfinite(tasks.x).all() and np.isfinite(tasks.y).all()
-        assert tasks.offsets[-1] == len(tasks.x) == len(tasks.y)
+def read_or_refuse(data):
+    """Any bytes give finite tasks, or an InputError that names the file."""
+    try:
+        tasks = read_training(source_of(data, "<in>"), TableOptions(task="store", target="sales")).tasks
+    except InputError as error:
+        assert str(error).startswith("<in>")
+        return None
+    assert np.isfinite(tasks.x).all() and np.isfinite(tasks.y).all()
+    assert tasks.offsets[-1] == len(tasks.x) == len(tasks.y)
+    return tasks
+
+
+def damaged(data, edits):
+    data = bytearray(data)
+    for start, length, piece in edits:
+        data[start : start + length] = piece
+    return bytes(data)
 
 
 @settings(max_examples=300)
-@given(st.sampled_from(SAMPLES), st.sampled_from(["utf-8", "utf-16", "cp1252"]), st.lists(EDITS, max_size=4))
+@given(st.sampled_from(list(SAMPLES)), CHARSETS, st.lists(EDITS, max_size=4))
 def test_a_damaged_file_is_read_or_refused_and_never_crashes(sample, charset, edits):
-    data = bytearray(sample.encode(charset))
-    for start, length, piece in edits:
-        data[start : start + length] = piece
-    check_reading(bytes(data))
+    tasks = read_or_refuse(damaged(sample.encode(charset), edits))
+    if not edits:
+        assert tasks.y.tolist() == SAMPLES[sample]
+
+
+@given(st.lists(EDITS, min_size=1, max_size=4), st.sampled_from(list(SAMPLES)))
+def test_damage_to_a_text_that_is_no_data_changes_nothing(edits, sample):
+    note = damaged(b"a remark of no importance", edits).decode("latin-1")
+    if sample.startswith("{"):
+        noted = sample.replace("{", f'{{"note":{json.dumps(note)},', 1)
+    else:
+        noted = sample.replace("Title", 'Title;"' + note.replace('"', '""') + '"')
+    found, clean = read_or_refuse(noted.encode()), read_or_refuse(sample.encode())
+    assert (found.x.tolist(), found.y.tolist()) == (clean.x.tolist(), SAMPLES[sample])
 
 
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False)

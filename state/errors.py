@@ -1,4 +1,4 @@
-"""The errors that are the input's fault, not ours."""
+"""The errors that are not our own fault."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class TooLittleData(InputError):
     """There are too few labelled rows to fit a model."""
+
+
+class Unreachable(InputError):
+    """Kafka does not answer. Unlike any other `InputError`, trying again may help."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 from .errors import InputError
+from .wording import named
 
 T = TypeVar("T")
 
@@ -29,18 +30,18 @@ class Options:
     def __post_init__(self) -> None:
         for spec in fields(self):
             if spec.metadata and (value := getattr(self, spec.name)) is not None:
-                _check(spec.name.replace("_", "-"), value, **spec.metadata)
+                _check(named(spec.name), value, **spec.metadata)
 
 
 def _check(
     name: str, value: Any, help: str, low: float | None, high: float | None, choices: tuple[str, ...]
 ) -> None:
     if choices and str(value) not in choices:
-        raise InputError(f"--{name} is {value!r}: use one of {', '.join(choices)}")
+        raise InputError(f"{name} is {value!r}: use one of {', '.join(choices)}")
     if low is not None and not value >= low:
-        raise InputError(f"--{name} is {value}, which is too small: use at least {low}")
+        raise InputError(f"{name} is {value}, which is too small: use at least {low}")
     if high is not None and not value <= high:
-        raise InputError(f"--{name} is {value}, which is too large: use at most {high}")
+        raise InputError(f"{name} is {value}, which is too large: use at most {high}")
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,32 @@
-"""Numbers and users' text in messages."""
+"""Numbers, options and users' text in messages."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 _SHOWN_CHARACTERS = 40
 _SHOWN_NAMES = 12
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+
+_in_command = False  # for the whole process, since a command's threads speak to the same user
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """While a command runs, `named` gives flags."""
+    global _in_command
+    before, _in_command = _in_command, True
+    try:
+        yield
+    finally:
+        _in_command = before
+
+
+def named(keyword: str, value: str | None = None, *, flag: str | None = None) -> str:
+    """An option as its user types it: `--missing fill` in a command, `missing='fill'` in the library."""
+    if _in_command:
+        return f"--{flag or keyword.replace('_', '-')}" + ("" if value is None else f" {value}")
+    return f"`{keyword}`" if value is None else f"`{keyword}={value!r}`"
 
 
 def count(number: int, noun: str) -> str:

@@ -10,12 +10,16 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from taskmix.api import Model, Predictions, fit, load, predict
-    from taskmix.state.errors import InputError
+    from taskmix.state.errors import InputError, Unreachable
     from taskmix.stream.kafka.client.client import Client
 
-__all__ = ["Client", "InputError", "Model", "Predictions", "fit", "load", "predict"]
+__all__ = ["Client", "InputError", "Model", "Predictions", "Unreachable", "fit", "load", "predict"]
 
-_HOMES = {"Client": "taskmix.stream.kafka.client.client", "InputError": "taskmix.state.errors"}
+_HOMES = {
+    "Client": "taskmix.stream.kafka.client.client",
+    "InputError": "taskmix.state.errors",
+    "Unreachable": "taskmix.state.errors",
+}
 
 
 def __getattr__(name: str) -> object:

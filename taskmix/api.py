@@ -113,6 +113,9 @@ def fit(
     `X` is a matrix or a data frame. `y` and `groups` have a value for each row, or name a frame's columns.
     The keywords are the flags of `taskmix fit`, and `options` takes its other ones, such as `heavy_rows`.
     """
+    table = TableOptions(
+        missing=missing, decimal=options.pop("decimal", None), date_order=options.pop("date_order", None)
+    )
     fitting = FitOptions(k=k, alpha=alpha, seed=seed, **options)
     if not is_frame(X) and (features or categories):
         raise InputError("features and categories name columns, and X has no names: pass a data frame")
@@ -121,7 +124,6 @@ def fit(
         raise InputError("y is None: pass the labels, or the name of their column")
     codes = [*([categories] if isinstance(categories, str) else categories), *framed.categorical]
     chosen = features if is_frame(X) else framed.table.names[: np.shape(X)[1]]
-    table = TableOptions(missing=missing)
     grouped = learn_and_group(framed.table, framed.task, framed.target, table, chosen, codes)
     encoding = grouped.encoding if is_frame(X) else None
     with threadpool_limits(1, "blas"):  # on a busy machine, threads wait at every small product

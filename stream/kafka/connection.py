@@ -12,6 +12,7 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 
 from taskmix.state.errors import InputError
 from taskmix.state.options import Options, option
+from taskmix.state.wording import named
 
 from ..records.topics import Topic
 from .compat.failures import Attempt
@@ -83,13 +84,17 @@ class Connection(Options):
             found = _ADDRESS.fullmatch(address.strip())
             if not found or not 0 < int(found[1] or 9092) < 65_536:
                 shown = re.sub(r".*@", "…@", self.bootstrap)  # a URL may hold a password
-                raise InputError(f"--bootstrap is {shown!r}: use HOST:PORT, with commas between brokers")
+                raise InputError(
+                    f"{named('bootstrap')} is {shown!r}: use HOST:PORT, with commas between brokers"
+                )
         if not _PREFIX.fullmatch(self.prefix):
-            raise InputError(f"--prefix is {self.prefix!r}: use up to 200 letters, digits, '.', '_' and '-'")
+            raise InputError(
+                f"{named('prefix')} is {self.prefix!r}: use up to 200 letters, digits, '.', '_' and '-'"
+            )
         for name, value in self.kafka_options.items():
             _check_passed(name, value)
         if (self.sasl_password or self.sasl_password_file) and not self.sasl_username:
-            raise InputError("a SASL password has no user: give --sasl-username too")
+            raise InputError(f"a SASL password has no user: give {named('sasl_username')} too")
         self.config("admin")  # a missing file or password is reported now, not at the first connection
 
     def topic(self, topic: Topic) -> str:
@@ -141,19 +146,20 @@ class Connection(Options):
 def _check_passed(name: str, value: Any) -> None:
     """kafka-python checks few values: a wrong type would fail much later, on its own thread."""
     client, _, bare = name.rpartition(".")
+    given = named("kafka_options", flag="kafka-option")
     if bare in _RESERVED:
-        raise InputError(f"--kafka-option {name} can't be changed: exactly-once delivery rests on it")
+        raise InputError(f"{given} {name} can't be changed: exactly-once delivery rests on it")
     known = [made.DEFAULT_CONFIG for kind, made in _CLIENTS.items() if client in ("", kind)]
     defaults = [config[bare] for config in known if bare in config]
     if not defaults:
         every = {key for made in _CLIENTS.values() for key in made.DEFAULT_CONFIG}
         close = get_close_matches(name.replace(".", "_"), every - _RESERVED - {bare}, 1, cutoff=0.8)
         remedy = f"Did you mean {close[0]}?" if close else "See its KafkaConsumer and KafkaProducer"
-        raise InputError(f"--kafka-option {name!r} is not an option of kafka-python. {remedy}")
+        raise InputError(f"{given} {name!r} is not an option of kafka-python. {remedy}")
     if isinstance(defaults[0], bool) and not isinstance(value, bool):
-        raise InputError(f"--kafka-option {name} must be true or false")
+        raise InputError(f"{given} {name} must be true or false")
     if isinstance(defaults[0], int | float) and not isinstance(value, int | float):
-        raise InputError(f"--kafka-option {name} must be a number")
+        raise InputError(f"{given} {name} must be a number")
 
 
 def _secured(config: dict[str, Any]) -> dict[str, Any]:
@@ -161,20 +167,20 @@ def _secured(config: dict[str, Any]) -> dict[str, Any]:
     sasl = config["sasl_mechanism"] or config["sasl_plain_username"]
     tls = any(config.get(name) for name in ("ssl_cafile", "ssl_certfile", "ssl_keyfile", "ssl_context"))
     protocol = config["security_protocol"] or ("SASL_SSL" if sasl else "SSL" if tls else "PLAINTEXT")
-    config["security_protocol"] = protocol
+    config["security_protocol"], chosen = protocol, named("security_protocol", protocol)
     if tls and not protocol.endswith("SSL"):
-        raise InputError(f"--security-protocol {protocol} would ignore the certificates: use SSL or SASL_SSL")
+        raise InputError(f"{chosen} would ignore the certificates: use SSL or SASL_SSL")
     if sasl and not protocol.startswith("SASL"):
-        raise InputError(f"--security-protocol {protocol} would ignore the SASL options: use SASL_SSL")
+        raise InputError(f"{chosen} would ignore the SASL options: use SASL_SSL")
     if config["ssl_keyfile"] and not config["ssl_certfile"]:
-        raise InputError("--ssl-keyfile has no certificate: give --ssl-certfile too")
+        raise InputError(f"{named('ssl_keyfile')} has no certificate: give {named('ssl_certfile')} too")
     if protocol.startswith("SASL"):
         mechanism = config["sasl_mechanism"] = config["sasl_mechanism"] or "PLAIN"
         complete = config["sasl_plain_username"] and config["sasl_plain_password"]
         if mechanism.startswith(("PLAIN", "SCRAM")) and not complete:
             raise InputError(
-                f"SASL {mechanism} needs a user and a password: give --sasl-username, and "
-                "TASKMIX_SASL_PASSWORD or --sasl-password-file"
+                f"SASL {mechanism} needs a user and a password: give {named('sasl_username')}, and "
+                f"TASKMIX_SASL_PASSWORD or {named('sasl_password_file')}"
             )
     if protocol.endswith("SSL") and not config.get("ssl_context"):
         config["ssl_context"] = tls_context(config)

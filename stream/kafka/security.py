@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from taskmix.state.errors import InputError
+from taskmix.state.wording import named
 
 # At debug level these print the client's whole configuration, and each request with the SASL exchange in it.
 _INDISCREET_LOGGERS = ("kafka.admin.client", "kafka.net.connection", "kafka.protocol.parser")
@@ -31,7 +32,7 @@ def read_secret(name: str, value: str | None, file: str | None) -> str | None:
         return value
     if file is None:
         return os.environ.get(f"TASKMIX_{name.upper()}") or None
-    flag = f"--{name.replace('_', '-')}-file"
+    flag = named(f"{name}_file")
     # The path is left out of the messages, in case it is the secret itself, given to the wrong option.
     try:
         return Path(file).read_text(encoding="utf-8-sig").rstrip("\r\n")
@@ -57,9 +58,7 @@ def tls_context(config: Mapping[str, Any]) -> ssl.SSLContext:
             try:
                 context.load_verify_locations(path)
             except OSError as error:
-                raise InputError(
-                    f"{path}: {_reason(error)}. Give a PEM file as {name.replace('_', '-')}"
-                ) from None
+                raise InputError(f"{path}: {_reason(error)}. Give a PEM file as {named(name)}") from None
     if config.get("ssl_crlfile"):
         context.verify_flags |= ssl.VERIFY_CRL_CHECK_LEAF
     if certificate := config.get("ssl_certfile"):
@@ -71,7 +70,7 @@ def tls_context(config: Mapping[str, Any]) -> ssl.SSLContext:
             raise InputError(
                 f"can't load the certificate {certificate} with the key in {key or 'the same file'}: "
                 f"{_reason(error)}. Give a matching pair of PEM files, and an encrypted key's password as "
-                "TASKMIX_SSL_PASSWORD or --ssl-password-file"
+                f"TASKMIX_SSL_PASSWORD or {named('ssl_password_file')}"
             ) from None
     return context
 

@@ -11,10 +11,10 @@ from typing import Any
 from kafka import errors
 from kafka.admin import ConfigResource
 
-from taskmix.state.errors import InputError
+from taskmix.state.errors import InputError, Unreachable
 
 from ..records.topics import MAX_RECORD_BYTES, Topic
-from .compat.failures import Unreachable, explained
+from .compat.failures import explained
 from .connection import Connection
 
 log = logging.getLogger(__name__)

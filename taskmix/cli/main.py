@@ -9,6 +9,7 @@ from importlib import import_module
 import click
 
 from taskmix.state.errors import InputError
+from taskmix.state.wording import naming_flags
 
 # Each is the function of that name in the module of that name.
 COMMANDS = {
@@ -49,11 +50,13 @@ class LazyGroup(click.Group):
     cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
 )
 @click.version_option(package_name="taskmix")
-def cli() -> None:
+@click.pass_context
+def cli(context: click.Context) -> None:
     """Few-shot regression for streams of small tasks.
 
     Every option is also an environment variable: --heavy-rows is TASKMIX_HEAVY_ROWS.
     """
+    context.with_resource(naming_flags())
 
 
 def main() -> None:

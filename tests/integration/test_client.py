@@ -104,7 +104,7 @@ def test_status_shows_a_healthy_service_with_its_live_error(service, client):
 
 
 def test_status_and_rollback_tell_that_nothing_is_running(connection):
-    with pytest.raises(InputError, match=r"has no topic.*--prefix"):
+    with pytest.raises(InputError, match=r"has no topic.*`prefix`"):
         run(place(connection), "status")
     ensure_topics(connection, 2)
     with Client(connection.bootstrap, prefix=connection.prefix) as client:

@@ -19,9 +19,8 @@ from kafka.admin import (
     ResourceType,
 )
 
-from taskmix.state.errors import InputError
+from taskmix.state.errors import InputError, Unreachable
 from taskmix.stream.kafka.client.client import Client
-from taskmix.stream.kafka.compat.failures import Unreachable
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.topic_setup import ensure_topics, partition_counts
 from taskmix.stream.records.topics import Topic
@@ -106,14 +105,14 @@ def test_every_command_and_the_client_get_in(secured, unchecked, listener, optio
 @pytest.mark.parametrize(
     ("way", "change", "remedy"),
     [
-        ("tls", {"ssl_cafile": "other.pem"}, "--ssl-cafile"),
-        ("mutual", {"ssl_certfile": None, "ssl_keyfile": None}, "--ssl-certfile"),
+        ("tls", {"ssl_cafile": "other.pem"}, "`ssl_cafile`"),
+        ("mutual", {"ssl_certfile": None, "ssl_keyfile": None}, "`ssl_certfile`"),
         ("mutual", {"ssl_certfile": "other.pem", "ssl_keyfile": "other.key"}, "that the broker trusts"),
         ("mutual", {"ssl_password": PASSWORD}, "TASKMIX_SSL_PASSWORD"),
         ("mutual", {"ssl_password": None}, "TASKMIX_SSL_PASSWORD"),
         ("plain", {"sasl_password": KEY_PASSWORD}, "Authentication failed.*the password"),
         ("scram-512", {"sasl_password": KEY_PASSWORD}, "Authentication failed.*the password"),
-        ("plain-without-tls", {"sasl_mechanism": "SCRAM-SHA-256"}, "--sasl-mechanism"),
+        ("plain-without-tls", {"sasl_mechanism": "SCRAM-SHA-256"}, "`sasl_mechanism`"),
         ("tls", LOGIN, "has no SASL"),
         ("plain", {"sasl_username": "nobody"}, "denied access.*docs/operations/security.md"),
     ],

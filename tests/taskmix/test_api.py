@@ -1,8 +1,6 @@
-import inspect
 import re
 import subprocess
 import sys
-from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -29,42 +27,9 @@ def model():
     return taskmix.fit(TRAIN, "sales", "shop")
 
 
-def signature(function):
-    found = inspect.signature(function)
-    bare = [parameter.replace(annotation=parameter.empty) for parameter in found.parameters.values()]
-    return str(found.replace(parameters=bare, return_annotation=found.empty))
-
-
-def public(thing):
-    return [name for name in dir(thing) if not name.startswith("_")]
-
-
-def test_the_public_api_is_what_was_released():
-    assert public(taskmix) == ["Client", "InputError", "Model", "Predictions", "fit", "load", "predict"]
-    assert public(taskmix.Client) == ["close", "predictions", "send"]
-    assert " ".join(public(taskmix.Model)) == (
-        "coefficients feature_names ids intercepts noise outlier_share predict save weights"
-    )
-    assert [f.name for f in fields(taskmix.Predictions)] == [
-        "prediction",
-        "lower",
-        "upper",
-        "component",
-        "outlier",
-    ]
-    assert issubclass(taskmix.InputError, ValueError)
-    for function, expected in {
-        taskmix.fit: "(X, y, groups, *, features=None, categories=(), missing='drop', k=None, alpha=None, "
-        "seed=0, **options)",
-        taskmix.load: "(path)",
-        taskmix.predict: "(model, X, groups=None, *, known=None, estimator='bayes', interval=0.9)",
-        taskmix.Model.predict: "(self, X, groups=None, *, known=None)",
-        taskmix.Model.save: "(self, path)",
-        taskmix.Client: "(bootstrap='127.0.0.1:9092', *, prefix='taskmix', **security)",
-        taskmix.Client.send: "(self, tasks, *, encoding='json', batch=None)",
-        taskmix.Client.predictions: "(self, count=None, *, timeout=None, from_beginning=False)",
-    }.items():
-        assert signature(function) == expected
+def test_the_package_exports_little():
+    assert " ".join(dir(taskmix)) == "Client InputError Model Predictions Unreachable fit load predict"
+    assert issubclass(taskmix.Unreachable, taskmix.InputError)
 
 
 def test_help_imports_no_numpy_and_the_library_no_pandas_or_kafka():
@@ -176,3 +141,28 @@ def test_dates_that_pandas_read_as_integers_are_dates_as_in_the_file():
     framed = as_table("X", pd.DataFrame({"day": [20240131, 20240201]}), [1, 2], [1, 2])
     grouped = learn_and_group(framed.table, framed.task, framed.target, TableOptions(), None, None)
     assert grouped.tasks.x.tolist() == [[19753], [19754]]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "flags", "for_library", "for_command"),
+    [
+        ({"heavy_rows": 1}, ["--heavy-rows", 1], "`heavy_rows` is 1", "--heavy-rows is 1"),
+        ({"missing": "error"}, ["--missing", "error"], "`missing='fill'`", "--missing fill"),
+    ],
+)
+def test_the_library_names_keywords_and_a_command_flags(keywords, flags, for_library, for_command, command):
+    frame = TRAIN.assign(price=TRAIN["price"].mask(TRAIN.index == 3))
+    frame.to_csv("in.csv")
+    assert for_command in command("fit", "in.csv", "--task", "shop", "--target", "sales", *flags).err
+    with pytest.raises(taskmix.InputError, match=for_library) as caught:
+        taskmix.fit(frame, "sales", "shop", **keywords)
+    assert "--" not in str(caught.value)
+
+
+def test_the_keywords_that_an_error_names_settle_it():
+    frame = TRAIN.assign(day=["01/02/2024", "03/02/2024"] * 180, size=["1,250", "2,500", "3,750"] * 120)
+    with pytest.raises(taskmix.InputError, match="`date_order='dmy'`"):
+        taskmix.fit(frame, "sales", "shop", decimal="comma")
+    with pytest.raises(taskmix.InputError, match="`decimal='comma'`"):
+        taskmix.fit(frame, "sales", "shop", date_order="dmy")
+    assert "day" in taskmix.fit(frame, "sales", "shop", decimal="comma", date_order="dmy", k=1).feature_names

@@ -8,13 +8,12 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Self
 
-from taskmix.state.errors import InputError
+from taskmix.state.errors import InputError, Unreachable
 
 from ...records.topics import Record, Topic
 from ...wire.batching import Poster
 from ...wire.replies import decode_predictions
 from ...wire.writing import encode_task
-from ..compat.failures import Unreachable
 from ..connection import Connection
 from .sender import Sender
 from .tail import NoSuchTopic, Tail
@@ -44,7 +43,8 @@ class Client:
                 ...
 
     `security` takes the commands' security options as keywords (`ssl_cafile`, `sasl_username`, ...), and also
-    `sasl_password`, `ssl_password` and a dict of `kafka_options`. Failures are raised as `InputError`.
+    `sasl_password`, `ssl_password` and a dict of `kafka_options`. Failures are raised as `InputError`,
+    and an outage as its subclass `Unreachable`.
     """
 
     def __init__(

@@ -8,10 +8,11 @@ from typing import Any, Self
 
 from kafka import TopicPartition
 
-from taskmix.state.errors import InputError
+from taskmix.state.errors import InputError, Unreachable
+from taskmix.state.wording import named
 
 from ...records.topics import Record, Topic
-from ..compat.failures import Unreachable, explained
+from ..compat.failures import explained
 from ..compat.workarounds import positions
 from ..connection import Connection
 from ..topic_setup import partition_counts
@@ -25,7 +26,7 @@ class NoSuchTopic(InputError):
     def __init__(self, connection: Connection, topic: Topic) -> None:
         super().__init__(
             f"Kafka at {connection.bootstrap} has no topic {connection.topic(topic)}: "
-            "check --prefix, or run `taskmix serve`, which creates it"
+            f"check {named('prefix')}, or run `taskmix serve`, which creates it"
         )
 
 

@@ -10,12 +10,8 @@ from typing import Any
 from kafka import errors
 from kafka.net.compat import KafkaNetClient
 
-from taskmix.state.errors import InputError
-
-
-class Unreachable(InputError):
-    """Kafka does not answer. Unlike any other `InputError`, trying again may help."""
-
+from taskmix.state.errors import InputError, Unreachable
+from taskmix.state.wording import named
 
 _DENIED = (
     errors.TopicAuthorizationFailedError,
@@ -24,16 +20,16 @@ _DENIED = (
     errors.TransactionalIdAuthorizationFailedError,
 )
 
-# Failures to connect that no retry will mend, by a pattern in their text.
+# Failures to connect that no retry will mend, by a pattern in their text. Options stand in braces.
 _REMEDIES = {
-    "Authentication failed|Failed to authenticate": "Check --sasl-username and the password",
-    "UnsupportedSaslMechanism": "Choose a --sasl-mechanism that this listener has",
-    "IllegalSaslState": "This listener has no SASL: check the port and --security-protocol",
-    "handshake refused": "This listener has no SASL, or not this --sasl-mechanism",
-    "(Hostname|IP address) mismatch": "Name the broker in --bootstrap as its certificate does",
-    "CERTIFICATE_VERIFY_FAILED": "Give the broker's certificate authority as --ssl-cafile",
-    "ALERT_.*(CERTIFICATE|UNKNOWN_CA)": "Give --ssl-certfile and --ssl-keyfile that the broker trusts",
-    "WRONG_VERSION_NUMBER": "This listener has no TLS: check the port and --security-protocol",
+    "Authentication failed|Failed to authenticate": "Check {sasl_username} and the password",
+    "UnsupportedSaslMechanism": "Choose a {sasl_mechanism} that this listener has",
+    "IllegalSaslState": "This listener has no SASL: check the port and {security_protocol}",
+    "handshake refused": "This listener has no SASL, or not this {sasl_mechanism}",
+    "(Hostname|IP address) mismatch": "Name the broker in {bootstrap} as its certificate does",
+    "CERTIFICATE_VERIFY_FAILED": "Give the broker's certificate authority as {ssl_cafile}",
+    "ALERT_.*(CERTIFICATE|UNKNOWN_CA)": "Give {ssl_certfile} and {ssl_keyfile} that the broker trusts",
+    "WRONG_VERSION_NUMBER": "This listener has no TLS: check the port and {security_protocol}",
 }
 _CLUTTER = r"\[Error \d+\] |KafkaConnectionError: |SaslAuthenticationFailedError: | \(_ssl.c:\d+\)"
 # A broker hangs up right after it rejects a step of SASL, and kafka-python may then drop the rejection. So
@@ -119,12 +115,15 @@ class Attempt:
 
     def _explain(self, error: BaseException) -> BaseException:
         if self._remedy:
-            return InputError(f"can't connect to Kafka at {self._bootstrap}: {self._cause}. {self._remedy}")
+            remedy = re.sub(r"{(\w+)}", lambda option: named(option[1]), self._remedy)
+            return InputError(f"can't connect to Kafka at {self._bootstrap}: {self._cause}. {remedy}")
         if isinstance(error, errors.KafkaConfigurationError | ValueError | TypeError):
-            return InputError(f"kafka-python refuses its options: {error}. Check each --kafka-option")
+            passed = named("kafka_options", flag="kafka-option")
+            return InputError(f"kafka-python refuses its options: {error}. Check each given as {passed}")
         if isinstance(error, errors.KafkaError):
             return Unreachable(
-                f"can't reach Kafka at {self._bootstrap} ({self._cause or 'no answer'}). Check --bootstrap "
-                "and --security-protocol, or start a local one with `taskmix broker`"
+                f"can't reach Kafka at {self._bootstrap} ({self._cause or 'no answer'}). "
+                f"Check {named('bootstrap')} and {named('security_protocol')}, "
+                "or start a local one with `taskmix broker`"
             )
         return error

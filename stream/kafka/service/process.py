@@ -14,13 +14,13 @@ from pathlib import Path
 
 from kafka.errors import KafkaError
 
-from taskmix.state.errors import InputError
+from taskmix.state.errors import InputError, Unreachable
 from taskmix.state.model.kinds import Model
 
 from ...http.health import KAFKA, Health, Pulse, serve_routes
 from ...http.metrics import Metrics
 from ...settings import Settings
-from ..compat.failures import Unreachable, denial
+from ..compat.failures import denial
 from ..connection import Connection
 from .membership import OutOfContact, StartAfresh
 from .options import ServeOptions

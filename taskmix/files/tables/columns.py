@@ -17,7 +17,7 @@ from taskmix.state.features.encoding import Column, DateColumn, NumberColumn, Te
 from taskmix.state.features.levels import MAX_LEVELS, indicators, learn_levels, level_codes
 from taskmix.state.features.spelling import name_key
 from taskmix.state.tasks import Floats, Ints, Mask
-from taskmix.state.wording import quote, quote_all
+from taskmix.state.wording import named, quote, quote_all
 from taskmix.stream.wire.refusals import MAX_FEATURES
 
 Names = str | Sequence[str] | None
@@ -27,7 +27,6 @@ _INDEX_NAME = re.compile(r"Unnamed: [0-9]+(\.[0-9]+)?|\.\.\.[0-9]+|rownames|row\
 # These are an index only if they also count the rows. So is a first column called X, as R names it.
 _MAYBE_INDEX_NAMES = ("index", "id", "row", "rowid", "no", "nr", "#")
 _PADDED = re.compile(r"0[0-9]{2,}")  # 02139 is a code, while 02 may well be a month or an hour
-_ALL_THE_SAME = "(--features can name it all the same)"
 
 
 def find_all(table: Table, names: Names) -> list[int]:
@@ -65,7 +64,7 @@ def learn_columns(
     if not 0 < count <= MAX_FEATURES:
         raise InputError(
             f"{table.source} gives {count} features, and a model takes 1 to {MAX_FEATURES:,}: "
-            "name the columns to predict from with --features"
+            f"name the columns to predict from with {named('features')}"
         )
     return columns
 
@@ -88,13 +87,14 @@ def _describe(values: Values, column: int, is_code: bool, labelled: Mask, owner:
     if kind == "text":
         cells = list(compress(values.table.texts(column), labelled))
         return (owner is not None and _why_no_levels(cells, owner[labelled])) or learn_levels(name, cells)
-    remedy = ", or name the column in --categories if it holds codes"
+    remedy = f", or name the column in {named('categories')} if it holds codes"
     read = values.dates(column) if kind == "date" else values.numbers(column, remedy)
     present = read.values[labelled & ~np.isnan(read.values)]
     if not len(present):
         return "has no value in any labelled row"
     if owner is not None and values.drops_gaps and 2 * len(present) < labelled.sum():
-        return "is missing in most labelled rows, which would be left out (--missing fill keeps both)"
+        keeping = named("missing", "fill")
+        return f"is missing in most labelled rows, which would be left out ({keeping} keeps both)"
     mean = float(np.sum(present / len(present)))  # a plain sum could overflow
     if isinstance(read, Numbers):
         _warn_of_codes(values.table, column)
@@ -108,19 +108,20 @@ def _warn_of_codes(table: Table, column: int) -> None:
     if isinstance(cells, list) and (padded := next(filter(_PADDED.fullmatch, cells), None)):
         table.warnings.append(
             f"{table.place(cells.index(padded), column)}: {quote(padded)} is read as a quantity: "
-            "name the column in --categories if it holds codes"
+            f"name the column in {named('categories')} if it holds codes"
         )
 
 
 def _why_no_levels(cells: list[str], owner: Ints) -> str | None:
     distinct, tasks = len(set(cells)), len(np.unique(owner))
+    all_the_same = f"({named('features')} can name it all the same)"
     if 2 * distinct > max(len(cells), MAX_LEVELS // 2):
-        return f"has a different text in most rows {_ALL_THE_SAME}"
+        return f"has a different text in most rows {all_the_same}"
     filled = list(filter(None, cells))
     if 2 * len(filled) < len(cells) and 2 * len(set(filled)) > len(filled):
-        return f"is mostly empty, and its texts seldom repeat, like remarks {_ALL_THE_SAME}"
+        return f"is mostly empty, and its texts seldom repeat, like remarks {all_the_same}"
     if distinct == tasks > 2 and len(set(zip(cells, owner.tolist(), strict=True))) == tasks:
-        return f"only names the task, which says nothing of a new one {_ALL_THE_SAME}"
+        return f"only names the task, which says nothing of a new one {all_the_same}"
     return None
 
 

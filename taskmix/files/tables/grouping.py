@@ -19,7 +19,7 @@ from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import Column, Encoding, TextColumn
 from taskmix.state.features.spelling import text_key
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
-from taskmix.state.wording import quote, quote_all
+from taskmix.state.wording import named, quote, quote_all
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +67,8 @@ def learn_and_group(
 ) -> Grouped:
     """Group a table by an encoding that is learned from its labelled rows."""
     if task == target:
-        raise InputError(f"{table.source}: --task and --target name the same column: name two")
+        both = f"{named('groups', flag='task')} and {named('y', flag='target')}"
+        raise InputError(f"{table.source}: {both} name the same column: name two")
     values = Values(table, options)
     ids, owner = _owners(table, task)
     labels = values.numbers(target, ", as a target is always a number")
@@ -96,7 +97,7 @@ def group(table: Table, task: int, target: int | None, options: TableOptions, kn
         present = [name for name in table.names if name]
         raise InputError(
             f"{table.source} has no column {quote_all(absent)}, only {quote_all(present)}: "
-            "add what the model predicts from, or fit it again with other --features"
+            f"add what the model predicts from, or fit it again with other {named('features')}"
         )
     values = Values(table, options, known.decimal)
     ids, owner = _owners(table, task)
@@ -161,9 +162,10 @@ def _report_gaps(table: Table, known: Column, gaps: Mask, asked: Mask, missing: 
     column = table.find(known.name)
     if missing == "error":
         place = table.place(int(gaps.argmax()), column)
-        raise InputError(f"{place} is missing: fill it in, or use --missing drop or --missing fill")
+        others = f"{named('missing', 'drop')} or {named('missing', 'fill')}"
+        raise InputError(f"{place} is missing: fill it in, or use {others}")
     filled = "given the mean that the column had in the fit"
-    fate = filled if missing == "fill" else "left out (--missing fill keeps such rows)"
+    fate = filled if missing == "fill" else f"left out ({named('missing', 'fill')} keeps such rows)"
     for rows, what, result in ((gaps & ~asked, "labelled", fate), (gaps & asked, "query", filled)):
         if count := int(rows.sum()):
             place = table.place(int(rows.argmax()), column)

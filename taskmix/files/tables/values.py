@@ -17,7 +17,7 @@ from taskmix.state.errors import InputError
 from taskmix.state.features.dates import ORDERS, is_compact_date, parse_date
 from taskmix.state.features.numbers import decimal_evidence, is_missing, parse_number, parse_plain
 from taskmix.state.tasks import Floats
-from taskmix.state.wording import quote
+from taskmix.state.wording import named, quote
 
 # A column's type is the one that most of its cells have, and so many of them are enough to tell.
 _SAMPLE_CELLS = 300
@@ -123,7 +123,8 @@ class Values:
             )
             if proven is None and not (is_point and separator != ";"):
                 problem = (
-                    "may hold a decimal mark or a thousands mark: say which with --decimal point or comma"
+                    "may hold a decimal mark or a thousands mark: "
+                    f"say which with {named('decimal', 'point')} or {named('decimal', 'comma')}"
                 )
                 raise self._refusal(column, cells, doubtful, problem)
         if proven is not None:
@@ -164,9 +165,8 @@ class Values:
             return usual
         for cell, *dates in zip(open_cells, *(readings[order] for order in orders), strict=True):
             if len(set(dates)) > 1:
-                problem = (
-                    f"can be read as more than one date: say which with --date-order {' or '.join(orders)}"
-                )
+                choices = " or ".join(named("date_order", order) for order in orders)
+                problem = f"can be read as more than one date: say which with {choices}"
                 raise self._refusal(column, cells, cell, problem)
         return orders[0]
 

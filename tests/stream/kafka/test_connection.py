@@ -5,8 +5,7 @@ import pytest
 
 from taskmix.broker.node import free_port
 from taskmix.cli.flags.connection import parse_kafka_option
-from taskmix.state.errors import InputError
-from taskmix.stream.kafka.compat.failures import Unreachable
+from taskmix.state.errors import InputError, Unreachable
 from taskmix.stream.kafka.connection import Connection
 
 SECRET = "s3cret-Vw8"
@@ -51,15 +50,15 @@ def test_the_repr_holds_no_secret():
         ({"bootstrap": ""}, "HOST:PORT"),
         ({"bootstrap": "127.0.0.1:99999"}, "HOST:PORT"),
         ({"bootstrap": f"kafka://ann:{SECRET}@127.0.0.1:9092"}, "HOST:PORT"),
-        ({"prefix": "a b"}, "--prefix"),
+        ({"prefix": "a b"}, "`prefix`"),
         ({"sasl_username": "ann"}, "TASKMIX_SASL_PASSWORD"),
-        ({"sasl_password": SECRET}, "--sasl-username"),
-        ({"sasl_username": "ann", "sasl_password_file": SECRET}, "--sasl-password-file can't be read"),
+        ({"sasl_password": SECRET}, "`sasl_username`"),
+        ({"sasl_username": "ann", "sasl_password_file": SECRET}, "`sasl_password_file` can't be read"),
         ({"sasl_username": "ann", "security_protocol": "SSL"}, "would ignore the SASL"),
         ({"ssl_cafile": __file__, "security_protocol": "PLAINTEXT"}, "would ignore the certificates"),
         ({"ssl_cafile": __file__}, "PEM"),
         ({"ssl_certfile": "absent.pem"}, "absent.pem.*No such file"),
-        ({"ssl_keyfile": __file__}, "--ssl-certfile"),
+        ({"ssl_keyfile": __file__}, "`ssl_certfile`"),
         ({"kafka_options": {"linger.ms": 5}}, "Did you mean linger_ms"),
         ({"kafka_options": {"consumer.linger_ms": 5}}, "not an option"),
         ({"kafka_options": {"linger_ms": "soon"}}, "linger_ms.*number"),

@@ -15,8 +15,8 @@ from taskmix.state.options import Options, option
 from taskmix.state.wording import named
 
 from ..records.topics import Topic
-from .compat.failures import Attempt
-from .compat.workarounds import harden
+from .compat import fetching, groups, sockets
+from .failures import open_client
 from .security import keep_secrets_out_of_logs, read_secret, tls_context
 
 _CLIENTS = {"consumer": KafkaConsumer, "producer": KafkaProducer, "admin": KafkaAdminClient}
@@ -102,7 +102,11 @@ class Connection(Options):
 
     def consumer(self, **overrides: Any) -> Any:
         """Reads only committed records, from the earliest, and commits no offset by itself."""
-        return harden(self._open("consumer", overrides))
+        consumer = self._open("consumer", overrides)
+        fetching.fetch_raw_records(consumer)
+        sockets.receive_in_bulk(consumer)
+        groups.join_and_leave_cleanly(consumer)
+        return consumer
 
     def producer(self, **overrides: Any) -> Any:
         """Idempotent, and waits for all replicas."""
@@ -140,7 +144,7 @@ class Connection(Options):
         config = self.config(client, **overrides)
         if config["security_protocol"] != "PLAINTEXT" or self.kafka_options:
             keep_secrets_out_of_logs()
-        return Attempt(self.bootstrap).open(_CLIENTS[client], config)
+        return open_client(self.bootstrap, _CLIENTS[client], config)
 
 
 def _check_passed(name: str, value: Any) -> None:

@@ -14,8 +14,8 @@ from kafka.admin import ConfigResource
 from taskmix.state.errors import InputError, Unreachable
 
 from ..records.topics import MAX_RECORD_BYTES, Topic
-from .compat.failures import explained
 from .connection import Connection
+from .failures import explained
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from kafka import TopicPartition
 from kafka.partitioner import murmur2
 
 from ..records.topics import Outgoing, Topic
-from .compat import workarounds
+from .compat import producing
 from .connection import Connection
 
 START_MS = 15_000  # enough for a new cluster to create its transaction log; past it we ask afresh
@@ -54,14 +54,14 @@ class Transactions:
         batches = [
             batch
             for tp, share in shares.items()
-            for batch in workarounds.enqueue(self._producer, tp, share, now_ms)
+            for batch in producing.enqueue(self._producer, tp, share, now_ms)
         ]
-        workarounds.confirm(self._producer, batches, self._seconds)
-        workarounds.commit(self._producer, offsets, group, self._seconds)
+        producing.confirm(self._producer, batches, self._seconds)
+        producing.commit(self._producer, offsets, group, self._seconds)
         self._commits += 1
 
     def close(self) -> None:
-        workarounds.discard(self._producer, ABORT_SECONDS)
+        producing.discard(self._producer, ABORT_SECONDS)
 
     def _by_partition(self, records: Iterable[Outgoing]) -> dict[TopicPartition, list[Outgoing]]:
         """Keys go where Java's client would put them. Records without one share a partition, in turn."""

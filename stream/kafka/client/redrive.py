@@ -12,9 +12,9 @@ from kafka import TopicPartition
 from ...records.topics import Outgoing, Record, Topic
 from ...wire.deadletters import DeadLetter, envelope_bytes, read_dead_letter
 from ...wire.decoding import decode
-from ..compat import workarounds
-from ..compat.failures import explained
+from ..compat import groups
 from ..connection import Connection
+from ..failures import explained
 from ..transactions import Transactions
 from .tail import Tail
 
@@ -47,9 +47,7 @@ class Redrive:
             self._writer.fence()  # before the offsets are read: a redrive that still runs can't move them now
         self._ends, self._places = self._letters.ends(), self._letters.starts()
         partitions = [TopicPartition(self._name, partition) for partition in self._ends]
-        for place, offset in workarounds.committed(
-            self._group, partitions, TRANSACTION_SECONDS * 1000
-        ).items():
+        for place, offset in groups.committed(self._group, partitions, TRANSACTION_SECONDS * 1000).items():
             self._places[place.partition] = max(offset, self._places[place.partition])
 
     def letters(self) -> Iterator[DeadLetter]:

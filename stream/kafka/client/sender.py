@@ -12,9 +12,9 @@ from kafka import errors
 
 from ...records.topics import Topic
 from ...wire.batching import Message
-from ..compat.failures import explained
-from ..compat.workarounds import discard
+from ..compat.producing import discard
 from ..connection import Connection
+from ..failures import explained
 from ..topic_setup import ensure_topics, partition_counts
 
 log = logging.getLogger(__name__)

@@ -12,8 +12,8 @@ from kafka import errors
 from ...records.follower import Follower
 from ...records.topics import Topic
 from ...wire.deadletters import read_dead_letter
-from ..compat.failures import explained
 from ..connection import Connection
+from ..failures import explained
 from .client import predictions_in
 from .tail import Tail
 from .versions import read_history

@@ -12,9 +12,9 @@ from taskmix.state.errors import InputError, Unreachable
 from taskmix.state.wording import named
 
 from ...records.topics import Record, Topic
-from ..compat.failures import explained
-from ..compat.workarounds import positions
+from ..compat.fetching import positions
 from ..connection import Connection
+from ..failures import explained
 from ..topic_setup import partition_counts
 
 STALL_SECONDS = 30  # records that are known to exist and don't come in this time mean trouble

@@ -9,8 +9,8 @@ from taskmix.state.errors import InputError
 from ...records.control import order_release, order_rollback
 from ...records.follower import Follower, Published
 from ...records.topics import Outgoing, Topic
-from ..compat.failures import explained
 from ..connection import Connection
+from ..failures import explained
 from .tail import Tail
 
 # Compaction leaves a topic's newest segment alone, so it holds far more versions than are kept. Reading only

@@ -9,7 +9,7 @@ from typing import Any
 from kafka import ConsumerRebalanceListener, TopicPartition
 
 from ...records.topics import Record
-from ..compat import workarounds
+from ..compat import groups
 from .reader import POLL_RECORDS, Reader
 
 
@@ -39,7 +39,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
 
     @property
     def in_contact(self) -> bool:
-        return workarounds.in_contact(self.reader.consumer)
+        return groups.in_contact(self.reader.consumer)
 
     def poll(self, seconds: float, limit: int = POLL_RECORDS) -> list[Record]:
         records = self.reader.poll(seconds, limit)

@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 FETCH_WAIT_MS = 1_000  # these topics are mostly silent, and a fetch returns as soon as they are not
 
 
-class Following:
+class ModelFeed:
     """`apply` takes each record to `follower`. Of the loops in one process, only one `reports` on it."""
 
     def __init__(

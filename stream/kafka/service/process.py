@@ -20,8 +20,8 @@ from taskmix.state.model.kinds import Model
 from ...http.health import KAFKA, Health, Pulse, serve_routes
 from ...http.metrics import Metrics
 from ...settings import Settings
-from ..compat.failures import denial
 from ..connection import Connection
+from ..failures import denial
 from .membership import OutOfContact, StartAfresh
 from .options import ServeOptions
 from .process_name import identity

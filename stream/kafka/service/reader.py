@@ -11,7 +11,7 @@ from kafka.errors import OffsetOutOfRangeError
 
 from ...http.metrics import Metrics
 from ...records.topics import Record
-from ..compat import workarounds
+from ..compat import fetching
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ class Reader:
             return []
 
     def positions(self) -> dict[TopicPartition, int]:
-        return workarounds.positions(self.consumer)
+        return fetching.positions(self.consumer)
 
     def reached(self, ends: Offsets) -> bool:
         """By position: the last offsets may be transaction markers, or deleted, and yield no record."""

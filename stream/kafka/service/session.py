@@ -11,12 +11,12 @@ from typing import Any
 
 from kafka import TopicPartition
 from kafka.admin import MemberToRemove, OffsetSpec
-from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 from kafka.errors import KafkaError
 
 from ...http.health import GROUP, KAFKA, Pulse
 from ...http.metrics import Metrics
 from ...records.topics import Record, Topic
+from ..compat import groups
 from ..connection import Connection
 from ..topic_setup import ensure_topics
 from ..transactions import Transactions
@@ -133,7 +133,7 @@ class Session:
             max_poll_interval_ms=max(REJOIN_MS, int(seconds * 1000)),
             heartbeat_interval_ms=min(HEARTBEAT_MS, int(seconds * 1000 / 4)),
             # Whatever moves must be restored; and the trainer that publishes keeps its place.
-            partition_assignment_strategy=[StickyPartitionAssignor],
+            partition_assignment_strategy=[groups.ASSIGNOR],
         )
         reader.consumer.partitions_for_topic(self.name(topic))  # or the first assignment may be empty
         return Membership(reader, self.name(topic), seconds, on_revoke)

@@ -20,7 +20,7 @@ from ...settings import Settings
 from ...trainer.child_process import Refitter
 from ...trainer.trainer import Trainer
 from .membership import Membership, StartAfresh
-from .model_feed import Following
+from .model_feed import ModelFeed
 from .session import Session
 
 log = logging.getLogger(__name__)
@@ -37,21 +37,21 @@ def run_trainer(session: Session, settings: Settings, initial: Model | None) -> 
 
 
 def _stand_by(session: Session, group: Membership) -> None:
-    following = None
+    feed = None
     while session.running():
         group.poll(STEP_SECONDS)
         assigned = group.take_assignment()
         if assigned:
             break
-        if assigned is not None and following is None:
+        if assigned is not None and feed is None:
             log.info("Another trainer publishes. This one stands by to take over")
             follower = Follower()
-            following = Following(session, follower, follower.follow, reports=session.context.alone)
-        if following:
-            following.poll()
+            feed = ModelFeed(session, follower, follower.follow, reports=session.context.alone)
+        if feed:
+            feed.poll()
             session.report_contact(group)
-    if following:
-        following.close()
+    if feed:
+        feed.close()
 
 
 class _Leader:
@@ -66,10 +66,8 @@ class _Leader:
         self._transactions = session.transactions("trainer")
         self._trainer = Trainer(settings, refit_seconds=self._options.refit_seconds, initial=initial)
         self._trainer.restore(self._folder)
-        self._following = Following(
-            session, self._trainer.follower, self._trainer.absorb, reports=context.alone
-        )
-        self._following.catch_up()
+        self._feed = ModelFeed(session, self._trainer.follower, self._trainer.absorb, reports=context.alone)
+        self._feed.catch_up()
         self._refitter = session.cleanup.enter_context(Refitter(self._options.refit_timeout_seconds))
         self._places = {
             tp: (topic, tp.partition)
@@ -93,7 +91,7 @@ class _Leader:
             self._group.poll(0)
             if self._group.take_assignment() == set():
                 raise StartAfresh("another trainer has taken over")
-            self._following.poll()
+            self._feed.poll()
             self._absorb()
             self._refit()
             self._publish()

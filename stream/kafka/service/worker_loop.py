@@ -11,9 +11,9 @@ from kafka import TopicPartition
 from ...records.topics import Outgoing, Record, Topic
 from ...settings import Settings
 from ...worker.worker import Worker
-from ..compat import workarounds
+from ..compat import groups
 from .membership import StartAfresh
-from .model_feed import Following
+from .model_feed import ModelFeed
 from .reader import POLL_RECORDS
 from .session import Session
 
@@ -34,8 +34,8 @@ class WorkerLoop:
         self._interval = session.context.options.commit_ms / 1000
         self._worker = Worker(settings)
         self._transactions = session.transactions(self._context.name)
-        self._following = Following(session, self._worker.follower, self._worker.follow, reports=True)
-        self._following.catch_up()
+        self._feed = ModelFeed(session, self._worker.follower, self._worker.follow, reports=True)
+        self._feed.catch_up()
         while self._worker.model is None and model_is_coming():  # the first answers should have it too
             session.keep_waiting()
             time.sleep(IDLE_SECONDS)
@@ -103,7 +103,7 @@ class WorkerLoop:
         if time.monotonic() - self._tended_at < IDLE_SECONDS:
             return
         self._tended_at = time.monotonic()
-        self._following.poll()
+        self._feed.poll()
         self._check_width()
         if self._serving:
             self._session.report_contact(self._group)
@@ -120,7 +120,7 @@ class WorkerLoop:
         self._context.pulse.waiting_for = "its growing tasks to be restored"
         self._check_width(max((tp.partition + 1 for tp in assigned), default=0))
         reader = self._group.reader
-        starts = workarounds.committed(reader.consumer, assigned, workarounds.JOIN_MS)
+        starts = groups.committed(reader.consumer, assigned, groups.JOIN_MS)
         reader.seek({tp: starts.get(tp) for tp in assigned})
         self._done = reader.positions()
         for tp in list(self._committed):
@@ -144,7 +144,7 @@ class WorkerLoop:
         """False if a rebalance came in between. We go on polling, so the group does not wait for us."""
         if not partitions:
             return True
-        self._following.catch_up()  # what these partitions' last owner knew, we must know too
+        self._feed.catch_up()  # what these partitions' last owner knew, we must know too
         for partition in partitions:
             self._worker.assign(partition, self._session.partition_count)
         ends = self._session.ends(TopicPartition(self._session.name(Topic.CHANGELOG), p) for p in partitions)

@@ -1,5 +1,7 @@
 """Ways to break the service. Most are programs, to be given to `Serve.start` as its `fault`."""
 
+import os
+
 from kafka import TopicPartition
 
 _AROUND = """
@@ -29,12 +31,12 @@ def around(module, name, *, before="pass", after="pass", call=1, when="True"):
 
 def in_transaction(step, action, call=3):
     """Once the records are "written", the "offsets" are sent too, or all is "committed"."""
-    workarounds = "taskmix.stream.kafka.compat.workarounds"
+    producing = "taskmix.stream.kafka.compat.producing"
     if step == "offsets":
         return around(
             "kafka.producer.transaction_manager", "TransactionManager.begin_commit", before=action, call=call
         )
-    return around(workarounds, {"written": "confirm", "committed": "commit"}[step], after=action, call=call)
+    return around(producing, {"written": "confirm", "committed": "commit"}[step], after=action, call=call)
 
 
 def in_checkpoint(action, call=2):
@@ -58,7 +60,13 @@ def in_refit(orders):
     (folder / "sitecustomize.py").write_text(
         around("taskmix.state.estimation.pipeline", "estimate", after=obey)
     )
-    return f"import os; os.environ['PYTHONPATH'] = {str(folder)!r}"  # refits run in a child process
+    return first_on_path(folder)
+
+
+def first_on_path(folder):
+    """Also in the child process that refits."""
+    path = os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
+    return f"import os, sys; sys.path.insert(0, {str(folder)!r}); os.environ['PYTHONPATH'] = {path!r}"
 
 
 def expire(connection, topic):

@@ -43,7 +43,7 @@ def checkpoints(trainer):
 
 def test_a_trainer_killed_while_it_saves_or_publishes_goes_on_from_its_checkpoint(fleet, ledger, worker):
     publishing = around(
-        "taskmix.stream.kafka.compat.workarounds",
+        "taskmix.stream.kafka.compat.producing",
         "confirm",
         after=KILL,
         when="'.models' in str([*map(str, args[1])])",

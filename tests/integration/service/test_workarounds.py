@@ -11,7 +11,7 @@ from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartitio
 from kafka.errors import CommitFailedError, InvalidRecordError, KafkaError
 from kafka.structs import ConsumerGroupMetadata
 
-from taskmix.stream.kafka.compat import workarounds
+from taskmix.stream.kafka.compat import fetching, groups
 from taskmix.stream.kafka.topic_setup import ensure_topics
 from taskmix.stream.kafka.transactions import Transactions
 from taskmix.stream.records.topics import Outgoing, Topic
@@ -57,7 +57,7 @@ def plain_consumer(connection, *topics, **options):
 
 def group_offsets(connection):
     with connection.consumer(group_id=connection.prefix) as consumer:
-        found = workarounds.committed(consumer, [place(connection, Topic.TASKS, p) for p in (0, 1)], 60_000)
+        found = groups.committed(consumer, [place(connection, Topic.TASKS, p) for p in (0, 1)], 60_000)
     return {tp.partition: offset for tp, offset in found.items()}
 
 
@@ -266,4 +266,4 @@ def test_one_poll_is_bounded_in_bytes_however_well_the_records_compress(connecti
         consumer.assign([tp])
         sizes = []
         until(lambda: sizes.append(len(consumer.poll(100).get(tp, []))) or sum(sizes) == 40, "all records")
-    assert max(sizes) == workarounds.POLL_BYTES // 1_000_000 + 1
+    assert max(sizes) == fetching.POLL_BYTES // 1_000_000 + 1

@@ -1,0 +1,92 @@
+"""Polls that are bounded in bytes, and that no record can stall."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from kafka import KafkaConsumer, TopicPartition
+from kafka.consumer.fetcher import Fetcher
+from kafka.errors import CorruptRecordError
+from kafka.protocol.consumer import IsolationLevel
+
+from ...records.topics import Record
+from .batches import read_batch
+
+POLL_BYTES = 4 << 20  # one poll returns about this much at most, which bounds a worker's memory
+BACKLOG_BYTES = 512 << 10  # after a poll of this much, more is likely to be waiting
+
+
+class _Records(Fetcher.PartitionRecords):  # type: ignore[misc]
+    """One partition's share of a fetch.
+
+    The original raises at a header name that is not UTF-8, and then spins for ever. It raises at the empty
+    control batch that compaction leaves behind. And it decompresses a batch whole, however large.
+    """
+
+    def _unpack_records(self, tp: TopicPartition, batches: Any, *deserializers: None) -> Iterator[Record]:
+        for batch in batches:
+            if not batch.validate_crc():
+                raise CorruptRecordError(f"{tp.topic} [{tp.partition}] fails its checksum")
+            if batch.magic < 2 or self._is_visible(batch):
+                for record, size in read_batch(batch, tp.topic, tp.partition):
+                    if record.offset >= self.fetch_offset:
+                        self.bytes_read += size
+                        self.next_fetch_offset = record.offset + 1
+                        yield record
+            if batch.magic >= 2:
+                self.next_fetch_offset = batch.next_offset
+        self.drain()
+
+    def _is_visible(self, batch: Any) -> bool:
+        self.leader_epoch = batch.leader_epoch
+        if self.isolation_level == IsolationLevel.READ_COMMITTED and batch.has_producer_id():
+            self._consume_aborted_transactions_up_to(batch.last_offset)
+            if batch.records_count and self._contains_abort_marker(batch):
+                self.aborted_producer_ids.discard(batch.producer_id)
+            elif self._is_batch_aborted(batch):
+                return False
+        return not batch.is_control_batch
+
+    def take(self, count: int) -> list[Record]:
+        records, limit = [], self.bytes_read + self.room
+        for record in self.record_iterator:
+            records.append(record)
+            if len(records) >= count or self.bytes_read >= limit:
+                break
+        return records
+
+
+class _Fetcher(Fetcher):  # type: ignore[misc]
+    """The original limits a poll by its number of records only, however large each is.
+
+    And when it had to wait for records, it asks for the next ones only after we have dealt with these.
+    """
+
+    PartitionRecords = _Records
+
+    def fetch_records(self, *args: Any, **options: Any) -> Any:
+        fetched = super().fetch_records(*args, **options)
+        if POLL_BYTES - self._room > BACKLOG_BYTES:
+            self.send_fetches()
+        return fetched
+
+    def fetched_records(self, *args: Any, **options: Any) -> Any:
+        self._room = POLL_BYTES
+        return super().fetched_records(*args, **options)
+
+    def _append(self, drained: Any, part: _Records, max_records: int, update_offsets: bool) -> int:
+        part.room, before = self._room, part.bytes_read
+        taken: int = super()._append(drained, part, max_records, update_offsets)
+        self._room -= part.bytes_read - before
+        return taken if self._room > 0 else max_records
+
+
+def fetch_raw_records(consumer: KafkaConsumer) -> None:
+    """Its polls then return `Record`s of raw bytes, and it can't be iterated."""
+    consumer._fetcher.__class__ = _Fetcher
+
+
+def positions(consumer: KafkaConsumer) -> dict[TopicPartition, int]:
+    """Where it will read next. `position` may block, and does work for every partition at each call."""
+    return {tp: place.offset for tp, place in consumer._subscription.all_consumed_offsets().items()}

@@ -1,0 +1,81 @@
+"""Write whatever can be read, and end a transaction in bounded time or raise."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from kafka import KafkaProducer, OffsetAndMetadata, TopicPartition
+from kafka.errors import KafkaError, KafkaTimeoutError
+from kafka.producer.producer_batch import ProducerBatch
+from kafka.record.memory_records import MemoryRecordsBuilder
+
+from ...records.topics import MAX_RECORD_BYTES, Outgoing
+
+
+def enqueue(
+    producer: KafkaProducer, tp: TopicPartition, records: Iterable[Outgoing], now_ms: int
+) -> list[Any]:
+    """Hand records to a producer's open transaction as ready-made batches, for `confirm`.
+
+    `send` refuses a header without a value and a record with neither key nor value, though both can be
+    consumed. It also spends most of its time on a future for each record, where we need one for each batch.
+    """
+    accumulator = producer._accumulator
+    builders: list[MemoryRecordsBuilder] = []
+    for _, key, value, headers, _ in records:
+        if not builders or builders[-1].append(now_ms, key, value, headers) is None:
+            builders.append(
+                MemoryRecordsBuilder(2, accumulator.config["compression_attrs"], MAX_RECORD_BYTES)
+            )
+            builders[-1].append(now_ms, key, value, headers)
+    batches = [ProducerBatch(tp, builder) for builder in builders]
+    producer._transaction_manager.maybe_add_partition_to_transaction(tp)
+    with accumulator._tp_lock(tp):
+        for batch in batches:
+            accumulator._incomplete.add(batch)
+            accumulator._batches[tp].append(batch)
+    return batches
+
+
+def confirm(producer: KafkaProducer, batches: Iterable[Any], seconds: float) -> None:
+    """Wait until the broker has every batch, or raise.
+
+    Neither `flush` nor `commit_transaction` raises after a failed send: the offsets would commit alone.
+    """
+    producer.flush(seconds)
+    for batch in batches:
+        if not batch.is_done:
+            raise KafkaError(f"{batch.topic_partition.topic} refused a batch: raise its max.message.bytes")
+        if error_of := batch.produce_future.value[2]:
+            raise error_of(0)
+
+
+def commit(
+    producer: KafkaProducer, offsets: Mapping[TopicPartition, int], group: Any, seconds: float
+) -> None:
+    """`send_offsets_to_transaction`, then `commit_transaction`. The originals may wait for ever."""
+    manager = producer._transaction_manager
+    places = {tp: OffsetAndMetadata(offset, "", -1) for tp, offset in offsets.items()}
+    _await(producer, manager.send_offsets_to_transaction(places, group), seconds)
+    _await(producer, manager.begin_commit(), seconds)
+
+
+def discard(producer: KafkaProducer, seconds: float) -> None:
+    """Abort what is open, if the broker answers, and close.
+
+    A producer is never used again after a failure: it would send the aborted offsets with its next commit.
+    `close` would first flush, and raise without closing if that timed out.
+    """
+    with suppress(KafkaError):
+        _await(producer, producer._transaction_manager.begin_abort(), seconds)
+    producer._unregister_cleanup()
+    producer._closed = True
+    producer._sender.force_close()
+
+
+def _await(producer: KafkaProducer, result: Any, seconds: float) -> None:
+    producer._sender.wakeup()
+    if not result.wait(seconds * 1000):
+        raise KafkaTimeoutError(f"the transaction got no answer within {seconds:g} s")

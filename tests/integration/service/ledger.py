@@ -16,6 +16,7 @@ from taskmix.simulation.world import World
 from tests.integration.service.serving import DEADLINE, until
 
 GROWING_TASKS = 40
+QUESTION = ("question", b"1")  # the header of a message to a growing task that adds no row
 
 _QUIET = logging.getLogger("ledger")
 _QUIET.disabled = True
@@ -183,7 +184,7 @@ class Ledger(ExitStack):
         histories = defaultdict(list)
         for record in self.read("predictions", "dead-letter"):
             self.outputs[_number(record)].append(record)
-            if (record.key() or b"").startswith(b"growing-"):
+            if (record.key() or b"").startswith(b"growing-") and QUESTION not in record.headers():
                 histories[record.key()].append(json.loads(record.value()).get("rows", 0))
         counts = Counter({number: len(records) for number, records in self.outputs.items()})
         return Audit(

@@ -99,6 +99,16 @@ class Serve:
         return self.stop(signal.SIGKILL)
 
 
+def await_work(worker):
+    worker.await_ready().await_metric("taskmix_commits_total", worker.metric("taskmix_commits_total") + 2)
+
+
+def await_shares(*shares):
+    for worker, partitions in shares:
+        until(lambda w=worker, n=partitions: w.metric("taskmix_assigned_partitions") == n, "a rebalance")
+        await_work(worker)
+
+
 class Fleet(ExitStack):
     """Starts processes of one service, each with a folder of its own, and kills those left at the end."""
 

@@ -11,15 +11,11 @@ from taskmix.broker.node import Broker, cluster
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.transactions import Transactions
 from tests.integration.service.ledger import Audit, Ledger
-from tests.integration.service.serving import Fleet, until
+from tests.integration.service.serving import Fleet, await_work, until
 
 pytestmark = pytest.mark.kafka
 
 QUICK = ("--session-seconds", 4, "--k", 3, "--reservoir-tasks", 300)
-
-
-def await_work(serve):
-    serve.await_ready().await_metric("taskmix_commits_total", serve.metric("taskmix_commits_total") + 2)
 
 
 def assert_nothing_lost(ledger, serve):

@@ -9,21 +9,11 @@ from taskmix.simulation.world import World
 from taskmix.stream.records.topics import Topic
 from tests.integration.service.faults import FREEZE, KILL, around, expire, in_transaction
 from tests.integration.service.ledger import Audit, messages_of
-from tests.integration.service.serving import until
+from tests.integration.service.serving import await_shares, await_work, until
 
 SHORT_SESSION = ("--session-seconds", 3)
 # Longer than a test waits for anything: it passes only if nothing waits for a timeout.
 ENDLESS_SESSION = ("--session-seconds", 300)
-
-
-def await_work(worker):
-    worker.await_ready().await_metric("taskmix_commits_total", worker.metric("taskmix_commits_total") + 2)
-
-
-def await_shares(*shares):
-    for worker, partitions in shares:
-        until(lambda w=worker, n=partitions: w.metric("taskmix_assigned_partitions") == n, "a rebalance")
-        await_work(worker)
 
 
 def test_a_worker_killed_at_each_step_of_a_transaction_resumes_without_waiting_for_a_timeout(fleet, ledger):

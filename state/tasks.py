@@ -33,6 +33,8 @@ class Rows:
     times: Floats | None = field(default=None, kw_only=True)
     # Whether the times are days since 1970-01-01 UTC, and so have seasons, or numbers of the user's own.
     calendar: bool = field(default=False, kw_only=True)
+    # (rows,), positive and about 1 on average, or None when all are 1: what divides a row's noise variance.
+    precisions: Floats | None = field(default=None, kw_only=True)
 
     @classmethod
     def none(cls, tasks: int, features: int) -> Rows:
@@ -55,6 +57,16 @@ class Rows:
     def owner(self) -> Ints:
         """The task of each row."""
         return np.repeat(np.arange(len(self)), self.sizes)
+
+    @cached_property
+    def row_precisions(self) -> Floats:
+        return np.ones(len(self.x)) if self.precisions is None else self.precisions
+
+    def evened(self, values: Floats) -> Floats:
+        """Values of shape (rows, ...), scaled so that all rows have the same noise."""
+        if self.precisions is None:
+            return values
+        return (values.T * np.sqrt(self.precisions, dtype=values.dtype)).T
 
     @cached_property
     def _common_size(self) -> int:
@@ -120,18 +132,19 @@ class Tasks(Rows):
 
     @classmethod
     def concatenate(cls, batches: Sequence[Tasks]) -> Tasks:
-        """One batch from one or more. It has times if all their rows do."""
-        times = [batch.times for batch in batches if batch.times is not None]
-        timed = bool(times) and sum(map(len, times)) == sum(len(batch.y) for batch in batches)
-        weighted = any(batch.weights is not None for batch in batches)
-        return cls(
-            x=np.concatenate([batch.x for batch in batches]),
-            y=np.concatenate([batch.y for batch in batches]),
-            offsets=offsets_of(np.concatenate([batch.sizes for batch in batches])),
-            weights=np.concatenate([batch.row_weights for batch in batches]) if weighted else None,
-            times=np.concatenate(times) if timed else None,
-            calendar=any(batch.calendar for batch in batches),
-        )
+        """One batch from one or more. Absent weights and precisions are 1; other columns must be whole."""
+        found = [batch._columns() for batch in batches]
+        columns: dict[str, Any] = {}
+        for name in {name for each in found for name in each}:
+            parts = [
+                each[name] if name in each else np.ones(len(batch.y))
+                for batch, each in zip(batches, found, strict=True)
+                if name in each or name in ("weights", "precisions")
+            ]
+            whole = sum(map(len, parts)) == sum(len(batch.y) for batch in batches)
+            columns[name] = np.concatenate(parts) if whole else None
+        offsets = offsets_of(np.concatenate([batch.sizes for batch in batches]))
+        return replace(max(batches, key=lambda batch: len(batch.y)), offsets=offsets, **columns)
 
     @property
     def row_weights(self) -> Floats:

@@ -65,9 +65,14 @@ class Whitened:
         return Whitened(self.tasks.take(tasks), self.trust[tasks], self.least_noise)
 
     @cached_property
+    def squares(self) -> Floats:
+        """(rows,): of the residuals from the pooled regression, in units of each row's own noise."""
+        return self.tasks.y**2 * self.tasks.row_precisions
+
+    @cached_property
     def background(self) -> Floats:
         """(sizes, tasks): each task's log-likelihood as an outlier."""
-        return background_log_densities(self.tasks.sums(self.tasks.y**2), self.tasks.sizes.astype(float))
+        return background_log_densities(self.tasks.sums(self.squares), self.tasks.sizes.astype(float))
 
 
 def whiten(tasks: Tasks) -> tuple[Frame, Whitened]:
@@ -85,7 +90,8 @@ def whiten(tasks: Tasks) -> tuple[Frame, Whitened]:
     line, noise, residuals, tied = _pooled(tasks, x, trusted)
     coefficients = transform @ line[1:]
     pooled = Background(coefficients, float(line[0] - centre @ coefficients), noise)
-    whitened = Tasks(x=x.astype(np.float32), y=np.clip(residuals / noise, -CLIP, CLIP), offsets=tasks.offsets)
+    y = np.clip(residuals / noise, -CLIP, CLIP)
+    whitened = Tasks(x.astype(np.float32), tasks.offsets, y, precisions=tasks.precisions)
     return (
         Frame(centre, size * unit, transform, inverse * unit, pooled),
         Whitened(whitened, trusted, max(LEAST_TIED_NOISE, tied / 2) if tied > TIED_SHARE else LEAST_NOISE),
@@ -111,7 +117,7 @@ def _leverage(tasks: Tasks, x: Floats, moving: Mask) -> tuple[Floats, Floats, Fl
     sums, squares = tasks.sums(x), tasks.sums(x * x)
     mean, variance = np.zeros(tasks.features), np.ones(tasks.features)
     for _ in range(ROUNDS):
-        trusted = trust(squares @ (1 / variance) / (tasks.sizes * tasks.features))
+        trusted = trust(squares @ (1 / variance) / (tasks.sizes * max(tasks.features, 1)))
         weights = trusted**2 / (trusted**2 @ tasks.sizes)
         mean = weights @ sums
         variance = np.maximum(weights @ squares - mean**2, 1)
@@ -125,7 +131,7 @@ def _decorrelate(x: Floats, weights: Floats) -> tuple[Floats, Floats]:
     deviation = np.sqrt(np.diag(covariance))
     unit = reciprocal(deviation)
     variances, directions = np.linalg.eigh(covariance * np.outer(unit, unit))
-    kept = variances > REDUNDANT * max(variances[-1], 1)
+    kept = variances > REDUNDANT * variances.max(initial=1)
     if not kept.any():  # no feature moves: one column of zeros spares every later stage an empty array
         return np.zeros((len(unit), 1)), np.zeros((1, len(unit)))
     directions, root = directions[:, kept], np.sqrt(variances[kept])
@@ -143,15 +149,16 @@ def _pooled(tasks: Tasks, x: Floats, trusted: Floats) -> tuple[Floats, float, Fl
     least = 1e-9 * (unit or max(abs(median), 1))
     line, noise, residuals = np.zeros(x.shape[1] + 1), max(unit, least), y
     for _ in range(ROUNDS):
-        misfit = tasks.sums(residuals**2) / (tasks.sizes * noise**2)
+        misfit = tasks.sums(tasks.evened(residuals) ** 2) / (tasks.sizes * noise**2)
         root = (trusted * POOLED_LIMIT / np.maximum(misfit, POOLED_LIMIT))[tasks.owner]
         root = np.maximum(root / root.max(), 1e-100)
-        design = np.column_stack([root, x * root[:, None]])
-        line += np.linalg.lstsq(design.T @ design, (root * residuals) @ design, rcond=1e-12)[0]
+        design = tasks.evened(np.column_stack([root, x * root[:, None]]))
+        line += np.linalg.lstsq(design.T @ design, tasks.evened(root * residuals) @ design, rcond=1e-12)[0]
         residuals = y - line[0] - x @ line[1:]
         weights = root**2 * untied
         # With hardly more rows than columns the residuals say little, so the labels' deviation stands in.
         spare = weights.sum() - len(line)
-        noise = max(float(np.sqrt(weights @ residuals**2 / spare)) if spare >= 1 else unit, least)
+        squares = weights @ tasks.evened(residuals) ** 2
+        noise = max(float(np.sqrt(squares / spare)) if spare >= 1 else unit, least)
     line[0] += median
     return line, noise, residuals, float(tied)

@@ -52,12 +52,12 @@ def fit_solo(model: Model | None, tasks: Tasks, queries: Rows, level: float) -> 
 
     asked = _design(prior, queries)
     shift, misfit = np.zeros((len(tasks), design.shape[1])), np.zeros(len(tasks))
-    variance = np.ones(len(asked))
+    variance = np.zeros(len(asked))
     # The prior expects as much noise as the pool has. Each row beyond the columns speaks for the task's own
     # noise and weakens that tenfold, so an exact line is answered exactly.
     doubt = BACKGROUND_TAIL * 0.1 ** np.clip(rows + prior.spent_rows - design.shape[1], 0, 8)
     for block in blocks_of(tasks):
-        root = np.sqrt(tasks.row_weights[block.rows] * block.real)
+        root = np.sqrt((tasks.row_weights * tasks.row_precisions)[block.rows] * block.real)
         ridge = _Ridge.of(
             design[block.rows] * root[..., None],
             residuals[block.rows] * root,
@@ -75,7 +75,7 @@ def fit_solo(model: Model | None, tasks: Tasks, queries: Rows, level: float) -> 
         coefficients,
         prior.level + shift[:, 0] - dot(coefficients, prior.centre),
         _expected(prior, queries) + dot(asked, shift[queries.owner]),
-        noise[queries.owner] * np.sqrt(variance),
+        noise[queries.owner] * np.sqrt(variance + 1 / queries.row_precisions),
     )
 
 
@@ -108,7 +108,7 @@ def _from_own_rows(tasks: Tasks) -> _Prior:
 def _inverse(scale: Floats) -> Floats:
     """Weights that give all features together the variance of one, and none to those that never move."""
     inverse: Floats = np.divide(
-        1 / np.sqrt(scale.shape[-1]), scale, out=np.zeros_like(scale), where=scale > 0
+        1 / np.sqrt(max(scale.shape[-1], 1)), scale, out=np.zeros_like(scale), where=scale > 0
     )
     return inverse
 
@@ -152,6 +152,4 @@ def _add_uncertainty(variance: Floats, ridge: _Ridge, block: Block, queries: Row
         numbers = rows[part.rows]
         along = (asked[numbers] @ ridge.directions[part.tasks].mT) ** 2
         across = np.maximum(dot(asked[numbers], asked[numbers]) - along.sum(axis=-1), 0)
-        variance[numbers] = (
-            1 + dot(along, ridge.seen[part.tasks, None]) + across * ridge.unseen[part.tasks, None]
-        )
+        variance[numbers] = dot(along, ridge.seen[part.tasks, None]) + across * ridge.unseen[part.tasks, None]

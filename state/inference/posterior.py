@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from itertools import pairwise
+from math import prod
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Posterior:
     log_likelihood: Floats  # (tasks,)
     deviations: Floats  # (tasks, kinds, rank): the mean of u, were the task of that kind
     precision: Floats  # (tasks, kinds): the mean of τ, likewise
-    row_weights: Rows  # x is (rows, kinds): a row's weight, were its task of that kind; 0 for garbage
+    row_weights: Rows  # x is (rows, kinds): weight times precision under that kind; 0 for garbage
 
     @classmethod
     def concatenate(cls, parts: Sequence[Posterior]) -> Posterior:
@@ -83,7 +84,7 @@ def fitted_by_kind(model: Model, x: Floats) -> Floats:
 
 def loadings_of(spread: Floats, x: Floats) -> Floats:
     """[1, x]·spread, of shape (kinds, ..., rank) for centred rows x of shape (..., features)."""
-    flat = x.reshape(-1, x.shape[-1]) @ spread[:, 1:] + spread[:, :1]
+    flat = x.reshape(prod(x.shape[:-1]), x.shape[-1]) @ spread[:, 1:] + spread[:, :1]
     return flat.reshape(len(spread), *x.shape[:-1], spread.shape[-1])
 
 
@@ -110,7 +111,7 @@ def classify(model: Model, tasks: Tasks) -> Posterior:
     """The posterior of each task under the model. A task with no rows gets the prior."""
     counts, pooled_noise = tasks.row_weights, model.background.noise
     rows, noise = tasks.sums(counts), model.noise / pooled_noise
-    misses = clipped(tasks.y) - fitted_by_kind(model, tasks.x)
+    misses = tasks.evened((clipped(tasks.y) - fitted_by_kind(model, tasks.x)).T).T
     residuals, pooled = misses[:-1] / model.noise[:, None], (misses[-1] / pooled_noise) ** 2
     bad = densities.bad_row_log_density(pooled, model.plain)
 
@@ -122,7 +123,7 @@ def classify(model: Model, tasks: Tasks) -> Posterior:
         found = explain(seen, residuals, noise, None, None)
         likelihood, weights = found.likelihood, np.asarray(found.weights, float)
     else:
-        weights, design = np.zeros_like(residuals), design_of(model, tasks.x)
+        weights, design = np.zeros_like(residuals), tasks.evened(design_of(model, tasks.x))
         for block in blocks_of(tasks):
             seen = Observed(rows[block.tasks], counts[block.rows] * block.real, bad[block.rows])
             loadings = _product(design.take(block.rows, axis=0), model.relative_spread)
@@ -137,6 +138,9 @@ def classify(model: Model, tasks: Tasks) -> Posterior:
     priors = np.append(1 - model.outlier_share, model.outlier_share * np.array(model.background.sizes))
     background = densities.background_log_densities(tasks.sums(counts * pooled), rows)
     shares, total = weigh(known, background, np.log(np.maximum(priors, 1e-300))[:, None])
+    if tasks.precisions is not None:
+        weights = weights * tasks.precisions
+        total += 0.5 * tasks.sums(counts * np.log(tasks.precisions))
     return Posterior(
         probabilities.T,
         np.minimum(shares[1:].sum(axis=0), 1),

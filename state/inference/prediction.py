@@ -32,13 +32,31 @@ class Answers:
     upper: Floats  # (query rows,)
 
 
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Each query's label as a mixture of normal distributions: one for each kind, and last the background."""
+
+    posterior: Posterior | None  # None without a model
+    coefficients: Floats  # (tasks, features)
+    intercepts: Floats  # (tasks,)
+    weights: Floats  # (components, query rows)
+    means: Floats  # (components, query rows)
+    deviations: Floats  # (components, query rows)
+
+
 def predict(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOptions) -> Answers:
     """Answer each task's queries. Without a model, a task is answered from its own rows."""
+    found = forecast(model, tasks, queries, options)
+    bounds = mixture_interval(found.weights, found.means, found.deviations, options.interval)
+    prediction = np.einsum("kr,kr->r", found.weights, found.means)
+    return Answers(found.posterior, found.coefficients, found.intercepts, prediction, *bounds)
+
+
+def forecast(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOptions) -> Forecast:
     if model is None:
         solo = fit_solo(None, tasks, queries, options.interval)
-        weights = np.ones((1, len(solo.means)))
-        bounds = mixture_interval(weights, solo.means[None], solo.deviations[None], options.interval)
-        return Answers(None, solo.coefficients, solo.intercepts, solo.means, *bounds)
+        mixture = np.ones((1, len(solo.means))), solo.means[None], solo.deviations[None]
+        return Forecast(None, solo.coefficients, solo.intercepts, *mixture)
 
     posterior = classify(model, tasks)
     shares = _shares(posterior, options.estimator)
@@ -56,8 +74,7 @@ def predict(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOp
         intercepts[strange] += shares[-1, strange] * (solo.intercepts - model.background.intercept)
 
     weights = np.repeat(shares, queries.sizes, axis=1)
-    bounds = mixture_interval(weights, means, deviations, options.interval)
-    return Answers(posterior, coefficients, intercepts, np.einsum("kr,kr->r", weights, means), *bounds)
+    return Forecast(posterior, coefficients, intercepts, weights, means, deviations)
 
 
 def _shares(posterior: Posterior, estimator: str) -> Floats:
@@ -85,12 +102,13 @@ def _by_kind(
 ) -> tuple[Floats, Floats]:
     """(kinds + 1, query rows): a label's mean and deviation under each kind, and last the background."""
     means = fitted_by_kind(model, queries.x)
-    deviations = np.empty_like(means)
-    deviations[:] = np.append(model.noise, model.background.noise)[:, None]
+    variances = np.empty_like(means)
+    variances[:] = 1 / queries.row_precisions
     if model.rank:
         shift, variance = _own_deviation(model, tasks, queries, posterior)
         means[:-1] += model.noise[:, None] * shift
-        deviations[:-1] *= np.sqrt(1 + variance)
+        variances[:-1] += variance
+    deviations = np.sqrt(variances) * np.append(model.noise, model.background.noise)[:, None]
     if model.tail is not None:
         # A label is Student-t here. The normal distribution with the same interval stands in for it.
         rows, which = np.unique(tasks.sums(tasks.row_weights), return_inverse=True)

@@ -40,7 +40,7 @@ class _Component(msgspec.Struct, omit_defaults=True):
 class _Document(msgspec.Struct):
     format: int
     version: Count
-    features: Annotated[int, msgspec.Meta(ge=1)]
+    features: Count
     components: Annotated[list[_Component], msgspec.Meta(min_length=1)]
     outlier_share: Annotated[float, msgspec.Meta(ge=0, lt=1)]
     tail: Positive | None

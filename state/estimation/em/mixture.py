@@ -158,7 +158,7 @@ def to_model(mixture: Mixture, frame: Frame) -> Model:
         background=replace(pooled, sizes=tuple((mixture.outliers / mixture.outlier_share).tolist())),
         centre=frame.centre,
         scale=frame.scale,
-        subspace=directions[strengths >= 1e-12 * strengths[0]],
+        subspace=directions[strengths >= 1e-12 * strengths.max(initial=0)],
     )
 
 

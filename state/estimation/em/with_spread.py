@@ -44,8 +44,8 @@ class _Block:
 class VariedRefiner:
     def __init__(self, data: Whitened) -> None:
         self.data, tasks = data, data.tasks
-        values = np.column_stack([np.ones(len(tasks.y)), tasks.x, tasks.y])
-        bad = bad_row_log_density(tasks.y**2, plain=False)
+        values = tasks.evened(np.column_stack([np.ones(len(tasks.y)), tasks.x, tasks.y]))
+        bad = bad_row_log_density(data.squares, plain=False)
         self.blocks = []
         for block in blocks_of(tasks):
             length = max(BLOCK_VALUES // (block.rows.shape[1] * data.columns), 1)

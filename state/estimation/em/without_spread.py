@@ -39,6 +39,7 @@ class Chunk:
     tasks: Ints  # (n,)
     design: Floats  # (width·n, columns)
     values: Floats  # (columns + 1, width·n): the design's transpose, and then y
+    real: Floats  # (width·n,): 0 for padding
     seen: Observed
     trust: Floats  # (n,)
     background: Floats  # (sizes, n): the log-likelihoods as an outlier
@@ -108,7 +109,7 @@ class PlainRefiner:
             sums.tasks += membership.sum(axis=1)
             weights = (found.weights.mT * (membership[:kinds] * chunk.trust)[:, None]).reshape(kinds, -1)
             pull = weights * residuals
-            sums.rows += weights @ chunk.transposed[0]
+            sums.rows += weights @ chunk.real
             sums.squares += np.vecdot(pull, residuals) * mixture.noise**2
             sums.gradient += pull @ chunk.design * mixture.noise[:, None]
             sums.row_weights.append(weights)
@@ -152,7 +153,7 @@ def _explain(mixture: Mixture, chunk: Chunk) -> tuple[Explanation, Floats]:
 
 def _chunks(data: Whitened) -> list[Chunk]:
     tasks, chunks, single = data.tasks, [], partial(np.ascontiguousarray, dtype=np.float32)
-    bad = bad_row_log_density(tasks.y**2, plain=True)
+    bad = bad_row_log_density(data.squares, plain=True)
     for block in blocks_of(tasks):
         length = max(CHUNK_ROWS // block.rows.shape[1], 1)
         for start in range(0, len(block.tasks), length):
@@ -160,8 +161,11 @@ def _chunks(data: Whitened) -> list[Chunk]:
             rows, real = block.rows[start : start + length].T, block.real[start : start + length].T
             values = np.ones((rows.size, data.columns + 1), np.float32)
             values[:, 1:-1], values[:, -1] = tasks.x[rows.ravel()], tasks.y[rows.ravel()]
-            values[~real.ravel()] = 0
+            values *= single(np.sqrt(tasks.row_precisions[rows]) * real).reshape(-1, 1)
             seen = Observed(single(tasks.sizes[members]), bad=single(np.where(real, bad[rows], -np.inf)).T)
             trust, background = single(data.trust[members]), single(data.background[:, members])
-            chunks.append(Chunk(members, values[:, :-1].copy(), values.T.copy(), seen, trust, background))
+            design = values[:, :-1].copy()
+            chunks.append(
+                Chunk(members, design, values.T.copy(), single(real.ravel()), seen, trust, background)
+            )
     return chunks

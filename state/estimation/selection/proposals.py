@@ -34,8 +34,9 @@ class Scatter:
 
 def scatter(tasks: Tasks, line: Floats, noise: float, weights: Floats) -> Scatter:
     """The score test for variance in a line: the top eigenvector of Σ (g gᵀ − XᵀX) with g = Xᵀ·residuals."""
-    design = np.column_stack([np.ones(len(tasks.y), np.float32), tasks.x])
-    residuals = np.clip((tasks.y - design @ line.astype(np.float32)) / noise, -CLIP, CLIP).astype(np.float32)
+    design = tasks.evened(np.column_stack([np.ones(len(tasks.y), np.float32), tasks.x]))
+    residuals = (tasks.evened(tasks.y) - design @ line.astype(np.float32)) / noise
+    residuals = np.clip(residuals, -CLIP, CLIP).astype(np.float32)
     # Weighting by 1/√rows lets neither the many light tasks nor the few heavy ones drown out the others.
     weights = weights / np.sqrt(tasks.sizes)
     pulls = tasks.sums(design * residuals[:, None]) * np.sqrt(weights)[:, None]
@@ -105,7 +106,7 @@ def _births(data: Whitened, fit: Fit) -> Mixture:
     odds = np.log(fit.outlier) - np.log(fit.membership.sum(axis=0))
     worst = odds >= np.quantile(odds, 1 - max(WORST_SHARE, mixture.outlier_share))
     chosen = tasks.take(worst)
-    size = np.sqrt(chosen.sums(chosen.y**2) / chosen.sizes)
+    size = np.sqrt(chosen.sums(chosen.evened(chosen.y) ** 2) / chosen.sizes)
     noise = max(float(np.median(size)), data.least_noise)
     weights = (data.trust[worst] * np.minimum(2 * noise / np.maximum(size, 1e-30), 1)) ** 2
     found = scatter(chosen, np.zeros(data.columns), noise, weights)

@@ -33,7 +33,10 @@ def varies(data: Whitened, fit: Fit, rng: np.random.Generator) -> bool:
     lines = mixture.lines.astype(np.float32)[drawn[tasks.owner]]
     residuals = (tasks.y - lines[:, 0] - np.vecdot(lines[:, 1:], tasks.x)) / mixture.noise[drawn[tasks.owner]]
     # Clipped, a few rows with long-tailed features or labels can't pass for a direction.
-    residuals, x = np.clip(residuals, -CLIP, CLIP), np.clip(tasks.x, -FEATURE_CLIP, FEATURE_CLIP)
+    residuals, x = (
+        np.clip(tasks.evened(residuals), -CLIP, CLIP),
+        np.clip(tasks.x, -FEATURE_CLIP, FEATURE_CLIP),
+    )
     found = scatter(
         Tasks(x=x, y=residuals, offsets=tasks.offsets), np.zeros(data.columns), 1, data.trust[members]
     )

@@ -7,7 +7,11 @@ import pytest
 
 from taskmix.simulation.world import World
 from taskmix.state.inference.posterior import classify
+from taskmix.state.inference.prediction import predict
 from taskmix.state.online.statistics import gather
+from taskmix.state.options import PredictOptions
+from taskmix.state.storage.model_file import decode_model, encode_model
+from taskmix.state.tasks import Rows, Tasks, offsets_of
 from tests.state.fitting import answer, coverage, error, fit, over_oracle, with_features
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -120,3 +124,14 @@ def test_more_kinds_than_the_data_holds_gives_fewer_and_says_so():
 def test_intervals_cover_at_any_noise(noise):
     train, test = drawn(World(6, 3, 9, noise=noise))
     assert coverage(fit(train.tasks), test) == pytest.approx(0.9, abs=0.015)
+
+
+def test_tasks_without_features_are_fitted_stored_and_answered():
+    rng, offsets = np.random.default_rng(0), offsets_of(np.full(200, 4))
+    levels = rng.normal(5, 2, 200)
+    tasks = Tasks(np.empty((800, 0)), offsets, np.repeat(levels, 4) + rng.normal(size=800))
+    model, queries = decode_model(encode_model(fit(tasks))), Rows(np.empty((200, 0)), np.arange(201))
+    for known in (model, None):
+        answers = predict(known, tasks, queries, PredictOptions())
+        assert np.std(answers.prediction - levels) < 0.55
+    assert gather(model, tasks, classify(model, tasks)).rows.sum() == pytest.approx(800, rel=0.01)

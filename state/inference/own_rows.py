@@ -14,7 +14,6 @@ from ..model.densities import BACKGROUND_TAIL, normalise
 from ..model.kinds import Model
 from ..tasks import Floats, Rows, Tasks
 from .effects import dot
-from .intervals import widening
 from .posterior import bounded
 
 # The ratios of signal to noise variance that are averaged over, and a prior that favours the modest ones.
@@ -29,7 +28,8 @@ class Solo:
     coefficients: Floats  # (tasks, features)
     intercepts: Floats  # (tasks,)
     means: Floats  # (query rows,)
-    deviations: Floats  # (query rows,): of the normal distribution that has the same interval
+    scales: Floats  # (query rows,): of a Student's t...
+    freedom: Floats  # (tasks,): ...with these degrees of freedom
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class _Prior:
     spent_rows: float  # rows' worth of evidence used up in making this prior
 
 
-def fit_solo(model: Model | None, tasks: Tasks, queries: Rows, level: float) -> Solo:
+def fit_solo(model: Model | None, tasks: Tasks, queries: Rows) -> Solo:
     prior = _from_own_rows(tasks) if model is None else _from_background(model, len(tasks))
     design = _design(prior, tasks)
     residuals = (bounded(tasks.y, 0.0) - _expected(prior, tasks)) / prior.noise[tasks.owner]
@@ -68,7 +68,7 @@ def fit_solo(model: Model | None, tasks: Tasks, queries: Rows, level: float) -> 
         _add_uncertainty(variance, ridge, block, queries, asked)
 
     freedom = BACKGROUND_TAIL + rows
-    noise = prior.noise * np.sqrt((misfit + doubt) / freedom) * widening(freedom + 1, level)
+    noise = prior.noise * np.sqrt((misfit + doubt) / freedom)
     shift *= prior.noise[:, None]
     coefficients = prior.coefficients + shift[:, 1:] * prior.inverse_scale
     return Solo(
@@ -76,6 +76,7 @@ def fit_solo(model: Model | None, tasks: Tasks, queries: Rows, level: float) -> 
         prior.level + shift[:, 0] - dot(coefficients, prior.centre),
         _expected(prior, queries) + dot(asked, shift[queries.owner]),
         noise[queries.owner] * np.sqrt(variance + 1 / queries.row_precisions),
+        freedom + 1,
     )
 
 

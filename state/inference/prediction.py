@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.special import stdtr
 
 from ..blocks import blocks_of
 from ..model.kinds import Model
 from ..options import PredictOptions
-from ..tasks import Floats, Rows, Tasks
+from ..tasks import Floats, Ints, Rows, Tasks
 from .effects import Conditioner, dot
 from .intervals import mixture_interval, widening
 from .own_rows import fit_solo
-from .posterior import Posterior, classify, design_of, fitted_by_kind, own_loadings
+from .posterior import Posterior, classify, clipped, design_of, fitted_by_kind, own_loadings
 
 # Below this probability of no known kind, the pooled regression stands in for the task's own, which costs
 # ten times the rest of the answer and would barely move it.
@@ -30,18 +32,41 @@ class Answers:
     prediction: Floats  # (query rows,)
     lower: Floats  # (query rows,)
     upper: Floats  # (query rows,)
+    p_value: Floats | None = None  # (query rows,), if they have labels: the chance of one at least as far out
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """Each query's label as a mixture of normal distributions: one for each kind, and last the background."""
+    """Each query's label as a mixture of Student's t: one for each kind, and last the background."""
 
     posterior: Posterior | None  # None without a model
     coefficients: Floats  # (tasks, features)
     intercepts: Floats  # (tasks,)
     weights: Floats  # (components, query rows)
     means: Floats  # (components, query rows)
-    deviations: Floats  # (components, query rows)
+    scales: Floats  # (components, query rows)
+    freedom: Floats  # (components, tasks): infinite for a normal distribution
+    sizes: Ints  # (tasks,): how many queries each has
+    level: float  # of the interval
+
+    @cached_property
+    def deviations(self) -> Floats:
+        """(components, query rows): of the normal distributions that have the same intervals."""
+        if not (finite := np.isfinite(self.freedom)).any():
+            return self.scales
+        values, which = np.unique(self.freedom[finite], return_inverse=True)
+        widths = np.ones_like(self.freedom)
+        widths[finite] = widening(values, self.level)[which]
+        return self.scales * np.repeat(widths, self.sizes, axis=1)
+
+    def p_value(self, labels: Floats) -> Floats:
+        """Twice the mass on the nearer side of each label."""
+        distances = (clipped(labels) - self.means) / self.scales
+        beyond = stdtr(np.repeat(self.freedom, self.sizes, axis=1), -np.abs(distances))
+        below = np.einsum("kr,kr->r", self.weights, np.where(distances < 0, beyond, 1 - beyond))
+        above = np.einsum("kr,kr->r", self.weights, np.where(distances < 0, 1 - beyond, beyond))
+        chance: Floats = np.minimum(2 * np.minimum(below, above), 1)
+        return chance
 
 
 def predict(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOptions) -> Answers:
@@ -49,32 +74,33 @@ def predict(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOp
     found = forecast(model, tasks, queries, options)
     bounds = mixture_interval(found.weights, found.means, found.deviations, options.interval)
     prediction = np.einsum("kr,kr->r", found.weights, found.means)
-    return Answers(found.posterior, found.coefficients, found.intercepts, prediction, *bounds)
+    p_value = found.p_value(queries.y) if isinstance(queries, Tasks) else None
+    return Answers(found.posterior, found.coefficients, found.intercepts, prediction, *bounds, p_value)
 
 
 def forecast(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOptions) -> Forecast:
     if model is None:
-        solo = fit_solo(None, tasks, queries, options.interval)
-        mixture = np.ones((1, len(solo.means))), solo.means[None], solo.deviations[None]
-        return Forecast(None, solo.coefficients, solo.intercepts, *mixture)
+        solo = fit_solo(None, tasks, queries)
+        mixture = np.ones((1, len(solo.means))), solo.means[None], solo.scales[None], solo.freedom[None]
+        return Forecast(None, solo.coefficients, solo.intercepts, *mixture, queries.sizes, options.interval)
 
     posterior = classify(model, tasks)
     shares = _shares(posterior, options.estimator)
-    means, deviations = _by_kind(model, tasks, queries, posterior, options.interval)
+    means, scales, freedom = _by_kind(model, tasks, queries, posterior)
     coefficients, levels = _mean_regression(model, posterior, shares)
     intercepts = levels - coefficients @ model.centre
 
     if len(strange := np.flatnonzero(shares[-1] > SOLO_FROM)):
-        solo = fit_solo(model, tasks.take(strange), queries.take(strange), options.interval)
+        solo = fit_solo(model, tasks.take(strange), queries.take(strange))
         rows, _ = queries.locate(strange)
-        means[-1, rows], deviations[-1, rows] = solo.means, solo.deviations
+        means[-1, rows], scales[-1, rows], freedom[-1, strange] = solo.means, solo.scales, solo.freedom
         coefficients[strange] += shares[-1, strange, None] * (
             solo.coefficients - model.background.coefficients
         )
         intercepts[strange] += shares[-1, strange] * (solo.intercepts - model.background.intercept)
 
-    weights = np.repeat(shares, queries.sizes, axis=1)
-    return Forecast(posterior, coefficients, intercepts, weights, means, deviations)
+    mixture = np.repeat(shares, queries.sizes, axis=1), means, scales, freedom
+    return Forecast(posterior, coefficients, intercepts, *mixture, queries.sizes, options.interval)
 
 
 def _shares(posterior: Posterior, estimator: str) -> Floats:
@@ -98,9 +124,9 @@ def _mean_regression(model: Model, posterior: Posterior, shares: Floats) -> tupl
 
 
 def _by_kind(
-    model: Model, tasks: Tasks, queries: Rows, posterior: Posterior, level: float
-) -> tuple[Floats, Floats]:
-    """(kinds + 1, query rows): a label's mean and deviation under each kind, and last the background."""
+    model: Model, tasks: Tasks, queries: Rows, posterior: Posterior
+) -> tuple[Floats, Floats, Floats]:
+    """A label's mean, scale and degrees of freedom under each kind, and last the background."""
     means = fitted_by_kind(model, queries.x)
     variances = np.empty_like(means)
     variances[:] = 1 / queries.row_precisions
@@ -108,13 +134,12 @@ def _by_kind(
         shift, variance = _own_deviation(model, tasks, queries, posterior)
         means[:-1] += model.noise[:, None] * shift
         variances[:-1] += variance
-    deviations = np.sqrt(variances) * np.append(model.noise, model.background.noise)[:, None]
+    scales = np.sqrt(variances) * np.append(model.noise, model.background.noise)[:, None]
+    freedom = np.full((model.kinds + 1, len(tasks)), np.inf)
     if model.tail is not None:
-        # A label is Student-t here. The normal distribution with the same interval stands in for it.
-        rows, which = np.unique(tasks.sums(tasks.row_weights), return_inverse=True)
-        width = widening(model.tail + rows, level)[which] / np.sqrt(posterior.precision.T)
-        deviations[:-1] *= np.repeat(width, queries.sizes, axis=1)
-    return means, deviations
+        freedom[:-1] = model.tail + tasks.sums(tasks.row_weights)
+        scales[:-1] /= np.repeat(np.sqrt(posterior.precision.T), queries.sizes, axis=1)
+    return means, scales, freedom
 
 
 def _own_deviation(model: Model, tasks: Tasks, queries: Rows, posterior: Posterior) -> tuple[Floats, Floats]:

@@ -144,3 +144,26 @@ def test_inverting_a_stack_agrees_with_lapack(side):
     inverses, log_dets = invert(matrices)
     assert inverses == pytest.approx(np.linalg.inv(matrices))
     assert log_dets == pytest.approx(np.linalg.slogdet(matrices)[1])
+
+
+@SPREADS
+def test_p_values_of_honest_labels_are_uniform(spread):
+    world = World(4, 3, 11, spread=spread)
+    sample = world.draw({0: 500, 3: 2500}, queries=4)
+    asked = Tasks(sample.queries.x, sample.queries.offsets, sample.answers)
+    p_value = predict(world.model(), sample.tasks, asked, PredictOptions()).p_value
+    assert [np.mean(p_value < level) for level in (0.01, 0.1, 0.5)] == pytest.approx(
+        [0.01, 0.1, 0.5], rel=0.2
+    )
+    assert answer(world.model(), sample).p_value is None
+
+
+def test_a_p_value_follows_the_real_tails_and_needs_no_model():
+    model = replace(World(1, 1, 2).model(), tail=3.0)
+    asked = Tasks.stack([([[0.0]], [model.intercepts[0] + 20 * model.noise[0]])], 1)
+    found = predict(model, Tasks.stack([([], [])], 1), asked, PredictOptions()).p_value
+    assert found == pytest.approx([2 * stats.t.sf(20, 3)])
+
+    known = Tasks.stack([([[0.0], [1.0], [2.0], [3.0]], [0.3, 0.8, 2.4, 2.9])], 1)
+    upper = predict(None, known, asked, PredictOptions()).upper
+    assert predict(None, known, replace(asked, y=upper), PredictOptions()).p_value == pytest.approx([0.1])

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -46,6 +47,19 @@ def alerts():
 
 def dashboard():
     return json.loads((DEPLOY / "grafana/dashboards/taskmix.json").read_text(encoding="utf-8"))
+
+
+def dashboard_queries():
+    """By "title: legend", with the variables that Grafana would put in."""
+    variables = {"$__rate_interval": "1m", "$__range": "30m"}
+    variables |= {f"${each['name']}": each.get("allValue") for each in dashboard()["templating"]["list"]}
+    return {
+        f"{panel['title']}: {target['legendFormat']}": re.sub(
+            r"\$\w+", lambda m: variables[m[0]], target["expr"]
+        )
+        for panel in dashboard()["panels"]
+        for target in panel.get("targets", [])
+    }
 
 
 def dockerfile_stages():

@@ -15,20 +15,12 @@ import pytest
 import yaml
 
 from taskmix.broker.node import free_port
-from tests.deploy.files import DEPLOY, alerts, dashboard, load, run, tool
+from tests.deploy.files import DEPLOY, alerts, dashboard_queries, load, run, tool
 
 pytestmark = pytest.mark.kafka
 
-PANELS = [panel for panel in dashboard()["panels"] if panel["type"] != "row"]
-QUERIES = {
-    f"{panel['title']}: {each['legendFormat']}": each["expr"] for panel in PANELS for each in panel["targets"]
-}
-# What Grafana would put in.
-VARIABLES = {"$__rate_interval": "1m", "$__range": "30m"} | {
-    f"${variable['name']}": variable["allValue"]
-    for variable in dashboard()["templating"]["list"]
-    if variable["type"] == "query"
-}
+QUERIES = dashboard_queries()
+QUIET = ["Dead letters by reason: {{reason}}"]  # these draw only what has happened
 
 
 def get(port, path):
@@ -50,8 +42,6 @@ class Deployment:
         return json.loads(get(self.ports["prometheus"], f"/api/v1/{route}?{urlencode(arguments)}"))["data"]
 
     def values(self, query):
-        for name, value in VARIABLES.items():
-            query = query.replace(name, value)
         return [float(series["value"][1]) for series in self.api("query", query=query)["result"]]
 
     def await_data(self, query):
@@ -121,13 +111,13 @@ def answers(deployment):
     deadline = time.monotonic() + 60
     while True:
         found = {name: deployment.values(query) for name, query in QUERIES.items()}
-        if not blank(found) or time.monotonic() > deadline:
+        if blank(found) == QUIET or time.monotonic() > deadline:
             return found
 
 
 def test_every_dashboard_query_returns_numbers(answers):
     assert len(answers) > 25
-    assert blank(answers) == []
+    assert blank(answers) == QUIET
 
 
 def test_the_dashboard_adds_up_over_processes(answers):

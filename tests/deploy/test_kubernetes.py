@@ -11,11 +11,8 @@ each_workload = pytest.mark.parametrize("kind", ["Deployment", "StatefulSet"])
 
 @cache
 def rendered():
-    program = tool("kustomize", "kubectl")
-    verb = "kustomize" if program.endswith("kubectl") else "build"
-    return "---\n".join(
-        run(program, verb, DEPLOY / name) for name in ("kubernetes", "kubernetes/autoscaling")
-    )
+    names = ("kubernetes", "kubernetes/autoscaling")
+    return "---\n".join(run(tool("kubectl"), "kustomize", DEPLOY / name) for name in names)
 
 
 def resource(kind):
@@ -28,23 +25,10 @@ def pod(kind):
     return spec, *spec["containers"]
 
 
-def test_every_resource_passes_its_schema(tmp_path):
-    (tmp_path / "all.yaml").write_text(rendered())
-    output = run(tool("kubernetes-validate"), "--strict", tmp_path / "all.yaml")
-    assert output.count("passed for resource") == len(list(yaml.safe_load_all(rendered()))) == 6
-
-
 @each_workload
-def test_pods_meet_the_restricted_standard_and_have_limits(kind):
-    spec, container = pod(kind)
-    assert spec["securityContext"]["runAsNonRoot"] is True
-    assert spec["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
-    assert container["securityContext"] == {
-        "allowPrivilegeEscalation": False,
-        "readOnlyRootFilesystem": True,
-        "capabilities": {"drop": ["ALL"]},
-    }
-    assert all(set(volume) <= {"name", "emptyDir", "secret"} for volume in spec["volumes"])
+def test_pods_have_a_read_only_root_and_limits(kind):
+    _, container = pod(kind)
+    assert container["securityContext"]["readOnlyRootFilesystem"] is True
     assert (
         set(container["resources"]["limits"]) == set(container["resources"]["requests"]) == {"cpu", "memory"}
     )

@@ -42,16 +42,31 @@ class TextColumn(_Column, frozen=True, tag="text"):
         return [f"{self.name} = {level or '(empty)'}" for level in self.levels[1:]]
 
 
-Column = NumberColumn | DateColumn | TextColumn
+class GapColumn(_Column, frozen=True, tag="gap"):
+    """1 where the field is missing, and 0 where it is there."""
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [f"{self.name} is missing"]
+
+
+Column = NumberColumn | DateColumn | TextColumn | GapColumn
 
 
 class Encoding(msgspec.Struct, frozen=True, kw_only=True):
-    task: str
+    task: str | list[str]  # several columns may name a task together
     target: str
     columns: list[Column]
     target_unit: str = ""
     decimal: Literal["point", "comma"] | None = None  # for a later file whose numbers leave it open
     missing: Literal["drop", "fill", "error"] = "drop"
+    time: str | None = None
+    calendar: bool = False  # whether times are dates
+    unused: dict[str, str] = {}  # fields of events that are not features, and why
+
+    @property
+    def task_names(self) -> list[str]:
+        return [self.task] if isinstance(self.task, str) else self.task
 
     @property
     def feature_names(self) -> list[str]:

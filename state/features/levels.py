@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..tasks import Floats
+from ..tasks import Floats, Ints
 from .encoding import TextColumn
 from .spelling import text_key
 
@@ -39,7 +39,7 @@ def level_codes(known: TextColumn, texts: Iterable[str]) -> dict[str, int]:
     return {text: exact.get(text, loose.get(text_key(text), len(exact))) for text in dict.fromkeys(texts)}
 
 
-def indicators(known: TextColumn, codes: Sequence[int]) -> Floats:
+def indicators(known: TextColumn, codes: Sequence[int] | Ints) -> Floats:
     """(rows, levels − 1). A text of no known level gets the levels' average."""
     features: Floats = np.vstack([np.eye(len(known.levels)), known.shares])[np.array(codes, int), 1:]
     return features

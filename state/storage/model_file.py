@@ -11,10 +11,11 @@ from ..errors import InputError
 from ..features.encoding import Encoding
 from ..model.kinds import Background, Model, Training
 from ..tasks import Floats
-from .formats import PARSE_ERRORS, Format
+from .formats import PARSE_ERRORS, Format, unchanged
 
 FORMAT = Format("the model")
-ENCODING_FORMAT = Format("the model's encoding")
+ENCODING_FORMAT = Format("the model's encoding", (unchanged,))
+_FIRST_ENCODING = ("task", "target", "columns", "target_unit", "decimal", "missing")
 
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
@@ -97,7 +98,16 @@ def decode_model(data: bytes) -> Model:
 
 
 def stored_encoding(encoding: Encoding) -> dict[str, Any]:
-    return {"format": ENCODING_FORMAT.version, **msgspec.to_builtins(encoding)}
+    """In format 1, if that can say it all."""
+    stored: dict[str, Any] = msgspec.to_builtins(encoding)
+    first = {name: stored[name] for name in _FIRST_ENCODING}
+    if (
+        isinstance(encoding.task, str)
+        and all(column["type"] in ("number", "date", "text") for column in stored["columns"])
+        and not any(value for name, value in stored.items() if name not in first)
+    ):
+        return {"format": 1, **first}
+    return {"format": ENCODING_FORMAT.version, **stored}
 
 
 def read_encoding(stored: dict[str, Any]) -> Encoding:

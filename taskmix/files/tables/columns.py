@@ -13,8 +13,9 @@ import numpy as np
 from taskmix.files.tables.table import Table
 from taskmix.files.tables.values import Numbers, Values
 from taskmix.state.errors import InputError
-from taskmix.state.features.encoding import Column, DateColumn, NumberColumn, TextColumn
+from taskmix.state.features.encoding import Column, DateColumn, GapColumn, NumberColumn, TextColumn
 from taskmix.state.features.levels import MAX_LEVELS, indicators, learn_levels, level_codes
+from taskmix.state.features.numbers import is_missing
 from taskmix.state.features.spelling import name_key
 from taskmix.state.tasks import Floats, Ints, Mask
 from taskmix.state.wording import named, quote, quote_all
@@ -130,6 +131,8 @@ def encode_column(values: Values, known: Column) -> Floats:
     column = values.table.find(known.name)
     if isinstance(known, TextColumn):
         return _indicators(values.table, column, known)
+    if isinstance(known, GapColumn):
+        return np.array([[is_missing(cell)] for cell in values.table.texts(column)], float)
     if isinstance(known, DateColumn):
         return values.dates(column, known.order).values[:, None]
     return numbers_in(values, column, known.unit)[:, None]

@@ -16,7 +16,7 @@ from taskmix.files.tables.delimited import read_table
 from taskmix.files.tables.table import Table
 from taskmix.files.tables.values import Values
 from taskmix.state.errors import InputError
-from taskmix.state.features.encoding import Column, Encoding, TextColumn
+from taskmix.state.features.encoding import Column, DateColumn, Encoding, NumberColumn
 from taskmix.state.features.spelling import text_key
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
 from taskmix.state.wording import named, quote, quote_all
@@ -39,7 +39,7 @@ class Grouped:
 
 def read_grouped(source: Source, options: TableOptions, known: Encoding | None) -> Grouped:
     """Read a table, with the encoding that is `known` or else with one learned from it."""
-    task, target = options.task or (known and known.task), options.target or (known and known.target)
+    task, target = options.task or (known and known.task_names[0]), options.target or (known and known.target)
     if not task or not target:
         raise InputError(
             f"{source.name} is not JSON Lines, so it is read as a table: say which column names the task "
@@ -139,7 +139,7 @@ def _assemble(
     x, kept, start = np.empty((len(table), len(encoding.feature_names))), ~asked, 0
     for column in encoding.columns:
         block = encode_column(values, column)
-        if not isinstance(column, TextColumn) and (gaps := np.isnan(block[:, 0])).any():
+        if isinstance(column, NumberColumn | DateColumn) and (gaps := np.isnan(block[:, 0])).any():
             _report_gaps(table, column, gaps, asked, missing)
             block = np.where(gaps[:, None], column.mean, block)
             kept &= ~gaps | (missing == "fill")

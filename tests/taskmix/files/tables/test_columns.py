@@ -58,7 +58,7 @@ def test_a_later_file_that_means_something_else_is_refused(data, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "format 2.*upgrade"),
+        ({"format": 99}, "format 99.*upgrade"),
         ({"columns": [{"type": "text", "name": "a", "levels": ["x"], "shares": []}]}, "damaged"),
     ],
 )

@@ -1,0 +1,155 @@
+"""Learning an encoding from a sample of events: which fields are features, of what type, with what levels.
+
+Every choice goes by counts, so a few garbage events change none.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec.structs import replace as amend
+
+from ..tasks import Ints
+from .encoder import numbers_of
+from .encoding import Column, DateColumn, Encoding, GapColumn, NumberColumn, TextColumn
+from .levels import MAX_LEVELS
+from .named import NO_FIELD, Field, NamedRows
+from .spelling import text_key
+from .values import as_number
+
+MAX_FEATURES = 256  # the fields that most events have come first
+MAX_REASONS = 64  # unused fields that an encoding names
+# A field, a level or a gap counts once so many events have it. A field or a gap needs this share of all too.
+LEAST_EVENTS, LEAST_SHARE = 3, 0.01
+_NEARLY_ALL = 0.95
+_ID_NAME = re.compile(r"(?:^|[_.\s-])(?i:id|uuid|guid|key|no|nr|number|seq|offset)$|[a-z]I[Dd]$")
+_CODE = re.compile(r"0[0-9]{2,}$|.*[0-9] ?[^\W\d_]")  # 02139, 5a and 250 g are levels, unlike $5 and 1,200
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What the user says of the fields of events."""
+
+    task: tuple[str, ...]
+    target: str
+    time: str | None = None
+    features: tuple[str, ...] = ()  # none for all
+    categories: tuple[str, ...] = ()
+    date_order: str | None = None
+
+
+def discover(roles: Roles, rows: NamedRows, owner: Ints, calendar: bool, before: Encoding | None) -> Encoding:
+    """`owner` is each row's task. A column of `before` stays as it is, until the sample calls for another."""
+    known = (
+        {column.name: column for column in before.columns if not isinstance(column, GapColumn)}
+        if before
+        else {}
+    )
+    fields = dict.fromkeys(roles.features, NO_FIELD) | rows.fields
+    least = max(LEAST_EVENTS, LEAST_SHARE * len(rows))
+    chosen: dict[str, list[Column]] = {}
+    unused: dict[str, str] = {}
+    room = MAX_FEATURES
+    for name in sorted(fields, key=lambda name: -len(fields[name].rows)):
+        field = fields[name]
+        if len(field.rows) < least:
+            if len(field.rows) or not any(other.startswith(f"{name}.") for other in rows.fields):
+                unused[name] = "too few labelled events have it"
+            continue
+        found = _describe(name, field, owner, roles, known.get(name))
+        columns: list[Column] = [] if isinstance(found, str) else [found]
+        if len(rows) - len(field.rows) >= least and not isinstance(found, TextColumn):
+            columns.append(GapColumn(name))
+        if (width := sum(len(column.feature_names) for column in columns)) > room:
+            unused[name] = f"there are {MAX_FEATURES} features already"
+            continue
+        chosen[name], room = columns, room - width
+        if isinstance(found, str):
+            unused[name] = found + (", so only whether it is there counts" if columns else "")
+    return Encoding(
+        task=roles.task[0] if len(roles.task) == 1 else list(roles.task),
+        target=roles.target,
+        columns=[column for name in sorted(chosen) for column in chosen[name]],
+        missing="fill",
+        time=roles.time,
+        calendar=calendar,
+        unused=dict(list(unused.items())[:MAX_REASONS]),
+    )
+
+
+def _describe(name: str, field: Field, owner: Ints, roles: Roles, known: Column | None) -> Column | str:
+    """The field's column, or why it has none."""
+    named = name in roles.features
+    if name not in roles.categories and not _holds_levels_of(known, field):
+        order = known.order if isinstance(known, DateColumn) else roles.date_order
+        is_number = np.isfinite(field.read(lambda text: np.nan if _CODE.match(text) else as_number(text)))
+        dated = DateColumn(name, 0.0, order)  # type: ignore[arg-type]
+        if is_number.mean() > 0.5 or (isinstance(known, NumberColumn) and known.unit):
+            return _measured(NumberColumn(name, 0.0), field, None if named else owner, known)
+        if np.isfinite(numbers_of(dated, field)).mean() > 0.5:
+            return _measured(dated, field, None, known)
+    return _categorical(name, field, owner, named or name in roles.categories, known)
+
+
+def _holds_levels_of(known: Column | None, field: Field) -> bool:
+    """Codes that a table declared as categories stay so."""
+    if not isinstance(known, TextColumn):
+        return False
+    (texts, places), levels = field.levels(), _keys(known.levels)
+    return bool(np.array([text_key(text) in levels for text in texts])[places].mean() > 0.5)
+
+
+def _measured(
+    column: NumberColumn | DateColumn, field: Field, owner: Ints | None, known: Column | None
+) -> Column | str:
+    """Given each row's `owner`, the numbers must not be ids."""
+    numbers = numbers_of(column, field)
+    rows, numbers = field.rows[np.isfinite(numbers)], numbers[np.isfinite(numbers)]
+    counts = np.unique(numbers, return_counts=True)[1]
+    if len(numbers) - counts.max(initial=0) < LEAST_EVENTS:
+        return "it is constant"
+    if owner is not None and min(len(counts) / len(numbers), np.mean(numbers % 1 == 0)) > _NEARLY_ALL:
+        rises = (np.diff(numbers) > 0)[np.diff(owner[rows]) == 0]
+        if _ID_NAME.search(column.name) or rises.sum() > max(_NEARLY_ALL * len(rises), 1 / (1 - _NEARLY_ALL)):
+            return "it is a unique id or a counter"
+    if known is not None and type(known) is type(column):
+        return known
+    return amend(column, mean=float(np.quantile(numbers, 0.5, method="lower")))
+
+
+def _categorical(name: str, field: Field, owner: Ints, named: bool, known: Column | None) -> Column | str:
+    texts, codes = _spellings_merged(field, len(owner))
+    events = np.bincount(codes, minlength=len(texts))
+    pairs = np.unique(owner * len(texts) + codes)  # each task with each of its levels
+    tasks = np.bincount(pairs % len(texts), minlength=len(texts))
+    # By tasks first, so that one task's flood of events can't use up the levels.
+    ranked = [level for level in np.lexsort((-events, -tasks)).tolist() if events[level] >= LEAST_EVENTS]
+    if not named and 2 * np.sum(events[codes[field.rows]] < LEAST_EVENTS) > len(field.rows):
+        return "its values seldom repeat, like ids or free text"
+    if len(ranked) < 2:
+        return "it is constant"
+    if not named and 2 < len(np.unique(owner)) == len(pairs) and tasks.max() == 1:
+        return "it only names the task"
+    kept = ranked[:MAX_LEVELS]
+    levels = [texts[level] for level in kept]
+    if isinstance(known, TextColumn) and _keys(levels) <= _keys(known.levels):
+        return known
+    return TextColumn(name, levels, (events[kept] / events[kept].sum()).tolist())
+
+
+def _spellings_merged(field: Field, rows: int) -> tuple[list[str], Ints]:
+    """The levels in order, each in its commonest spelling, and each row's. A gap is the empty level."""
+    texts, places = field.levels()
+    counts = np.bincount(places, minlength=len(texts)).tolist()
+    usual = {text_key(text): text for _, text in sorted(zip(counts, texts, strict=True))} | {"": ""}
+    order = {key: place for place, key in enumerate(sorted(usual))}
+    codes = np.zeros(rows, int)
+    codes[field.rows] = np.array([order[text_key(text)] for text in texts], int)[places]
+    return [usual[key] for key in order], codes
+
+
+def _keys(levels: Sequence[str]) -> set[str]:
+    return set(map(text_key, levels))

@@ -1,0 +1,107 @@
+"""The value of a named field, however it is spelled: as a number, a time or an id."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from functools import lru_cache
+from typing import NamedTuple
+
+from .dates import ORDERS, is_compact_date, parse_date
+from .numbers import is_missing, parse_number
+
+Value = None | bool | int | float | str
+
+MAX_TEXT_CHARACTERS = 100  # of a level; longer texts are told apart by their start
+
+_BOOLEANS = {"true": 1.0, "false": 0.0}
+_NUMBER = re.compile(r"[-+]?(?!0[0-9]{2})(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")  # 02139 is a code
+_WHOLE = re.compile(r"-?(?:0|[1-9][0-9]*)(?=\.0*$)")
+_DAY_SECONDS = 86_400
+# A smaller number is a time of the user's own, such as a year or a week. This many seconds is 1973.
+_LEAST_EPOCH = 1e8
+# Seconds up to the year 5138. Beyond, the unit is milliseconds, then microseconds, then nanoseconds.
+_MOST_SECONDS = 1e11
+
+
+def plain(value: Value) -> float | str | None:
+    """One spelling for each value: a finite number, trimmed text, or None for what is missing."""
+    if isinstance(value, str):
+        return _plain_text(value[: 4 * MAX_TEXT_CHARACTERS])
+    try:
+        return float(value) if value is not None and math.isfinite(value) else None
+    except OverflowError:
+        return None
+
+
+@lru_cache(maxsize=4096)
+def _plain_text(text: str) -> float | str | None:
+    text = unicodedata.normalize("NFC", text).strip()
+    if _NUMBER.fullmatch(text):
+        return plain(float(text))
+    return None if is_missing(text) else _BOOLEANS.get(text.lower(), text[:MAX_TEXT_CHARACTERS])
+
+
+def as_text(value: float | str) -> str:
+    """A plain value as a level."""
+    return value if isinstance(value, str) else repr(value).removesuffix(".0")
+
+
+@lru_cache(maxsize=4096)
+def as_number(text: str) -> float:
+    """The number in a text such as $1,200 or 007, or NaN."""
+    number = parse_number(text, "point") or parse_number(text, "comma")
+    return number.value if number and math.isfinite(number.value) else math.nan
+
+
+@lru_cache(maxsize=4096)
+def as_date(text: str, order: str | None = None) -> float:
+    """Days since 1970-01-01 UTC, or NaN. Without an `order`, a text that could be two dates is none."""
+    try:
+        moment = datetime.fromisoformat(text)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / _DAY_SECONDS
+    except (ValueError, OverflowError):
+        readings = {parse_date(text, each) for each in ([order] if order else ORDERS)}
+        days = [reading for reading in readings if reading is not None]
+        return days[0] if len(days) == 1 else math.nan
+
+
+class Time(NamedTuple):
+    value: float  # NaN if there is none
+    calendar: bool  # whether that is in days since 1970-01-01 UTC, or a number of the user's own
+
+
+def as_time(value: Value, order: str | None = None) -> Time:
+    """A date, a timestamp, epoch seconds to nanoseconds, or any smaller number."""
+    found = None if isinstance(value, bool) else plain(value)
+    if isinstance(found, str):
+        return Time(as_date(found, order), True)
+    if found is None:
+        return Time(math.nan, False)
+    if abs(found) < _LEAST_EPOCH:
+        compact = found > 1e7 and is_compact_date(text := as_text(found))
+        return Time(as_date(text), True) if compact else Time(found, False)
+    for unit in (1, 1e3, 1e6, 1e9):
+        if abs(found) < _MOST_SECONDS * unit:
+            return Time(found / unit / _DAY_SECONDS, True)
+    return Time(math.nan, True)
+
+
+def as_id(value: Value) -> str:
+    """17, 17.0 and "17" are one id. Empty if there is none."""
+    if isinstance(value, str):
+        text = unicodedata.normalize("NFC", value).strip()
+        return whole[0] if (whole := _WHOLE.match(text)) else text
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() else repr(value) if math.isfinite(value) else ""
+    return "" if value is None else str(value).lower()
+
+
+def joined_id(parts: Sequence[str]) -> str:
+    """One id from several, as north/17. Different parts never give the same id."""
+    if len(parts) == 1:
+        return parts[0]
+    return "/".join(part.replace("\\", "\\\\").replace("/", "\\/") for part in parts)

@@ -13,7 +13,14 @@ from taskmix.state.options import Options
 
 Command = Callable[..., Any]
 
-_TYPES = {"int": int, "float": float, "str": str, "bool": bool}
+
+class _Names(click.types.StringParamType):
+    """The text of a flag that may repeat. Its variable has one a line, as a name may hold spaces."""
+
+    envvar_list_splitter = "\n"
+
+
+_TYPES = {"int": int, "float": float, "str": str, "bool": bool, "tuple[str, ...]": _Names()}
 
 
 def flag(name: str, *declarations: str, **attributes: Any) -> Callable[[Command], Command]:
@@ -37,6 +44,7 @@ def flags_of(group: type[Options], argument: str) -> Callable[[Command], Command
                 "--" + spec.name.replace("_", "-"),
                 type=click.Choice(choices) if choices else kind,
                 is_flag=kind is bool,
+                multiple=isinstance(kind, _Names),
                 default=spec.default,
                 help=spec.metadata["help"],
             )(gather)

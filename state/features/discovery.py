@@ -13,7 +13,7 @@ import numpy as np
 from msgspec.structs import replace as amend
 
 from ..tasks import Ints
-from .encoder import numbers_of
+from .encoder import as_cell, numbers_of
 from .encoding import Column, DateColumn, Encoding, GapColumn, NumberColumn, TextColumn
 from .levels import MAX_LEVELS
 from .named import NO_FIELD, Field, NamedRows
@@ -152,4 +152,4 @@ def _spellings_merged(field: Field, rows: int) -> tuple[list[str], Ints]:
 
 
 def _keys(levels: Sequence[str]) -> set[str]:
-    return set(map(text_key, levels))
+    return {text_key(as_cell(level)) for level in levels}

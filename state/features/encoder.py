@@ -38,7 +38,7 @@ def numbers_of(column: NumberColumn | DateColumn, field: Field) -> Floats:
 def _block(column: Column, field: Field, rows: int) -> Floats:
     if isinstance(column, TextColumn):
         texts, places = field.levels()
-        spelled = TextColumn(column.name, list(map(_as_cell, column.levels)), column.shares)
+        spelled = TextColumn(column.name, list(map(as_cell, column.levels)), column.shares)
         known = level_codes(spelled, [*texts, ""])
         codes = np.full(rows, known[""])
         codes[field.rows] = np.array([known[text] for text in texts], int)[places]
@@ -52,7 +52,7 @@ def _block(column: Column, field: Field, rows: int) -> Floats:
     return block
 
 
-def _as_cell(level: str) -> str:
+def as_cell(level: str) -> str:
     """A table's level as an event's field would hold it: 7.0 is 7, and NA is nothing."""
     value = plain(level)
     return "" if value is None else as_text(value)

@@ -34,6 +34,8 @@ class Reason(StrEnum):
     APPEND_KEY = "append_key"
     APPEND_IN_BATCH = "append_in_batch"
     PARTITION = "partition"
+    SCHEMA = "schema"
+    NO_EVENT = "no_event"  # a tombstone or a delete: nobody's fault
     INTERNAL = "internal"
 
 

@@ -1,0 +1,1 @@
+"""Events as producers write them, from bytes to a flat record."""

@@ -1,0 +1,58 @@
+"""The way in for events: a record's bytes, or a Python mapping, as one flat record."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from ...records.topics import Headers
+from ..refusals import MAX_ENVELOPE_BYTES, Refusal, too_large
+from .decoding import decoded
+from .envelopes import header_attributes, no_event, unwrapped
+from .flattening import MAX_EVENT_BYTES, flat
+from .keys import bare_key, id_of, may_be_bare
+from .registry import Registry, RegistryCodec
+from .values import Value
+
+__all__ = ["EventReader", "Value", "flatten"]
+
+
+class EventReader:
+    """Raises `Refusal` for what can't be read, and `Unreachable` while the registry can't be asked."""
+
+    def __init__(self, registry: Registry | None = None) -> None:
+        self._framed = RegistryCodec(registry)
+        self._has_registry = registry is not None
+
+    def fields(self, value: bytes | None, headers: Headers = ()) -> dict[str, Value]:
+        """The event's fields. A CloudEvent's `id`, `subject` and `time` join them, as `@id` and so on."""
+        if value is None:
+            raise no_event("a tombstone")
+        if len(value) > MAX_EVENT_BYTES:
+            raise too_large(
+                "bytes in an event", len(value), MAX_EVENT_BYTES, "drop the fields that are not used"
+            )
+        record = unwrapped(self._decode(value), self._decode)
+        return flat({**header_attributes(headers), **record} if headers else record)
+
+    def key(self, key: bytes | None) -> str | None:
+        """The key as an id, or None if it holds none."""
+        if not key:
+            return None
+        if len(key) > MAX_ENVELOPE_BYTES:
+            raise too_large("bytes in a key", len(key), MAX_ENVELOPE_BYTES, "send a shorter key")
+        if self._has_registry and self._framed.recognises(key):
+            try:
+                return id_of(self._decode(key))
+            except Refusal as refusal:
+                if not may_be_bare(key):
+                    raise Refusal(refusal.reason, f"the key: {refusal.problem}") from None
+        return bare_key(key)
+
+    def _decode(self, value: bytes) -> Any:
+        return decoded(value, (self._framed,))
+
+
+def flatten(event: Mapping[Any, Any]) -> dict[str, Value]:
+    """What `EventReader.fields` gives for the same event on the wire."""
+    return flat(unwrapped(event, decoded))

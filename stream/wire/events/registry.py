@@ -1,0 +1,134 @@
+"""Values framed for a schema registry: a zero, the schema's id in four bytes, and the data."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from taskmix.state.errors import InputError
+
+from ..codec import Buffer
+from ..refusals import Reason, Refusal
+
+FRAME_BYTES = 5
+HELD_SCHEMAS = 1_000
+UNKNOWN_SECONDS = 5.0  # an id that the registry does not know is not asked for again until this has passed
+UNKNOWN_IDS = 20  # after so many in that time, only likely ids are asked for
+LIKELY_IDS = 32  # a registry counts upwards, so a new id is likely to be this near to one that we know
+
+Decode = Callable[[bytes], Any]
+
+
+@dataclass(frozen=True)
+class Schema:
+    format: str  # AVRO, PROTOBUF or JSON
+    text: str
+    references: Mapping[str, Schema] = field(default_factory=dict)  # by the names that the text uses
+
+
+class Registry(Protocol):
+    def schema(self, schema_id: int) -> Schema | None:
+        """None if there is no such id. Raises `Unreachable` if the registry can't tell us."""
+
+
+class RegistryCodec:
+    """Each value is read with the schema that it was written with, so schemas may evolve in any way."""
+
+    name = "registry"
+
+    def __init__(self, registry: Registry | None, clock: Callable[[], float] = time.monotonic) -> None:
+        self._registry, self._clock = registry, clock
+        self._decoders: dict[int, Decode | Refusal] = {}
+        self._unknown: set[int] = set()
+        self._unknown_since = -float("inf")
+
+    def recognises(self, value: Buffer) -> bool:
+        return len(value) >= FRAME_BYTES and value[0] == 0
+
+    def decode(self, value: Buffer) -> Any:
+        schema_id = int.from_bytes(value[1:FRAME_BYTES])
+        decoder = self._decoders.get(schema_id) or self._fetch(schema_id)
+        if isinstance(decoder, Refusal):
+            raise decoder.at(0)
+        try:
+            return decoder(bytes(value[FRAME_BYTES:]))
+        except Refusal:
+            raise
+        except Exception as error:  # the libraries name no type for what bad bytes make them raise
+            raise Refusal(
+                Reason.UNDECODABLE,
+                f"the bytes do not fit schema {schema_id} ({_brief(error)}): "
+                "check that their producer uses the registry of --schema-registry",
+            ) from None
+
+    def _fetch(self, schema_id: int) -> Decode | Refusal:
+        schema = self._look_up(schema_id)
+        decoder: Decode | Refusal
+        try:
+            decoder = _decoder(schema)
+        except (ImportError, OSError):  # ours to mend, and no fault of the record
+            raise
+        except Exception as error:
+            problem = (
+                f"schema {schema_id} can't be used ({_brief(error)}): register one that can, and send again"
+            )
+            decoder = Refusal(Reason.SCHEMA, problem)
+        if len(self._decoders) >= HELD_SCHEMAS:
+            self._decoders = dict(list(self._decoders.items())[1:])
+        self._decoders[schema_id] = decoder
+        return decoder
+
+    def _look_up(self, schema_id: int) -> Schema:
+        if self._registry is None:
+            problem = f"the bytes start like those of a schema registry, with the id {schema_id}"
+            raise Refusal(Reason.SCHEMA, f"{problem}: give --schema-registry")
+        if self._clock() - self._unknown_since > UNKNOWN_SECONDS:
+            self._unknown, self._unknown_since = set(), self._clock()
+        if schema_id not in self._unknown and 0 < schema_id < 2**31:
+            if len(self._unknown) >= UNKNOWN_IDS and not self._is_likely(schema_id):
+                problem = (
+                    f"schema {schema_id} was not looked up, after many ids that the registry does not know"
+                )
+                raise Refusal(Reason.SCHEMA, f"{problem}: stop their producer, and redrive")
+            if schema := self._registry.schema(schema_id):
+                return schema
+            self._unknown.add(schema_id)
+        raise Refusal(
+            Reason.SCHEMA,
+            f"the registry has no schema {schema_id}: "
+            "check that the producer uses the registry of --schema-registry, and redrive",
+        )
+
+    def _is_likely(self, schema_id: int) -> bool:
+        near = range(schema_id - LIKELY_IDS, schema_id + LIKELY_IDS + 1)
+        return 0 in near or any(known in self._decoders for known in near)
+
+
+def check_libraries() -> None:
+    """Raises `InputError` unless all that a registry's schemas may need is installed."""
+    from importlib.util import find_spec
+
+    try:
+        found = all(map(find_spec, ("fastavro", "google.protobuf", "google.type", "grpc_tools")))
+    except ImportError:
+        found = False
+    if not found:
+        raise InputError("--schema-registry needs more libraries: pip install 'taskmix[registry]'")
+
+
+def _decoder(schema: Schema) -> Decode:
+    if schema.format == "AVRO":
+        from .avro import decoder
+    elif schema.format == "PROTOBUF":
+        from .protobuf import decoder
+    elif schema.format == "JSON":
+        from .json_schema import decoder
+    else:
+        raise ValueError(f"its type is {schema.format!r}, and not Avro, Protobuf or JSON Schema")
+    return decoder(schema)
+
+
+def _brief(error: Exception) -> str:
+    return repr(str(error)[:200]) if str(error) else type(error).__name__

@@ -1,0 +1,79 @@
+"""The plain values of a flat record, and what every other value becomes."""
+
+from __future__ import annotations
+
+from base64 import b64encode
+from collections.abc import Mapping
+from datetime import UTC, date, datetime, time, timedelta
+from decimal import Decimal
+from enum import Enum
+from numbers import Real
+from typing import Any
+from uuid import UUID
+
+import numpy as np
+from msgspec.msgpack import Ext
+
+Value = None | bool | int | float | str
+
+LARGEST_INTEGER = 2**63 - 1  # what every format of ours can store; larger ones become their digits
+_EXACT_FLOATS = 2**53  # beyond this, two whole numbers may round to one float
+_LONGEST_INTEGER_BITS = 1_024
+
+
+def plain(value: Any) -> Any:
+    """A `Value`, a dict or a list. Raises `TypeError`, `ValueError` or `ArithmeticError` if there is none."""
+    match value:
+        case Enum():
+            return value.name if isinstance(value.value, int) else plain(value.value)
+        case np.datetime64():
+            return plain((value if value.dtype == "M8[D]" else value.astype("M8[us]")).item())
+        case np.timedelta64():
+            return plain(value.astype("m8[us]").item())
+        case np.floating():
+            return float(value)
+        case np.generic():
+            return plain(value.item())
+        case None | bool():
+            return value
+        case int():
+            if value.bit_length() > _LONGEST_INTEGER_BITS:
+                return float("inf" if value > 0 else "-inf")
+            return int(value) if abs(value) <= LARGEST_INTEGER else str(value)
+        case str() | UUID():
+            return str(value)
+        case Decimal():
+            whole = _EXACT_FLOATS <= abs(float(value)) < float("inf") and value == int(value)
+            return plain(int(value)) if whole else float(value)
+        case Real():
+            return float(value)
+        case date() | time() | timedelta():
+            return _time(value)
+        case bytes() | bytearray() | memoryview():
+            return b64encode(value).decode()  # as JSON producers write them
+        case Ext():
+            return plain(value.data)
+    return _container(value)
+
+
+def _time(value: date | time | timedelta) -> Value:
+    if value != value:  # pandas's NaT
+        return None
+    if isinstance(value, datetime):
+        moment = value.astimezone(UTC) if value.tzinfo else value
+        return datetime.isoformat(moment.replace(tzinfo=None)) + "Z"
+    return value.total_seconds() if isinstance(value, timedelta) else value.isoformat()
+
+
+def _container(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, list | tuple):
+        return list(value)
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=str)
+    if isinstance(value, np.ndarray):
+        return list(value) if value.ndim else plain(value[()])
+    if type(value).__name__ == "NAType":  # pandas's, which we need not import
+        return None
+    raise TypeError(f"it is of type {type(value).__name__}")

@@ -10,7 +10,7 @@ import fastavro
 from fastavro import _read_py
 
 from . import connect
-from .registry import Decode, Schema
+from .schema import Decode, Schema
 
 Named = dict[str, Any]  # the definitions of named types, by their full names
 

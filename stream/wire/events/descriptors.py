@@ -14,7 +14,7 @@ from typing import Any
 from google.protobuf.descriptor_pb2 import FileDescriptorProto, FileDescriptorSet
 from google.protobuf.descriptor_pool import DescriptorPool
 
-from .registry import Schema
+from .schema import Schema
 
 COMPILE_SECONDS = 30
 

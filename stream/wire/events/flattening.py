@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from taskmix.state.features.values import Value
 from taskmix.state.wording import quote
 
 from ..refusals import Reason, Refusal, too_large
-from .values import LARGEST_INTEGER, Value, plain
+from .scalars import LARGEST_INTEGER, plain
 
 MAX_EVENT_BYTES = 900_000  # with the largest key and headers, and ours, this still fits in a record
 MAX_DEPTH = 16

@@ -8,7 +8,7 @@ from typing import Any
 from . import connect
 from .decoding import decoded
 from .flattening import MAX_DEPTH
-from .registry import Decode, Schema
+from .schema import Decode, Schema
 
 
 def decoder(schema: Schema) -> Decode:

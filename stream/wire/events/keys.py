@@ -7,16 +7,16 @@ from contextlib import suppress
 from typing import Any
 from uuid import UUID
 
+from taskmix.state.features.values import as_id, joined_id
+
 from ..refusals import Refusal
 from . import connect
 from .decoding import decoded
 from .flattening import flat
-from .values import Value
 
 _INTEGER_BYTES = (2, 4, 8)
 _UUID_BYTES = 16
 _JSON_STARTS = ('"', "{", "[")
-_SEPARATOR = "/"
 
 
 def bare_key(key: bytes) -> str | None:
@@ -46,16 +46,8 @@ def id_of(content: Any) -> str | None:
     if isinstance(content, list):
         content = dict(enumerate(content))
     fields = flat(content if isinstance(content, Mapping) else {"key": content})
-    parts = [_spelt(fields[name]) for name in sorted(fields)]
-    return _SEPARATOR.join(parts) if any(parts) else None
-
-
-def _spelt(value: Value) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return "" if value is None else str(value)
+    parts = [as_id(fields[name]) for name in sorted(fields)]
+    return joined_id(parts) if any(parts) else None
 
 
 def _text(key: bytes) -> str | None:

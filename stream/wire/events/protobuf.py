@@ -13,7 +13,7 @@ from google.protobuf.message_factory import GetMessageClass
 from . import connect
 from .descriptors import compiled
 from .flattening import LIST_ITEMS
-from .registry import Decode, Schema
+from .schema import Decode, Schema
 
 _WRAPPED = ("Double", "Float", "Int64", "UInt64", "Int32", "UInt32", "Bool", "String", "Bytes")
 _WELL_KNOWN: dict[str, Callable[[Any], Any]] = {

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from taskmix.state.features.values import Value
+
 from ...records.topics import Headers
 from ..refusals import MAX_ENVELOPE_BYTES, Refusal, too_large
 from .decoding import decoded
@@ -12,9 +14,6 @@ from .envelopes import header_attributes, no_event, unwrapped
 from .flattening import MAX_EVENT_BYTES, flat
 from .keys import bare_key, id_of, may_be_bare
 from .registry import Registry, RegistryCodec
-from .values import Value
-
-__all__ = ["EventReader", "Value", "flatten"]
 
 
 class EventReader:

@@ -3,29 +3,20 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from taskmix.state.errors import InputError
 
 from ..codec import Buffer
 from ..refusals import Reason, Refusal
+from .schema import Decode, Schema
 
 FRAME_BYTES = 5
 HELD_SCHEMAS = 1_000
 UNKNOWN_SECONDS = 5.0  # an id that the registry does not know is not asked for again until this has passed
 UNKNOWN_IDS = 20  # after so many in that time, only likely ids are asked for
 LIKELY_IDS = 32  # a registry counts upwards, so a new id is likely to be this near to one that we know
-
-Decode = Callable[[bytes], Any]
-
-
-@dataclass(frozen=True)
-class Schema:
-    format: str  # AVRO, PROTOBUF or JSON
-    text: str
-    references: Mapping[str, Schema] = field(default_factory=dict)  # by the names that the text uses
 
 
 class Registry(Protocol):

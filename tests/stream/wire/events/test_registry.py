@@ -13,9 +13,9 @@ from taskmix.stream.wire.events.registry import (
     UNKNOWN_IDS,
     UNKNOWN_SECONDS,
     RegistryCodec,
-    Schema,
     check_libraries,
 )
+from taskmix.stream.wire.events.schema import Schema
 from taskmix.stream.wire.refusals import Refusal
 from tests.stream.wire.events.producers import SCHEMAS, WRITTEN, Schemas, as_avro, framed, record
 

@@ -14,7 +14,7 @@ from uuid import UUID
 import numpy as np
 from msgspec.msgpack import Ext
 
-Value = None | bool | int | float | str
+from taskmix.state.features.values import Value
 
 LARGEST_INTEGER = 2**63 - 1  # what every format of ours can store; larger ones become their digits
 _EXACT_FLOATS = 2**53  # beyond this, two whole numbers may round to one float

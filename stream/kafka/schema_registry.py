@@ -1,0 +1,168 @@
+"""A schema registry that speaks Confluent's protocol, which we only read from."""
+
+from __future__ import annotations
+
+import ssl
+from base64 import b64encode
+from dataclasses import dataclass
+from http import HTTPStatus
+from http.client import HTTPException
+from urllib.error import HTTPError, URLError
+from urllib.parse import quote, unquote, urlsplit
+from urllib.request import Request, urlopen
+
+import msgspec
+
+from taskmix.state.errors import InputError, Unreachable
+from taskmix.state.options import Options, option
+
+from ..wire.events.registry import Registry, check_libraries
+from ..wire.events.schema import Schema
+from .security import read_secret
+
+TIMEOUT_SECONDS = 5
+MAX_REPLY_BYTES = 8 * 2**20
+
+# Any other 404 means that no registry is at this path, which is no fault of the event.
+_NOT_FOUND = (40401, 40402, 40403)  # subject, version, schema
+
+
+@dataclass(frozen=True, repr=False)  # the URL may hold a password
+class RegistryOptions(Options):
+    """How to reach a schema registry."""
+
+    schema_registry: str | None = option(
+        None, "URL of a schema registry, to read events in Avro, Protobuf and JSON Schema."
+    )
+    schema_registry_username: str | None = option(None, "User name or API key for the registry.")
+    schema_registry_password_file: str | None = option(
+        None, "File with its password. Or set TASKMIX_SCHEMA_REGISTRY_PASSWORD."
+    )
+    schema_registry_cafile: str | None = option(
+        None, "PEM file of the authority to trust for the registry. Default: the system's."
+    )
+    schema_registry_certfile: str | None = option(
+        None, "PEM file with our certificate and its unencrypted key, if the registry asks for one."
+    )
+
+    def registry(self) -> Registry | None:
+        """Checks the options and the libraries. The registry is first asked when an event needs it."""
+        return RegistryClient(self) if self.schema_registry else None
+
+
+class _Reference(msgspec.Struct):
+    name: str
+    subject: str
+    version: int
+
+
+class _Reply(msgspec.Struct, rename="camel"):
+    schema: str
+    schema_type: str | None = None
+    references: list[_Reference] | None = None
+
+
+class _Failure(msgspec.Struct):
+    error_code: int
+
+
+class RegistryClient:
+    def __init__(self, options: RegistryOptions) -> None:
+        check_libraries()
+        self.url, user, password = _parsed(options.schema_registry or "")
+        user = options.schema_registry_username or user
+        password = read_secret("schema_registry_password", password, options.schema_registry_password_file)
+        if password and not user:
+            raise InputError(
+                "the schema registry has a password but no user: give --schema-registry-username"
+            )
+        self._authorization = user and "Basic " + b64encode(f"{user}:{password or ''}".encode()).decode()
+        self._tls = _tls(options) if self.url.startswith("https:") else None
+
+    def schema(self, schema_id: int) -> Schema | None:
+        return self._schema(f"/schemas/ids/{schema_id}", {})
+
+    def _schema(self, path: str, found: dict[str, Schema | None]) -> Schema | None:
+        """A reference that is missing, or leads back, is left out: the schema then names what it lacks."""
+        if path not in found:
+            found[path] = None
+            if reply := self._get(path):
+                references = {}
+                for one in reply.references or ():
+                    place = f"/subjects/{quote(one.subject, safe='')}/versions/{one.version}"
+                    if schema := self._schema(place, found):
+                        references[one.name] = schema
+                found[path] = Schema(reply.schema_type or "AVRO", reply.schema, references)
+        return found[path]
+
+    def _get(self, path: str) -> _Reply | None:
+        accepted = "application/vnd.schemaregistry.v1+json, application/json"
+        request = Request(self.url + path, headers={"Accept": accepted})
+        if self._authorization:
+            request.add_unredirected_header("Authorization", self._authorization)
+        try:
+            try:
+                with urlopen(request, timeout=TIMEOUT_SECONDS, context=self._tls) as response:
+                    return msgspec.json.decode(response.read(MAX_REPLY_BYTES), type=_Reply)
+            except HTTPError as error:
+                with error:
+                    if error.code == HTTPStatus.NOT_FOUND and _is_unknown(error.read(MAX_REPLY_BYTES)):
+                        return None
+                raise
+        except (OSError, HTTPException, ValueError, msgspec.DecodeError) as error:
+            raise Unreachable(f"the schema registry at {self.url} {_explained(error)}") from None
+
+
+def _is_unknown(body: bytes) -> bool:
+    try:
+        return msgspec.json.decode(body, type=_Failure).error_code in _NOT_FOUND
+    except (msgspec.DecodeError, ValueError):
+        return False
+
+
+def _explained(error: Exception) -> str:
+    """Nothing that the server said is repeated: a proxy's page may quote our request, password and all."""
+    if isinstance(error, HTTPError):
+        if error.code in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
+            return f"refuses us (HTTP {error.code}): check --schema-registry-username and the password"
+        if error.code == HTTPStatus.NOT_FOUND:
+            return "has no such path (HTTP 404): check --schema-registry. Apicurio's has /apis/ccompat/"
+        return f"answers HTTP {error.code}: see its log"
+    cause = error.reason if isinstance(error, URLError) else error
+    if isinstance(cause, ssl.SSLCertVerificationError):
+        return f"can't be trusted ({cause.verify_message}): give its authority as --schema-registry-cafile"
+    if isinstance(cause, ssl.SSLError):
+        return (
+            f"fails at TLS ({cause.reason}): check the URL, and whether it needs --schema-registry-certfile"
+        )
+    if isinstance(cause, OSError):
+        return f"does not answer ({cause.strerror or type(cause).__name__}): check that it is running"
+    return "does not answer as a registry does: check --schema-registry"
+
+
+def _parsed(url: str) -> tuple[str, str | None, str | None]:
+    """The URL as it may be logged, and the user and password that it held."""
+    try:
+        parts = urlsplit(url.strip())
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+        # These come from a list of URLs, or from a password with a character that was not escaped.
+        if not usable or parts.query or parts.fragment or {*"@,"} & {*parts.path, *str(parts.hostname)}:
+            raise ValueError
+    except ValueError:
+        raise InputError(
+            "--schema-registry is not one URL: write it as http://HOST:PORT or https://HOST"
+        ) from None
+    bare = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
+    return bare, parts.username and unquote(parts.username), parts.password and unquote(parts.password)
+
+
+def _tls(options: RegistryOptions) -> ssl.SSLContext:
+    flag = "--schema-registry-cafile"
+    try:
+        context = ssl.create_default_context(cafile=options.schema_registry_cafile)
+        if options.schema_registry_certfile:
+            flag = "--schema-registry-certfile"
+            context.load_cert_chain(options.schema_registry_certfile, password="")
+    except OSError as error:
+        raise InputError(f"{flag} can't be used ({error.strerror}): give a PEM file") from None
+    return context

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from taskmix.files.arguments import Reader, encoding_to_keep, learned
 from taskmix.files.models import load_model, save_model
 from taskmix.files.options import TableOptions
-from taskmix.files.tables.frames import as_table, is_frame
-from taskmix.files.tables.grouping import Grouped, group, learn_and_group, warn_of_unknown_tasks
+from taskmix.files.tables.grouping import Grouped
 from taskmix.reports.summary import summarise
 from taskmix.state.errors import InputError
 from taskmix.state.estimation.pipeline import estimate
-from taskmix.state.features.encoding import Column, Encoding, NumberColumn
 from taskmix.state.model import kinds as state
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.state.tasks import Floats, Ints, Tasks
@@ -78,9 +77,9 @@ class Model:
         """The share of tasks that are of no kind."""
         return self._fitted.outlier_share
 
-    def predict(self, X: Any, groups: Any = None, *, known: Any = None) -> Floats:
+    def predict(self, X: Any, groups: Any = None, *, known: Any = None, time: Any = None) -> Floats:
         """One prediction for each row. `taskmix.predict` takes the same, and gives intervals too."""
-        return predict(self, X, groups, known=known).prediction
+        return predict(self, X, groups, known=known, time=time).prediction
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the same JSON as `taskmix fit`."""
@@ -100,9 +99,12 @@ def fit(
     y: Any,
     groups: Any,
     *,
+    time: Any = None,
     features: Sequence[str] | None = None,
     categories: Sequence[str] = (),
     missing: str = "drop",
+    decimal: str | None = None,
+    date_order: str | None = None,
     k: int | None = None,
     alpha: float | None = None,
     seed: int = 0,
@@ -110,24 +112,15 @@ def fit(
 ) -> Model:
     """Find the kinds of task. Rows with the same value of `groups` are one task.
 
-    `X` is a matrix or a data frame. `y` and `groups` have a value for each row, or name a frame's columns.
-    The keywords are the flags of `taskmix fit`, and `options` takes its other ones, such as `heavy_rows`.
+    `X` is a matrix or a data frame. `y`, `groups` and `time` have a value for each row, or name a frame's
+    columns; `groups` may be several. The keywords are the flags of `taskmix fit`, and `options` takes its
+    other ones, such as `heavy_rows`.
     """
-    table = TableOptions(
-        missing=missing, decimal=options.pop("decimal", None), date_order=options.pop("date_order", None)
-    )
+    table = TableOptions(missing=missing, decimal=decimal, date_order=date_order)
     fitting = FitOptions(k=k, alpha=alpha, seed=seed, **options)
-    if not is_frame(X) and (features or categories):
-        raise InputError("features and categories name columns, and X has no names: pass a data frame")
-    framed = as_table("X", X, y, groups)
-    if framed.target is None:
-        raise InputError("y is None: pass the labels, or the name of their column")
-    codes = [*([categories] if isinstance(categories, str) else categories), *framed.categorical]
-    chosen = features if is_frame(X) else framed.table.names[: np.shape(X)[1]]
-    grouped = learn_and_group(framed.table, framed.task, framed.target, table, chosen, codes)
-    encoding = grouped.encoding if is_frame(X) else None
-    with threadpool_limits(1, "blas"):  # on a busy machine, threads wait at every small product
-        return Model(replace(estimate(grouped.tasks, fitting), encoding=encoding))
+    if groups is None:
+        raise InputError("groups is None: say which task each row belongs to, or name that column")
+    return Model(fit_grouped(learned(X, y, groups, {"time": time}, table, features, categories), fitting))
 
 
 def load(path: str | os.PathLike[str]) -> Model:
@@ -141,38 +134,34 @@ def predict(
     groups: Any = None,
     *,
     known: Any = None,
+    time: Any = None,
     estimator: str = "bayes",
     interval: float = 0.9,
+    decimal: str | None = None,
+    date_order: str | None = None,
 ) -> Predictions:
     """Predict each row of `X` from the labelled rows that are `known` of its group.
 
-    `known` is a tuple (X, y, groups), or a frame with the columns of the fit. A model holds no task's rows,
-    so those of a group that was in the fit go here too. A group with none gets the average of the kinds.
+    `known` is a tuple (X, y, groups) or (X, y, groups, time), or a frame with the columns of the fit. A model
+    holds no task's rows, so those of a group that was in the fit go here too. A group with none gets the
+    average of the kinds.
     """
     if not isinstance(model, Model):
         raise TypeError(f"model is a {type(model).__name__}: pass what taskmix.fit or taskmix.load returns")
-    fitted, options = model._fitted, PredictOptions(estimator, interval)
-    stored = fitted.encoding
-    if known is None:
-        if groups is not None:
-            raise InputError(
-                "groups make a difference only through their labelled rows, and a model holds none: "
-                "pass them as known=(X, y, groups), or leave out groups to predict for a new task"
-            )
-        asked = _grouped(fitted, "X", X, None, np.zeros(len(X), int))
-        support = asked.tasks
-    else:
-        if is_frame(known) and stored:
-            known = (known, stored.target, groups if isinstance(groups, str) else stored.task)
-        if not (isinstance(known, tuple | list) and len(known) == 3 and known[2] is not None):
-            raise InputError(
-                "known is neither (X, y, groups) nor a frame with the columns of the model's fit"
-            )
-        if groups is None and not isinstance(groups := known[2], str):
-            raise InputError("groups is missing: say which group each row of X belongs to")
-        asked = _grouped(fitted, "X", X, None, groups, known[1] if isinstance(known[1], str) else None)
-        support = _matched(_grouped(fitted, "known", *known), asked.ids)
-        warn_of_unknown_tasks(asked, support, "pass them in known")
+    options, fitted = PredictOptions(estimator, interval), model._fitted
+    reader = Reader(fitted, TableOptions(decimal=decimal, date_order=date_order))
+    asked, support = reader.asked_and_known(X, groups, {"time": time}, known)
+    return predict_grouped(fitted, asked, support, options)
+
+
+def fit_grouped(grouped: Grouped, options: FitOptions) -> state.Model:
+    with threadpool_limits(1, "blas"):  # on a busy machine, threads wait at every small product
+        return replace(estimate(grouped.tasks, options), encoding=encoding_to_keep(grouped))
+
+
+def predict_grouped(
+    fitted: state.Model, asked: Grouped, support: Tasks, options: PredictOptions
+) -> Predictions:
     answers = answer(
         fitted, Requests.plain(asked.ids, support, asked.queries), Settings(predict=options)
     ).answers
@@ -183,31 +172,3 @@ def predict(
     return Predictions(
         answers.prediction[rows], *bounds, fitted.ids[kinds[tasks]], answers.posterior.outlier[tasks]
     )
-
-
-def _grouped(
-    fitted: state.Model, source: str, x: Any, y: Any, groups: Any, unused: str | None = None
-) -> Grouped:
-    """Columns are matched by name if both the model and the data have names, and else by position."""
-    framed = as_table(source, x, y, groups)
-    table = framed.table
-    if is_frame(x) and fitted.encoding is not None:
-        encoding = fitted.encoding
-    else:
-        keys = (framed.task, framed.target)
-        names = [name for column, name in enumerate(table.names) if column not in keys and name != unused]
-        if len(names) != fitted.features:
-            raise InputError(
-                f"{source} has {len(names)} features but the model has {fitted.features}: "
-                "pass the same columns as in the fit"
-            )
-        columns: list[Column] = list(map(NumberColumn, names, fitted.centre.tolist()))
-        encoding = Encoding(task="", target="", columns=columns)
-    return group(table, framed.task, framed.target, TableOptions(), encoding)
-
-
-def _matched(known: Grouped, ids: list[str]) -> Tasks:
-    """The known rows of each of these tasks."""
-    places = {task_id: place for place, task_id in enumerate(known.ids)}
-    padded = replace(known.tasks, offsets=np.append(known.tasks.offsets, len(known.tasks.y)))
-    return padded.take(np.array([places.get(task_id, len(places)) for task_id in ids]))

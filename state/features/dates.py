@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from datetime import UTC, datetime
 
@@ -19,6 +20,8 @@ _DATE = re.compile(
 )
 _COMPACT = re.compile(r"((?:19|20)[0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])")
 _CENTURY_PIVOT = 69  # as in POSIX: 69 is 1969, and 68 is 2068
+# A spreadsheet stores a date as the days since 1899-12-30. These are 1927 and 2119: no year is taken for one.
+SERIALS, SERIAL_OF_1970 = (10_000, 80_000), 25_569
 
 
 def parse_date(cell: str, order: str) -> float | None:
@@ -49,6 +52,11 @@ def parse_date(cell: str, order: str) -> float | None:
 def is_compact_date(cell: str) -> bool:
     """20240131, which is a number too."""
     return bool(_COMPACT.fullmatch(cell)) and parse_date(cell, "ymd") is not None
+
+
+def from_serial(number: float) -> float:
+    """The date that a spreadsheet stores as this number, or NaN."""
+    return number - SERIAL_OF_1970 if SERIALS[0] <= number <= SERIALS[1] else math.nan
 
 
 def _arrange(fields: list[str], order: str) -> tuple[str, str, str] | None:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..tasks import Floats
+from .dates import from_serial
 from .encoding import Column, DateColumn, Encoding, GapColumn, NumberColumn, TextColumn
 from .levels import indicators, level_codes
 from .named import NO_FIELD, Field, NamedRows
@@ -31,7 +32,7 @@ def numbers_of(column: NumberColumn | DateColumn, field: Field) -> Floats:
         return field.read(as_number)
     days = field.read(partial(as_date, order=column.order))
     times = map(as_time, field.numbers[field.codes < 0].tolist())
-    days[field.codes < 0] = [time.value if time.calendar else np.nan for time in times]
+    days[field.codes < 0] = [time.value if time.calendar else from_serial(time.value) for time in times]
     return days
 
 

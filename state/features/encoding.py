@@ -54,7 +54,7 @@ Column = NumberColumn | DateColumn | TextColumn | GapColumn
 
 
 class Encoding(msgspec.Struct, frozen=True, kw_only=True):
-    task: str | list[str]  # several columns may name a task together
+    task: str | list[str]  # several columns may name a task together; empty if columns count by position
     target: str
     columns: list[Column]
     target_unit: str = ""
@@ -62,6 +62,7 @@ class Encoding(msgspec.Struct, frozen=True, kw_only=True):
     missing: Literal["drop", "fill", "error"] = "drop"
     time: str | None = None
     calendar: bool = False  # whether times are dates
+    time_order: Literal["dmy", "mdy", "ymd"] | None = None  # for later times that leave it open
     unused: dict[str, str] = {}  # fields of events that are not features, and why
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
@@ -9,7 +10,9 @@ import numpy as np
 
 from ..tasks import Floats, Ints
 from .encoding import TextColumn
-from .spelling import text_key
+from .numbers import is_missing
+from .spelling import text_key, truths
+from .values import as_date, as_id
 
 # Each level is a feature, and the cost of a fit grows with their square. The rarest give way.
 MAX_LEVELS = 50
@@ -20,23 +23,56 @@ _SLIP_SHARE, _SLIP_ROWS = 0.05, 3
 def learn_levels(name: str, cells: list[str]) -> TextColumn:
     """The levels of a column, the most common first."""
     spellings: dict[str, list[tuple[str, int]]] = {}
-    for text, count in sorted(Counter(cells).items(), key=lambda item: (-item[1], item[0])):
+    for text, count in _by_count(_equals_merged(Counter(cells))):
         spellings.setdefault(text_key(text), []).append((text, count))
     counts: Counter[str] = Counter()
     for group in spellings.values():
         enough = max(_SLIP_ROWS, _SLIP_SHARE * sum(count for _, count in group))
         for text, count in group:
             counts[text if count >= enough else group[0][0]] += count
-    kept = sorted(counts.items(), key=lambda item: (-item[1], item[0]))[:MAX_LEVELS]
+    kept = _by_count(counts)[:MAX_LEVELS]
     total = sum(count for _, count in kept)
     return TextColumn(name, [text for text, _ in kept], [count / total for _, count in kept])
+
+
+def _by_count(counts: Counter[str]) -> list[tuple[str, int]]:
+    return sorted(counts.items(), key=lambda item: (-item[1], item[0]))
+
+
+def _equals_merged(counts: Counter[str]) -> Counter[str]:
+    """Texts that are one value, as 7 and 7.0 or TRUE and yes, in their commonest spelling."""
+    said = truths(text for text in counts if not is_missing(text)) or {}
+    usual: dict[object, str] = {}
+    merged: Counter[str] = Counter()
+    for text, count in _by_count(counts):
+        is_truth = text in said and not (len(text) == 1 and text.isalpha())  # F, N and T may be three codes
+        merged[usual.setdefault(said[text] if is_truth else _value_key(text), text)] += count
+    return merged
+
+
+def _value_key(text: str) -> object:
+    if text[4:5] == "-" and not math.isnan(days := as_date(text)):
+        return "date", days
+    return as_id(text)
 
 
 def level_codes(known: TextColumn, texts: Iterable[str]) -> dict[str, int]:
     """The level of each distinct text, by its spelling or a like one. One past the last is none."""
     exact = {level: code for code, level in enumerate(known.levels)}
     loose = {text_key(level): code for level, code in reversed(exact.items())}
-    return {text: exact.get(text, loose.get(text_key(text), len(exact))) for text in dict.fromkeys(texts)}
+    codes = {text: exact.get(text, loose.get(text_key(text), len(exact))) for text in dict.fromkeys(texts)}
+    if unknown := [text for text, code in codes.items() if code == len(exact)]:
+        equal = {_value_key(level): code for level, code in reversed(exact.items())}
+        said = truths(level for level in known.levels if not is_missing(level)) or {}
+        for text in unknown:
+            alike = (exact[level] for level, truth in said.items() if truths([text]) == {text: truth})
+            codes[text] = next(alike, equal.get(_value_key(text), len(exact)))
+    return codes
+
+
+def same_value(one: str, other: str) -> bool:
+    """Whether two texts differ only in how they write a number, a date, or yes and no."""
+    return _value_key(one) == _value_key(other) or len(set((truths([one, other]) or {}).values())) == 1
 
 
 def indicators(known: TextColumn, codes: Sequence[int] | Ints) -> Floats:

@@ -15,8 +15,9 @@ log = logging.getLogger(__name__)
 class TableOptions(Options):
     """Which columns of a table mean what, and how to settle what the table leaves open."""
 
-    task: str | None = option(None, "Table column that says which task a row belongs to.")
+    task: tuple[str, ...] = option((), "Table column that says which task a row belongs to. May be repeated.")
     target: str | None = option(None, "Table column to predict. Rows where it is empty are queries.")
+    time: str | None = option(None, "Table column that says when a row happened: a date or a number.")
     features: str | None = option(None, "Table columns to predict from, with commas. Default: all others.")
     categories: str | None = option(None, "Table columns whose numbers are codes, with commas.")
     missing: str | None = option(
@@ -32,11 +33,12 @@ class TableOptions(Options):
         None, "Order of day, month and year. Default: told from the dates.", choices=("dmy", "mdy", "ymd")
     )
     charset: str | None = option(None, "The file's character encoding, such as cp1252. Default: detected.")
+    sheet: str | None = option(None, "The workbook's sheet. Default: the first that has the columns.")
 
 
 def is_table(source: Source, options: TableOptions) -> bool:
     """Whether the source is a table. If not, the user is told which of the options count for nothing."""
-    given = [name for name, value in vars(options).items() if value is not None and name != "charset"]
+    given = [name for name, value in vars(options).items() if value and name != "charset"]
     if given and not source.is_table:
         flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
         log.warning("%s is JSON Lines, so what is only for tables is ignored: %s", source.name, flags)

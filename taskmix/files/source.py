@@ -23,11 +23,11 @@ BLOCK_BYTES = 1 << 20
 MAX_EXPANSION = 200
 FREE_EXPANSION_BYTES = 64 << 20  # up to this size, any expansion is harmless
 
+PARQUET, WORKBOOK = b"PAR1\x15", b"PK\x03\x04"  # how they start
 _GZIP = b"\x1f\x8b"
 _FOREIGN = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook: unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
-    b"PAR1\x15": "a Parquet file: export it as CSV, or pass a data frame to taskmix.fit",
+    b"\xd0\xcf\x11\xe0": "an .xls or a password-protected Excel workbook: save it as plain .xlsx or CSV",
+    b"ARROW1\0": "an Arrow or Feather file: save it as Parquet or CSV",
     b"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it first",
     b"\xfd7zXZ": "compressed with xz: unpack it first",
     b"BZh91AY": "compressed with bzip2: unpack it first",
@@ -45,6 +45,8 @@ class Source:
 
     @property
     def is_table(self) -> bool:
+        if self.head.startswith((PARQUET, WORKBOOK)):
+            return True
         start = self.head[:4096].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]
         return start not in (b"{", b"") and suffix_of(self.name) not in (".jsonl", ".ndjson", ".json")
 
@@ -100,17 +102,21 @@ class _Joined(io.RawIOBase):
         return size
 
 
+def check_expansion(name: str, packed: int, unpacked: int, remedy: str) -> None:
+    if unpacked > max(FREE_EXPANSION_BYTES, MAX_EXPANSION * packed):
+        raise InputError(
+            f"{name} unpacks to more than {MAX_EXPANSION} times its size, which real data "
+            f"does not: if you trust it, {remedy}"
+        )
+
+
 def _gunzip(name: str, blocks: Iterator[bytes]) -> Iterator[bytes]:
     packed, size = _Joined(blocks), 0
     try:
         with gzip.GzipFile(fileobj=io.BufferedReader(packed), mode="rb") as file:
             while block := file.read(BLOCK_BYTES):
                 size += len(block)
-                if size > max(FREE_EXPANSION_BYTES, MAX_EXPANSION * packed.consumed):
-                    raise InputError(
-                        f"{name} unpacks to more than {MAX_EXPANSION} times its size, which real data "
-                        "does not: if you trust it, unpack it first"
-                    )
+                check_expansion(name, packed.consumed, size, "unpack it first")
                 yield block
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{name} is a damaged or cut-off gzip file ({error}): copy it again") from None

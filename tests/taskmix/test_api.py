@@ -38,7 +38,7 @@ def test_help_imports_no_numpy_and_the_library_no_pandas_or_kafka():
         taskmix.cli.main.cli(["--help"], standalone_mode=False)
         assert "numpy" not in sys.modules
         taskmix.fit
-        assert not {"pandas", "sklearn", "kafka", "cvxpy"} & set(sys.modules)
+        assert not {"pandas", "narwhals", "sklearn", "kafka", "cvxpy"} & set(sys.modules)
     """
     assert b"Commands" in subprocess.check_output([sys.executable, "-c", script])
 
@@ -139,7 +139,7 @@ def test_a_path_is_no_model():
 
 def test_dates_that_pandas_read_as_integers_are_dates_as_in_the_file():
     framed = as_table("X", pd.DataFrame({"day": [20240131, 20240201]}), [1, 2], [1, 2])
-    grouped = learn_and_group(framed.table, framed.task, framed.target, TableOptions(), None, None)
+    grouped = learn_and_group(framed.table, framed.roles, TableOptions(), None, None)
     assert grouped.tasks.x.tolist() == [[19753], [19754]]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import math
 import re
 from collections.abc import Sequence
 from itertools import compress
@@ -10,21 +11,25 @@ from typing import Any
 
 import numpy as np
 
-from taskmix.files.tables.table import Table
+from taskmix.files.tables.leaks import Keys
+from taskmix.files.tables.table import Roles, Table
 from taskmix.files.tables.values import Numbers, Values
 from taskmix.state.errors import InputError
+from taskmix.state.features.dates import SERIAL_OF_1970, from_serial
 from taskmix.state.features.encoding import Column, DateColumn, GapColumn, NumberColumn, TextColumn
-from taskmix.state.features.levels import MAX_LEVELS, indicators, learn_levels, level_codes
+from taskmix.state.features.levels import MAX_LEVELS, indicators, learn_levels, level_codes, same_value
 from taskmix.state.features.numbers import is_missing
 from taskmix.state.features.spelling import name_key
-from taskmix.state.tasks import Floats, Ints, Mask
+from taskmix.state.tasks import Floats, Ints
 from taskmix.state.wording import named, quote, quote_all
 from taskmix.stream.wire.refusals import MAX_FEATURES
 
 Names = str | Sequence[str] | None
 
 # What R and pandas call an index column once it has been read and written again.
-_INDEX_NAME = re.compile(r"Unnamed: [0-9]+(\.[0-9]+)?|\.\.\.[0-9]+|rownames|row\.names")
+_INDEX_NAME = re.compile(
+    r"__index_level_[0-9]+__|Unnamed: [0-9]+(\.[0-9]+)?|\.\.\.[0-9]+|rownames|row\.names"
+)
 # These are an index only if they also count the rows. So is a first column called X, as R names it.
 _MAYBE_INDEX_NAMES = ("index", "id", "row", "rowid", "no", "nr", "#")
 _PADDED = re.compile(r"0[0-9]{2,}")  # 02139 is a code, while 02 may well be a month or an hour
@@ -39,35 +44,52 @@ def find_all(table: Table, names: Names) -> list[int]:
 
 
 def learn_columns(
-    values: Values, chosen: list[int], codes: list[int], taken: list[int], labelled: Mask, owner: Ints
+    values: Values, chosen: list[int] | None, codes: list[int], roles: Roles, keys: Keys
 ) -> list[Column]:
-    """Describe the `chosen` columns by their labelled rows. If none is chosen, take all that can serve.
+    """Describe the `chosen` columns by their labelled rows. With None, take all that can serve.
 
-    `codes` are text though they look like numbers, and `taken` are the task and the target.
+    `codes` are text though they look like numbers.
     """
-    table = values.table
-    if clash := set(chosen) & set(taken[-1:]):
-        name = quote(table.names[clash.pop()])
+    table, picked = values.table, chosen is not None
+    if chosen is None:
+        offered = range(len(table.names))[: table.offered]
+        chosen = [column for column in offered if column not in roles.taken and _is_data(table, column)]
+    elif roles.target in chosen:
+        name = quote(table.names[roles.target])
         raise InputError(f"{table.source}: {name} is the target, so it can't be a feature: take it out")
     columns = []
-    for column in chosen or [c for c in range(len(table.names)) if c not in taken and _is_data(table, c)]:
+    for column in chosen:
         table.find(table.names[column])  # refuses a name that two columns have
-        found = _describe(values, column, column in codes, labelled, None if chosen else owner)
-        if isinstance(found, str) and chosen:
-            raise InputError(f"{table.source}: column {quote(table.names[column])} {found}: leave it out")
+        found = _describe(values, column, column in codes, keys, picked)
+        place = f"{table.source}: column {quote(table.names[column])}"
+        if isinstance(found, str) and picked:
+            raise InputError(f"{place} {found}: leave it out")
         if isinstance(found, str):
-            table.warnings.append(
-                f"{table.source}: column {quote(table.names[column])} is unused: it {found}"
-            )
+            table.warnings.append(f"{place} is unused: it {found}")
         elif found.feature_names:
             columns.append(found)
-    count = sum(len(column.feature_names) for column in columns)
-    if not 0 < count <= MAX_FEATURES:
+            if leak := _leak(values, column, found, keys):
+                table.warnings.append(
+                    f"{place} {leak}, so the fit may look better than it predicts: "
+                    "leave it out, unless it is known beforehand and means something for a new task"
+                )
+    if (count := sum(len(column.feature_names) for column in columns)) > MAX_FEATURES:
         raise InputError(
-            f"{table.source} gives {count} features, and a model takes 1 to {MAX_FEATURES:,}: "
+            f"{table.source} gives {count} features, and a model takes up to {MAX_FEATURES:,}: "
             f"name the columns to predict from with {named('features')}"
         )
     return columns
+
+
+def _leak(values: Values, column: int, known: Column, keys: Keys) -> str | None:
+    if isinstance(known, TextColumn):
+        cells = values.table.texts(column)
+        if _names_the_task(list(compress(cells, keys.labelled)), keys.owner[keys.labelled]):
+            return "only names the task"
+        is_first = np.array([cell == known.levels[0] for cell in cells], float)
+        return keys.mirrored_by(is_first) if len(known.levels) == 2 else None
+    read = values.dates(column) if isinstance(known, DateColumn) else values.numbers(column)
+    return keys.copied_by(read.values) or keys.mirrored_by(read.values)
 
 
 def _is_data(table: Table, column: int) -> bool:
@@ -82,20 +104,23 @@ def _is_data(table: Table, column: int) -> bool:
     return bool(name) and not _INDEX_NAME.fullmatch(name)
 
 
-def _describe(values: Values, column: int, is_code: bool, labelled: Mask, owner: Ints | None) -> Column | str:
-    """The column's encoding, or why it has none. Given each row's `owner`, it must look useful too."""
+def _describe(values: Values, column: int, is_code: bool, keys: Keys, picked: bool) -> Column | str:
+    """The column's encoding, or why it has none. Unless the user `picked` it, it must look useful too."""
     name, kind = values.table.names[column], "text" if is_code else values.type_of(column)
+    labelled = keys.labelled
     if kind == "text":
         cells = list(compress(values.table.texts(column), labelled))
-        return (owner is not None and _why_no_levels(cells, owner[labelled])) or learn_levels(name, cells)
+        return (not picked and _why_no_levels(cells, keys.owner[labelled])) or learn_levels(name, cells)
     remedy = f", or name the column in {named('categories')} if it holds codes"
     read = values.dates(column) if kind == "date" else values.numbers(column, remedy)
     present = read.values[labelled & ~np.isnan(read.values)]
     if not len(present):
         return "has no value in any labelled row"
-    if owner is not None and values.drops_gaps and 2 * len(present) < labelled.sum():
+    if not picked and values.drops_gaps and 2 * len(present) < labelled.sum():
         keeping = named("missing", "fill")
         return f"is missing in most labelled rows, which would be left out ({keeping} keeps both)"
+    if not picked and (copy := keys.copied_by(read.values)):
+        return f"{copy} ({named('features')} can name it all the same)"
     mean = float(np.sum(present / len(present)))  # a plain sum could overflow
     if isinstance(read, Numbers):
         _warn_of_codes(values.table, column)
@@ -114,16 +139,21 @@ def _warn_of_codes(table: Table, column: int) -> None:
 
 
 def _why_no_levels(cells: list[str], owner: Ints) -> str | None:
-    distinct, tasks = len(set(cells)), len(np.unique(owner))
+    distinct = len(set(cells))
     all_the_same = f"({named('features')} can name it all the same)"
     if 2 * distinct > max(len(cells), MAX_LEVELS // 2):
         return f"has a different text in most rows {all_the_same}"
     filled = list(filter(None, cells))
     if 2 * len(filled) < len(cells) and 2 * len(set(filled)) > len(filled):
         return f"is mostly empty, and its texts seldom repeat, like remarks {all_the_same}"
-    if distinct == tasks > 2 and len(set(zip(cells, owner.tolist(), strict=True))) == tasks:
+    if _names_the_task(cells, owner):
         return f"only names the task, which says nothing of a new one {all_the_same}"
     return None
+
+
+def _names_the_task(cells: list[str], owner: Ints) -> bool:
+    tasks = len(np.unique(owner))
+    return len(set(cells)) == tasks > 2 and len(set(zip(cells, owner.tolist(), strict=True))) == tasks
 
 
 def encode_column(values: Values, known: Column) -> Floats:
@@ -135,13 +165,21 @@ def encode_column(values: Values, known: Column) -> Floats:
         return np.array([[is_missing(cell)] for cell in values.table.texts(column)], float)
     if isinstance(known, DateColumn):
         return values.dates(column, known.order).values[:, None]
+    if not math.isnan(from_serial(known.mean)) and values.type_of(column) == "date":
+        place = f"{values.table.source}: column {quote(known.name)}"
+        values.table.warnings.append(
+            f"{place} held numbers in the fit, so its dates count as a spreadsheet's serials"
+        )
+        return values.dates(column).values[:, None] + SERIAL_OF_1970
     return numbers_in(values, column, known.unit)[:, None]
 
 
 def _indicators(table: Table, column: int, known: TextColumn) -> Floats:
     cells, unseen = table.texts(column), len(known.levels)
     codes = level_codes(known, cells)
-    if slips := [text for text, code in codes.items() if code != unseen and text != known.levels[code]]:
+    if slips := [
+        text for text, code in codes.items() if code != unseen and not same_value(text, known.levels[code])
+    ]:
         table.warnings.append(
             f"{table.place(cells.index(slips[0]), column)}: {quote(slips[0])} is read as "
             f"{quote(known.levels[codes[slips[0]]])}" + (", and others likewise" if slips[1:] else "")

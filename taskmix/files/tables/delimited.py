@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import csv
 import io
-import re
 import unicodedata
 from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain, islice
 
@@ -17,46 +15,33 @@ import numpy as np
 
 from taskmix.files.charsets import detect_charset
 from taskmix.files.source import Source
-from taskmix.files.tables.table import Table, no_such_column
+from taskmix.files.tables.sheets import HEADER_LINES, Header, Record, best_header, data_records
+from taskmix.files.tables.table import Table
 from taskmix.state.errors import InputError
-from taskmix.state.features.spelling import name_key
-from taskmix.state.wording import quote, quote_all
 
 MAX_LINE_CHARACTERS = 1 << 20
 MAX_COLUMNS = 16_384  # as many as a spreadsheet has
-HEADER_LINES = 100  # titles and notes above the header take fewer lines than this
 
 _WIDEST_CHARACTER = 4  # bytes
 _SEPARATORS = ",;\t|"
 _CHUNK_CELLS = 100_000  # so many are Python strings at a time; the rest are packed, a column's to a string
 _JOINT = "\0"  # between packed cells; the file's own NULs are padding, and are removed
-_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|totale?|totaal|итого|合计|合計", re.IGNORECASE)
-
-Record = tuple[int, list[str]]  # the line on which it starts, and its fields
 
 
-@dataclass(frozen=True)
-class _Header:
-    line: int
-    separator: str
-    names: list[str]
-    quoted: bool
-
-
-def read_table(
+def read_delimited(
     source: Source, required: Sequence[str], expected: Sequence[str], charset: str | None
 ) -> Table:
     """The table under the header that has all `required` names, and the most `expected` ones."""
     warnings: list[str] = []
     lines = _lines(source, charset, warnings)
     top = list(islice(lines, HEADER_LINES))
-    header = _find_header(source.name, top, required, expected)
+    candidates = [header for separator in _SEPARATORS + " " for header in _split(top, separator)]
+    header = best_header(source.name, candidates, required, expected)
     records = _records(source.name, chain(top[header.line - 1 :], lines), header)
     next(records, None)
     first = list(islice(records, HEADER_LINES))
     names = [""] * _has_row_names(header, first) + header.names
-    rows = _without_headers(source.name, chain(first, records), header.names, warnings)
-    rows = _without_total(source.name, _aligned(source.name, rows, names), warnings)
+    rows = data_records(source.name, chain(first, records), header.names, names, warnings, "line")
     numbers, packed = _pack(rows, len(names))
     if not numbers:
         raise InputError(f"{source.name} has a header but no rows: export it again")
@@ -97,38 +82,18 @@ def _too_long(name: str, line: int) -> InputError:
     )
 
 
-def _find_header(name: str, top: list[str], required: Sequence[str], expected: Sequence[str]) -> _Header:
-    needed, welcome = set(map(name_key, required)), set(map(name_key, [*required, *expected]))
-
-    def merit(header: _Header) -> tuple[bool, bool, int]:
-        keys = set(map(name_key, header.names))
-        # Spaces separate only if nothing else does: a title may well mention the columns.
-        return needed <= keys, needed <= keys and header.separator != " ", len(welcome & keys)
-
-    candidates = [header for separator in _SEPARATORS + " " for header in _split(top, separator)]
-    if not candidates:
-        raise InputError(f"{name} has no header in its first {HEADER_LINES} lines: check that it is a table")
-    best = max(candidates, key=merit)
-    if not merit(best)[0]:
-        likely = [header for header in candidates if header.separator != " "] or candidates
-        best = max(likely, key=lambda header: (merit(header), sum(map(bool, header.names))))
-        absent = next(wanted for wanted in required if name_key(wanted) not in map(name_key, best.names))
-        raise no_such_column(f"{name}, line {best.line}", absent, [own for own in best.names if own])
-    return best
-
-
-def _split(top: list[str], separator: str) -> Iterator[_Header]:
+def _split(top: list[str], separator: str) -> Iterator[Header]:
     """Each of the first records, as if it were the header."""
     reader, line = csv.reader(top, delimiter=separator, skipinitialspace=True), 1
     with suppress(csv.Error):
         for fields in reader:
             if len(fields) <= MAX_COLUMNS and any(map(str.strip, fields)):
                 names = [unicodedata.normalize("NFC", field).strip() for field in fields]
-                yield _Header(line, separator, names, top[line - 1].startswith('"'))
+                yield Header(line, names, separator, top[line - 1].startswith('"'))
             line = reader.line_num + 1
 
 
-def _records(name: str, lines: Iterator[str], header: _Header) -> Iterator[Record]:
+def _records(name: str, lines: Iterator[str], header: Header) -> Iterator[Record]:
     """The header and the records below it, without the blank ones."""
     reader = csv.reader(lines, delimiter=header.separator, skipinitialspace=True, strict=True)
     line = header.line
@@ -144,7 +109,7 @@ def _records(name: str, lines: Iterator[str], header: _Header) -> Iterator[Recor
         ) from None
 
 
-def _has_row_names(header: _Header, first: list[Record]) -> bool:
+def _has_row_names(header: Header, first: list[Record]) -> bool:
     """R's write.table starts each row with a name that has no place in the header."""
     rows = [fields for _, fields in first]
     return (
@@ -153,53 +118,6 @@ def _has_row_names(header: _Header, first: list[Record]) -> bool:
         and any(fields[-1].strip() for fields in rows)
         and len({fields[0] for fields in rows}) == len(rows)
     )
-
-
-def _without_headers(
-    name: str, records: Iterator[Record], names: list[str], warnings: list[str]
-) -> Iterator[Record]:
-    """Leave out the header where it comes again, as it does in files that were joined with cat."""
-    repeats = []
-    for line, fields in records:
-        if fields[-1].strip() == names[-1] and [field.strip('\ufeff" ') for field in fields] == names:
-            repeats.append(line)
-        else:
-            yield line, fields
-    if repeats:
-        others = f", like {len(repeats) - 1:,} more" if repeats[1:] else ""
-        warnings.append(f"{name}, line {repeats[0]} repeats the header, and is left out{others}")
-
-
-def _aligned(name: str, records: Iterator[Record], names: list[str]) -> Iterator[Record]:
-    """Records with one field for each column. Only empty, unnamed fields at the end may come and go."""
-    width = len(names)
-    named = 1 + max((column for column, own in enumerate(names) if own), default=0)
-    for line, fields in records:
-        if len(fields) != width:
-            if len(fields) < named or any(map(str.strip, fields[width:])):
-                raise InputError(
-                    f"{name}, line {line} has {len(fields)} fields ({quote_all(fields)}) but the header has "
-                    f"{named}: give it one for each column, with quotes around any that holds the separator"
-                )
-            fields = fields[:width] + [""] * (width - len(fields))
-        yield line, fields
-
-
-def _without_total(name: str, records: Iterator[Record], warnings: list[str]) -> Iterator[Record]:
-    """Leave out a last row that starts with "Total", unless that is an ordinary value of its column."""
-    last, ordinary = next(records, None), set()
-    if last is None:
-        return
-    for record in records:
-        if _TOTAL.fullmatch(label := last[1][0].strip()):
-            ordinary.add(label)
-        yield last
-        last = record
-    line, label = last[0], last[1][0].strip()
-    if _TOTAL.fullmatch(label) and label not in ordinary:
-        warnings.append(f"{name}, line {line} starts with {quote(label)}, and is left out as a row of totals")
-    else:
-        yield last
 
 
 def _pack(records: Iterator[Record], width: int) -> tuple[Sequence[int], list[list[str]]]:

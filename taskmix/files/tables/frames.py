@@ -1,17 +1,17 @@
-"""Arrays and data frames as tables. Frames are known by their manners, so pandas is never imported."""
+"""Arrays and data frames as tables. Frames of any library are read through narwhals."""
 
 from __future__ import annotations
 
-import math
 import unicodedata
+from collections.abc import Hashable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from taskmix.files.tables.table import Cells, Table
+from taskmix.files.tables.cells import cells_of, objects
+from taskmix.files.tables.table import Roles, Table
 from taskmix.state.errors import InputError
 from taskmix.state.wording import quote
 
@@ -19,49 +19,108 @@ from taskmix.state.wording import quote
 @dataclass(frozen=True)
 class Framed:
     table: Table
-    task: int
-    target: int | None
+    roles: Roles
     categorical: list[str]  # the columns that the frame itself marks as categories
 
 
 def is_frame(data: Any) -> bool:
-    return hasattr(data, "columns")
+    return hasattr(type(data), "columns")
 
 
-def as_table(source: str, x: Any, y: Any, groups: Any) -> Framed:
-    """`y` and `groups` each name a column of `x`, or have a value for each of its rows. `y` may be None."""
-    names, columns = _columns_of(source, x)
-    if not columns or not (rows := len(columns[0])):
-        raise InputError(f"{source} is empty: pass at least one row and one feature")
-    categorical = [
-        name for name, own in zip(names, columns, strict=True) if str(own.dtype).lower().startswith("categor")
-    ]
-    table = Table(source, names, lambda c: _cells(columns[c], c == task), np.arange(rows))
+def name_of(label: Hashable) -> str:
+    """A column's name. Its label in pandas may be a number or a tuple."""
+    return unicodedata.normalize("NFC", str(label)).strip()
+
+
+def is_label(given: Any, x: Any) -> bool:
+    """Whether this names one column, as opposed to holding values."""
+    if isinstance(given, str | int | np.integer):
+        return isinstance(given, str) or is_frame(x)
+    return isinstance(given, tuple) and any(
+        isinstance(label, tuple) and label == given for label in (x.columns if hasattr(x, "iloc") else ())
+    )
+
+
+def as_table(source: str, x: Any, y: Any, groups: Any, **others: Any) -> Framed:
+    """Each role names a column of `x`, or has a value for each of its rows, or is None.
+
+    `groups` may also be several such, or None for one group. `others` are further fields of `Roles`.
+    """
+    names, columns, rows = columns_of(source, x)
+    if not rows:
+        raise InputError(f"{source} is empty: pass at least one row")
+    own = len(names)
+    categorical = [name for name, column in zip(names, columns, strict=True) if _is_categorical(column)]
+    for level in getattr(x.index, "names", ()) if hasattr(x, "iloc") else ():
+        if level is not None and name_of(level) not in names:
+            names.append(name_of(level))
+            columns.append(x.index.get_level_values(level))
+    task: list[int] = []
+    table = Table(
+        source,
+        names,
+        lambda column: cells_of(values_of(columns[column]), exact=column in task),
+        np.arange(rows),
+        offered=own,
+        bare=not is_frame(x),
+    )
 
     def locate(role: str, given: Any) -> int:
-        if isinstance(given, str):
-            return table.find(given)
-        if (values := np.asarray(given)).shape not in ((rows,), (rows, 1)):
+        if is_label(given, x):
+            return table.find(name_of(given))
+        if (values := values_of(given)).shape not in ((rows,), (rows, 1)):
             raise InputError(
                 f"{role} has shape {values.shape}, and {source} {rows} rows: pass one value a row"
             )
-        name = role if getattr(given, "name", None) is None else str(given.name)
-        if name in names and _same(columns[names.index(name)], values.ravel()):
+        if is_frame(given):
+            given = columns_of(role, given)[1][0]
+        name = role if getattr(given, "name", None) in (None, "") else name_of(given.name)
+        if name in names and _same(values_of(columns[names.index(name)]), values.ravel()):
             return names.index(name)  # frame["y"] must not be a feature of the frame as well
-        names.append(f"({role})" if name in names else name)
+        while name in names:
+            name = f"({role})" if name == name_of(getattr(given, "name", role)) else f"({name})"
+        names.append(name)
         columns.append(values.ravel())
         return len(columns) - 1
 
-    task = locate("groups", groups)
-    return Framed(table, task, None if y is None else locate("y", y), categorical)
+    parts = [np.zeros(rows, int)] if groups is None else _parts_of(groups, x, table)
+    task += [locate("groups", part) for part in parts]
+    located = {role: None if given is None else locate(role, given) for role, given in others.items()}
+    return Framed(table, Roles(task, None if y is None else locate("y", y), **located), categorical)
 
 
-def _columns_of(source: str, x: Any) -> tuple[list[str], list[Any]]:
+def _parts_of(groups: Any, x: Any, table: Table) -> list[Any]:
+    """The labels or the arrays that together name a task."""
+    if is_label(groups, x):
+        return [groups]
+    if is_frame(groups):
+        return columns_of("groups", groups)[1]
+    if hasattr(groups, "levels"):  # a MultiIndex
+        return [groups.get_level_values(level) for level in range(groups.nlevels)]
+    if not hasattr(groups, "__len__") or not len(groups):
+        return [groups]
+    first, for_each_row = next(iter(groups)), len(groups) == len(table)
+    if is_frame(x) and is_label(first, x):
+        labels = list(groups) if len(groups) <= len(table.names) else []
+        there = [is_label(label, x) and table.has(name_of(label)) for label in labels]
+        if any(there) and (not for_each_row or (all(there) and isinstance(first, str))):
+            return labels
+    if isinstance(first, str | bytes) or not hasattr(first, "__len__"):
+        return [groups]
+    if not for_each_row or hasattr(first, "name"):
+        return list(groups)
+    if len(set(map(len, groups))) > 1:
+        raise InputError("the rows of groups differ in length: give each the same number of ids")
+    return [objects(part) for part in zip(*groups, strict=True)]
+
+
+def columns_of(source: str, x: Any) -> tuple[list[str], list[Any], int]:
+    """The names and the columns of a frame or a matrix, and its number of rows."""
     if is_frame(x):
-        names = [unicodedata.normalize("NFC", str(name)).strip() for name in x.columns]
-        if repeated := [name for name in names if names.count(name) > 1]:
-            raise InputError(f"{source} has two columns named {quote(repeated[0])}: rename one")
-        return names, [x[name] for name in x.columns]
+        frame = _opened(source, x)
+        names = list(map(name_of, frame.columns))
+        _check_distinct(source, names)
+        return names, list(frame.iter_columns()), len(frame)
     try:
         matrix = np.asarray(x, float)
     except (TypeError, ValueError) as error:
@@ -73,31 +132,45 @@ def _columns_of(source: str, x: Any) -> tuple[list[str], list[Any]]:
             f"{source} has shape {matrix.shape}, not (rows, features): "
             "use reshape(-1, 1) for one feature, or reshape(1, -1) for one row"
         )
-    return [f"x[{feature}]" for feature in range(matrix.shape[1])], list(matrix.T)
+    return [f"x[{feature}]" for feature in range(matrix.shape[1])], list(matrix.T), len(matrix)
 
 
-def _same(one: Any, other: Any) -> bool:
-    return list(_cells(one, exact=True)) == list(_cells(other, exact=True))
+def _opened(source: str, x: Any) -> Any:
+    import narwhals as nw
+
+    try:
+        frame = nw.from_native(x)
+    except nw.exceptions.DuplicateError:
+        _check_distinct(source, list(map(name_of, getattr(x, "column_names", x.columns))))
+        raise
+    except TypeError:
+        raise InputError(
+            f"{source} is a {type(x).__name__}: pass a frame of pandas or polars, or a pyarrow Table"
+        ) from None
+    return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
 
 
-def _cells(column: Any, exact: bool) -> Cells:
-    """`exact` makes text of numbers too, since a large id would not survive as a float."""
-    values: NDArray[Any] = np.asarray(column)
-    if values.dtype.kind == "M":
-        return list(np.datetime_as_string(values).tolist())
-    if values.dtype.kind == "m":
-        values = values / np.timedelta64(1, "D")
-    if values.dtype.kind in "fiu" and not exact:
-        return values.astype(float)
-    items = values.tolist()
-    if not exact and all(isinstance(item, Real) and not isinstance(item, bool) for item in items):
-        return np.array(items, float)
-    return [_text(item) for item in items]
+def _check_distinct(source: str, names: list[str]) -> None:
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"{source} has two columns named {quote(repeated)}: rename one")
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, str):
-        return unicodedata.normalize("NFC", value).replace("\0", "").strip()
-    if isinstance(value, float):
-        return "" if math.isnan(value) else str(value).removesuffix(".0")
-    return "" if value is None or str(value) in ("<NA>", "NaT") else str(value)
+def values_of(column: Any) -> NDArray[Any]:
+    """A series of any library, or anything else that holds values, as an array."""
+    if hasattr(column, "to_numpy") and not is_frame(column):
+        import narwhals as nw
+
+        series = nw.from_native(column, allow_series=True, pass_through=True)
+        if isinstance(series, nw.Series):
+            packed = series.dtype.is_numeric() or series.dtype in (nw.Datetime, nw.Duration)
+            return series.to_numpy() if packed else objects(series.to_list())
+    return np.asarray(column)
+
+
+def _is_categorical(column: Any) -> bool:
+    return str(column.dtype).startswith(("Categorical", "Enum"))
+
+
+def _same(one: NDArray[Any], other: NDArray[Any]) -> bool:
+    return list(cells_of(one, exact=True)) == list(cells_of(other, exact=True))

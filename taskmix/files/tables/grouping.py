@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
@@ -12,12 +12,14 @@ import numpy as np
 from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
 from taskmix.files.tables.columns import Names, encode_column, find_all, learn_columns, numbers_in
-from taskmix.files.tables.delimited import read_table
-from taskmix.files.tables.table import Table
+from taskmix.files.tables.leaks import Keys
+from taskmix.files.tables.reading import read_table
+from taskmix.files.tables.table import OTHER_ROLES, Roles, Table
 from taskmix.files.tables.values import Values
 from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import Column, DateColumn, Encoding, NumberColumn
 from taskmix.state.features.spelling import text_key
+from taskmix.state.features.values import as_id, joined_id
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
 from taskmix.state.wording import named, quote, quote_all
 
@@ -39,59 +41,71 @@ class Grouped:
 
 def read_grouped(source: Source, options: TableOptions, known: Encoding | None) -> Grouped:
     """Read a table, with the encoding that is `known` or else with one learned from it."""
-    task, target = options.task or (known and known.task_names[0]), options.target or (known and known.target)
-    if not task or not target:
+    if known and not known.task:
+        options, known = replace(options, missing=options.missing or known.missing), None
+    tasks, target = options.task or (known and known.task_names), options.target or (known and known.target)
+    if not tasks or not target:
         raise InputError(
             f"{source.name} is not JSON Lines, so it is read as a table: say which column names the task "
             "and which is to be predicted, with --task COLUMN --target COLUMN"
         )
-    if known is None:
-        table = read_table(source, [task, target], [], options.charset)
-        keys = table.find(task), table.find(target)
-        return learn_and_group(table, *keys, options, options.features, options.categories)
-    if options.features or options.categories:
+    if known and (options.features or options.categories):
         raise InputError(
             "the model says which columns it uses, and how: leave out --features and --categories"
         )
-    required = [task, target] if options.target else [task]
-    table = read_table(
-        source, required, [target, *(column.name for column in known.columns)], options.charset
-    )
-    if not table.has(target):
+    others = {role: getattr(options, role) or getattr(known, role, None) for role in OTHER_ROLES}
+    required = [*tasks, *filter(None, [options.target, *others.values()])]
+    expected = [target, *(column.name for column in known.columns)] if known else []
+    table = read_table(source, required, expected, options)
+    if not (labelled := table.has(target) or options.target):
         table.warnings.append(f"{table.source} has no column {quote(target)}, so every row is a query")
-    return group(table, table.find(task), table.find(target) if table.has(target) else None, options, known)
+    roles = Roles(
+        list(map(table.find, tasks)),
+        table.find(target) if labelled else None,
+        **{role: table.find(name) for role, name in others.items() if name},
+    )
+    if known is None:
+        return learn_and_group(table, roles, options, options.features or None, options.categories)
+    return group(table, roles, options, known)
 
 
 def learn_and_group(
-    table: Table, task: int, target: int, options: TableOptions, features: Names, categories: Names
+    table: Table, roles: Roles, options: TableOptions, features: Names, categories: Names
 ) -> Grouped:
     """Group a table by an encoding that is learned from its labelled rows."""
-    if task == target:
-        both = f"{named('groups', flag='task')} and {named('y', flag='target')}"
-        raise InputError(f"{table.source}: {both} name the same column: name two")
-    values = Values(table, options)
-    ids, owner = _owners(table, task)
-    labels = values.numbers(target, ", as a target is always a number")
-    labelled = ~np.isnan(labels.values)
-    if not labelled.any():
+    assert roles.target is not None
+    if twice := [column for column in roles.taken if roles.taken.count(column) > 1]:
         raise InputError(
-            f"{table.source}: column {quote(table.names[target])} has no value, so there is nothing to learn "
-            "from: fill in some, or take the columns from a model"
+            f"{table.source}: column {quote(table.names[twice[0]])} is named twice: the task, the target and "
+            "the time can't be the same column"
         )
-    chosen, codes = find_all(table, features), find_all(table, categories)
-    columns = learn_columns(values, chosen, codes, [task, target], labelled, owner)
+    values = Values(table, options)
+    ids, owner = _owners(table, roles.task)
+    labels = values.numbers(roles.target, ", as a target is a number, or true or false")
+    keys = Keys(ids, owner, labels.values)
+    if not keys.labelled.any():
+        raise InputError(
+            f"{table.source}: column {quote(table.names[roles.target])} has no value, so there is nothing to "
+            "learn from: fill in some, or take the columns from a model"
+        )
+    chosen = None if features is None else find_all(table, features)
+    columns = learn_columns(values, chosen, find_all(table, categories), roles, keys)
     settled: dict[str, Any] = {"decimal": values.decimal, "missing": options.missing or "drop"}
+    if roles.time is not None:
+        times = values.times(roles.time, None)
+        settled |= {"time": table.names[roles.time], "calendar": times.calendar, "time_order": times.order}
+    tasks = [table.names[column] for column in roles.task]
     encoding = Encoding(
-        task=table.names[task],
-        target=table.names[target],
+        task=tasks if tasks[1:] else tasks[0],
+        target=table.names[roles.target],
         target_unit=labels.unit,
         columns=columns,
         **settled,
     )
-    return _assemble(values, ids, owner, labels.values, encoding, encoding.missing)
+    return _assemble(values, roles, keys, encoding, encoding.missing)
 
 
-def group(table: Table, task: int, target: int | None, options: TableOptions, known: Encoding) -> Grouped:
+def group(table: Table, roles: Roles, options: TableOptions, known: Encoding) -> Grouped:
     """Group a table as the one that a model was fitted to."""
     if absent := [column.name for column in known.columns if not table.has(column.name)]:
         present = [name for name in table.names if name]
@@ -99,10 +113,12 @@ def group(table: Table, task: int, target: int | None, options: TableOptions, kn
             f"{table.source} has no column {quote_all(absent)}, only {quote_all(present)}: "
             f"add what the model predicts from, or fit it again with other {named('features')}"
         )
-    values = Values(table, options, known.decimal)
-    ids, owner = _owners(table, task)
+    if roles.time is not None and known.time is None:
+        raise InputError(f"the model was fitted without {named('time')}: leave that out, or fit it again")
+    values, target = Values(table, options, known.decimal), roles.target
     y = np.full(len(table), np.nan) if target is None else numbers_in(values, target, known.target_unit)
-    return _assemble(values, ids, owner, y, known, options.missing or known.missing)
+    keys = Keys(*_owners(table, roles.task), y)
+    return _assemble(values, roles, keys, known, options.missing or known.missing)
 
 
 def warn_of_unknown_tasks(asked: Grouped, known: Tasks, remedy: str) -> None:
@@ -115,27 +131,32 @@ def warn_of_unknown_tasks(asked: Grouped, known: Tasks, remedy: str) -> None:
         )
 
 
-def _owners(table: Table, column: int) -> tuple[list[str], Ints]:
-    numbers: dict[str, int] = {}
+def _owners(table: Table, columns: list[int]) -> tuple[list[str], Ints]:
+    """The ids of the tasks, and the task of each row."""
+    parts = [_ids_in(table, column) for column in columns]
+    numbers: dict[tuple[str, ...], int] = {}
+    owner = np.array([numbers.setdefault(key, len(numbers)) for key in zip(*parts, strict=True)], np.int64)
+    return list(map(joined_id, numbers)), owner
+
+
+def _ids_in(table: Table, column: int) -> list[str]:
     cells = table.texts(column)
-    owner = np.array([numbers.setdefault(cell, len(numbers)) for cell in cells], np.int64)
-    if "" in numbers:
+    ids = {cell: as_id(cell) for cell in dict.fromkeys(cells)}
+    if "" in ids:
         raise InputError(
             f"{table.place(cells.index(''), column)} is empty: name the task in every row, or delete the row"
         )
     spellings: dict[str, str] = {}
-    for cell in numbers:
-        if (first := spellings.setdefault(text_key(cell), cell)) != cell:
+    for cell, own in ids.items():
+        if (first := spellings.setdefault(text_key(own).lstrip("0"), own)) != own:
             place = table.place(cells.index(cell), column)
             table.warnings.append(f"{place}: {quote(cell)} and {quote(first)} are read as different tasks")
             break
-    return list(numbers), owner
+    return list(map(ids.__getitem__, cells))
 
 
-def _assemble(
-    values: Values, ids: list[str], owner: Ints, y: Floats, encoding: Encoding, missing: str
-) -> Grouped:
-    table, asked = values.table, np.isnan(y)
+def _assemble(values: Values, roles: Roles, keys: Keys, encoding: Encoding, missing: str) -> Grouped:
+    table, owner, asked = values.table, keys.owner, ~keys.labelled
     x, kept, start = np.empty((len(table), len(encoding.feature_names))), ~asked, 0
     for column in encoding.columns:
         block = encode_column(values, column)
@@ -145,17 +166,23 @@ def _assemble(
             kept &= ~gaps | (missing == "fill")
         x[:, start : start + block.shape[1]] = block
         start += block.shape[1]
+    by_row: dict[str, Floats] = {"x": x}  # the fields of `Rows`, in the table's order
+    if roles.time is not None:
+        by_row["times"] = values.times(roles.time, encoding).values
 
-    def by_task(rows: Mask) -> tuple[Ints, Ints]:
+    def by_task(rows: Mask) -> tuple[Ints, dict[str, Any]]:
         chosen = np.flatnonzero(rows)
-        sizes = np.bincount(owner[chosen], minlength=len(ids))
-        return chosen[np.argsort(owner[chosen], kind="stable")], offsets_of(sizes)
+        offsets = offsets_of(np.bincount(owner[chosen], minlength=len(keys.ids)))
+        chosen = chosen[np.argsort(owner[chosen], kind="stable")]
+        taken = {name: column[chosen] for name, column in by_row.items()}
+        return chosen, {"offsets": offsets, "calendar": encoding.calendar, **taken}
 
-    (rows, offsets), (query_rows, query_offsets) = by_task(kept), by_task(asked)
-    for warning in table.warnings:
+    (rows, labelled), (query_rows, unlabelled) = by_task(kept), by_task(asked)
+    for warning in dict.fromkeys(table.warnings):
         log.warning("%s", warning)
-    tasks, queries = Tasks(x[rows], offsets, y[rows]), Rows(x[query_rows], query_offsets)
-    return Grouped(ids, tasks, queries, encoding, table, np.unique(owner, return_index=True)[1], query_rows)
+    tasks, queries = Tasks(y=keys.y[rows], **labelled), Rows(**unlabelled)
+    first_rows = np.unique(owner, return_index=True)[1]
+    return Grouped(keys.ids, tasks, queries, encoding, table, first_rows, query_rows)
 
 
 def _report_gaps(table: Table, known: Column, gaps: Mask, asked: Mask, missing: str) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 from taskmix.state.errors import InputError
 from taskmix.state.features.spelling import name_key
@@ -20,6 +20,23 @@ def no_such_column(place: str, wanted: str, names: Sequence[str]) -> InputError:
     return InputError(f"{place} has no column {quote(wanted)}, only {quote_all(names)}: {remedy}")
 
 
+@dataclass(frozen=True)
+class Roles:
+    """The columns of a table that are no features."""
+
+    task: list[int]  # together they name it
+    target: int | None
+    time: int | None = None
+
+    @property
+    def taken(self) -> list[int]:
+        return [*self.task, *(column for column in vars(self).values() if isinstance(column, int))]
+
+
+# Each of these is optional, and has the same name as an option and in an `Encoding`.
+OTHER_ROLES = tuple(spec.name for spec in fields(Roles)[2:])
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Columns are made on demand, so that only one at a time takes the room of Python strings."""
@@ -28,8 +45,10 @@ class Table:
     names: Sequence[str]
     cells: Callable[[int], Cells]
     lines: Ints  # (rows,): where each row stands in the source
-    separator: str = ""  # empty when the source is no file
+    separator: str = ""  # empty when the source is no text
     warnings: list[str] = field(default_factory=list)  # what reading it guessed or left out
+    offered: int | None = None  # later columns, such as a frame's index, are features only when named
+    bare: bool = False  # a matrix: its numbers are nothing but numbers
 
     def __len__(self) -> int:
         return len(self.lines)

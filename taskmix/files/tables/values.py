@@ -14,8 +14,11 @@ import numpy as np
 from taskmix.files.options import TableOptions
 from taskmix.files.tables.table import Table
 from taskmix.state.errors import InputError
-from taskmix.state.features.dates import ORDERS, is_compact_date, parse_date
+from taskmix.state.features.dates import ORDERS, from_serial, is_compact_date, parse_date
+from taskmix.state.features.encoding import Encoding
 from taskmix.state.features.numbers import decimal_evidence, is_missing, parse_number, parse_plain
+from taskmix.state.features.spelling import truths
+from taskmix.state.features.values import as_number, as_time
 from taskmix.state.tasks import Floats
 from taskmix.state.wording import named, quote
 
@@ -34,6 +37,12 @@ class Numbers(NamedTuple):
 class Dates(NamedTuple):
     values: Floats  # (rows,), NaN where missing
     order: str | None  # None if no cell needed one
+
+
+class Times(NamedTuple):
+    values: Floats  # (rows,)
+    calendar: bool  # whether they are days since 1970-01-01 UTC
+    order: str | None = None
 
 
 class Values:
@@ -60,19 +69,24 @@ class Values:
             present = cells[~np.isnan(cells)]
             if not len(present):
                 return "empty"
-            return "date" if all(is_compact_date(f"{value:.17g}") for value in present) else "number"
+            dated = not self.table.bare and all(is_compact_date(f"{value:.17g}") for value in present)
+            return "date" if dated else "number"
         sample = _sample(cells) or _sample([cell for cell in cells if not is_missing(cell)])
         if not sample:
             return "empty"
         if all(is_compact_date(cell) or is_missing(cell) for cell in cells):
+            return "date"
+        unserial = [cell for cell in sample if math.isnan(from_serial(as_number(cell)))]
+        if 0 < len(unserial) < len(sample) and all(
+            _is_date(cell) and not cell.isdigit() for cell in unserial
+        ):
             return "date"
         numbers = [n for cell in sample if (n := parse_number(cell, "point") or parse_number(cell, "comma"))]
         if 2 * len(numbers) > len(sample):
             units = {number.unit for number in numbers}
             is_code = len(units) > 1 and any(map(str.isalpha, units)) and len(set(cells)) <= _FEW_VALUES
             return "text" if is_code else "number"
-        dates = sum(any(parse_date(cell, order) is not None for order in ORDERS) for cell in sample)
-        return "date" if 2 * dates > len(sample) else "text"
+        return "date" if 2 * sum(map(_is_date, sample)) > len(sample) else "text"
 
     def numbers(self, column: int, remedy: str = "") -> Numbers:
         """`remedy` is a further way out of a cell that holds no number."""
@@ -89,6 +103,8 @@ class Values:
         decimal = self._decimal_of(column, cells)
         if (plain := parse_plain(cells, decimal)) is not None:
             return Numbers(plain)
+        if said := truths(cell for cell in dict.fromkeys(cells) if not is_missing(cell)):
+            return Numbers(np.array([said.get(cell, math.nan) for cell in cells], float))
         values, units = {}, {}
         for cell in dict.fromkeys(cells):
             if (number := parse_number(cell, decimal)) is None:
@@ -145,12 +161,54 @@ class Values:
             distinct = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
             order = self._order_of(column, cells, distinct, usual_order)
             values = {cell: parse_date(cell, order or "ymd") for cell in distinct}
-            for cell, value in values.items():
-                if value is None:
-                    like = f" in the order {order}" if order else ""
-                    raise self._refusal(column, cells, cell, f"is not a date{like}: write it like 2024-01-31")
+            others = [cell for cell, value in values.items() if value is None]
+            values |= self._counted_dates(column, cells, others, order)
             self._dates[column] = Dates(np.array([values.get(cell, math.nan) for cell in cells]), order)
         return self._dates[column]
+
+    def _counted_dates(
+        self, column: int, cells: list[str], texts: list[str], order: str | None
+    ) -> dict[str, float]:
+        """Timestamps, and the serials that a spreadsheet writes once a cell has lost its format."""
+        days, serials = {}, []
+        for text in texts:
+            time = as_time(text.replace(",", "."), order)
+            days[text] = time.value if time.calendar else from_serial(time.value)
+            serials += [text] * (not time.calendar)
+            if math.isnan(days[text]):
+                like = f" in the order {order}" if order else ""
+                raise self._refusal(column, cells, text, f"is not a date{like}: write it like 2024-01-31")
+        if serials:
+            place, date = (
+                self.table.place(cells.index(serials[0]), column),
+                np.datetime64(int(days[serials[0]] // 1), "D"),
+            )
+            self.table.warnings.append(
+                f"{place}: {quote(serials[0])} is read as a spreadsheet's date, {date}"
+            )
+        return days
+
+    def times(self, column: int, known: Encoding | None) -> Times:
+        """When each row happened. If a model is `known`, in the same terms as in its fit."""
+        kind = self.type_of(column)
+        if known and not known.calendar:
+            found = Times(self.numbers(column, ", as the model's times are no dates").values, False)
+        elif kind != "number" or (known and not self._stamp_unit(column)):
+            dates = self.dates(column, known.time_order if known else None)
+            found = Times(dates.values, True, dates.order)
+        else:
+            unit = self._stamp_unit(column)
+            found = Times(self.numbers(column).values / (unit or 1), bool(unit))
+        if (gaps := np.isnan(found.values)).any():
+            place = self.table.place(int(gaps.argmax()), column)
+            raise InputError(f"{place} is missing: give every row a time, or delete the row")
+        return found
+
+    def _stamp_unit(self, column: int) -> float | None:
+        """How many of the column's units make a day, if most of its numbers are timestamps."""
+        middle = float(np.nanquantile(self.numbers(column).values, 0.5, method="lower"))
+        time = as_time(middle)
+        return round(middle / time.value, -2) if time.calendar and math.isfinite(time.value) else None
 
     def _order_of(self, column: int, cells: list[str], distinct: list[str], usual: str | None) -> str | None:
         open_cells = [cell for cell in distinct if not cell[:4].isdigit()]
@@ -172,6 +230,10 @@ class Values:
 
     def _refusal(self, column: int, cells: list[str], cell: str, problem: str) -> InputError:
         return InputError(f"{self.table.place(cells.index(cell), column)}: {quote(cell)} {problem}")
+
+
+def _is_date(cell: str) -> bool:
+    return any(parse_date(cell, order) is not None for order in ORDERS)
 
 
 def _sample(cells: list[str]) -> list[str]:

@@ -12,7 +12,7 @@ def source_of(data, name="in.csv", block=1 << 20):
 
 def read(data, known=None, **options):
     """A table whose task is `store` and whose target is `sales`."""
-    names = {} if known else {"task": "store", "target": "sales"}
+    names = {} if known else {"task": ("store",), "target": "sales"}
     return read_grouped(source_of(data), TableOptions(**names | options), known)
 
 

@@ -40,7 +40,7 @@ EDITS = st.tuples(st.integers(0, 110), st.integers(0, 6), st.sampled_from(PIECES
 def read_or_refuse(data):
     """Any bytes give finite tasks, or an InputError that names the file."""
     try:
-        tasks = read_training(source_of(data, "<in>"), TableOptions(task="store", target="sales")).tasks
+        tasks = read_training(source_of(data, "<in>"), TableOptions(task=("store",), target="sales")).tasks
     except InputError as error:
         assert str(error).startswith("<in>")
         return None

@@ -81,7 +81,7 @@ def test_bad_lines_can_be_skipped_aloud(caplog):
 
 def test_a_table_becomes_one_message_a_task(tmp_path):
     (path := tmp_path / "no suffix").write_bytes(gzip.compress(b"g,v,y\na,1,2\nb,3,\na,5,6\n"))
-    messages = read_messages(path, TableOptions(task="g", target="y"))
+    messages = read_messages(path, TableOptions(task=("g",), target="y"))
     assert [(line, json.loads(value)) for line, value in messages] == [
         (2, {"task_id": "a", "x": [[1], [5]], "y": [2, 6]}),
         (3, {"task_id": "b", "x": [], "y": [], "query": [[3]]}),
@@ -102,7 +102,7 @@ def test_a_small_file_that_unpacks_to_gigabytes_is_refused_in_little_memory(name
     tracemalloc.start()
     try:
         with pytest.raises(InputError, match=message):
-            read_training(open_source(path), TableOptions(task="a", target="b"))
+            read_training(open_source(path), TableOptions(task=("a",), target="b"))
         assert tracemalloc.get_traced_memory()[1] < 1.5 * FREE_EXPANSION_BYTES
     finally:
         tracemalloc.stop()
@@ -112,7 +112,7 @@ def test_a_small_file_that_unpacks_to_gigabytes_is_refused_in_little_memory(name
     ("data", "message"),
     [
         (gzip.compress(text_of(task("a", 1)).encode())[:-12], "damaged or cut-off gzip"),
-        (b"PK\x03\x04 and so on", "Excel workbook: .* save the sheet as CSV"),
+        (b"\xd0\xcf\x11\xe0 and so on", "Excel workbook: save it as plain .xlsx"),
         (b"a,b\n1,2\n", "--task COLUMN --target COLUMN"),
     ],
     ids=["cut off", "workbook", "table without flags"],

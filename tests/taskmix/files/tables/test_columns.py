@@ -47,7 +47,7 @@ def test_an_unseen_level_is_the_average_of_the_levels(caplog):
     [
         ("store,day,region,sales\nc,2024-01-01,west,1", "no column 'Unit Price'"),
         ("store,unit price,day,region\nc,$1,2024-01-01,west", r"has the unit '\$'"),
-        ("store,unit price,day,region\nc,1,45322,west", "'45322' is not a date"),
+        ("store,unit price,day,region\nc,1,453,west", "'453' is not a date"),
     ],
 )
 def test_a_later_file_that_means_something_else_is_refused(data, message):

@@ -1,0 +1,153 @@
+"""The arguments of the library's functions as tasks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace as amend
+
+from taskmix.files.options import TableOptions
+from taskmix.files.tables.columns import Names
+from taskmix.files.tables.frames import Framed, as_table, is_frame, is_label, name_of
+from taskmix.files.tables.grouping import Grouped, group, learn_and_group, warn_of_unknown_tasks
+from taskmix.files.tables.table import OTHER_ROLES
+from taskmix.state.errors import InputError
+from taskmix.state.features.encoding import Column, DateColumn, Encoding, NumberColumn
+from taskmix.state.model.kinds import Model
+from taskmix.state.tasks import Tasks
+
+Others = dict[str, Any]  # for each of OTHER_ROLES: a column's label, a value for each row, or None
+
+
+def learned(
+    x: Any, y: Any, groups: Any, others: Others, options: TableOptions, features: Any, categories: Any
+) -> Grouped:
+    """The rows to fit, in an encoding that is learned from them."""
+    features, categories = _names(features, x), _names(categories, x) or []
+    if not is_frame(x) and (features or categories):
+        raise InputError("features and categories name columns, and X has no names: pass a data frame")
+    if y is None:
+        raise InputError("y is None: pass the labels, or the name of their column")
+    framed = as_table("X", np.empty((len(y), 0)) if x is None else x, y, groups, **others)
+    table = framed.table
+    codes = [*([categories] if isinstance(categories, str) else categories), *framed.categorical]
+    chosen = table.names[: table.offered] if table.bare else features
+    return learn_and_group(table, framed.roles, options, chosen, codes)
+
+
+def _names(labels: Any, x: Any) -> Names:
+    if labels is None or isinstance(labels, str):
+        return labels or None
+    return [name_of(label) for label in ([labels] if is_label(labels, x) else labels)]
+
+
+def encoding_to_keep(grouped: Grouped) -> Encoding | None:
+    """A matrix has no names to keep. It has an encoding only if that holds more than the defaults."""
+    encoding = grouped.encoding
+    if not grouped.table.bare:
+        return encoding
+    plain = encoding.missing == "drop" and not any(getattr(encoding, role) for role in OTHER_ROLES)
+    return None if plain else amend(encoding, task="", target="")
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads rows for a model. Columns are matched by name if both have names, and else by position."""
+
+    model: Model
+    options: TableOptions
+
+    def asked_and_known(self, x: Any, groups: Any, others: Others, known: Any) -> tuple[Grouped, Tasks]:
+        """The queries, and the labelled rows of each of their tasks."""
+        if known is None:
+            if groups is not None:
+                raise InputError(
+                    "groups make a difference only through their labelled rows, and a model holds none: "
+                    "pass them as known=(X, y, groups), or leave out groups to predict for a new task"
+                )
+            asked = self.grouped("X", x, None, None, others)
+            return asked, asked.tasks
+        known_x, y, known_groups, known_others = self.unpacked(known, groups, others)
+        if groups is None and not _are_labels(groups := known_groups, known_x):
+            raise InputError("groups is missing: say which group each row of X belongs to")
+        for role, given in known_others.items():
+            if others.get(role) is None and is_label(given, known_x):
+                others = others | {role: given}
+        asked = self.grouped("X", x, None, groups, others, name_of(y) if is_label(y, known_x) else None)
+        labelled = self.grouped("known", known_x, y, known_groups, known_others)
+        return asked, matched(labelled.ids, labelled.tasks, asked, "pass them in known")
+
+    def unpacked(self, known: Any, groups: Any, others: Others) -> tuple[Any, Any, Any, Others]:
+        """`known` as X, y, groups and the other roles. A frame has the columns named here or in the fit."""
+        stored = self.model.encoding
+        if is_frame(known) and stored and stored.task:
+            named = {role: given for role, given in others.items() if is_label(given, known)}
+            return known, stored.target, groups if _are_labels(groups, known) else stored.task, named
+        if (
+            not (isinstance(known, tuple | list) and 0 <= len(known) - 3 <= len(OTHER_ROLES))
+            or known[2] is None
+        ):
+            raise InputError(
+                "known is neither (X, y, groups) nor a frame with the columns of the model's fit"
+            )
+        return known[0], known[1], known[2], dict(zip(OTHER_ROLES, known[3:], strict=False))
+
+    def grouped(
+        self, source: str, x: Any, y: Any, groups: Any, others: Others, unused: str | None = None
+    ) -> Grouped:
+        """`unused` is a column that is no feature, though it has no role here."""
+        stored, others = self.model.encoding, dict(others)
+        for role in OTHER_ROLES:
+            if others.get(role) is None and (name := getattr(stored, role, None)):
+                if not is_frame(x):
+                    remedy = (
+                        f"pass {role}=" if source == "X" else f"pass (X, y, groups, {', '.join(OTHER_ROLES)})"
+                    )
+                    raise InputError(f"the model was fitted with `{role}`, and {source} has none: {remedy}")
+                others[role] = name
+        if x is None and groups is not None:
+            x = np.empty((len(groups), 0))
+        framed = as_table(source, x, y, groups, **others)
+        by_name = stored if stored and stored.task and is_frame(x) else None
+        return group(framed.table, framed.roles, self.options, by_name or self._by_position(framed, unused))
+
+    def _by_position(self, framed: Framed, unused: str | None) -> Encoding:
+        model, table = self.model, framed.table
+        offered = enumerate(table.names[: table.offered])
+        names = [name for column, name in offered if column not in framed.roles.taken and name != unused]
+        if len(names) != model.features:
+            raise InputError(
+                f"{table.source} has {len(names)} features but the model has {model.features}: "
+                "pass the same columns as in the fit"
+            )
+        stored = model.encoding or Encoding(task="", target="", columns=[])
+        means = {own.name: own.mean for own in stored.columns if isinstance(own, NumberColumn | DateColumn)}
+        fills = [
+            means.get(name, usual)
+            for name, usual in zip(model.feature_names, model.centre.tolist(), strict=True)
+        ]
+        columns: list[Column] = list(map(NumberColumn, names, fills))
+        return amend(stored, columns=columns, target_unit="")
+
+
+def _are_labels(groups: Any, x: Any) -> bool:
+    if isinstance(groups, str) or not is_frame(x) or groups is None:
+        return isinstance(groups, str)
+    labels = [groups] if is_label(groups, x) else groups
+    own = [*getattr(x, "column_names", x.columns), *(x.index.names if hasattr(x, "iloc") else ())]
+    return 0 < len(labels) <= len(own) and set(map(name_of, labels)) <= set(map(name_of, own))
+
+
+def matched(ids: list[str], known: Tasks, asked: Grouped, remedy: str | None) -> Tasks:
+    """Of the `known` tasks with these `ids`, the rows of each task that is asked about.
+
+    With a `remedy`, a warning names the tasks that have none.
+    """
+    places = {task_id: place for place, task_id in enumerate(ids)}
+    padded = replace(known, offsets=np.append(known.offsets, len(known.y)))
+    support = padded.take(np.array([places.get(task_id, len(places)) for task_id in asked.ids]))
+    if remedy:
+        warn_of_unknown_tasks(asked, support, remedy)
+    return support

@@ -94,13 +94,14 @@ class Rows:
 
     def take(self, tasks: Ints | Mask) -> Self:
         """A copy of the chosen tasks, in the order given."""
-        return self._select(*self.locate(tasks))
+        return self.regrouped(*self.locate(tasks))
 
     def keep_rows(self, keep: Mask) -> Self:
         """The same tasks with only the marked rows."""
-        return self._select(keep, offsets_of(keep)[self.offsets])
+        return self.regrouped(keep, offsets_of(keep)[self.offsets])
 
-    def _select(self, rows: Ints | Mask, offsets: Ints) -> Self:
+    def regrouped(self, rows: Ints | Mask, offsets: Ints) -> Self:
+        """Other tasks, made of these rows."""
         columns = {name: values[rows] for name, values in self._columns().items()}
         return replace(self, offsets=offsets, **columns)
 

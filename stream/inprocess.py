@@ -8,7 +8,8 @@ from hashlib import blake2b
 
 from taskmix.state.features.encoding import Encoding
 from taskmix.state.model.kinds import Model
-from taskmix.state.online.refit import Outcome, refit
+from taskmix.state.online.jobs import Outcome
+from taskmix.state.online.refit import refit
 
 from .records.topics import Incoming, Outgoing, Record, Topic
 from .settings import Settings

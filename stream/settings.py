@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import csv
 from dataclasses import dataclass, field
 
+from taskmix.state.errors import InputError
+from taskmix.state.features.discovery import Roles
 from taskmix.state.options import FitOptions, Options, PredictOptions, option
+from taskmix.state.wording import named
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,52 @@ class GrowOptions(Options):
 
 
 @dataclass(frozen=True)
+class EventOptions(Options):
+    """Where events come from, and what their fields mean. `a.b` names a nested field."""
+
+    source: str | None = option(None, "Topic of your own to read events from. It is only ever read.")
+    task: tuple[str, ...] = option((), "Field that names an event's task, or @key. May be repeated.")
+    target: str | None = option(None, "Field to predict. An event without it is only answered.")
+    time: str | None = option(None, "Field that says when an event happened, or @timestamp.")
+    features: str | None = option(None, "Fields to predict from, with commas. Default: all that can serve.")
+    categories: str | None = option(None, "Fields whose numbers are codes, with commas.")
+    date_order: str | None = option(
+        None, "Order of day, month and year, for dates that leave it open.", choices=("dmy", "mdy", "ymd")
+    )
+    event_id: str | None = option(None, "Field that names an event, so that its label can come later.")
+    keep: str | None = option(None, "Fields of an event to repeat in its reply, with commas.")
+    anomaly_level: float = option(0.001, "A label whose p-value is below this is an anomaly.", low=0, high=1)
+    event_ttl_seconds: float = option(400 * 86_400.0, "Forget a task of events after this long idle.", low=1)
+
+    @property
+    def roles(self) -> Roles:
+        """Raises InputError unless the options say enough to read events by."""
+        if not self.task or not self.target:
+            raise InputError(
+                f"events need {named('task')} and {named('target')}: "
+                "name the field that says which task an event belongs to, and the field to predict"
+            )
+        features = _names(self.features)
+        if self.target in (*self.task, *features, self.time, self.event_id):
+            raise InputError(
+                f"{self.target!r} is the target, so it can have no other role: name another field"
+            )
+        return Roles(
+            tuple(self.task), self.target, self.time, features, _names(self.categories), self.date_order
+        )
+
+    @property
+    def kept(self) -> tuple[str, ...]:
+        return _names(self.keep)
+
+
+def _names(listed: str | None) -> tuple[str, ...]:
+    """It is a line of CSV, so quotes protect a comma."""
+    names = next(csv.reader([(listed or "").replace("\n", " ")], skipinitialspace=True), [])
+    return tuple(name.strip() for name in names if name.strip())
+
+
+@dataclass(frozen=True)
 class Settings:
     """All that the worker and the trainer are told, whichever driver runs them."""
 
@@ -36,3 +86,4 @@ class Settings:
     predict: PredictOptions = field(default_factory=PredictOptions)
     learn: LearnOptions = field(default_factory=LearnOptions)
     grow: GrowOptions = field(default_factory=GrowOptions)
+    events: EventOptions | None = None

@@ -40,6 +40,10 @@ class Roles:
     categories: tuple[str, ...] = ()
     date_order: str | None = None
 
+    def names_the_same(self, other: Roles) -> bool:
+        """Whether events that were read by the one can be learned from by the other."""
+        return (self.task, self.target, self.time) == (other.task, other.target, other.time)
+
 
 def discover(roles: Roles, rows: NamedRows, owner: Ints, calendar: bool, before: Encoding | None) -> Encoding:
     """`owner` is each row's task. A column of `before` stays as it is, until the sample calls for another."""

@@ -6,6 +6,9 @@ from typing import Annotated, Literal
 
 import msgspec
 
+from ..wording import quote
+from .spelling import name_key
+
 
 class _Column(msgspec.Struct, frozen=True, tag_field="type"):
     name: str
@@ -64,6 +67,15 @@ class Encoding(msgspec.Struct, frozen=True, kw_only=True):
     calendar: bool = False  # whether times are dates
     time_order: Literal["dmy", "mdy", "ymd"] | None = None  # for later times that leave it open
     unused: dict[str, str] = {}  # fields of events that are not features, and why
+
+    def describe(self) -> str:
+        """Which fields are features, and why the others are not."""
+        used = [f"{quote(column.name)} ({column.__struct_config__.tag})" for column in self.columns]
+        unused = [f"; not {quote(name)}, as {why}" for name, why in self.unused.items()]
+        return f"The features are {', '.join(used) or 'none'}{''.join(unused)}"
+
+    def predicts(self, target: str) -> bool:
+        return name_key(target) == name_key(self.target)
 
     @property
     def task_names(self) -> list[str]:

@@ -78,3 +78,22 @@ def with_kinds(model: Model, others: Model, weights: Floats) -> Model:
         subspace=np.linalg.svd(coefficients, full_matrices=False)[2],
     )
     return joined.take(np.argsort(joined.ids))
+
+
+def inherit_ids_by_members(
+    model: Model, members: Floats, before: tuple[Ints, Floats] | None, next_id: int
+) -> Model:
+    """The same for models whose features differ: a kind is the one that most of its tasks were of.
+
+    `members` is (tasks, kinds). `before` has the earlier model's ids, and its members among the same tasks.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    ids = np.full(model.kinds, -1)
+    if before is not None:
+        shared = members.T @ before[1]
+        kinds, matches = linear_sum_assignment(-shared)
+        same = shared[kinds, matches] > SAME_KIND * members.sum(axis=0)[kinds]
+        ids[kinds[same]] = before[0][matches[same]]
+    ids[ids < 0] = next_id + np.arange(np.count_nonzero(ids < 0))
+    return replace(model, ids=ids)

@@ -13,12 +13,13 @@ from math import exp, log
 
 import msgspec
 
+from ..features.discovery import Roles
 from ..model.kinds import Model
 from ..options import FitOptions
 from ..tasks import Tasks
 from .drift_alarm import Monitor, Scores
+from .jobs import EventJob, Job, Outcome, Verdict
 from .memory import Memory, sample_of
-from .refit import Job, Outcome, Verdict
 from .statistics import Statistics
 
 logger = logging.getLogger(__name__)
@@ -34,6 +35,10 @@ FAVOURED_SHARE = 0.25
 # Garbage is kept out, and an absent kind kept in, for this share of a half-life. What lasts longer is no
 # burst, but the way things are.
 PATIENCE = 0.25
+# Tasks of events move, so their model is refitted each time the stream has grown by this share.
+EVENT_GROWTH = 0.25
+# The number of features under which events are filed: theirs is whatever the encoding makes it.
+EVENTS = 0
 
 
 class Phase(Enum):
@@ -89,6 +94,7 @@ class Learning(msgspec.Struct):
     changed_at: int = 0  # the clock when new kinds last came with an alarm
     valid_from: int = 0  # what older versions of the model classified is of no use
     absent_since: dict[int, int] = {}  # the clock, by the id of each dormant kind
+    roles: Roles | None = None  # when it learns from events
     openings: int = 0  # times that the reservoirs were opened to all tasks
 
 
@@ -173,6 +179,10 @@ class Learner:
         if heavy:  # it may come after the refit that its summary brought on
             self.state.unlearned += len(digests)
 
+    def offer_windows(self, digests: Sequence[bytes], windows: Sequence[bytes], heavy: bool) -> None:
+        self.intake.offer_packed(digests, windows, heavy, self.state.clock, self.state.age)
+        self.state.unlearned += len(digests)
+
     def forget(self, digest: bytes, heavy: bool) -> None:
         for memory in self._memories:
             if digest in (reservoir := memory.heavy if heavy else memory.light).entries:
@@ -182,9 +192,11 @@ class Learner:
     def can_challenge(self, incumbent: Model | None) -> bool:
         """Whether the reservoirs hold enough for a refit to be set against this model."""
         held = sum(self.held_tasks)
-        return held > 0 and (incumbent is None or held >= min(incumbent.training.tasks / 2, CHALLENGE_TASKS))
+        if incumbent is None or self.state.roles is not None:  # a refit of events weighs that itself
+            return held > 0
+        return held > 0 and held >= min(incumbent.training.tasks / 2, CHALLENGE_TASKS)
 
-    def job(self, options: FitOptions, incumbent: Model | None, next_id: int) -> Job:
+    def job(self, options: FitOptions, incumbent: Model | None, next_id: int) -> Job | EventJob:
         state, quarantine = self.state, self.state.quarantine
         patience = PATIENCE * self._limits.half_life
         decisive = (
@@ -197,6 +209,10 @@ class Learner:
         self._schedule()
         if quarantine is not None and not decisive:
             state.refit_at = min(state.refit_at, quarantine.since + self._limits.fresh_tasks)
+        if state.roles is not None:
+            entries = state.settled.light.entries | state.settled.heavy.entries
+            windows = [entries[digest].rows for digest in sorted(entries, key=lambda digest: digest[::-1])]
+            return EventJob(options, state.roles, windows, incumbent, next_id)
         return Job(
             options,
             sample_of(state.settled, quarantine.memory if quarantine else None, state.features),
@@ -237,7 +253,7 @@ class Learner:
 
     def _schedule(self) -> None:
         state = self.state
-        gap = max(state.clock - state.changed_at, FIRST_TASKS)
+        gap = max(int((state.clock - state.changed_at) * (EVENT_GROWTH if state.roles else 1)), FIRST_TASKS)
         state.refit_at = state.clock + min(gap, self._limits.refit_tasks)
 
     def _signal(self, signal: Signal) -> None:

@@ -40,12 +40,18 @@ class Memory(msgspec.Struct):
         reservoir = self.heavy if heavy else self.light
         table = np.column_stack([tasks.x, tasks.y]).astype("<f8", copy=False)
         most = max(LEAST_ROWS_KEPT, MAX_BYTES // (reservoir.capacity * table[:1].nbytes))
+        kept = (
+            rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(int)]
+            for rows in np.split(table, tasks.offsets[1:-1])
+        )
+        self.offer_packed(digests, [rows.tobytes() for rows in kept], heavy, arrival, age)
+
+    def offer_packed(
+        self, digests: Sequence[bytes], tasks: Sequence[bytes], heavy: bool, arrival: int, age: float
+    ) -> None:
         priorities: Floats = np.log(draws_of(digests)[:, 0]) - age
-        for digest, priority, rows in zip(
-            digests, priorities.tolist(), np.split(table, tasks.offsets[1:-1]), strict=True
-        ):
-            kept = rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(int)]
-            reservoir.offer(digest, Entry(priority, arrival, kept.tobytes()))
+        for digest, priority, rows in zip(digests, priorities.tolist(), tasks, strict=True):
+            (self.heavy if heavy else self.light).offer(digest, Entry(priority, arrival, rows))
             if heavy:
                 self.light.delete(digest)
 

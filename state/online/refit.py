@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, field, replace
-from enum import StrEnum
+from dataclasses import replace
 
 import numpy as np
 
 from ..errors import TooLittleData
 from ..estimation.pipeline import estimate
 from ..inference.posterior import bounded, classify
-from ..model.kinds import Model, Training
-from ..options import FitOptions
+from ..model.kinds import Model
 from ..storage.model_file import decode_model, encode_model
 from ..tasks import Floats, Mask, Tasks
+from .event_refit import refit_events
+from .jobs import EventJob, Job, Outcome, Verdict
 from .kind_ids import inherit_ids, probe_of, variances_of, with_kinds
-from .memory import Sample
 from .reservoir import draws_of
 from .statistics import Statistics, gather, sharpen
 from .traffic import Traffic, recent_of
@@ -43,45 +42,14 @@ LEAST_SURPLUS = 1.1
 DORMANT_WEIGHT, LEAST_WEIGHT = 0.1, 1e-4
 
 
-class Verdict(StrEnum):
-    PUBLISHED = "published"
-    WITHHELD = "withheld"  # clearly worse than the model in use
-    GARBAGE = "garbage"  # recent traffic holds nothing to learn
-    TOO_FEW = "too few"
-    FAILED = "failed"
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    options: FitOptions
-    sample: Sample
-    statistics: Statistics | None
-    incumbent: Model | None  # the model in use, if it has the sample's number of features
-    next_id: int
-    clock: int = 0  # tasks seen
-    changed_at: int = 0  # the clock when new kinds last came with an alarm
-    dormant: list[int] = field(default_factory=list)  # ids of kinds that were absent at the last refit
-    overdue: list[int] = field(default_factory=list)  # of those, the ones to retire if they still are
-    may_reject: bool = True  # whether recent traffic may be found to be garbage
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    verdict: Verdict
-    reason: str = ""
-    seconds: float = 0.0
-    training: Training = field(default_factory=Training)  # of the candidate, whatever became of it
-    model: Model | None = None  # if it is to be published
-    seeds: Statistics | None = None  # to replace the statistics of these kinds
-    dormant: list[int] = field(default_factory=list)
-    purged: list[bytes] = field(default_factory=list)  # digests of the tasks of retired kinds
-
-
-def refit(job: Job) -> Outcome:
+def refit(job: Job | EventJob) -> Outcome:
     """Never raises, and never gives a model that a worker could not read."""
     start = time.perf_counter()
     try:
-        outcome = _first_fit(job) if job.incumbent is None else _next_fit(job, job.incumbent)
+        if isinstance(job, EventJob):
+            outcome = refit_events(job)
+        else:
+            outcome = _first_fit(job) if job.incumbent is None else _next_fit(job, job.incumbent)
         if outcome.model is not None:
             decode_model(encode_model(outcome.model))
     except TooLittleData as error:

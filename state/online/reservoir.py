@@ -43,7 +43,7 @@ def draws_of(digests: Iterable[bytes]) -> Floats:
 class Entry(NamedTuple):
     priority: float
     arrival: int  # how many tasks the stream had had
-    rows: bytes  # little-endian doubles, row by row: the features, then the label
+    rows: bytes  # little-endian doubles, row by row: the features, then the label; or a window of events
 
 
 class Reservoir(msgspec.Struct, dict=True):

@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import TypeVar
 
 from ..errors import InputError
-from .formats import Format, LaterFormat
+from .formats import Format, LaterFormat, unchanged
 from .packing import pack, unpack
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-FORMAT = Format("the checkpoint")
+FORMAT = Format("the checkpoint", (unchanged,))  # version 2 may hold windows of events
 MAGIC = b"taskmix checkpoint\n"
 DIGEST_BYTES = 16
 FILES_KEPT = 2
@@ -29,11 +29,11 @@ class _Damaged(Exception):
     pass
 
 
-def write_checkpoint(folder: Path, state: object) -> None:
+def write_checkpoint(folder: Path, state: object, version: int = FORMAT.version) -> None:
     """Raises OSError if the disk fails, and leaves the earlier checkpoints as they were."""
     folder.mkdir(parents=True, exist_ok=True)
     earlier, draft = _newest_first(folder), folder / "draft.tmp"
-    format_, body = FORMAT.version.to_bytes(2), pack(state)
+    format_, body = version.to_bytes(2), pack(state)
     try:
         # It holds users' rows and the hash's key, so only its owner may read it.
         with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:

@@ -14,7 +14,7 @@ from taskmix.state.model.kinds import Model, Training
 
 from ..trainer.trainer import Status
 from ..wire.refusals import Reason
-from ..worker.counts import EVICTION_CAUSES, ROUTES, Tally
+from ..worker.counts import EVENT_OUTCOMES, EVICTION_CAUSES, ROUTES, Tally
 
 # Dense around the usual commit intervals, and wide enough to show a backlog.
 LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, 300.0)
@@ -73,6 +73,21 @@ class WorkerMetrics(_Group):
         self.forwarded = counter(
             "taskmix_forwarded_appends_total", "Appends passed to their task's partition."
         )
+        self.events = counter(
+            "taskmix_events_total",
+            "Events passed to their task's partition, only answered, or learned from too.",
+            outcome=EVENT_OUTCOMES,
+        )
+        self.anomalies = counter(
+            "taskmix_anomalies_total", "Labels whose p-value was below the anomaly level."
+        )
+        self.abandoned = counter(
+            "taskmix_abandoned_events_total",
+            "Events that waited for a label until newer ones took their place.",
+        )
+        self.absent_fields = gauge(
+            "taskmix_absent_fields", "Fields that are named in the options, and that no event has had."
+        )
         self.commits = counter("taskmix_commits_total", "Transactions that the worker committed.")
         self.lag = gauge("taskmix_consumer_lag", "Records of this worker's partitions not yet committed.")
         self.partitions = gauge("taskmix_assigned_partitions", "Partitions that this worker owns.")
@@ -87,7 +102,7 @@ class WorkerMetrics(_Group):
         self.live_error = counter(
             "taskmix_live_squared_error_total",
             "Summed squared error on live rows.",
-            model=("taskmix", "pooled"),
+            model=("taskmix", "pooled", "last_value"),
         )
 
 
@@ -182,6 +197,7 @@ class Metrics(_Group):
         for counter, counts in (
             (worker.tasks, tally.tasks),
             (worker.dead_letters, tally.dead_letters),
+            (worker.events, tally.events),
             (worker.evictions, tally.evictions),
         ):
             for label, count in counts.items():
@@ -189,6 +205,10 @@ class Metrics(_Group):
         worker.outliers.inc(tally.outlier_tasks)
         worker.unlearned.inc(tally.unlearned_tasks)
         worker.forwarded.inc(tally.forwarded)
+        worker.anomalies.inc(tally.anomalies)
+        worker.abandoned.inc(tally.abandoned_events)
+        worker.absent_fields.set(tally.absent_fields)
+        worker.live_error.labels("last_value").inc(tally.live_last_squared_error)
         worker.live_rows.inc(tally.live_rows)
         worker.live_covered.inc(tally.live_covered)
         worker.live_error.labels("taskmix").inc(tally.live_squared_error)

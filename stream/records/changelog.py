@@ -1,14 +1,17 @@
 """A growing task as bytes: the same in a worker's memory and on the changelog topic.
 
-A header, then the history's table as little-endian doubles. On the topic a checksum follows. The key is the
+A header, then the history's table as little-endian doubles, or for a task of events, msgpack. On the topic
+ a checksum follows. The key is the
 task's id. What does not fit in a record is written just before it, under keys that no id can have.
 """
 
 from __future__ import annotations
 
 import struct
+from typing import TypeVar
 from zlib import crc32
 
+import msgspec
 import numpy as np
 
 from taskmix.state.inference.history import History
@@ -16,11 +19,17 @@ from taskmix.state.storage.formats import Format
 
 from .topics import Outgoing, Topic
 
+T = TypeVar("T")
+
 FORMAT = Format("the changelog")
 PART_BYTES = 900_000  # leaves room in a record for the longest key
 
 _MAGIC = b"tmxgrow"
 _HEADER = struct.Struct("<7sBdIIQQ")  # magic, format, time of last use, features, rows, folded, seen
+_EVENTS_MAGIC = b"tmxevnt"
+_STAMP = struct.Struct("<7sBd")  # how both start
+EVENTS_FORMAT = Format("the changelog of events")
+_EVENTS_MARK = b"\xfe"  # never in UTF-8
 _CHECKSUM_BYTES = 4
 _PART_MARK = b"\xff"  # never in UTF-8
 
@@ -37,8 +46,25 @@ def decode_history(data: bytes) -> History:
     return History(np.ndarray((rows, features + 1), "<f8", data, _HEADER.size), folded, seen)
 
 
+def event_key(target: str, task_id: str) -> bytes:
+    """Labels of one target are of no use for another, so each target has tasks of its own."""
+    return _EVENTS_MARK + target.encode() + _EVENTS_MARK + task_id.encode()
+
+
+def is_event_key(key: bytes | None) -> bool:
+    return key is not None and key.startswith(_EVENTS_MARK)
+
+
+def encode_events(held: object, now: float) -> bytes:
+    return _STAMP.pack(_EVENTS_MAGIC, EVENTS_FORMAT.version, now) + msgspec.msgpack.encode(held)
+
+
+def decode_events(data: bytes, kind: type[T]) -> T:
+    return msgspec.msgpack.decode(memoryview(data)[_STAMP.size :], type=kind)
+
+
 def last_used(data: bytes) -> float:
-    return float(_HEADER.unpack_from(data)[2])
+    return float(_STAMP.unpack_from(data)[2])
 
 
 def parts_of(data: bytes | None) -> int:
@@ -81,18 +107,23 @@ class ChangelogReader:
 
     def read(self, key: bytes, value: bytes) -> bytes:
         """The encoded history. A newer format is an `InputError`: skipping it would lose the task's rows."""
-        if len(value) < _HEADER.size or not value.startswith(_MAGIC):
+        magic, header, format_ = (
+            (_EVENTS_MAGIC, _STAMP, EVENTS_FORMAT) if is_event_key(key) else (_MAGIC, _HEADER, FORMAT)
+        )
+        if len(value) < header.size or not value.startswith(magic):
             raise Damaged("it is no growing task")
         parts = [value]
         while part := self._parts.pop(_part_key(key, len(parts)), None):
             parts.append(part)
         if not (version := value[len(_MAGIC)]):
             raise Damaged("it has no format")
-        whole = FORMAT.upgraded(b"".join(parts), version)
-        _, _, _, features, rows, folded, _ = _HEADER.unpack_from(whole)
+        whole = format_.upgraded(b"".join(parts), version)
         data = whole[:-_CHECKSUM_BYTES]
         if _checksum(data) != whole[-_CHECKSUM_BYTES:]:
             raise Damaged("its checksum is wrong")
+        if magic is _EVENTS_MAGIC:
+            return data
+        _, _, _, features, rows, folded, _ = _HEADER.unpack_from(whole)
         if len(data) != _HEADER.size + 8 * rows * (features + 1) or (folded and rows < features + 2):
             raise Damaged("its size is not what its header says")
         return data

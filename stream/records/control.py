@@ -5,12 +5,14 @@ Each is a JSON object under a fixed key, so that compaction keeps the latest of 
 
 from __future__ import annotations
 
+from difflib import get_close_matches
 from typing import Annotated
 
 import msgspec
 
 from taskmix.state.errors import InputError
 from taskmix.state.storage.formats import PARSE_ERRORS, Format
+from taskmix.state.wording import named, quote
 
 from .topics import Outgoing, Topic
 
@@ -65,7 +67,27 @@ class Ledger(msgspec.Struct, frozen=True, tag="ledger"):
     format: int = FORMAT.version
 
 
-Control = Sampling | Rollback | Release | Ledger
+class Fields(msgspec.Struct, frozen=True, tag="fields"):
+    """What a worker that serves events has to tell `status`."""
+
+    source: str | None
+    absent: list[tuple[str, str]]  # each option that names a field which no event has had, and that field
+    seen: list[str]  # the fields that events do have, if any is absent
+    format: int = FORMAT.version
+
+    def problems(self) -> list[str]:
+        found = []
+        for option, name in self.absent:
+            close = get_close_matches(name, self.seen, 1)
+            found.append(
+                f"NO EVENT HAS THE FIELD {quote(name)} that {named(option)} names. "
+                f"The fields seen are {', '.join(map(quote, self.seen))}."
+                + (f" Did you mean {quote(close[0])}?" if close else "")
+            )
+        return found
+
+
+Control = Sampling | Rollback | Release | Ledger | Fields
 
 
 def encode_control(message: Control) -> Outgoing:

@@ -9,7 +9,7 @@ from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import Model
 from taskmix.state.storage.model_file import decode_model
 
-from .control import Ledger, Release, Rollback, Sampling, decode_control
+from .control import Fields, Ledger, Release, Rollback, Sampling, decode_control
 from .parts import Joiner
 from .topics import Incoming, Topic
 
@@ -37,6 +37,7 @@ class Follower:
         self.model: Model | None = None  # the one of the highest version
         self.versions: dict[int, Published] = {}
         self.sampling: Sampling | None = None
+        self.fields: Fields | None = None  # once a worker has served events
         self.ledger = Ledger()
         self.orders: dict[int, Rollback | Release] = {}  # by offset: those that the ledger has not answered
         self.skipped = 0
@@ -74,6 +75,8 @@ class Follower:
         message = decode_control(record.value or b"")
         if isinstance(message, Sampling):
             self.sampling = message
+        elif isinstance(message, Fields):
+            self.fields = message
         elif isinstance(message, Ledger):
             self.ledger = message
             self.orders = {at: order for at, order in self.orders.items() if at >= message.next_order}

@@ -19,6 +19,7 @@ class Topic(StrEnum):
     TASKS = "tasks"
     PREDICTIONS = "predictions"
     DEAD_LETTER = "dead-letter"
+    ANOMALIES = "anomalies"  # only with events
     RECLUSTER = "recluster"
     SUMMARIES = "summaries"
     MODELS = "models"

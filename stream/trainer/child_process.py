@@ -16,7 +16,8 @@ from queue import SimpleQueue
 from typing import IO, Self
 
 from taskmix.state.errors import InputError
-from taskmix.state.online.refit import Job, Outcome, Verdict, refit
+from taskmix.state.online.jobs import EventJob, Job, Outcome, Verdict
+from taskmix.state.online.refit import refit
 from taskmix.state.storage.packing import pack, unpack
 
 LENGTH_BYTES = 8
@@ -45,7 +46,7 @@ class Refitter:
     def busy(self) -> bool:
         return self._courier is not None
 
-    def start(self, job: Job) -> None:
+    def start(self, job: Job | EventJob) -> None:
         if self._child is None or self._child.poll() is not None:
             self.close()
             self._child = subprocess.Popen(
@@ -84,10 +85,10 @@ class Refitter:
         child.wait()
 
 
-def _ask(child: subprocess.Popen[bytes], job: Job, outcomes: SimpleQueue[Outcome]) -> None:
+def _ask(child: subprocess.Popen[bytes], job: Job | EventJob, outcomes: SimpleQueue[Outcome]) -> None:
     assert child.stdin is not None and child.stdout is not None
     try:
-        _write(child.stdin, pack(job))
+        _write(child.stdin, pack((None, job) if isinstance(job, EventJob) else (job, None)))
         outcomes.put(unpack(_read(child.stdout), Outcome))
     except (OSError, EOFError, InputError):
         child.kill()
@@ -115,7 +116,8 @@ def _serve() -> None:
     jobs: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=(jobs,), daemon=True).start()
     while True:
-        _write(replies, pack(refit(unpack(jobs.get(), Job))))
+        (job,) = filter(None, unpack(jobs.get(), tuple[Job | None, EventJob | None]))
+        _write(replies, pack(refit(job)))
 
 
 def _listen(jobs: SimpleQueue[bytes]) -> None:

@@ -8,11 +8,13 @@ import numpy as np
 
 from taskmix.state.inference.posterior import classify
 from taskmix.state.model.kinds import Model
-from taskmix.state.online.learner import Learner, Learning, Limits
+from taskmix.state.online.learner import EVENTS, Learner, Learning, Limits
 from taskmix.state.online.reservoir import Reservoir, digests_of
 from taskmix.state.online.statistics import Statistics, gather
+from taskmix.state.storage.windows import check_window, decode_window
 
 from ..records.control import Admission, Sampling, opening_admission
+from ..records.event_summaries import EventSummary
 from ..records.summaries import Summary
 from ..settings import LearnOptions
 
@@ -40,7 +42,12 @@ class Intake:
         self.learners = {state.features: Learner(self._limits, state) for state in states}
 
     def leader(self, model: Model | None) -> Learner | None:
-        """The learner that has seen most, if that is more than the tasks behind a model of other features."""
+        """The learner that has seen most, if that is more than the tasks behind a model of other features.
+
+        Once there are events, theirs leads.
+        """
+        if EVENTS in self.learners:
+            return self.learners[EVENTS]
         best = max(self.learners.values(), key=lambda learner: learner.state.clock, default=None)
         if model is None or (best is not None and best.state.clock > model.training.tasks):
             return best
@@ -60,6 +67,24 @@ class Intake:
             learner.count(summary.tasks, summary.version, _statistics_of(summary, model))
         if (candidates := summary.candidates) is not None:
             learner.offer(digests_of(self.secret, candidates.ids), candidates.tasks, heavy)
+
+    def absorb_events(self, summary: EventSummary, heavy_rows: int) -> None:
+        windows = {name: decode_window(data) for name, data in summary.windows.items()}
+        for window in windows.values():
+            check_window(window)
+        roles, learner = summary.roles, self.learners.get(EVENTS)
+        if learner is None or not (learner.state.roles and learner.state.roles.names_the_same(roles)):
+            learner = self.learners[EVENTS] = Learner(
+                self._limits, Learning(EVENTS, self._limits.empty_memory())
+            )
+        learner.state.roles = roles
+        self.tasks += summary.events
+        learner.count(summary.events, 0, None)
+        for heavy in (False, True):
+            names = [name for name, window in windows.items() if (len(window) >= heavy_rows) == heavy]
+            learner.offer_windows(
+                digests_of(self.secret, names), [summary.windows[name] for name in names], heavy
+            )
 
     def new_sampling(self, model: Model | None, announced: Sampling | None) -> Sampling | None:
         """What workers should be told, unless what they were last told still serves."""
@@ -91,8 +116,8 @@ class Intake:
     def _learner(self, features: int, model: Model | None) -> Learner:
         if features not in self.learners:
             if len(self.learners) >= MAX_LEARNERS:
-                rivals = [width for width in self.learners if model is None or width != model.features]
-                del self.learners[min(rivals, key=lambda width: self.learners[width].state.clock)]
+                rivals = self.learners.keys() - {EVENTS, model and model.features}
+                del self.learners[min(sorted(rivals), key=lambda width: self.learners[width].state.clock)]
             self.learners[features] = Learner(self._limits, Learning(features, self._limits.empty_memory()))
         return self.learners[features]
 

@@ -12,12 +12,13 @@ import msgspec
 
 from taskmix.state.features.encoding import Encoding
 from taskmix.state.model.kinds import Model
-from taskmix.state.online.learner import Learner, Learning
-from taskmix.state.online.refit import Job, Outcome, Verdict
+from taskmix.state.online.jobs import EventJob, Job, Outcome, Verdict
+from taskmix.state.online.learner import EVENTS, Learner, Learning
 from taskmix.state.storage.checkpoint import read_checkpoint, write_checkpoint
 from taskmix.state.storage.model_file import decode_model, encode_model
 from taskmix.state.wording import count
 
+from ..records import event_summaries
 from ..records.control import Ledger, Sampling, encode_control
 from ..records.follower import Follower, topic_of
 from ..records.parts import Joiner, Part
@@ -140,13 +141,18 @@ class Trainer:
         self.offsets[topic, record.partition] = record.offset + 1
         self.unsaved = self._arrived = True
         try:
-            if (value := self._joiner.join(record.value or b"")) is not None:
+            if (value := self._joiner.join(record.value or b"")) is None:
+                return
+            if topic is Topic.SUMMARIES and record.key == event_summaries.KEY:
+                summary = event_summaries.decode_event_summary(value)
+                self._intake.absorb_events(summary, self._settings.fit.heavy_rows)
+            else:
                 self._intake.absorb(decode_summary(value), topic is Topic.RECLUSTER, self.model)
         except Exception as error:  # whatever it is, it would recur each time the record was read again
             self._skipped += 1
             log.warning("Skipped offset %d of %s: %r", record.offset, record.topic, str(error))
 
-    def due(self, now: float, *, last: bool = False) -> Job | None:
+    def due(self, now: float, *, last: bool = False) -> Job | EventJob | None:
         """The refit to run now, if any. `last` says that the stream has ended."""
         self._obey()
         if self._arrived:
@@ -177,7 +183,7 @@ class Trainer:
                 outcome = Outcome(Verdict.TOO_FEW, "the tasks doubled during the fit, so it starts again")
         if outcome.model is not None:
             incumbent = self._incumbent(learner)
-            encoding = self._encoding or (incumbent.encoding if incumbent else None)
+            encoding = outcome.model.encoding or self._encoding or (incumbent.encoding if incumbent else None)
             _log_publication(self.model, self._publisher.publish(replace(outcome.model, encoding=encoding)))
         else:
             _log_refusal(outcome)
@@ -209,7 +215,7 @@ class Trainer:
             ledger.next_id,
             None if self.model is None else encode_model(self.model),
         )
-        write_checkpoint(folder, checkpoint)
+        write_checkpoint(folder, checkpoint, 2 if EVENTS in self._intake.learners else 1)
         self.unsaved = False
 
     def restore(self, folder: Path) -> None:
@@ -242,7 +248,10 @@ class Trainer:
                 learner.distrust(self._publisher.ledger.version)
 
     def _incumbent(self, learner: Learner) -> Model | None:
-        return self.model if self.model and self.model.features == learner.state.features else None
+        model, roles = self.model, learner.state.roles
+        if roles is not None:
+            return model if model and model.encoding and model.encoding.predicts(roles.target) else None
+        return model if model and model.features == learner.state.features else None
 
     def _is_due(self, learner: Learner, now: float, last: bool) -> bool:
         state = learner.state
@@ -268,7 +277,9 @@ def _log_publication(before: Model | None, model: Model) -> None:
         training.tasks,
         "".join(news),
     )
-    if before is not None and before.features != model.features:
+    if (encoding := model.encoding) and (before is None or before.encoding != encoding):
+        log.info("%s", encoding.describe())
+    elif before is not None and before.features != model.features:
         log.warning(
             "Most tasks have %d features, not %d: the model follows them", model.features, before.features
         )

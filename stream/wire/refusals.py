@@ -33,6 +33,10 @@ class Reason(StrEnum):
     FEATURE_COUNT = "feature_count"
     APPEND_KEY = "append_key"
     APPEND_IN_BATCH = "append_in_batch"
+    NO_TASK = "no_task"
+    BAD_TARGET = "bad_target"
+    BAD_TIME = "bad_time"
+    UNKNOWN_EVENT = "unknown_event"
     PARTITION = "partition"
     SCHEMA = "schema"
     NO_EVENT = "no_event"  # a tombstone or a delete: nobody's fault

@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
+from ..wire.replies import Replies
+
 ROUTES = ("light", "heavy")
+EVENT_OUTCOMES = ("forwarded", "answered", "learned")
 EVICTION_CAUSES = ("idle", "capacity")
 
 
@@ -22,8 +25,19 @@ class Tally:
     forwarded: int = 0  # appends passed on to the partition that holds their task
     skipped_records: int = 0  # malformed changelog records
 
+    events: Counter[str] = field(default_factory=Counter)  # by one of EVENT_OUTCOMES
+    anomalies: int = 0
+    absent_fields: int = 0  # as things stand, not since the last commit
+    abandoned_events: int = 0  # that waited for a label, and had to make room
     # A sample of rows, each predicted from its task's earlier rows before it was learned from.
     live_rows: int = 0
     live_squared_error: float = 0.0
     live_pooled_squared_error: float = 0.0  # of the pooled regression, on the same rows
+    live_last_squared_error: float = 0.0  # of the task's last label, or the pooled regression if it has none
     live_covered: int = 0  # labels inside their interval
+
+    def count_answers(self, replies: Replies) -> None:
+        heavy, posterior = int(replies.heavy.sum()), replies.answers.posterior
+        self.tasks.update(light=len(replies.ids) - heavy, heavy=heavy)
+        if posterior is not None:
+            self.outlier_tasks += int((posterior.outlier > 0.5).sum())

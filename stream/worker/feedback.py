@@ -48,7 +48,7 @@ class Feedback:
     def whole(self, requests: Requests, posterior: Posterior | None) -> None:
         tasks, model = requests.tasks, self._follower.model
         with self._guarded(int(np.count_nonzero(tasks.sizes))):
-            if model:
+            if model and posterior:
                 self._live.sample(model, tasks, tasks.sizes > 0)
             self._collector.count(self._follower, tasks, posterior, np.ones(len(tasks)))
             offered = requests.take(self._remembered(requests))

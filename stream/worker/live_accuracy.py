@@ -8,7 +8,7 @@ from taskmix.state.inference.posterior import bounded
 from taskmix.state.inference.prediction import predict
 from taskmix.state.model.kinds import Model
 from taskmix.state.options import PredictOptions
-from taskmix.state.tasks import Mask, Rows, Tasks
+from taskmix.state.tasks import Ints, Mask, Tasks
 
 from .counts import Tally
 
@@ -25,35 +25,50 @@ class LiveAccuracy:
     def __init__(self, options: PredictOptions) -> None:
         self._options = options
         self._seen = self._seen_at_commit = 0
-        self._samples: list[tuple[Model, list[Tasks]]] = []
+        self._samples: list[tuple[Model, list[Tasks], list[Tasks]]] = []
 
     def sample(self, model: Model, tasks: Tasks, fresh: Mask) -> None:
         """Consider the tasks whose last row is `fresh`: new to the model and to the task."""
+        if len(chosen := self._choose(fresh)):
+            tasks = tasks.take(chosen)
+            last = np.isin(np.arange(len(tasks.y)), tasks.offsets[1:] - 1)
+            self._add(model, tasks.keep_rows(~last), tasks.keep_rows(last))
+
+    def sample_pairs(self, model: Model, known: Tasks, asked: Tasks, fresh: Mask) -> None:
+        """The same, for tasks whose last row stands apart."""
+        if len(chosen := self._choose(fresh)):
+            self._add(model, known.take(chosen), asked.take(chosen))
+
+    def flush(self, tally: Tally) -> None:
+        samples, self._samples, self._seen_at_commit = self._samples, [], self._seen
+        for model, known, asked in samples:
+            self._score(model, Tasks.concatenate(known), Tasks.concatenate(asked), tally)
+
+    def _choose(self, fresh: Mask) -> Ints:
         candidates = np.flatnonzero(fresh)
         turns = self._seen + np.arange(len(candidates))
         self._seen += len(candidates)
         chosen = (turns < self._seen_at_commit + ALWAYS_SCORED) | (turns * GOLDEN_RATIO % 1 < SAMPLED_SHARE)
-        if chosen.any():
-            if not self._samples or self._samples[-1][0] is not model:
-                self._samples.append((model, []))
-            self._samples[-1][1].append(tasks.take(candidates[chosen]))
+        return candidates[chosen]
 
-    def flush(self, tally: Tally) -> None:
-        samples, self._samples, self._seen_at_commit = self._samples, [], self._seen
-        for model, batches in samples:
-            self._score(model, Tasks.concatenate(batches), tally)
+    def _add(self, model: Model, known: Tasks, asked: Tasks) -> None:
+        if not self._samples or self._samples[-1][0] is not model:
+            self._samples.append((model, [], []))
+        self._samples[-1][1].append(known)
+        self._samples[-1][2].append(asked)
 
-    def _score(self, model: Model, tasks: Tasks, tally: Tally) -> None:
-        last, earlier = tasks.offsets[1:] - 1, np.ones(len(tasks.y), bool)
-        earlier[last] = False
-        x, y = tasks.x[last], bounded(tasks.y[last], 0.0)
-        answers = predict(model, tasks.keep_rows(earlier), Rows(x, np.arange(len(x) + 1)), self._options)
+    def _score(self, model: Model, earlier: Tasks, asked: Tasks, tally: Tally) -> None:
+        y, answers = bounded(asked.y, 0.0), predict(model, earlier, asked, self._options)
         assert answers.posterior is not None
         # Judged by the earlier rows alone, as the sender would have been told, so a miss can't excuse itself.
         known = answers.posterior.outlier <= 0.5
-        pooled = model.pooled_level + bounded(x, model.centre) @ model.background.coefficients
-        misses = np.abs(y - np.stack([answers.prediction, pooled]))[:, known]
-        own_error, pooled_error = np.sum(np.fmin(misses, LARGEST_MISS * model.background.noise) ** 2, axis=1)
+        pooled = model.pooled_level + bounded(asked.x, model.centre) @ model.background.coefficients
+        last = np.where(earlier.sizes > 0, np.append(0, earlier.y)[earlier.offsets[1:]], pooled)
+        misses = np.abs(y - np.stack([answers.prediction, pooled, last]))[:, known]
+        own_error, pooled_error, last_error = np.sum(
+            np.fmin(misses, LARGEST_MISS * model.background.noise) ** 2, axis=1
+        )
+        tally.live_last_squared_error += float(last_error)
         tally.live_rows += int(known.sum())
         tally.live_squared_error += float(own_error)
         tally.live_pooled_squared_error += float(pooled_error)

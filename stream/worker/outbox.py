@@ -47,10 +47,7 @@ class Outbox:
         self._tally.forwarded += 1
 
     def answer(self, requests: Requests, replies: Replies) -> None:
-        heavy, posterior = int(replies.heavy.sum()), replies.answers.posterior
-        self._tally.tasks.update(light=len(requests) - heavy, heavy=heavy)
-        if posterior is not None:
-            self._tally.outlier_tasks += int(np.sum(posterior.outlier > 0.5))
+        self._tally.count_answers(replies)
         forms = self._decoded.forms
         if forms[int(requests.messages[0])] is Form.PACKED:
             messages, starts, counts = np.unique(requests.messages, return_index=True, return_counts=True)

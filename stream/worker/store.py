@@ -29,8 +29,8 @@ EVICTIONS_PER_FLUSH = 10_000
 
 
 class Store:
-    def __init__(self, options: GrowOptions) -> None:
-        self._options = options
+    def __init__(self, options: GrowOptions, ttl_seconds: float | None = None) -> None:
+        self._options, self._ttl_seconds = options, ttl_seconds or options.task_ttl_seconds
         # By partition and key, from the least to the most recently used.
         self._held: defaultdict[int, OrderedDict[bytes, bytes]] = defaultdict(OrderedDict)
         self._readers: defaultdict[int, ChangelogReader] = defaultdict(ChangelogReader)
@@ -52,9 +52,17 @@ class Store:
         return None if data is None else decode_history(data)
 
     def put(self, partition: int, key: bytes, history: History, now: float) -> None:
+        self.write(partition, key, encode_history(history, now), now)
+
+    def find(self, key: bytes, now: float) -> bytes | None:
+        """What any partition holds under a key. Nothing is changed."""
+        found = (held[key] for held in self._held.values() if key in held)
+        return next((data for data in found if not self._expired(data, now)), None)
+
+    def write(self, partition: int, key: bytes, data: bytes, now: float) -> None:
         if self._count >= self._options.max_growing_tasks and key not in self._held[partition]:
             self._evict_oldest(now)
-        self._change(partition, key, encode_history(history, now))
+        self._change(partition, key, data)
 
     def delete(self, partition: int, key: bytes) -> None:
         self._change(partition, key, None)
@@ -111,7 +119,7 @@ class Store:
         return records
 
     def _expired(self, data: bytes, now: float) -> bool:
-        return now - last_used(data) > self._options.task_ttl_seconds
+        return now - last_used(data) > self._ttl_seconds
 
     def _oldest(self) -> tuple[int, bytes, bytes] | None:
         heads = [(partition, *next(iter(held.items()))) for partition, held in self._held.items() if held]

@@ -2,31 +2,34 @@
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from operator import attrgetter
-from typing import TypeVar
 
 import numpy as np
 
 from taskmix.state.model.kinds import Model
+from taskmix.state.wording import named
 
+from ..records.changelog import is_event_key
 from ..records.follower import Follower
 from ..records.topics import Incoming, Outgoing
 from ..settings import Settings
+from ..wire.deadletters import dead_letter
+from ..wire.event_messages import is_event
+from ..wire.events.reader import EventReader
+from ..wire.events.registry import Registry
 from ..wire.refusals import MAX_SERVED_QUERIES, Reason, Refusal, too_large, wrong_features
 from ..wire.replies import Replies
 from ..wire.requests import Requests
 from .answering import answer
 from .appends import Appends, Grown, Step, route
 from .counts import Tally
+from .events import Events
 from .feedback import Feedback
+from .isolation import isolated
 from .outbox import Outbox
 from .placement import Homes
 from .store import Store
-
-log = logging.getLogger(__name__)
-T = TypeVar("T")
 
 # Records are handled about this many bytes at a time: enough to spread the cost of each numpy call, and
 # little enough that the arrays stay in the processor's cache.
@@ -39,12 +42,16 @@ REUSED_BYTES = 31 * 2**20
 class Worker:
     """After a failed commit it holds changes that did not happen, so the driver must make a new one."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, registry: Registry | None = None) -> None:
         self.follower = Follower()
         self._settings = settings
         self._homes, self._store = Homes(), Store(settings.grow)
         self._appends = Appends(settings, self._store)
         self._feedback = Feedback(settings, self.follower)
+        self.events = settings.events and Events(
+            settings, settings.events, self.follower, self._homes, EventReader(registry)
+        )
+        self._source = settings.events and settings.events.source
         self._tally = Tally()
         np.empty(REUSED_BYTES, np.uint8)
 
@@ -54,7 +61,7 @@ class Worker:
 
     @property
     def growing_tasks(self) -> int:
-        return len(self._store)
+        return len(self._store) + (len(self.events.store) if self.events else 0)
 
     def follow(self, record: Incoming) -> None:
         """Take in a record of the models or the control topic."""
@@ -67,25 +74,47 @@ class Worker:
         self.release(partition)
 
     def restore(self, record: Incoming) -> None:
-        self._store.restore(record)
+        if not is_event_key(record.key):
+            self._store.restore(record)
+        elif self.events:
+            self.events.store.restore(record)
 
     def release(self, partition: int) -> None:
         self._store.release(partition)
+        if self.events:
+            self.events.store.release(partition)
 
     def process(self, records: Sequence[Incoming], now: float) -> list[Outgoing]:
-        """Replies, dead letters and forwarded appends, in the order of the records."""
+        """Replies, dead letters and forwarded records: for task messages, then for events, each in order.
+
+        While a schema registry can't be asked it raises `Unreachable`, and then nothing has changed.
+        """
+        tasks: list[Incoming] = []
+        events: list[Incoming] = []
+        for record in records:
+            (events if record.topic == self._source or is_event(record) else tasks).append(record)
+        arrivals = list(map(self.events.read, events)) if self.events else []
         outgoing = []
         with np.errstate(all="ignore"):  # answers are checked instead
-            for part in _slices(records):
+            for part in _slices(tasks):
                 outgoing += self._process(Outbox(part, self._tally), now)
-        return outgoing
+            if self.events:
+                return outgoing + self.events.process(arrivals, now, self._tally)
+        return outgoing + list(map(self._refuse_event, events))
 
     def flush(self, now: float) -> tuple[list[Outgoing], Tally]:
         """What must be committed together with everything that `process` returned since the last flush."""
         outgoing = self._homes.drain() + self._store.flush(now, self._tally)
         outgoing += self._feedback.flush(self._tally)
+        if self.events:
+            outgoing += self.events.flush(now, self._tally)
         tally, self._tally = self._tally, Tally()
         return outgoing, tally
+
+    def _refuse_event(self, record: Incoming) -> Outgoing:
+        self._tally.dead_letters[Reason.NO_TASK.value] += 1
+        remedy = f"start the service with {named('task')} and {named('target')}, then redrive"
+        return dead_letter(record, record.value, Refusal(Reason.NO_TASK, f"it is an event: {remedy}"))
 
     def _process(self, outbox: Outbox, now: float) -> list[Outgoing]:
         whole, steps = [], []
@@ -106,7 +135,7 @@ class Worker:
         model = self.model
         if model and not requests.features:
             requests = requests.widened(model.features)
-        if model and requests.features != model.features:
+        if model and requests.features != model.features and not self.events:
             refusal = wrong_features(requests.features, model.features, "the model has")
             for task in range(len(requests)):
                 outbox.refuse(requests.refuse(task, refusal))
@@ -120,26 +149,33 @@ class Worker:
             )
         return requests.take(asked <= MAX_SERVED_QUERIES)
 
+    def _model_for(self, requests: Requests) -> Model | None:
+        """Beside events, whose fields set the model's width, a task of another is answered from its own rows."""
+        return self.model if self.model and self.model.features == requests.features else None
+
     def _serve_whole(self, requests: Requests, outbox: Outbox) -> None:
         def attempt(start: int, stop: int) -> tuple[int, tuple[Requests, Replies]]:
             part = requests.take(np.arange(start, stop))
-            return stop, (part, answer(self.model, part, self._settings))
+            return stop, (part, answer(self._model_for(part), part, self._settings))
 
         def give_up(task: int, refusal: Refusal) -> None:
             outbox.refuse(requests.refuse(task, refusal))
 
-        for part, replies in _isolated(len(requests), attempt, give_up):
+        for part, replies in isolated(len(requests), attempt, give_up):
             outbox.answer(part, replies)
             self._feedback.whole(part, replies.answers.posterior)
 
     def _serve_growing(self, steps: list[Step], outbox: Outbox, now: float) -> None:
-        features = self.model.features if self.model else None
+        features = self.model.features if self.model and not self.events else None
 
         def attempt(start: int, stop: int) -> tuple[int, list[tuple[Grown, Replies]]]:
             with self._store.all_or_nothing():
                 groups, refusals = self._appends.apply(steps[start:stop], features, now)
                 answered = [
-                    (grown, answer(self.model, grown.requests, self._settings, grown.seen))
+                    (
+                        grown,
+                        answer(self._model_for(grown.requests), grown.requests, self._settings, grown.seen),
+                    )
                     for grown in groups
                 ]
             for refusal in refusals:
@@ -149,7 +185,7 @@ class Worker:
         def give_up(step: int, refusal: Refusal) -> None:
             outbox.refuse(refusal.at(steps[step].message))
 
-        for answered in _isolated(len(steps), attempt, give_up):
+        for answered in isolated(len(steps), attempt, give_up):
             for grown, replies in answered:
                 outbox.answer(grown.requests, replies)
                 self._feedback.grown(grown, replies.answers.posterior)
@@ -162,27 +198,3 @@ def _slices(records: Sequence[Incoming]) -> Iterator[Sequence[Incoming]]:
         if size >= SLICE_BYTES or stop == len(records):
             yield records[start:stop]
             start, size = stop, 0
-
-
-def _isolated(
-    count: int, attempt: Callable[[int, int], tuple[int, T]], give_up: Callable[[int, Refusal], None]
-) -> Iterator[T]:
-    """Results for all of `count` tasks, in order. A run that raises is halved until the culprit stands alone.
-
-    `attempt(start, stop)` returns how far it got, and its result.
-    """
-    start, size = 0, count
-    while start < count:
-        size = min(size, count - start)
-        try:
-            start, result = attempt(start, start + size)
-        except Exception as error:
-            if size == 1:
-                log.error("A task could not be answered: %r", error)
-                problem = f"the task could not be answered ({error!r}): report this as a bug"
-                give_up(start, Refusal(Reason.INTERNAL, problem))
-                start += 1
-            size = max(size // 2, 1)
-        else:
-            size *= 2
-            yield result

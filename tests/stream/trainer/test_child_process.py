@@ -4,7 +4,8 @@ import time
 import numpy as np
 import pytest
 
-from taskmix.state.online.refit import Verdict, refit
+from taskmix.state.online.jobs import Verdict
+from taskmix.state.online.refit import refit
 from taskmix.stream.trainer.child_process import Refitter
 from tests.stream.topics import Topics, small_world
 

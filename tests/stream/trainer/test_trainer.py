@@ -11,7 +11,8 @@ from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import Encoding, NumberColumn
 from taskmix.state.model.kinds import Training
-from taskmix.state.online.refit import Outcome, Verdict, refit
+from taskmix.state.online.jobs import Outcome, Verdict
+from taskmix.state.online.refit import refit
 from taskmix.state.storage.model_file import encode_model
 from taskmix.state.storage.packing import pack
 from taskmix.stream.records.control import order_release, order_rollback

@@ -1,0 +1,62 @@
+"""Labelled events as they came, so that they can be encoded afresh whenever the encoding changes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..tasks import Floats, Ints, Tasks
+from .encoder import encode_rows
+from .encoding import Encoding
+from .named import NamedRows
+
+# Beyond its latest events, a task keeps a sample of older ones, up to this many times as large...
+OLDER = 2
+# ...from which this share is dropped at random whenever it is full. Old events so grow ever rarer.
+DROPPED_SHARE = 1 / 8
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    fields: NamedRows
+    labels: Floats  # (rows,)
+    times: Floats  # (rows,): NaN for an event without one
+    calendar: bool  # whether most times are dates
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Window]) -> Window:
+        """One or more windows as one."""
+        return cls(
+            NamedRows.concatenate([part.fields for part in parts]),
+            np.concatenate([part.labels for part in parts]),
+            np.concatenate([part.times for part in parts]),
+            2 * sum(len(part) for part in parts if part.calendar) > sum(map(len, parts)),
+        )
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def take(self, rows: Ints, calendar: bool) -> Window:
+        return Window(self.fields.take(rows), self.labels[rows], self.times[rows], calendar)
+
+    def encoded(self, encoding: Encoding | None) -> Tasks:
+        """Each event as a task of one row."""
+        timed = encoding is not None and encoding.time is not None and not np.isnan(self.times).any()
+        return Tasks(
+            x=encode_rows(encoding, self.fields),
+            y=self.labels,
+            offsets=np.arange(len(self) + 1),
+            times=self.times if timed else None,
+            calendar=encoding is not None and encoding.calendar,
+        )
+
+
+def thinned(rows: Ints, times: Floats, latest: int, seed: int) -> Ints:
+    """The rows of one task to keep: the `latest` by time or else by arrival, and a sample of the others."""
+    if len(rows) <= (1 + OLDER) * latest:
+        return rows
+    older = np.argsort(times[rows], kind="stable")[:-latest]
+    spare = len(older) - int((1 - DROPPED_SHARE) * OLDER * latest)
+    return np.delete(rows, np.random.default_rng(seed).choice(older, spare, replace=False))

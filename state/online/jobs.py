@@ -1,0 +1,55 @@
+"""What goes into a refit, and what comes out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from ..features.discovery import Roles
+from ..model.kinds import Model, Training
+from ..options import FitOptions
+from .memory import Sample
+from .statistics import Statistics
+
+
+class Verdict(StrEnum):
+    PUBLISHED = "published"
+    WITHHELD = "withheld"  # clearly worse than the model in use
+    GARBAGE = "garbage"  # recent traffic holds nothing to learn
+    TOO_FEW = "too few"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    options: FitOptions
+    sample: Sample
+    statistics: Statistics | None
+    incumbent: Model | None  # the model in use, if it has the sample's number of features
+    next_id: int
+    clock: int = 0  # tasks seen
+    changed_at: int = 0  # the clock when new kinds last came with an alarm
+    dormant: list[int] = field(default_factory=list)  # ids of kinds that were absent at the last refit
+    overdue: list[int] = field(default_factory=list)  # of those, the ones to retire if they still are
+    may_reject: bool = True  # whether recent traffic may be found to be garbage
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    verdict: Verdict
+    reason: str = ""
+    seconds: float = 0.0
+    training: Training = field(default_factory=Training)  # of the candidate, whatever became of it
+    model: Model | None = None  # if it is to be published
+    seeds: Statistics | None = None  # to replace the statistics of these kinds
+    dormant: list[int] = field(default_factory=list)
+    purged: list[bytes] = field(default_factory=list)  # digests of the tasks of retired kinds
+
+
+@dataclass(frozen=True, eq=False)
+class EventJob:
+    options: FitOptions
+    roles: Roles
+    windows: list[bytes]  # in random order
+    incumbent: Model | None  # the model in use, if it predicts the same target
+    next_id: int

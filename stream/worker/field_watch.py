@@ -1,0 +1,54 @@
+"""Notices a field that was named in the options and that no event has, which is most likely misspelt."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Collection
+
+from taskmix.state.wording import one_line
+
+from ..records.control import Fields, encode_control
+from ..records.topics import Outgoing
+from ..settings import EventOptions
+
+log = logging.getLogger(__name__)
+
+# A stream may open with events that have no label yet, so the warning waits for so many, or so long.
+PATIENCE_EVENTS, PATIENCE_SECONDS = 100, 5.0
+MAX_NAMES = 100
+
+
+class FieldWatch:
+    def __init__(self, options: EventOptions) -> None:
+        roles = options.roles
+        wanted = [*(("task", name) for name in roles.task), ("target", roles.target), ("time", roles.time)]
+        wanted.append(("event_id", options.event_id))
+        self._absent = [(role, name) for role, name in wanted if name and not name.startswith("@")]
+        self._source, self._names = options.source, dict[str, None]()
+        self._events, self._since = 0, float("inf")
+        self._told: Fields | None = None
+
+    @property
+    def absent(self) -> list[str]:
+        """The roles that no event fills, once that is clear."""
+        return [role for role, _ in self._told.absent] if self._told else []
+
+    def see(self, names: Collection[str]) -> None:
+        if self._absent:
+            self._events += 1
+            self._absent = [(role, name) for role, name in self._absent if name not in names]
+            if len(self._names) < MAX_NAMES:
+                self._names.update(dict.fromkeys(list(names)[:MAX_NAMES]))
+
+    def drain(self, now: float, labelled: bool) -> list[Outgoing]:
+        """A record for `status` whenever the news changes. `labelled` says that a model knows the target."""
+        if self._events:
+            self._since = min(self._since, now)
+        clear = self._events >= PATIENCE_EVENTS or now - self._since >= PATIENCE_SECONDS
+        absent = [found for found in self._absent if clear and not (labelled and found[0] == "target")]
+        if self._told is not None and absent == self._told.absent:
+            return []
+        self._told = Fields(self._source, absent, list(self._names) if absent else [])
+        for problem in self._told.problems():
+            log.error("%s", one_line(problem))
+        return [encode_control(self._told)]

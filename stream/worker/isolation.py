@@ -1,0 +1,36 @@
+"""Keeps one task that breaks the predictor from taking the others with it."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from ..wire.refusals import Reason, Refusal
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+
+def isolated(
+    count: int, attempt: Callable[[int, int], tuple[int, T]], give_up: Callable[[int, Refusal], None]
+) -> Iterator[T]:
+    """Results for all of `count` tasks, in order. A run that raises is halved until the culprit stands alone.
+
+    `attempt(start, stop)` returns how far it got, and its result.
+    """
+    start, size = 0, count
+    while start < count:
+        size = min(size, count - start)
+        try:
+            start, result = attempt(start, start + size)
+        except Exception as error:
+            if size == 1:
+                log.error("A task could not be answered: %r", error)
+                problem = f"the task could not be answered ({error!r}): report this as a bug"
+                give_up(start, Refusal(Reason.INTERNAL, problem))
+                start += 1
+            size = max(size // 2, 1)
+        else:
+            size = min(2 * size, count)
+            yield result

@@ -15,6 +15,11 @@ from .records.topics import Incoming, Outgoing, Record, Topic
 from .settings import Settings
 from .trainer.trainer import Trainer
 from .worker.worker import Worker
+import msgspec
+from .trainer.trainer import Checkpoint
+from .trainer.publisher import model_records
+from taskmix.state.storage.model_file import decode_model
+from .wire.event_messages import event_header
 
 PREFIX = "taskmix"
 # A commit holds this many records, or bytes. The first are smaller, so that the first model comes early.
@@ -29,18 +34,28 @@ def secret_of(seed: int) -> bytes:
     return blake2b(str(seed).encode(), digest_size=32).digest()
 
 
+class Snapshot(msgspec.Struct):
+    """All that a service of events knows."""
+
+    checkpoint: Checkpoint
+    changelog: list[tuple[bytes | None, bytes | None]]
+
+
 class InProcess:
     def __init__(
-        self, settings: Settings, *, initial: Model | None = None, encoding: Encoding | None = None
+        self, settings: Settings, *, initial: Model | None = None, encoding: Encoding | None = None, snapshot: Snapshot | None = None
     ) -> None:
         secret = secret_of(settings.fit.seed)
         self.trainer = Trainer(settings, initial=initial, secret=secret, encoding=encoding)
         self.worker = Worker(settings)
         self.outcome: Outcome | None = None  # of the latest refit
         self._commit_records = min(COMMIT_RECORDS, settings.learn.refit_tasks)
+        self._commits_a_doubling = 8 if settings.events else 1  # events are refitted more often
         self._offsets: Counter[Topic] = Counter()
-        self._fed = 0
+        self._fed = self._uncommitted = 0
         self.worker.assign(0, 1)
+        if snapshot is not None:
+            self._resume(snapshot)
         self._deliver(self.trainer.drain())
 
     @property
@@ -54,9 +69,7 @@ class InProcess:
         for record in records:
             batch.append(record)
             size += len(record.value or b"")
-            if size >= COMMIT_BYTES or len(batch) >= min(
-                self._commit_records, self._fed or FIRST_COMMIT_RECORDS
-            ):
+            if size >= COMMIT_BYTES or len(batch) >= self._commit_size:
                 yield from self._commit(batch)
                 batch, size = [], 0
         if batch:
@@ -66,13 +79,43 @@ class InProcess:
         """Feed messages that have no key."""
         return list(self.feed(self._record(Outgoing(Topic.TASKS, None, value)) for value in values))
 
+    def step(self, event: bytes) -> list[Outgoing]:
+        """Answer one event at once. Commits come as often as if the events were fed together."""
+        record = self._record(Outgoing(Topic.TASKS, None, event, [event_header()]))
+        answers = self._deliver(self.worker.process([record], NOW))
+        self._uncommitted += 1
+        if self._uncommitted >= self._commit_size:
+            self._commit([])
+        return answers
+
+    def snapshot(self) -> Snapshot:
+        assert self.worker.events
+        self._deliver(self.worker.flush(NOW)[0])
+        held = [(record.key, record.value) for record in self.worker.events.store.contents()]
+        return Snapshot(msgspec.structs.replace(self.trainer.checkpoint(), offsets=[]), held)
+
     def finish(self) -> Model | None:
         """Refit once more, if anything is unlearned."""
+        if self.worker.events:
+            self.worker.events.watch.run_out_of_patience()
+            self._deliver(self.worker.flush(NOW)[0])
         self._learn(last=True)
         return self.model
 
+    @property
+    def _commit_size(self) -> int:
+        return min(self._commit_records, max(self._fed // self._commits_a_doubling, FIRST_COMMIT_RECORDS))
+
+    def _resume(self, snapshot: Snapshot) -> None:
+        self.trainer.resume(snapshot.checkpoint)
+        self._fed = snapshot.checkpoint.tasks
+        if snapshot.checkpoint.model is not None:
+            self._deliver(model_records(decode_model(snapshot.checkpoint.model)))
+        for key, value in snapshot.changelog:
+            self.worker.restore(self._record(Outgoing(Topic.CHANGELOG, key, value)))
+
     def _commit(self, batch: list[Incoming]) -> list[Outgoing]:
-        self._fed += len(batch)
+        self._fed, self._uncommitted = self._fed + self._uncommitted + len(batch), 0
         answers = self._deliver(self.worker.process(batch, NOW) + self.worker.flush(NOW)[0])
         self._learn(last=False)
         return answers
@@ -87,7 +130,7 @@ class InProcess:
         """Hand records to those who would consume them, and return the ones that are for the user."""
         answers = []
         for outgoing in records:
-            if outgoing.topic in (Topic.PREDICTIONS, Topic.DEAD_LETTER):
+            if outgoing.topic in (Topic.PREDICTIONS, Topic.ANOMALIES, Topic.DEAD_LETTER):
                 answers.append(outgoing)
             elif outgoing.topic is not Topic.CHANGELOG:
                 record = self._record(outgoing)

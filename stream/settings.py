@@ -9,6 +9,8 @@ from taskmix.state.errors import InputError
 from taskmix.state.features.discovery import Roles
 from taskmix.state.options import FitOptions, Options, PredictOptions, option
 from taskmix.state.wording import named
+from typing import Any
+from dataclasses import fields
 
 
 @dataclass(frozen=True)
@@ -87,3 +89,17 @@ class Settings:
     learn: LearnOptions = field(default_factory=LearnOptions)
     grow: GrowOptions = field(default_factory=GrowOptions)
     events: EventOptions | None = None
+
+
+def settings_for_events(**keywords: Any) -> Settings:
+    """From the library's keywords, each of which is a field of one of the groups."""
+    groups = []
+    for group in (FitOptions, PredictOptions, LearnOptions, GrowOptions, EventOptions):
+        chosen = {spec.name: keywords.pop(spec.name) for spec in fields(group) if spec.name in keywords}
+        for name in chosen.keys() & {"features", "categories", "keep"}:
+            if not isinstance(chosen[name], str | None):
+                chosen[name] = ",".join('"{}"'.format(str(one).replace('"', '""')) for one in chosen[name])
+        groups.append(group(**chosen))
+    if keywords:
+        raise TypeError(f"there is no keyword {next(iter(keywords))!r}: see the flags of `taskmix replay`")
+    return Settings(*groups)  # type: ignore[arg-type]

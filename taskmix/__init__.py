@@ -10,14 +10,16 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from taskmix.api import Model, Predictions, fit, load, predict
+    from taskmix.learner import Learner
     from taskmix.state.errors import InputError, Unreachable
     from taskmix.stream.kafka.client.client import Client
 
-__all__ = ["Client", "InputError", "Model", "Predictions", "Unreachable", "fit", "load", "predict"]
+__all__ = ["Client", "InputError", "Learner", "Model", "Predictions", "Unreachable", "fit", "load", "predict"]
 
 _HOMES = {
     "Client": "taskmix.stream.kafka.client.client",
     "InputError": "taskmix.state.errors",
+    "Learner": "taskmix.learner",
     "Unreachable": "taskmix.state.errors",
 }
 

@@ -16,6 +16,7 @@ from taskmix.state.errors import InputError, Unreachable
 from ..records.topics import MAX_RECORD_BYTES, Topic
 from .connection import Connection
 from .failures import explained
+from ..records.topics import USUAL_TOPICS
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +49,7 @@ LAYOUTS = {
     Topic.TASKS: Layout(wide=True),
     Topic.PREDICTIONS: Layout(wide=True),
     Topic.DEAD_LETTER: Layout(retention_days=30),  # time for a person to notice, fix and redrive
+    Topic.ANOMALIES: Layout(),
     Topic.RECLUSTER: Layout(retention_days=7),  # a trainer that lost its folder rebuilds from these two
     Topic.SUMMARIES: Layout(retention_days=7),
     Topic.MODELS: Layout(compacted=True),
@@ -57,7 +59,7 @@ LAYOUTS = {
 
 
 def ensure_topics(
-    connection: Connection, partitions: int | None = None, topics: Iterable[Topic] = tuple(Topic)
+    connection: Connection, partitions: int | None = None, topics: Iterable[Topic] = USUAL_TOPICS
 ) -> int:
     """Create what is missing, check the rest, and return the tasks topic's partition count.
 

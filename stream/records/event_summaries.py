@@ -1,4 +1,4 @@
-"""What a worker tells the trainer of events: how many it learned from, and some tasks' windows, in msgpack."""
+"""What a worker tells the trainer of events, in msgpack: how many it learned from, and some windows."""
 
 from __future__ import annotations
 

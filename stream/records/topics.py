@@ -30,6 +30,9 @@ class Topic(StrEnum):
         return f"{prefix}.{self.value}"
 
 
+USUAL_TOPICS = tuple(topic for topic in Topic if topic is not Topic.ANOMALIES)
+
+
 class Incoming(Protocol):
     """A consumed record. kafka-python's own records fit, so the driver need not copy them."""
 

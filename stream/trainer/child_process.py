@@ -116,8 +116,9 @@ def _serve() -> None:
     jobs: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=(jobs,), daemon=True).start()
     while True:
-        (job,) = filter(None, unpack(jobs.get(), tuple[Job | None, EventJob | None]))
-        _write(replies, pack(refit(job)))
+        of_tasks, of_events = unpack(jobs.get(), tuple[Job | None, EventJob | None])
+        if job := of_tasks or of_events:
+            _write(replies, pack(refit(job)))
 
 
 def _listen(jobs: SimpleQueue[bytes]) -> None:

@@ -203,9 +203,13 @@ class Trainer:
 
     def save(self, folder: Path) -> None:
         """Write a checkpoint. Raises OSError if the disk fails, and can then carry on."""
+        write_checkpoint(folder, self.checkpoint(), 2 if EVENTS in self._intake.learners else 1)
+        self.unsaved = False
+
+    def checkpoint(self) -> Checkpoint:
         self._start()
         ledger = self._publisher.ledger
-        checkpoint = Checkpoint(
+        return Checkpoint(
             self._intake.secret,
             [(topic, partition, offset) for (topic, partition), offset in self.offsets.items()],
             self._joiner.waiting,
@@ -215,13 +219,13 @@ class Trainer:
             ledger.next_id,
             None if self.model is None else encode_model(self.model),
         )
-        write_checkpoint(folder, checkpoint, 2 if EVENTS in self._intake.learners else 1)
-        self.unsaved = False
 
     def restore(self, folder: Path) -> None:
         """Take up the newest good checkpoint, if there is one. Call this before anything else."""
-        if (checkpoint := read_checkpoint(folder, Checkpoint)) is None:
-            return
+        if (checkpoint := read_checkpoint(folder, Checkpoint)) is not None:
+            self.resume(checkpoint)
+
+    def resume(self, checkpoint: Checkpoint) -> None:
         self.offsets = {(topic, partition): offset for topic, partition, offset in checkpoint.offsets}
         self._joiner = Joiner(checkpoint.parts)
         self._intake.restore(checkpoint.secret, checkpoint.tasks, checkpoint.learners)

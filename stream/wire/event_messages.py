@@ -105,7 +105,7 @@ class Interpreter:
         self._taken = {*roles.task, roles.target, roles.time, event_id} - set(roles.features)
 
     def interpret(self, fields: Mapping[str, Value], key: str | None = None, timestamp: int = -1) -> Event:
-        """`key` and `timestamp` are the record's. A late label may lack its time, so that is left to check."""
+        """`key` and `timestamp` are the record's. A late label needs no time, so none is required."""
         roles = self._roles
         ids = [self._id(key if name == KEY else fields.get(name), name, fields) for name in roles.task]
         stated = fields.get(roles.time) if roles.time else None
@@ -158,8 +158,9 @@ class Interpreter:
         if math.isnan(time.value):
             raise Refusal(
                 Reason.BAD_TIME,
-                f"the time {quote(self._roles.time or '')} is {quote(str(value))}, which is no time, or could "
-                f"be two: send ISO 8601 text such as 2026-03-02T09:30:00Z or a number, or set {named('date_order')}",
+                f"the time {quote(self._roles.time or '')} is {quote(str(value))}, which is no time, or "
+                "could be two: send ISO 8601 text such as 2026-03-02T09:30:00Z, or a number, "
+                f"or set {named('date_order')}",
             )
         return time
 
@@ -172,11 +173,6 @@ class Interpreter:
                 "bytes of kept fields", size, MAX_ENVELOPE_BYTES, f"name fewer in {named('keep')}"
             )
         return kept
-
-
-def reply_fields(reply: EventReply) -> dict[str, Any]:
-    fields: dict[str, Any] = msgspec.to_builtins(reply)
-    return fields
 
 
 def _among(name: str, chosen: Sequence[str]) -> bool:

@@ -173,8 +173,8 @@ class Run:
 def _unknown(event_id: str) -> Refusal:
     return Refusal(
         Reason.UNKNOWN_EVENT,
-        f"it is a label for the event {quote(event_id)}, which is not among the {MAX_WAITING} latest of its task "
-        "that wait for one: redrive it once that event has come, or send the whole event with its label",
+        f"it is a label for the event {quote(event_id)}, which is not among the {MAX_WAITING} latest of "
+        "its task that wait for one: redrive it once that event has come, or send the whole event again",
     )
 
 

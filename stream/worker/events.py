@@ -1,4 +1,4 @@
-"""The worker's part in events: read each, bring it to its task's home, and there answer it and learn from it."""
+"""The worker's part in events: read each, bring it to its task's home, and there answer and learn."""
 
 from __future__ import annotations
 

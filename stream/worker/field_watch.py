@@ -40,6 +40,11 @@ class FieldWatch:
             if len(self._names) < MAX_NAMES:
                 self._names.update(dict.fromkeys(list(names)[:MAX_NAMES]))
 
+    def run_out_of_patience(self) -> None:
+        """For a stream that has ended."""
+        if self._events:
+            self._since = -float("inf")
+
     def drain(self, now: float, labelled: bool) -> list[Outgoing]:
         """A record for `status` whenever the news changes. `labelled` says that a model knows the target."""
         if self._events:

@@ -93,6 +93,15 @@ class Store:
                 "Skipped offset %d of %s-%d: %s", record.offset, record.topic, record.partition, damage
             )
 
+    def contents(self) -> list[Outgoing]:
+        """The changelog records of all that is held."""
+        return [
+            record
+            for partition, held in self._held.items()
+            for key, data in held.items()
+            for record in changelog_records(partition, key, data, 0)
+        ]
+
     def release(self, partition: int) -> None:
         """Drop a partition's tasks, and any changes to them that were not flushed."""
         self._count -= len(self._held.pop(partition, ()))

@@ -150,7 +150,7 @@ class Worker:
         return requests.take(asked <= MAX_SERVED_QUERIES)
 
     def _model_for(self, requests: Requests) -> Model | None:
-        """Beside events, whose fields set the model's width, a task of another is answered from its own rows."""
+        """When events set the model's width, a task of another width is answered from its own rows."""
         return self.model if self.model and self.model.features == requests.features else None
 
     def _serve_whole(self, requests: Requests, outbox: Outbox) -> None:

@@ -28,6 +28,10 @@ from taskmix.stream.inprocess import PREFIX, InProcess
 from taskmix.stream.records.topics import Outgoing, Record, Topic
 from taskmix.stream.settings import GrowOptions, LearnOptions, Settings
 from taskmix.stream.wire.batching import Poster
+from taskmix.cli.flags.events import completed, file_event_flags, with_table_flags
+from taskmix.stream.settings import EventOptions
+from taskmix.files.events import read_events
+from taskmix.stream.wire.event_messages import event_header
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +41,9 @@ log = logging.getLogger(__name__)
 @flag("--out", default="model.json", metavar="FILE", help="Where the last model goes.")
 @flag("--dead-letters", metavar="FILE", help="Where to keep the messages that can't be used, one a line.")
 @flag("--model", "initial_model", metavar="FILE", help="A model to start from.")
+@flag("--events", "as_events", is_flag=True, help="Each line or row of FILE is an event with named fields.")
 @file_flags
+@file_event_flags
 @flags_of(FitOptions, "fit")
 @flags_of(PredictOptions, "predict")
 @flags_of(LearnOptions, "learn")
@@ -48,7 +54,9 @@ def replay(
     out: str,
     dead_letters: str | None,
     initial_model: str | None,
+    as_events: bool,
     table: TableOptions,
+    events: EventOptions,
     fit: FitOptions,
     predict: PredictOptions,
     learn: LearnOptions,
@@ -61,24 +69,30 @@ def replay(
 
     \b
       taskmix replay tasks.jsonl --out model.json > predictions.jsonl
+      taskmix replay sales.csv --events --task store --target units --time sold_at
     """
     _check_outputs(out, dead_letters, file, *filter(None, [initial_model]))
     initial = load_model(initial_model) if initial_model else None
+    named = completed(with_table_flags(events, table), initial) if as_events else None
     with (
         progress("Replaying", prints=True) as bar,
         write_atomically(dead_letters) if dead_letters else nullcontext() as kept,
     ):
-        messages = read_messages(file, table, initial.encoding if initial else None, bar.update)
-        service = InProcess(Settings(fit, predict, learn, grow), initial=initial, encoding=messages.encoding)
+        if named:
+            messages = read_events(file, table, named, bar.update)
+        else:
+            messages = read_messages(file, table, initial.encoding if initial else None, bar.update)
+        service = InProcess(Settings(fit, predict, learn, grow, named), initial=initial, encoding=messages.encoding)
         try:
-            _write(service.feed(_records(messages)), messages.name, kept)
+            _write(service.feed(_events(messages) if named else _records(messages)), messages.name, kept)
         except BrokenPipeError:
             log.warning("stdout was closed before the end, so %s is not written: send it to a file", out)
             raise
         bar.describe("Refitting")
         model = service.finish()
     if model is None:
-        cause = service.outcome.reason if service.outcome else "no task has labelled rows: give each x and y"
+        unlabelled = "no event has a task and a label" if named else "no task has labelled rows: give each x and y"
+        cause = service.outcome.reason if service.outcome else unlabelled
         raise InputError(f"{messages.name} gave no model: {cause}")
     save_model(_untimed(model), out)
     click.echo(summarise(model), err=True)
@@ -102,12 +116,18 @@ def _records(messages: Messages) -> Iterator[Record]:
             yield Record(topic, 0, line, 0, message.key, message.value)
 
 
+def _events(messages: Messages) -> Iterator[Record]:
+    topic, headers = Topic.TASKS.named(PREFIX), [event_header()]
+    return (Record(topic, 0, line, -1, None, value, headers) for line, value in messages)
+
+
 def _write(answers: Iterator[Outgoing], name: str, kept: BinaryIO | None) -> None:
     refused = 0
     for answer in answers:
         line = (answer.value or b"") + b"\n"
         if answer.topic is Topic.PREDICTIONS:
             sys.stdout.buffer.write(line)
+        if answer.topic is not Topic.DEAD_LETTER:
             continue
         refused += 1
         headers = {key: (value or b"").decode(errors="replace") for key, value in answer.headers}

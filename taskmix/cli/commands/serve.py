@@ -15,9 +15,13 @@ from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.service.options import ServeOptions
 from taskmix.stream.settings import GrowOptions, LearnOptions, Settings
+from taskmix.cli.flags.events import completed, event_flags
+from taskmix.stream.settings import EventOptions
+from taskmix.stream.records.topics import Topic
 
 
 @click.command()
+@event_flags
 @connection_flags
 @flags_of(ServeOptions, "options")
 @flag(
@@ -31,6 +35,7 @@ from taskmix.stream.settings import GrowOptions, LearnOptions, Settings
 @flags_of(GrowOptions, "grow")
 @log_flags
 def serve(
+    events: EventOptions,
     connection: Connection,
     options: ServeOptions,
     model: Path | None,
@@ -39,11 +44,17 @@ def serve(
     learn: LearnOptions,
     grow: GrowOptions,
 ) -> None:
-    """Answer the tasks on Kafka and learn from them, until Ctrl-C or SIGTERM."""
+    """Answer the events or tasks on Kafka and learn from them, until Ctrl-C or SIGTERM.
+
+    \b
+      taskmix serve --source sales --task store --target units --time sold_at
+    """
     from taskmix.stream.kafka.service.process import run_service
 
     if model and options.role == "worker":
         raise InputError("--model is published by the trainer: give it to --role trainer or --role all")
-    run_service(
-        connection, Settings(fit, predict, learn, grow), options, load_model(model) if model else None
-    )
+    initial = load_model(model) if model else None
+    if events.source in map(connection.topic, Topic):
+        raise InputError(f"--source is {events.source}, one of taskmix's own topics: name a topic of yours")
+    chosen = completed(events, initial) if events.source or events.task or events.target else None
+    run_service(connection, Settings(fit, predict, learn, grow, chosen), options, initial)

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from taskmix.state.options import Options
+from collections.abc import Collection
 
 Command = Callable[..., Any]
 
@@ -29,16 +30,17 @@ def flag(name: str, *declarations: str, **attributes: Any) -> Callable[[Command]
     return click.option(name, *declarations, envvar=variable, **{"show_default": True, **attributes})
 
 
-def flags_of(group: type[Options], argument: str) -> Callable[[Command], Command]:
+def flags_of(group: type[Options], argument: str, without: Collection[str] = ()) -> Callable[[Command], Command]:
     """Give a command one flag for each field of `group`, and pass it their values as one `argument`."""
+    specs = [spec for spec in fields(group) if spec.name not in without]
 
     def decorate(command: Command) -> Command:
         @wraps(command)
         def gather(*args: Any, **values: Any) -> Any:
-            options = group(**{spec.name: values.pop(spec.name) for spec in fields(group)})
+            options = group(**{spec.name: values.pop(spec.name) for spec in specs})
             return command(*args, **values, **{argument: options})
 
-        for spec in reversed(fields(group)):
+        for spec in reversed(specs):
             kind, choices = _TYPES[str(spec.type).removesuffix(" | None")], spec.metadata["choices"]
             flag(
                 "--" + spec.name.replace("_", "-"),

@@ -1,0 +1,116 @@
+"""The service's worker and trainer in this process, one event at a time."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from threadpoolctl import ThreadpoolController
+
+from taskmix.api import Model
+from taskmix.files.output import write_atomically
+from taskmix.state.errors import InputError
+from taskmix.state.storage.formats import Format, LaterFormat
+from taskmix.state.storage.packing import pack, unpack
+from taskmix.stream.inprocess import NOW, InProcess, Snapshot
+from taskmix.stream.records.topics import Topic
+from taskmix.stream.settings import Settings, settings_for_events
+from taskmix.stream.wire.deadletters import read_dead_letter
+from taskmix.stream.wire.events.reader import flatten
+from taskmix.files.source import open_source
+
+FORMAT = Format("the saved learner")
+
+
+class _Saved(msgspec.Struct):
+    format: int
+    settings: Settings
+    state: Snapshot
+
+
+class Learner:
+    """Learns from events as `taskmix serve` does, without Kafka. An event is a dict of named values.
+
+        learner = taskmix.Learner("store", "units", time="sold_at")
+        for event in sales:
+            print(learner.predict_one(event))
+            learner.learn_one(event)
+
+    `model` is one to start from. The other keywords are the flags of `taskmix replay --events`, such as
+    `event_id`, `features`, `interval` or `seed`. An event that can't be used raises `InputError`.
+    """
+
+    def __init__(
+        self,
+        task: str | Sequence[str],
+        target: str,
+        *,
+        time: str | None = None,
+        model: Model | None = None,
+        **options: Any,
+    ) -> None:
+        tasks = (task,) if isinstance(task, str) else tuple(task)
+        settings = settings_for_events(task=tasks, target=target, time=time, **options)
+        self._start(settings, InProcess(settings, initial=model._fitted if model else None))
+
+    @property
+    def model(self) -> Model | None:
+        """The model of the moment. There is none until some thirty events have been learned from."""
+        return None if self._service.model is None else Model(self._service.model)
+
+    def predict_one(self, event: Mapping[str, Any]) -> float | None:
+        """The mean of the event's label, or None with nothing at all to go on. Nothing is learned."""
+        prediction: float | None = self.answer_one(event)["prediction"]
+        return prediction
+
+    def answer_one(self, event: Mapping[str, Any]) -> dict[str, Any]:
+        """The whole reply, with the interval, as the service would write it. Nothing is learned."""
+        assert self._service.worker.events
+        (reply,) = self._service.worker.events.peek([flatten(event)], NOW)
+        if isinstance(reply, InputError):
+            raise InputError(str(reply))
+        fields: dict[str, Any] = msgspec.to_builtins(reply)
+        return fields
+
+    def learn_one(self, event: Mapping[str, Any], y: float | None = None) -> dict[str, Any]:
+        """Answer the event, learn from it, and return the reply. The label is `y`, or else in the event.
+
+        With `event_id`, an event without a label is held until its label comes. Now and then a call takes
+        longer, to refit the model.
+        """
+        fields = flatten(event) | ({} if y is None else flatten({self._target: y}))
+        with self._threads.limit(limits=1, user_api="blas"):
+            reply = self._service.step(msgspec.msgpack.encode(fields))[0]
+        if reply.topic is Topic.DEAD_LETTER:
+            raise InputError(read_dead_letter(reply).error)
+        answer: dict[str, Any] = msgspec.json.decode(reply.value or b"")
+        return answer
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all that it knows: options, model, tasks' events and the sample for refits."""
+        with write_atomically(path) as file:
+            file.write(pack(_Saved(FORMAT.version, self._settings, self._service.snapshot())))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Learner:
+        """A learner that goes on where the saved one was."""
+        try:
+            saved = FORMAT.read(b"".join(open_source(path).blocks), _Saved, unpack)
+        except LaterFormat as error:
+            raise InputError(f"{Path(path)}: {error}") from None
+        except InputError as error:
+            raise InputError(f"{Path(path)} is no saved learner, as {error}: name a file from Learner.save") from None
+        learner = cls.__new__(cls)
+        learner._start(saved.settings, InProcess(saved.settings, snapshot=saved.state))
+        return learner
+
+    def _start(self, settings: Settings, service: InProcess) -> None:
+        assert settings.events
+        self._settings, self._service, self._target = settings, service, settings.events.roles.target
+        self._threads = ThreadpoolController()
+
+    def __repr__(self) -> str:
+        return f"<taskmix.Learner of {self._target!r}: {self._service.worker.growing_tasks:,} tasks held>"

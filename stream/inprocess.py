@@ -6,20 +6,20 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from hashlib import blake2b
 
+import msgspec
+
 from taskmix.state.features.encoding import Encoding
 from taskmix.state.model.kinds import Model
 from taskmix.state.online.jobs import Outcome
 from taskmix.state.online.refit import refit
+from taskmix.state.storage.model_file import decode_model
 
 from .records.topics import Incoming, Outgoing, Record, Topic
 from .settings import Settings
-from .trainer.trainer import Trainer
-from .worker.worker import Worker
-import msgspec
-from .trainer.trainer import Checkpoint
 from .trainer.publisher import model_records
-from taskmix.state.storage.model_file import decode_model
+from .trainer.trainer import Checkpoint, Trainer
 from .wire.event_messages import event_header
+from .worker.worker import Worker
 
 PREFIX = "taskmix"
 # A commit holds this many records, or bytes. The first are smaller, so that the first model comes early.
@@ -43,7 +43,12 @@ class Snapshot(msgspec.Struct):
 
 class InProcess:
     def __init__(
-        self, settings: Settings, *, initial: Model | None = None, encoding: Encoding | None = None, snapshot: Snapshot | None = None
+        self,
+        settings: Settings,
+        *,
+        initial: Model | None = None,
+        encoding: Encoding | None = None,
+        snapshot: Snapshot | None = None,
     ) -> None:
         secret = secret_of(settings.fit.seed)
         self.trainer = Trainer(settings, initial=initial, secret=secret, encoding=encoding)

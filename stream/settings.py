@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import csv
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 from taskmix.state.errors import InputError
 from taskmix.state.features.discovery import Roles
 from taskmix.state.options import FitOptions, Options, PredictOptions, option
 from taskmix.state.wording import named
-from typing import Any
-from dataclasses import fields
 
 
 @dataclass(frozen=True)

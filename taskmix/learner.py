@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 from taskmix.api import Model
 from taskmix.files.output import write_atomically
+from taskmix.files.source import open_source
 from taskmix.state.errors import InputError
 from taskmix.state.storage.formats import Format, LaterFormat
 from taskmix.state.storage.packing import pack, unpack
@@ -20,7 +21,6 @@ from taskmix.stream.records.topics import Topic
 from taskmix.stream.settings import Settings, settings_for_events
 from taskmix.stream.wire.deadletters import read_dead_letter
 from taskmix.stream.wire.events.reader import flatten
-from taskmix.files.source import open_source
 
 FORMAT = Format("the saved learner")
 
@@ -102,7 +102,9 @@ class Learner:
         except LaterFormat as error:
             raise InputError(f"{Path(path)}: {error}") from None
         except InputError as error:
-            raise InputError(f"{Path(path)} is no saved learner, as {error}: name a file from Learner.save") from None
+            raise InputError(
+                f"{Path(path)} is no saved learner, as {error}: name a file from Learner.save"
+            ) from None
         learner = cls.__new__(cls)
         learner._start(saved.settings, InProcess(saved.settings, snapshot=saved.state))
         return learner

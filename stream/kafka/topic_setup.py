@@ -13,10 +13,9 @@ from kafka.admin import ConfigResource
 
 from taskmix.state.errors import InputError, Unreachable
 
-from ..records.topics import MAX_RECORD_BYTES, Topic
+from ..records.topics import MAX_RECORD_BYTES, USUAL_TOPICS, Topic
 from .connection import Connection
 from .failures import explained
-from ..records.topics import USUAL_TOPICS
 
 log = logging.getLogger(__name__)
 

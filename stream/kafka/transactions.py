@@ -10,7 +10,7 @@ from typing import Any
 from kafka import TopicPartition
 from kafka.partitioner import murmur2
 
-from ..records.topics import Outgoing, Topic
+from ..records.topics import USUAL_TOPICS, Outgoing, Topic
 from .compat import producing
 from .connection import Connection
 
@@ -39,8 +39,8 @@ class Transactions:
 
     def look_up_topics(self) -> None:
         """The first look-up of a topic blocks, and would otherwise do so inside a commit."""
-        for name in self._names.values():
-            self._producer.partitions_for(name)
+        for topic in USUAL_TOPICS:
+            self._producer.partitions_for(self._names[topic])
 
     def commit(self, records: Iterable[Outgoing], offsets: Mapping[TopicPartition, int], group: Any) -> None:
         """The broker refuses all of it unless `group` still describes a member of the current generation.

@@ -20,15 +20,12 @@ from .store import Store
 
 def answer(model: Model | None, requests: Requests, settings: Settings, seen: Ints | None = None) -> Replies:
     """Answer tasks from their rows. For growing tasks, `seen` is how many rows each has been sent."""
-    # With neither a model nor a row, the number of features is unknown, and there are no coefficients.
-    asked = requests if requests.features or model else requests.widened(1)
-    answers = predict(model, asked.tasks, asked.queries, settings.predict)
+    answers = predict(model, requests.tasks, requests.queries, settings.predict)
     values = [answers.coefficients, answers.intercepts, answers.prediction, answers.lower, answers.upper]
     if answers.posterior:
         values += [answers.posterior.probabilities, answers.posterior.outlier]
     if not all(np.isfinite(value).all() for value in values):
         raise FloatingPointError("the answer is not finite")
-    answers = replace(answers, coefficients=answers.coefficients[:, : requests.features])
     heavy = (requests.tasks.sizes if seen is None else seen) >= settings.fit.heavy_rows
     return Replies(requests.ids, answers, requests.queries, heavy, model, seen)
 

@@ -57,13 +57,18 @@ def _cells(values: Values, column: int, options: TableOptions) -> Sequence[Value
     texts, kind = values.table.texts(column), values.type_of(column)
     if kind == "number":
         try:
-            return [None if math.isnan(number) else number for number in values.numbers(column).values.tolist()]
+            return [
+                None if math.isnan(number) else number for number in values.numbers(column).values.tolist()
+            ]
         except InputError:
             decimal, doubtful = (options.decimal, None) if options.decimal else decimal_evidence(texts)
             if doubtful and "," in doubtful:
                 raise
             numbers = (parse_number(text, decimal or "point") for text in texts)
-            return [text if n is None or not math.isfinite(n.value) else n.value for text, n in zip(texts, numbers, strict=True)]
+            return [
+                text if n is None or not math.isfinite(n.value) else n.value
+                for text, n in zip(texts, numbers, strict=True)
+            ]
     if kind == "date":
         with suppress(InputError):
             if (dates := values.dates(column)).order:
@@ -74,11 +79,22 @@ def _cells(values: Values, column: int, options: TableOptions) -> Sequence[Value
 def _iso(days: float) -> str | None:
     if math.isnan(days):
         return None
-    return (_EPOCH + timedelta(milliseconds=round(days * 86_400_000))).isoformat().removesuffix("T00:00:00+00:00")
+    return (
+        (_EPOCH + timedelta(milliseconds=round(days * 86_400_000)))
+        .isoformat()
+        .removesuffix("T00:00:00+00:00")
+    )
 
 
-def _rows(table: Table, columns: dict[str, Sequence[Value]], on_progress: OnProgress | None) -> Iterator[tuple[int, bytes]]:
+def _rows(
+    table: Table, columns: dict[str, Sequence[Value]], on_progress: OnProgress | None
+) -> Iterator[tuple[int, bytes]]:
     for row, (line, *cells) in enumerate(zip(table.lines.tolist(), *columns.values(), strict=True)):
         if on_progress:
             on_progress(row, len(table))
-        yield line, msgspec.json.encode({name: cell for name, cell in zip(columns, cells, strict=True) if cell != ""})
+        yield (
+            line,
+            msgspec.json.encode(
+                {name: cell for name, cell in zip(columns, cells, strict=True) if cell != ""}
+            ),
+        )

@@ -13,9 +13,11 @@ from typing import BinaryIO
 import click
 
 from taskmix.cli.flags.declaring import flag, flags_of
+from taskmix.cli.flags.events import completed, file_event_flags, with_table_flags
 from taskmix.cli.flags.files import file_flags
 from taskmix.cli.flags.logs import log_flags
 from taskmix.cli.progress import progress
+from taskmix.files.events import read_events
 from taskmix.files.messages import Messages, read_messages
 from taskmix.files.models import load_model, save_model
 from taskmix.files.options import TableOptions
@@ -26,11 +28,8 @@ from taskmix.state.model.kinds import Model
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.stream.inprocess import PREFIX, InProcess
 from taskmix.stream.records.topics import Outgoing, Record, Topic
-from taskmix.stream.settings import GrowOptions, LearnOptions, Settings
+from taskmix.stream.settings import EventOptions, GrowOptions, LearnOptions, Settings
 from taskmix.stream.wire.batching import Poster
-from taskmix.cli.flags.events import completed, file_event_flags, with_table_flags
-from taskmix.stream.settings import EventOptions
-from taskmix.files.events import read_events
 from taskmix.stream.wire.event_messages import event_header
 
 log = logging.getLogger(__name__)
@@ -82,7 +81,9 @@ def replay(
             messages = read_events(file, table, named, bar.update)
         else:
             messages = read_messages(file, table, initial.encoding if initial else None, bar.update)
-        service = InProcess(Settings(fit, predict, learn, grow, named), initial=initial, encoding=messages.encoding)
+        service = InProcess(
+            Settings(fit, predict, learn, grow, named), initial=initial, encoding=messages.encoding
+        )
         try:
             _write(service.feed(_events(messages) if named else _records(messages)), messages.name, kept)
         except BrokenPipeError:
@@ -91,7 +92,9 @@ def replay(
         bar.describe("Refitting")
         model = service.finish()
     if model is None:
-        unlabelled = "no event has a task and a label" if named else "no task has labelled rows: give each x and y"
+        unlabelled = (
+            "no event has a task and a label" if named else "no task has labelled rows: give each x and y"
+        )
         cause = service.outcome.reason if service.outcome else unlabelled
         raise InputError(f"{messages.name} gave no model: {cause}")
     save_model(_untimed(model), out)

@@ -8,16 +8,15 @@ import click
 
 from taskmix.cli.flags.connection import connection_flags
 from taskmix.cli.flags.declaring import flag, flags_of
+from taskmix.cli.flags.events import completed, event_flags
 from taskmix.cli.flags.logs import log_flags
 from taskmix.files.models import load_model
 from taskmix.state.errors import InputError
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.service.options import ServeOptions
-from taskmix.stream.settings import GrowOptions, LearnOptions, Settings
-from taskmix.cli.flags.events import completed, event_flags
-from taskmix.stream.settings import EventOptions
 from taskmix.stream.records.topics import Topic
+from taskmix.stream.settings import EventOptions, GrowOptions, LearnOptions, Settings
 
 
 @click.command()
@@ -54,7 +53,7 @@ def serve(
     if model and options.role == "worker":
         raise InputError("--model is published by the trainer: give it to --role trainer or --role all")
     initial = load_model(model) if model else None
-    if events.source in map(connection.topic, Topic):
+    if events.source in [connection.topic(topic) for topic in Topic]:
         raise InputError(f"--source is {events.source}, one of taskmix's own topics: name a topic of yours")
     chosen = completed(events, initial) if events.source or events.task or events.target else None
     run_service(connection, Settings(fit, predict, learn, grow, chosen), options, initial)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import fields
 from functools import wraps
 from typing import Any
@@ -10,7 +10,6 @@ from typing import Any
 import click
 
 from taskmix.state.options import Options
-from collections.abc import Collection
 
 Command = Callable[..., Any]
 
@@ -30,7 +29,9 @@ def flag(name: str, *declarations: str, **attributes: Any) -> Callable[[Command]
     return click.option(name, *declarations, envvar=variable, **{"show_default": True, **attributes})
 
 
-def flags_of(group: type[Options], argument: str, without: Collection[str] = ()) -> Callable[[Command], Command]:
+def flags_of(
+    group: type[Options], argument: str, without: Collection[str] = ()
+) -> Callable[[Command], Command]:
     """Give a command one flag for each field of `group`, and pass it their values as one `argument`."""
     specs = [spec for spec in fields(group) if spec.name not in without]
 

@@ -18,14 +18,17 @@ file_event_flags = flags_of(EventOptions, "events", without={"source", *_OF_TABL
 
 
 def with_table_flags(events: EventOptions, table: TableOptions) -> EventOptions:
-    return replace(events, **{name: getattr(table, name) for name in _OF_TABLES})
+    given = {name: getattr(table, name) for name in _OF_TABLES}
+    return replace(events, **given | {"task": (table.task,) if isinstance(table.task, str) else table.task})
 
 
 def completed(events: EventOptions, model: Model | None) -> EventOptions:
     """With the task, the target and the time of the model to start from, where the flags leave them out."""
     if model is not None:
         if (encoding := model.encoding) is None or not encoding.task:
-            raise InputError("--model was fitted to bare numbers, so it can't read events: fit one to a table")
+            raise InputError(
+                "--model was fitted to bare numbers, so it can't read events: fit one to a table"
+            )
         if events.target and not encoding.predicts(events.target):
             raise InputError(
                 f"--model predicts {encoding.target!r}, and --target is {events.target!r}: change one of them"

@@ -1,0 +1,55 @@
+"""Events of stores whose sales follow price, brand and the store's own level, and a service to hand them to."""
+
+import json
+
+import numpy as np
+
+from taskmix.stream.inprocess import InProcess
+from taskmix.stream.records.topics import Topic
+from taskmix.stream.settings import settings_for_events
+from taskmix.stream.wire.event_messages import event_header
+from tests.stream.working import on, record
+
+BRANDS = {"acme": 0.0, "bolt": 3.0, "core": -2.0}
+NOISE = 0.5
+
+
+def sales(count, stores=20, seed=0, brands=BRANDS):
+    levels, rng = np.random.default_rng(1).normal(20, 4, stores), np.random.default_rng(seed)
+    events = []
+    for number in range(count):
+        store, price, brand = number % stores, round(rng.uniform(1, 4), 2), str(rng.choice(list(brands)))
+        promo = bool(rng.random() < 0.3)
+        units = levels[store] - 2 * price + brands[brand] + 1.5 * promo + rng.normal(0, NOISE)
+        events.append(
+            {"store": store, "price": price, "brand": brand, "promo": promo, "units": round(units, 3)}
+        )
+    return events
+
+
+def settings(**options):
+    return settings_for_events(**{"task": ("store",), "target": "units"} | options)
+
+
+def service(**options):
+    return InProcess(settings(**options))
+
+
+def at_home(event, key=None, headers=(), **place):
+    return record(event, key, [*headers, event_header()], **place)
+
+
+def replies_in(outgoing, topic=Topic.PREDICTIONS):
+    return [json.loads(one.value) for one in on(topic, outgoing)]
+
+
+def feed(driver, events):
+    return replies_in(list(driver.feed(map(at_home, events))))
+
+
+def unlabelled(event):
+    return {name: value for name, value in event.items() if name != "units"}
+
+
+def error(replies):
+    return float(np.sqrt(np.mean([(reply["prediction"] - reply["actual"]) ** 2 for reply in replies])))

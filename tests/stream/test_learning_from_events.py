@@ -1,0 +1,94 @@
+import logging
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from taskmix.state.online.jobs import Verdict
+from taskmix.stream.inprocess import InProcess
+from taskmix.stream.records.event_summaries import EventSummary, encode_event_summary
+from taskmix.stream.trainer.child_process import Refitter
+from taskmix.stream.trainer.trainer import Trainer
+from tests.stream.sales import BRANDS, NOISE, at_home, error, feed, sales, service, settings, unlabelled
+from tests.stream.working import consumed, on
+
+
+def test_fifty_tasks_of_thirty_events_get_their_refits_and_come_close_to_the_noise(caplog):
+    caplog.set_level(logging.INFO, "taskmix")
+    events = [event | {"receipt": f"r{n}"} for n, event in enumerate(sales(1500, stores=50))]
+    replies = feed(service(), events)
+    assert replies[-1]["model_version"] >= 10
+    assert error(replies[-500:]) < 1.1 * NOISE
+    assert (
+        0.86 < np.mean([reply["lower"] < reply["actual"] < reply["upper"] for reply in replies[500:]]) < 0.94
+    )
+    assert (
+        "'brand' (text), 'price' (number), 'promo' (number); not 'receipt', as its values seldom"
+        in caplog.text
+    )
+
+
+def test_a_new_level_is_learned_and_held_tasks_keep_their_history_and_their_kind():
+    driver, brands = service(), BRANDS | {"dyna": 8.0}
+    before = feed(driver, sales(300))[-1]
+    feed(driver, sales(200, seed=1, brands=brands))
+    assert "brand = dyna" in driver.finish().feature_names
+    replies = feed(driver, sales(20, seed=2, brands={"dyna": 8.0}))
+    assert error(replies) < 1.5 * NOISE
+    assert {(reply["rows"], reply["component"]) for reply in replies} == {(25, before["component"])}
+
+
+def test_that_a_field_is_missing_is_learned_from():
+    events = sales(400)
+    for event in events[::3]:
+        event |= {"price": None, "units": event["units"] + 2 * event["price"] + 10}
+    assert error(feed(service(), events)[-100:]) < 1.3 * NOISE
+
+
+def test_garbage_events_leave_the_others_answers_as_good():
+    events, junk = sales(600), {"price": "oops", "brand": 1e300, "units": -1e200}
+    for number in range(5, 600, 40):
+        events[number] = junk | {"store": f"junk{number}", f"f{number}": 1}
+    replies = feed(service(), events)
+    assert error([reply for reply in replies[-200:] if reply["task_id"].isdigit()]) < 1.2 * NOISE
+
+
+def test_a_lone_task_and_events_with_no_features_get_a_model():
+    assert error(feed(service(), sales(200, stores=1))[-50:]) < 1.3 * NOISE
+    bare = [{"store": event["store"], "units": event["units"]} for event in sales(200)]
+    assert feed(service(), bare)[-1]["model_version"] > 0
+
+
+def test_a_model_of_a_long_history_is_kept_until_a_short_one_beats_it():
+    history = service()
+    feed(history, sales(400))
+    model = history.finish()
+    driver = InProcess(settings(), initial=replace(model, training=replace(model.training, rows=50_000)))
+    feed(driver, sales(100, seed=1))
+    assert (driver.finish().version, driver.outcome.verdict) == (1, Verdict.WITHHELD)
+    feed(driver, [event | {"units": event["units"] + 9 * event["price"]} for event in sales(900, seed=2)])
+    assert driver.finish().version > 1
+
+
+def test_a_trainer_needs_no_flags_for_events_and_refits_in_its_child_from_a_checkpoint(tmp_path):
+    worker, trainer = service().worker, Trainer(replace(settings(), events=None))
+    worker.process(list(map(at_home, sales(100))), 0)
+    bad = encode_event_summary(EventSummary(settings().events.roles, 1, {b"x": b"junk"}))
+    for offset, one in enumerate(bad + on("summaries", worker.flush(0)[0])):
+        trainer.absorb(consumed(one)._replace(offset=offset))
+    assert trainer.status.skipped == 1
+    trainer.save(tmp_path)
+    trainer = Trainer(replace(settings(), events=None))
+    trainer.restore(tmp_path)
+    with Refitter() as refitter:
+        refitter.start(trainer.due(0))
+        while (outcome := refitter.poll()) is None:
+            time.sleep(0.05)
+    trainer.finish(outcome)
+    assert trainer.model.feature_names[-2:] == ["price", "promo"]
+
+
+def test_queries_alone_bring_no_refit():
+    driver = service()
+    feed(driver, list(map(unlabelled, sales(100))))
+    assert (driver.finish(), driver.outcome) == (None, None)

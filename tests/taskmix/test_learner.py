@@ -1,0 +1,45 @@
+from datetime import date
+
+import pytest
+
+import taskmix
+from tests.stream.sales import NOISE, error, sales, unlabelled
+
+
+def test_it_predicts_and_learns_one_event_at_a_time():
+    learner, events = taskmix.Learner("store", "units", features=["price", "brand", "promo"]), sales(200)
+    assert (learner.predict_one(events[0]), learner.model) == (None, None)
+    replies = []
+    for event in events:
+        guess = learner.predict_one(unlabelled(event))
+        replies.append(learner.learn_one(unlabelled(event), event["units"]))
+        assert replies[-1]["prediction"] == pytest.approx(guess)
+    assert error(replies[-60:]) < 1.3 * NOISE
+    assert learner.model.feature_names[-1] == "promo"
+
+
+def test_a_saved_learner_goes_on_where_it_was(tmp_path):
+    learner, events = taskmix.Learner("store", "units", event_id="id", interval=0.5), sales(150)
+    for event in events[:80]:
+        learner.learn_one(event)
+    learner.learn_one(unlabelled(events[80]) | {"id": "late"})
+    learner.save(tmp_path / "learner.bin")
+    loaded = taskmix.Learner.load(tmp_path / "learner.bin")
+    label = {"store": 0, "id": "late", "units": events[80]["units"]}
+    assert loaded.learn_one(label) == learner.answer_one(events[80] | {"id": "late"})
+    versions = [loaded.learn_one(event)["model_version"] for event in events[81:]]
+    assert versions[-1] > versions[0] > 0
+    assert loaded.answer_one(events[0])["rows"] == 8
+
+
+def test_mistakes_name_the_field_or_the_keyword(tmp_path):
+    learner = taskmix.Learner("shop", "units", time="day")
+    for call in (learner.learn_one, learner.predict_one):
+        with pytest.raises(taskmix.InputError, match=r"'shop' is missing.*`task`"):
+            call(sales(1)[0])
+    assert learner.learn_one({"shop": 1, "day": date(2026, 3, 2), "units": 1})["time"] == "2026-03-02"
+    with pytest.raises(TypeError, match="intervall"):
+        taskmix.Learner("store", "units", intervall=0.5)
+    (tmp_path / "model.json").write_text("{}")
+    with pytest.raises(taskmix.InputError, match="is no saved learner"):
+        taskmix.Learner.load(tmp_path / "model.json")

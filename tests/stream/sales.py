@@ -1,4 +1,4 @@
-"""Events of stores whose sales follow price, brand and the store's own level, and a service to hand them to."""
+"""Sales that follow price, brand and a store's own level, and a service to hand them to."""
 
 import json
 

@@ -28,7 +28,9 @@ def model():
 
 
 def test_the_package_exports_little():
-    assert " ".join(dir(taskmix)) == "Client InputError Model Predictions Unreachable fit load predict"
+    assert (
+        " ".join(dir(taskmix)) == "Client InputError Learner Model Predictions Unreachable fit load predict"
+    )
     assert issubclass(taskmix.Unreachable, taskmix.InputError)
 
 

@@ -19,7 +19,8 @@ file_event_flags = flags_of(EventOptions, "events", without={"source", *_OF_TABL
 
 def with_table_flags(events: EventOptions, table: TableOptions) -> EventOptions:
     given = {name: getattr(table, name) for name in _OF_TABLES}
-    return replace(events, **given | {"task": (table.task,) if isinstance(table.task, str) else table.task})
+    given["task"] = (table.task,) if isinstance(table.task, str) else table.task
+    return replace(events, **given)
 
 
 def completed(events: EventOptions, model: Model | None) -> EventOptions:

@@ -4,9 +4,7 @@ import os
 import pytest
 
 from taskmix.state.errors import InputError
-from taskmix.state.storage import checkpoint
 from taskmix.state.storage.checkpoint import read_checkpoint, write_checkpoint
-from taskmix.state.storage.formats import Format, unchanged
 
 
 def newest(folder):
@@ -63,9 +61,7 @@ def test_a_full_disk_leaves_the_earlier_checkpoints_and_no_litter(tmp_path, monk
 
 
 def test_a_newer_format_is_refused_and_left_alone(tmp_path, monkeypatch):
-    with monkeypatch.context() as later:
-        later.setattr(checkpoint, "FORMAT", Format("the checkpoint", (unchanged,)))
-        write_checkpoint(tmp_path, [1])
-    with pytest.raises(InputError, match=r"format 2.*upgrade"):
+    write_checkpoint(tmp_path, [1], 99)
+    with pytest.raises(InputError, match=r"format 99.*upgrade"):
         read_checkpoint(tmp_path, list[int])
     assert newest(tmp_path).exists()

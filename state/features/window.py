@@ -41,6 +41,12 @@ class Window:
     def take(self, rows: Ints, calendar: bool) -> Window:
         return Window(self.fields.take(rows), self.labels[rows], self.times[rows], calendar)
 
+    def after(self, earlier: Window, most: int) -> Window:
+        """With the events of an earlier window of the same task that this one has dropped, up to `most`."""
+        dropped = np.flatnonzero(~np.isin(earlier.times + 1j * earlier.labels, self.times + 1j * self.labels))
+        whole = Window.concatenate([earlier.take(dropped, self.calendar), self])
+        return whole.take(np.argsort(whole.times, kind="stable")[-most:], self.calendar)
+
     def encoded(self, encoding: Encoding | None) -> Tasks:
         """Each event as a task of one row."""
         timed = encoding is not None and encoding.time is not None and not np.isnan(self.times).any()

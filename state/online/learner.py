@@ -12,12 +12,16 @@ from enum import Enum
 from math import exp, log
 
 import msgspec
+import numpy as np
 
 from ..features.discovery import Roles
+from ..features.window import Window
 from ..model.kinds import Model
 from ..options import FitOptions
+from ..storage.windows import decode_window, encode_window
 from ..tasks import Tasks
 from .drift_alarm import Monitor, Scores
+from .event_refit import MOST_EVENTS
 from .jobs import EventJob, Job, Outcome, Verdict
 from .memory import Memory, sample_of
 from .statistics import Statistics
@@ -179,9 +183,14 @@ class Learner:
         if heavy:  # it may come after the refit that its summary brought on
             self.state.unlearned += len(digests)
 
-    def offer_windows(self, digests: Sequence[bytes], windows: Sequence[bytes], heavy: bool) -> None:
-        self.intake.offer_packed(digests, windows, heavy, self.state.clock, self.state.age)
-        self.state.unlearned += len(digests)
+    def offer_window(self, digest: bytes, window: Window, heavy: bool) -> None:
+        """Seasons and slow movement take a longer history to fit than a worker holds, so it grows here."""
+        held = self.intake.heavy.entries
+        most = MOST_EVENTS // max(len(held), 1)
+        if digest in held and most > len(window) and not np.isnan(window.times).any():
+            window = window.after(decode_window(held[digest].rows), most)
+        self.intake.offer_packed([digest], [encode_window(window)], heavy, self.state.clock, self.state.age)
+        self.state.unlearned += 1
 
     def forget(self, digest: bytes, heavy: bool) -> None:
         for memory in self._memories:

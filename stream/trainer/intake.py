@@ -80,11 +80,8 @@ class Intake:
         learner.state.roles = roles
         self.tasks += summary.events
         learner.count(summary.events, 0, None)
-        for heavy in (False, True):
-            names = [name for name, window in windows.items() if (len(window) >= heavy_rows) == heavy]
-            learner.offer_windows(
-                digests_of(self.secret, names), [summary.windows[name] for name in names], heavy
-            )
+        for digest, window in zip(digests_of(self.secret, windows), windows.values(), strict=True):
+            learner.offer_window(digest, window, len(window) >= heavy_rows)
 
     def new_sampling(self, model: Model | None, announced: Sampling | None) -> Sampling | None:
         """What workers should be told, unless what they were last told still serves."""

@@ -15,7 +15,7 @@ from taskmix.files.messages import Messages
 from taskmix.files.options import TableOptions
 from taskmix.files.output import StrPath
 from taskmix.files.source import OnProgress, open_source
-from taskmix.files.tables.delimited import read_table
+from taskmix.files.tables.reading import read_table
 from taskmix.files.tables.table import Table
 from taskmix.files.tables.values import Values
 from taskmix.state.errors import InputError
@@ -37,7 +37,7 @@ def read_events(
         return Messages(source.name, None, read_lines(source, options.charset))
     ids = [name for name in (*events.task, events.event_id) if name and not name.startswith("@")]
     others = [name for name in (events.target, events.time) if name]
-    table = read_table(source, ids, others, options.charset)
+    table = read_table(source, ids, others, options)
     names = list(table.names)
     for name in (name for name in (*others, *ids) if table.has(name)):
         names[table.find(name)] = name

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from taskmix.state.online.jobs import Verdict
+from taskmix.state.storage.windows import decode_window
 from taskmix.stream.inprocess import InProcess
 from taskmix.stream.records.event_summaries import EventSummary, encode_event_summary
 from taskmix.stream.trainer.child_process import Refitter
@@ -92,3 +93,15 @@ def test_queries_alone_bring_no_refit():
     driver = service()
     feed(driver, list(map(unlabelled, sales(100))))
     assert (driver.finish(), driver.outcome) == (None, None)
+
+
+def test_the_trainer_keeps_a_longer_history_of_few_tasks_than_their_worker_does():
+    worker, trainer = service(time="day").worker, Trainer(settings())
+    events = [event | {"day": day // 2} for day, event in enumerate(sales(1000, stores=2))]
+    for offset in range(10):
+        worker.process(list(map(at_home, events[100 * offset : 100 * offset + 100])), 0)
+        (summary,) = on("summaries", worker.flush(0)[0])
+        trainer.absorb(consumed(summary)._replace(offset=offset))
+    assert [decode_window(window).times.tolist() for window in trainer.due(0).windows] == [
+        list(range(500))
+    ] * 2

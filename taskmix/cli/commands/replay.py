@@ -40,7 +40,12 @@ log = logging.getLogger(__name__)
 @flag("--out", default="model.json", metavar="FILE", help="Where the last model goes.")
 @flag("--dead-letters", metavar="FILE", help="Where to keep the messages that can't be used, one a line.")
 @flag("--model", "initial_model", metavar="FILE", help="A model to start from.")
-@flag("--events", "as_events", is_flag=True, help="Each line or row of FILE is an event with named fields.")
+@flag(
+    "--events",
+    "as_events",
+    is_flag=True,
+    help="Each line or row of FILE is an event with named fields. --time implies it.",
+)
 @file_flags
 @file_event_flags
 @flags_of(FitOptions, "fit")
@@ -72,7 +77,7 @@ def replay(
     """
     _check_outputs(out, dead_letters, file, *filter(None, [initial_model]))
     initial = load_model(initial_model) if initial_model else None
-    named = completed(with_table_flags(events, table), initial) if as_events else None
+    named = completed(with_table_flags(events, table), initial) if as_events or table.time else None
     with (
         progress("Replaying", prints=True) as bar,
         write_atomically(dead_letters) if dead_letters else nullcontext() as kept,

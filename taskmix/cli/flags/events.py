@@ -18,9 +18,7 @@ file_event_flags = flags_of(EventOptions, "events", without={"source", *_OF_TABL
 
 
 def with_table_flags(events: EventOptions, table: TableOptions) -> EventOptions:
-    given = {name: getattr(table, name) for name in _OF_TABLES}
-    given["task"] = (table.task,) if isinstance(table.task, str) else table.task
-    return replace(events, **given)
+    return replace(events, **{name: getattr(table, name) for name in _OF_TABLES})
 
 
 def completed(events: EventOptions, model: Model | None) -> EventOptions:
@@ -36,5 +34,6 @@ def completed(events: EventOptions, model: Model | None) -> EventOptions:
             )
         task, target = events.task or tuple(encoding.task_names), events.target or encoding.target
         events = replace(events, task=task, target=target, time=events.time or encoding.time)
+        events = replace(events, date_order=events.date_order or encoding.time_order)
     _ = events.roles  # which checks them
     return events

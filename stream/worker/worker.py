@@ -48,10 +48,11 @@ class Worker:
         self._homes, self._store = Homes(), Store(settings.grow)
         self._appends = Appends(settings, self._store)
         self._feedback = Feedback(settings, self.follower)
-        self.events = settings.events and Events(
-            settings, settings.events, self.follower, self._homes, EventReader(registry)
-        )
-        self._source = settings.events and settings.events.source
+        self.events: Events | None = None
+        self._source: str | None = None
+        if options := settings.events:
+            self.events = Events(settings, options, self.follower, self._homes, EventReader(registry))
+            self._source = options.source
         self._tally = Tally()
         np.empty(REUSED_BYTES, np.uint8)
 

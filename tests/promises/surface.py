@@ -55,7 +55,7 @@ def _values(parameter):
 
 
 def library():
-    for name in taskmix.__all__:
+    for name in dir(taskmix):
         thing = getattr(taskmix, name)
         yield f"library {name}"
         if not inspect.isclass(thing):

@@ -29,7 +29,8 @@ def model():
 
 def test_the_package_exports_little():
     assert (
-        " ".join(dir(taskmix)) == "Client InputError Learner Model Predictions Unreachable fit load predict"
+        " ".join(dir(taskmix))
+        == "Client InputError Learner Model Predictions Regressor Unreachable fit load predict"
     )
     assert issubclass(taskmix.Unreachable, taskmix.InputError)
 

@@ -47,16 +47,16 @@ EVENTS = 0
 
 class Phase(Enum):
     STEADY = "traffic fits the model as it used to"
-    ALARMED = "it fits worse, and arriving tasks are quarantined"
-    CALMED = "it fits as it used to again, and the quarantine awaits a refit's verdict"
+    ALARMED = "it fits worse, and arriving tasks are on probation"
+    CALMED = "it fits as it used to again, and the probation awaits a refit's verdict"
 
 
 class Signal(Enum):
     ALARM = "the drift alarm rang"
     CALM = "the drift alarm ended"
-    GARBAGE = "a refit found nothing to learn in the quarantine"
-    NOTHING_NEW = "a refit found only known kinds in it"
-    NEW_KINDS = "a refit found new kinds in it"
+    GARBAGE = "a refit found nothing to learn in the tasks on probation"
+    NOTHING_NEW = "a refit found only known kinds in them"
+    NEW_KINDS = "a refit found new kinds in them"
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Limits:
         return Memory.empty(self.light_tasks, self.heavy_tasks)
 
 
-class Quarantine(msgspec.Struct):
+class Probation(msgspec.Struct):
     """What has arrived since an alarm. It is kept apart until a refit has told news from garbage."""
 
     memory: Memory
@@ -89,7 +89,7 @@ class Learning(msgspec.Struct):
 
     features: int
     settled: Memory
-    quarantine: Quarantine | None = None
+    probation: Probation | None = msgspec.field(default=None, name="quarantine")  # as checkpoints spell it
     monitor: Monitor = msgspec.field(default_factory=Monitor)
     clock: int = 0  # tasks seen
     age: float = 0.0  # log 2 for each half-life that has passed
@@ -108,8 +108,8 @@ class _Pending:
 
     next_id: int
     unlearned: int
-    quarantined: bool  # whether its sample took in a quarantine
-    decisive: bool  # whether that held enough for a verdict
+    on_probation: bool  # whether its sample took in tasks on probation
+    decisive: bool  # whether those were enough for a verdict
 
 
 class Learner:
@@ -125,8 +125,8 @@ class Learner:
 
     @property
     def phase(self) -> Phase:
-        quarantine = self.state.quarantine
-        return Phase.STEADY if quarantine is None else Phase.CALMED if quarantine.over else Phase.ALARMED
+        probation = self.state.probation
+        return Phase.STEADY if probation is None else Phase.CALMED if probation.over else Phase.ALARMED
 
     @property
     def intake(self) -> Memory:
@@ -136,11 +136,11 @@ class Learner:
     @property
     def _memories(self) -> list[Memory]:
         state = self.state
-        return [state.settled] if state.quarantine is None else [state.settled, state.quarantine.memory]
+        return [state.settled] if state.probation is None else [state.settled, state.probation.memory]
 
     @property
     def held_tasks(self) -> tuple[int, int]:
-        """In the light and in the heavy reservoir. Tasks in quarantine count for the room that there is."""
+        """In the light and in the heavy reservoir. Tasks on probation count for the room that there is."""
         light = sum(len(memory.light) for memory in self._memories)
         heavy = sum(len(memory.heavy) for memory in self._memories)
         return min(light, self._limits.light_tasks), min(heavy, self._limits.heavy_tasks)
@@ -206,25 +206,23 @@ class Learner:
         return held > 0 and held >= min(incumbent.training.tasks / 2, CHALLENGE_TASKS)
 
     def job(self, options: FitOptions, incumbent: Model | None, next_id: int) -> Job | EventJob:
-        state, quarantine = self.state, self.state.quarantine
+        state, probation = self.state, self.state.probation
         patience = PATIENCE * self._limits.half_life
         decisive = (
-            quarantine is None
-            or quarantine.over
-            or state.clock - quarantine.since >= self._limits.fresh_tasks
+            probation is None or probation.over or state.clock - probation.since >= self._limits.fresh_tasks
         )
-        self._pending = _Pending(next_id, state.unlearned, quarantine is not None, decisive)
+        self._pending = _Pending(next_id, state.unlearned, probation is not None, decisive)
         state.unlearned = 0
         self._schedule()
-        if quarantine is not None and not decisive:
-            state.refit_at = min(state.refit_at, quarantine.since + self._limits.fresh_tasks)
+        if probation is not None and not decisive:
+            state.refit_at = min(state.refit_at, probation.since + self._limits.fresh_tasks)
         if state.roles is not None:
             entries = state.settled.light.entries | state.settled.heavy.entries
             windows = [entries[digest].rows for digest in sorted(entries, key=lambda digest: digest[::-1])]
             return EventJob(options, state.roles, windows, incumbent, next_id)
         return Job(
             options,
-            sample_of(state.settled, quarantine.memory if quarantine else None, state.features),
+            sample_of(state.settled, probation.memory if probation else None, state.features),
             state.settled.statistics,
             incumbent,
             next_id,
@@ -232,7 +230,7 @@ class Learner:
             clock=state.clock,
             dormant=list(state.absent_since),
             overdue=[kind for kind, since in state.absent_since.items() if state.clock - since >= patience],
-            may_reject=quarantine is None or state.clock - quarantine.alarm < patience,
+            may_reject=probation is None or state.clock - probation.alarm < patience,
         )
 
     def conclude(self, outcome: Outcome, version: int) -> None:
@@ -244,7 +242,7 @@ class Learner:
         born = model is not None and bool(model.ids.max() >= pending.next_id)
         if born:
             self.state.valid_from = version
-        if pending.quarantined:
+        if pending.on_probation:
             if born:
                 self._signal(Signal.NEW_KINDS)
             elif pending.decisive and outcome.verdict in _SIGNALS:
@@ -268,35 +266,35 @@ class Learner:
     def _signal(self, signal: Signal) -> None:
         after, act = TRANSITIONS[self.phase, signal]
         now = self.state.clock
-        act(self, self.state.quarantine or Quarantine(self._limits.empty_memory(), alarm=now, since=now))
+        act(self, self.state.probation or Probation(self._limits.empty_memory(), alarm=now, since=now))
         assert self.phase is after
 
-    def _quarantine_afresh(self, quarantine: Quarantine) -> None:
+    def _probation_afresh(self, probation: Probation) -> None:
         state = self.state
-        state.quarantine = Quarantine(self._limits.empty_memory(), quarantine.alarm, state.clock)
-        self._schedule()  # a young stream doubles sooner than it fills the quarantine
+        state.probation = Probation(self._limits.empty_memory(), probation.alarm, state.clock)
+        self._schedule()  # a young stream doubles sooner than it fills the probation
         state.refit_at = min(state.refit_at, state.clock + self._limits.fresh_tasks)
         state.openings += 1
 
-    def _refit_at_once(self, quarantine: Quarantine) -> None:
+    def _refit_at_once(self, probation: Probation) -> None:
         """A burst is judged as soon as it ends, before good tasks blur it."""
-        quarantine.over, self.state.refit_at = True, self.state.clock
+        probation.over, self.state.refit_at = True, self.state.clock
 
-    def _discard(self, quarantine: Quarantine) -> None:
-        self.state.quarantine, self.state.monitor = None, Monitor(self.state.monitor.usual)
+    def _discard(self, probation: Probation) -> None:
+        self.state.probation, self.state.monitor = None, Monitor(self.state.monitor.usual)
 
-    def _merge(self, quarantine: Quarantine) -> None:
+    def _merge(self, probation: Probation) -> None:
         state = self.state
-        state.settled.merge(quarantine.memory, 0.0)
-        state.quarantine, state.monitor = None, Monitor(state.monitor.usual if quarantine.over else None)
+        state.settled.merge(probation.memory, 0.0)
+        state.probation, state.monitor = None, Monitor(state.monitor.usual if probation.over else None)
 
-    def _favour(self, quarantine: Quarantine) -> None:
+    def _favour(self, probation: Probation) -> None:
         state = self.state
-        quarantine.memory.statistics = None  # the new kinds' tasks were filed under the old ones
-        state.changed_at = quarantine.since
+        probation.memory.statistics = None  # the new kinds' tasks were filed under the old ones
+        state.changed_at = probation.since
         self._schedule()
-        state.settled.merge(quarantine.memory, FAVOURED_SHARE)
-        state.quarantine, state.monitor = None, Monitor()
+        state.settled.merge(probation.memory, FAVOURED_SHARE)
+        state.probation, state.monitor = None, Monitor()
 
     def _adopt(self, model: Model, outcome: Outcome) -> None:
         state, seeds = self.state, outcome.seeds
@@ -320,11 +318,11 @@ _SIGNALS = {
     Verdict.WITHHELD: Signal.NOTHING_NEW,
 }
 
-# In a phase, a signal leads to the next phase, by doing this with the quarantine.
-TRANSITIONS: dict[tuple[Phase, Signal], tuple[Phase, Callable[[Learner, Quarantine], None]]] = {
-    (Phase.STEADY, Signal.ALARM): (Phase.ALARMED, Learner._quarantine_afresh),
+# In a phase, a signal leads to the next phase, by doing this with the probation.
+TRANSITIONS: dict[tuple[Phase, Signal], tuple[Phase, Callable[[Learner, Probation], None]]] = {
+    (Phase.STEADY, Signal.ALARM): (Phase.ALARMED, Learner._probation_afresh),
     (Phase.ALARMED, Signal.CALM): (Phase.CALMED, Learner._refit_at_once),
-    (Phase.ALARMED, Signal.GARBAGE): (Phase.ALARMED, Learner._quarantine_afresh),
+    (Phase.ALARMED, Signal.GARBAGE): (Phase.ALARMED, Learner._probation_afresh),
     (Phase.ALARMED, Signal.NOTHING_NEW): (Phase.STEADY, Learner._merge),
     (Phase.ALARMED, Signal.NEW_KINDS): (Phase.STEADY, Learner._favour),
     (Phase.CALMED, Signal.GARBAGE): (Phase.STEADY, Learner._discard),

@@ -94,7 +94,7 @@ class Intake:
                 else Sampling(self.secret, 0, 0, light, heavy)
             )
         state = leader.state
-        if state.quarantine is not None:
+        if state.probation is not None:
             light = opening_admission(limits.fresh_tasks)
         old = announced if announced and announced.features == state.features else None
         sampling = Sampling(

@@ -16,6 +16,16 @@ Fields = Mapping[str, float | str]  # plain values; what is missing is left out
 Symbol = tuple[str, str | None]  # a field's name, and the text that it holds, or None for a number
 
 
+def cells_of(row: Fields, places: dict[Symbol, int]) -> tuple[list[int], list[float]]:
+    """A row's keys and numbers. Its new symbols are added to `places`."""
+    keys, numbers = [], []
+    for name, value in row.items():
+        text, number = (value, 0.0) if isinstance(value, str) else (None, value)
+        keys.append(places.setdefault((name, text), len(places)))
+        numbers.append(number)
+    return keys, numbers
+
+
 @dataclass(frozen=True, eq=False)
 class Field:
     """The cells of one name."""
@@ -23,7 +33,7 @@ class Field:
     rows: Ints  # (cells,), rising
     numbers: Floats  # (cells,): where the cell holds a number
     codes: Ints  # (cells,): where it holds a text, its place in `texts`; else -1
-    texts: list[str]  # the same one may come twice
+    texts: list[str]
 
     def read(self, parse: Callable[[str], float]) -> Floats:
         """Each cell as a number."""
@@ -56,11 +66,10 @@ class NamedRows:
         places: dict[Symbol, int] = {}
         keys, numbers, sizes = [], [], []
         for row in rows:
-            sizes.append(len(row))
-            for name, value in row.items():
-                text, number = (value, 0.0) if isinstance(value, str) else (None, value)
-                keys.append(places.setdefault((name, text), len(places)))
-                numbers.append(number)
+            own, values = cells_of(row, places)
+            keys += own
+            numbers += values
+            sizes.append(len(own))
         return cls(
             list(places), np.array(keys, int), np.array(numbers, float), offsets_of(np.array(sizes, int))
         )
@@ -94,20 +103,22 @@ class NamedRows:
     @cached_property
     def fields(self) -> dict[str, Field]:
         """By name, in order of name."""
-        texts: dict[str, list[str]] = {name: [] for name in sorted({name for name, _ in self.symbols})}
+        distinct: dict[Symbol, int] = {}
+        keys = np.array([distinct.setdefault(symbol, len(distinct)) for symbol in self.symbols], int)[
+            self.keys
+        ]
+        texts: dict[str, list[str]] = {name: [] for name in sorted({name for name, _ in distinct})}
         places, codes = {name: place for place, name in enumerate(texts)}, []
-        for name, text in self.symbols:
+        for name, text in distinct:
             codes.append(-1 if text is None else len(texts[name]))
             if text is not None:
                 texts[name].append(text)
-        names = np.array([places[name] for name, _ in self.symbols], np.min_scalar_type(len(texts)))[
-            self.keys
-        ]
+        names = np.array([places[name] for name, _ in distinct], np.min_scalar_type(len(texts)))[keys]
         order = np.argsort(names, kind="stable")
         rows, numbers, coded = (
             self._cells.owner[order],
             self.numbers[order],
-            np.array(codes, int)[self.keys[order]],
+            np.array(codes, int)[keys[order]],
         )
         edges = offsets_of(np.bincount(names, minlength=len(texts))).tolist()
         return {

@@ -13,7 +13,7 @@ from msgspec import UNSET, Struct, UnsetType
 from taskmix.state.features.discovery import Roles
 from taskmix.state.features.values import Time, Value, as_id, as_number, as_time, joined_id, plain
 from taskmix.state.storage.formats import PARSE_ERRORS, Format, LaterFormat
-from taskmix.state.storage.windows import decode_window
+from taskmix.state.storage.windows import PackedWindow, unpacked
 from taskmix.state.wording import named, quote, quote_all
 
 from ..records.topics import Headers, Incoming
@@ -50,7 +50,7 @@ def is_event(record: Incoming) -> bool:
 
 def origin_of(record: Incoming) -> Origin:
     """What our header says, or else the record's own place."""
-    value = next((value for name, value in reversed(record.headers) if name == HEADER), None)
+    value = dict(record.headers).get(HEADER)
     try:
         origin: Origin = ORIGIN_FORMAT.read(value or b"", Origin)
     except LaterFormat as error:
@@ -75,9 +75,9 @@ class Event(NamedTuple):
     kept: dict[str, Value] | None
 
     @classmethod
-    def latest_of(cls, task_id: str, window: bytes) -> Event:
+    def latest_of(cls, task_id: str, window: PackedWindow) -> Event:
         """A query with no fields, at the time of a task's latest event."""
-        time = float(decode_window(window).times.max())
+        time = float(unpacked([window]).times.max())
         return cls(task_id, Time(time, False), None, {}, None, time, None)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from taskmix.state.features.discovery import Roles
 from taskmix.state.online.reservoir import digests_of, draws_of
+from taskmix.state.storage.windows import PackedWindow, encode_window
 
 from ..records.control import Sampling
 from ..records.event_summaries import EventSummary, encode_event_summary
@@ -29,15 +30,15 @@ class Offers:
         self._grown[task_id] = seen
         self._events += 1
 
-    def drain(self, sampling: Sampling | None, window_of: Callable[[str], bytes]) -> list[Outgoing]:
+    def drain(self, sampling: Sampling | None, window_of: Callable[[str], PackedWindow]) -> list[Outgoing]:
         events, self._events = self._events, 0
         self._credit = min(self._credit + BYTES_A_COMMIT + BYTES_AN_EVENT * events, OPENING_BYTES)
         room, windows = min(self._credit, MOST_BYTES_A_COMMIT), {}
         while self._grown and room > 0:
             task_id = next(iter(self._grown))
             name, heavy = task_id.encode(), self._grown.pop(task_id) >= self._heavy_rows
-            if _wanted(sampling, name, heavy) and (window := window_of(task_id)):
-                windows[name] = window
+            if _wanted(sampling, name, heavy) and (held := window_of(task_id)):
+                window = windows[name] = encode_window(held)
                 room -= len(window)
                 self._credit -= len(window)
         return encode_event_summary(EventSummary(self._roles, events, windows)) if events or windows else []

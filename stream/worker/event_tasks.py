@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from zlib import crc32
@@ -13,7 +15,7 @@ from taskmix.state.features.encoding import Encoding
 from taskmix.state.features.named import NamedRows
 from taskmix.state.features.values import Time, Value, as_id
 from taskmix.state.features.window import Window, thinned
-from taskmix.state.storage.windows import decode_window, encode_window
+from taskmix.state.storage.windows import PackedWindow, unpacked
 from taskmix.state.tasks import Ints, Tasks, offsets_of
 from taskmix.state.wording import quote
 
@@ -23,6 +25,7 @@ from ..wire.refusals import Reason, Refusal
 MAX_WAITING = 256  # events of one task that wait for their label; the oldest gives way
 MAX_WAITING_FIELDS = 64_000  # in all of those
 REMEMBERED_LABELS = 256  # of one task, by their event's id, so that one sent twice counts once
+_UNTIMED = struct.pack("<d", math.nan)
 
 
 class Waiting(msgspec.Struct, array_like=True):
@@ -34,7 +37,7 @@ class Waiting(msgspec.Struct, array_like=True):
 class Held(msgspec.Struct, omit_defaults=True):
     """As the changelog holds it."""
 
-    window: bytes = b""
+    window: PackedWindow = msgspec.field(default_factory=PackedWindow)
     seen: int = 0  # labelled events, ever
     waiting: dict[str, Waiting] = {}  # by event id, oldest first
     labelled: dict[str, int] = {}  # by event id, oldest first: a checksum of the label and the time
@@ -44,8 +47,6 @@ class Held(msgspec.Struct, omit_defaults=True):
 class _Task:
     held: Held
     rows: Ints  # of the run's window
-    calendar: bool
-    grown: bool = False
     changed: bool = False
 
 
@@ -73,9 +74,9 @@ class Run:
         self._latest, self._no_time, self._learns = latest, no_time, learns
         self._tasks: dict[str, _Task] = {}
 
-        windows = self._open(events, fetch)
-        self._start = sum(map(len, windows))
-        self._times = np.concatenate([*(window.times for window in windows), np.empty(len(events))])
+        held = self._open(events, fetch)
+        self._start = len(held)
+        self._times = np.concatenate([held.times, np.empty(len(events))])
         for place, event in enumerate(events):
             try:
                 self._take(event)
@@ -84,7 +85,7 @@ class Run:
                 self.refusals.append(refusal.at(place))
         labels = np.array([event.label or 0.0 for event in self.events])
         new = Window(NamedRows.of(event.fields for event in self.events), labels, labels, False)
-        whole = Window.concatenate([*windows, new])
+        whole = Window.concatenate([held, new])
         self._window = replace(whole, times=self._times[: len(whole)])
 
     def encoded(self, encoding: Encoding | None) -> tuple[Tasks, Tasks]:
@@ -95,29 +96,22 @@ class Run:
 
     def changes(self) -> dict[str, Held]:
         for task in self._tasks.values():
-            if task.grown:
-                task.held.window = encode_window(self._window.take(task.rows, task.calendar))
+            if len(task.rows) < len(window := task.held.window):
+                task.held.window = PackedWindow.of(self._window.take(task.rows, window.calendar))
         return {task_id: task.held for task_id, task in self._tasks.items() if task.changed}
 
-    def _open(self, events: Sequence[Event], fetch: Callable[[str], Held]) -> list[Window]:
-        windows, start = [], 0
+    def _open(self, events: Sequence[Event], fetch: Callable[[str], Held]) -> Window:
+        start = 0
         for event in events:
             if event.task_id not in self._tasks:
-                held, stop = fetch(event.task_id), start
-                if held.window:
-                    window = decode_window(held.window)
-                    if self._no_time and np.isnan(window.times).any():  # they came before there was a time
-                        window = replace(
-                            window,
-                            times=np.where(
-                                np.isnan(window.times), np.nan_to_num(event.time.value), window.times
-                            ),
-                        )
-                    windows.append(window)
-                    stop += len(window)
-                self._tasks[event.task_id] = _Task(held, np.arange(start, stop), False)
-                start = stop
-        return windows
+                held = fetch(event.task_id)
+                self._tasks[event.task_id] = _Task(held, np.arange(start, start := start + len(held.window)))
+                if self._no_time and _UNTIMED in held.window.times:  # they came before there was a time
+                    times = np.nan_to_num(
+                        np.frombuffer(held.window.times, "<f8"), nan=np.nan_to_num(event.time.value)
+                    )
+                    held.window.times = times.tobytes()
+        return unpacked([task.held.window for task in self._tasks.values()])
 
     def _take(self, event: Event) -> None:
         task, event_id = self._tasks[event.task_id], as_id(event.event_id)
@@ -138,10 +132,11 @@ class Run:
         self.seen.append(held.seen)
         self.learned.append(learned)
         self._known.append(task.rows)
-        if learned:
+        if learned and event.label is not None:
             held.seen += 1
+            held.window.append(event.fields, event.label, event.time)
             task.rows = thinned(np.append(task.rows, row), self._times, self._latest, held.seen)
-            task.calendar, task.grown, task.changed = event.time.calendar, True, True
+            task.changed = True
             if event_id:
                 held.waiting.pop(event_id, None)
                 held.labelled[event_id] = checksum

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 _TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--")
 # No and yes, as programs, people and spreadsheets in several languages write them.
@@ -10,6 +11,7 @@ _PAIRS = "0/1 0.0/1.0 false/true no/yes f/t n/y falsch/wahr faux/vrai falso/verd
 _TRUTHS = {word: truth for pair in _PAIRS.split() for truth, word in enumerate(pair.split("/"))}
 
 
+@lru_cache(maxsize=4096)
 def name_key(name: str) -> str:
     """What two spellings of a column's name share: `Unit Price` is `unit_price`."""
     return re.sub(r"[\s_.-]+", "", unicodedata.normalize("NFKC", name).casefold())

@@ -6,6 +6,7 @@ import math
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 from zlib import crc32
 
 import msgspec
@@ -13,6 +14,7 @@ import numpy as np
 
 from taskmix.state.features.encoding import Encoding
 from taskmix.state.features.named import NamedRows
+from taskmix.state.features.spelling import name_key
 from taskmix.state.features.values import Time, Value, as_id
 from taskmix.state.features.window import Window, thinned
 from taskmix.state.storage.windows import PackedWindow, unpacked
@@ -50,20 +52,20 @@ class _Task:
     changed: bool = False
 
 
+class Rules(NamedTuple):
+    latest: int  # how many of a task's events are all kept
+    no_time: Refusal | None  # for an event without a time, if it needs one
+    features: set[str]  # the model's fields, by `name_key`
+    learns: bool
+
+
 class Run:
     """Events in order. Each is answered from its task's events before it, and then added to those.
 
-    Nothing is stored: `changes` gives what is to be. `latest` is how many of a task's events are all kept.
+    Nothing is stored: `changes` gives what is to be.
     """
 
-    def __init__(
-        self,
-        events: Sequence[Event],
-        fetch: Callable[[str], Held],
-        latest: int,
-        no_time: Refusal | None,
-        learns: bool,
-    ) -> None:
+    def __init__(self, events: Sequence[Event], fetch: Callable[[str], Held], rules: Rules) -> None:
         self.events: list[Event] = []  # those that could be used, with late labels filled in
         self.places: list[int] = []  # of each of those, among the events given
         self.seen: list[int] = []  # labelled events of its task before it
@@ -71,7 +73,7 @@ class Run:
         self.refusals: list[Refusal] = []
         self.abandoned = 0  # events that will wait no longer for their label
         self._known: list[Ints] = []
-        self._latest, self._no_time, self._learns = latest, no_time, learns
+        self._latest, self._no_time, self._features, self._learns = rules
         self._tasks: dict[str, _Task] = {}
 
         held = self._open(events, fetch)
@@ -115,29 +117,24 @@ class Run:
 
     def _take(self, event: Event) -> None:
         task, event_id = self._tasks[event.task_id], as_id(event.event_id)
-        held, repeated = task.held, False
+        held, label = task.held, event.label if self._learns else None
+        checksum = crc32(f"{event.label} {event.time.value}".encode()) if event_id else None
         if event_id and event.label is not None:
-            repeated = held.labelled.get(event_id) == (
-                checksum := crc32(f"{event.label} {event.stated_time}".encode())
-            )
-            event = self._completed(event, event_id, held) if not repeated else event
+            repeated = held.labelled.get(event_id) == checksum
+            event, label = self._completed(event, event_id, held, repeated), None if repeated else label
         if self._no_time and event.stated_time is None:
-            raise self._no_time if not repeated else _repeated(event_id)
-        row, learned = (
-            self._start + len(self.events),
-            self._learns and event.label is not None and not repeated,
-        )
+            raise self._no_time
+        row = self._start + len(self.events)
         self._times[row] = event.time.value
         self.events.append(event)
         self.seen.append(held.seen)
-        self.learned.append(learned)
+        self.learned.append(label is not None)
         self._known.append(task.rows)
-        if learned and event.label is not None:
-            held.seen += 1
-            held.window.append(event.fields, event.label, event.time)
+        if label is not None:
+            held.seen, task.changed = held.seen + 1, True
+            held.window.append(event.fields, label, event.time)
             task.rows = thinned(np.append(task.rows, row), self._times, self._latest, held.seen)
-            task.changed = True
-            if event_id:
+            if checksum is not None:
                 held.waiting.pop(event_id, None)
                 held.labelled[event_id] = checksum
                 if len(held.labelled) > REMEMBERED_LABELS:
@@ -145,15 +142,17 @@ class Run:
         elif self._learns and event_id and event.label is None:
             self._wait(task, event_id, event)
 
-    def _completed(self, label: Event, event_id: str, held: Held) -> Event:
+    def _completed(self, label: Event, event_id: str, held: Held, repeated: bool) -> Event:
         """A late label has the time and the features of the event that it is for, and may add to them."""
         if (earlier := held.waiting.get(event_id)) is not None:
             fields = label.fields | earlier.fields
             return label._replace(time=earlier.time, stated_time=earlier.stated_time, fields=fields)
-        if self._no_time and label.stated_time is None:
-            raise _unknown(event_id)
-        if not label.fields and any(waiting.fields for waiting in held.waiting.values()):
-            raise _unknown(event_id)
+        if self._features:
+            bare = self._features.isdisjoint(map(name_key, label.fields))
+        else:
+            bare = not label.fields and any(waiting.fields for waiting in held.waiting.values())
+        if bare or (self._no_time and label.stated_time is None):
+            raise _repeated(event_id) if repeated else _unknown(event_id)
         return label
 
     def _wait(self, task: _Task, event_id: str, event: Event) -> None:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
+from taskmix.state.errors import Unreachable
+from taskmix.state.features.spelling import name_key
 from taskmix.state.features.values import Value
 from taskmix.state.model.kinds import Model
 
@@ -31,9 +33,9 @@ from ..wire.refusals import MAX_ENVELOPE_BYTES, Refusal, too_large
 from .counts import Tally
 from .event_answers import Answered
 from .event_offers import Offers
-from .event_tasks import Held, Run
+from .event_tasks import Held, Rules, Run
 from .field_watch import FieldWatch
-from .isolation import isolated
+from .isolation import isolated, our_fault
 from .live_accuracy import LiveAccuracy
 from .placement import Homes
 from .store import Store
@@ -86,6 +88,10 @@ class Events:
             )
         except Refusal as refusal:
             return Arrival(record, origin, headers, refusal.at(0))
+        except Unreachable:
+            raise
+        except Exception as error:  # it would recur each time the record was read again
+            return Arrival(record, origin, headers, our_fault(error))
 
     def process(self, arrivals: Sequence[Arrival], now: float, tally: Tally) -> list[Outgoing]:
         """Replies, anomalies, dead letters and forwarded events, in the order of the arrivals."""
@@ -146,8 +152,7 @@ class Events:
         return {name: value for name, value in found.items() if name not in ("prediction", "lower", "upper")}
 
     def flush(self, now: float, tally: Tally) -> list[Outgoing]:
-        with np.errstate(all="ignore"):
-            self._live.flush(tally)
+        self._live.flush(tally)
         offers = self._offers.drain(self._follower.sampling, lambda task_id: self._held(task_id, now).window)
         news = self.watch.drain(now, self.model is not None)
         tally.absent_fields = len(self.watch.absent)
@@ -182,7 +187,10 @@ class Events:
         yield from failed
 
     def _run(self, events: Sequence[Event], now: float, learns: bool = True) -> Run:
-        return Run(events, lambda task_id: self._held(task_id, now), self._latest, self._no_time, learns)
+        encoding = self.model.encoding if self.model else None
+        features = {name_key(column.name) for column in encoding.columns} if encoding else set()
+        rules = Rules(self._latest, self._no_time, features, learns)
+        return Run(events, lambda task_id: self._held(task_id, now), rules)
 
     def _note(self, model: Model | None, run: Run, answered: Answered, tally: Tally) -> None:
         tally.abandoned_events += run.abandoned

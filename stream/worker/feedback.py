@@ -72,8 +72,7 @@ class Feedback:
             self._collector.offer(self._follower, offered.ids, windows)
 
     def flush(self, tally: Tally) -> list[Outgoing]:
-        with self._guarded(0), np.errstate(all="ignore"):
-            self._live.flush(tally)
+        self._live.flush(tally)
         try:
             outgoing = self._collector.drain()
         except Exception:

@@ -26,11 +26,14 @@ def isolated(
             start, result = attempt(start, start + size)
         except Exception as error:
             if size == 1:
-                log.error("A task could not be answered: %r", error)
-                problem = f"the task could not be answered ({error!r}): report this as a bug"
-                give_up(start, Refusal(Reason.INTERNAL, problem))
+                give_up(start, our_fault(error))
                 start += 1
             size = max(size // 2, 1)
         else:
             size = min(2 * size, count)
             yield result
+
+
+def our_fault(error: Exception) -> Refusal:
+    log.error("A task could not be answered: %r", error)
+    return Refusal(Reason.INTERNAL, f"the task could not be answered ({error!r}): report this as a bug")

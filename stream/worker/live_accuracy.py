@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+
 import numpy as np
 
 from taskmix.state.inference.posterior import bounded
@@ -11,6 +13,8 @@ from taskmix.state.options import PredictOptions
 from taskmix.state.tasks import Ints, Mask, Tasks
 
 from .counts import Tally
+
+log = logging.getLogger(__name__)
 
 # The first tasks of each commit are all scored, so that a quiet stream has a figure; then one in fifty.
 ALWAYS_SCORED = 16
@@ -42,7 +46,11 @@ class LiveAccuracy:
     def flush(self, tally: Tally) -> None:
         samples, self._samples, self._seen_at_commit = self._samples, [], self._seen
         for model, known, asked in samples:
-            self._score(model, Tasks.concatenate(known), Tasks.concatenate(asked), tally)
+            try:
+                with np.errstate(all="ignore"):
+                    self._score(model, Tasks.concatenate(known), Tasks.concatenate(asked), tally)
+            except Exception:  # a figure is not worth a commit
+                log.exception("The live accuracy of one commit could not be measured")
 
     def _choose(self, fresh: Mask) -> Ints:
         candidates = np.flatnonzero(fresh)

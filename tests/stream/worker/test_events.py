@@ -13,6 +13,7 @@ from taskmix.state.storage.windows import decode_window
 from taskmix.stream.records.event_summaries import decode_event_summary
 from taskmix.stream.records.follower import Follower
 from taskmix.stream.records.topics import Record, Topic
+from taskmix.stream.wire import event_messages
 from taskmix.stream.wire.event_messages import HEADER, origin_of
 from taskmix.stream.worker import event_offers
 from taskmix.stream.worker.event_tasks import MAX_WAITING
@@ -200,6 +201,23 @@ def test_the_oldest_waiting_event_gives_way_and_its_label_is_a_dead_letter():
     outgoing = made.process([at_home({"store": 0, "id": n, "units": 9}) for n in (0, 1)], 0)
     assert [letter.reason for letter in letters_in(outgoing)] == ["unknown_event"]
     assert [reply["event_id"] for reply in replies_in(outgoing)] == [1]
+
+
+def test_a_label_that_overtakes_its_event_is_not_learned_until_it_is_redriven():
+    made, label = worker(event_id="id"), {"store": 0, "id": 1, "units": EVENTS[0]["units"], "till": 4}
+    (letter,) = letters_in(made.process([at_home(label)], 0))
+    answers(made, [unlabelled(EVENTS[0]) | {"id": 1}])
+    (reply,) = replies_in(made.process([record(letter.value, letter.key, letter.headers)], 0))
+    assert reply == answers(worker(), EVENTS[:1])[0] | {"event_id": 1}
+
+
+def test_a_fault_of_ours_in_reading_one_event_spoils_only_that_one(monkeypatch):
+    monkeypatch.setattr(event_messages, "joined_id", lambda ids: str(1 // int(ids[0])))
+    outgoing = worker().process(list(map(at_home, EVENTS[:2])), 0)
+    assert ([letter.reason for letter in letters_in(outgoing)], len(replies_in(outgoing))) == (
+        ["internal"],
+        1,
+    )
 
 
 def test_a_wild_label_is_an_anomaly_and_ordinary_ones_have_even_p_values():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 from .errors import InputError
@@ -72,6 +72,23 @@ class FitOptions(Options):
         "Whether tasks may vary inside their kind: if the data says so, or never.",
         choices=("auto", "none"),
     )
+    family: str | None = option(
+        None,
+        "What the labels are: any number, 0 or 1, counts, or above 0; auto chooses. "
+        "Default: auto for events and with a time, else gaussian.",
+        choices=("gaussian", "binary", "count", "positive", "auto"),
+    )
+    curves: str | None = option(
+        None,
+        "Whether all tasks share a nonlinear part: never, or if held-out tasks say so. "
+        "Default: auto for events and with a time, else none.",
+        choices=("none", "auto"),
+    )
+
+    def resolved(self, automatic: bool) -> FitOptions:
+        """With a family and curves where the user gave none: auto, or else those of a plain regression."""
+        family, curves = ("auto", "auto") if automatic else ("gaussian", "none")
+        return replace(self, family=self.family or family, curves=self.curves or curves)
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,12 @@ class Rows:
     # Whether the times are days since 1970-01-01 UTC, and so have seasons, or numbers of the user's own.
     calendar: bool = field(default=False, kw_only=True)
     # (rows,), positive and about 1 on average, or None when all are 1: what divides a row's noise variance.
+    # `estimate`, `classify` and `predict` also take the user's weights here, in any unit, and 0 among them.
     precisions: Floats | None = field(default=None, kw_only=True)
+    # (rows,): the user's own prediction of each label, which `--offset` names. None when there is none.
+    baselines: Floats | None = field(default=None, kw_only=True)
+    # (rows, crossed columns): each row's level, or -1 for one that is not known. None without such columns.
+    levels: Ints | None = field(default=None, kw_only=True)
 
     @classmethod
     def none(cls, tasks: int, features: int) -> Rows:

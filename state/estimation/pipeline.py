@@ -25,6 +25,7 @@ from .paper.subspace import estimate_subspace
 from .selection.kind_count import MAX_KINDS, prune, score, select
 from .selection.proposals import random_kinds
 from .selection.spread_search import Search
+from .shape.search import ShapeSearch
 from .whitening import Whitened, whiten
 
 LEAST_TASKS, LEAST_ROWS = 2, 5
@@ -63,6 +64,14 @@ def estimate(
     on_stage: Callable[[str], None] | None = None,
 ) -> Model:
     """Fit a model. The kinds of `previous` are among those that the search starts from."""
+    options = options.resolved(automatic=tasks.times is not None)
+    return ShapeSearch(tasks, options, previous, partial(estimate_linear, on_stage=on_stage)).run()
+
+
+def estimate_linear(
+    tasks: Tasks, options: FitOptions, previous: Model | None, on_stage: Callable[[str], None] | None = None
+) -> Model:
+    """Kinds whose labels are linear in the features, with normal noise."""
     tasks = tasks if tasks.sizes.all() else tasks.take(tasks.sizes > 0)
     if len(tasks) < LEAST_TASKS or len(tasks.y) < LEAST_ROWS:
         raise TooLittleData(

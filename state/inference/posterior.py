@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 from math import prod
 
@@ -12,7 +12,10 @@ import numpy as np
 from ..blocks import blocks_of
 from ..model import densities
 from ..model.kinds import Model
+from ..model.shape import Shape
 from ..tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
+from . import shaping
+from .discrete import Belief, believe
 from .likelihood import Observed, explain, weigh
 
 # Values are clipped here, so that products and squares of them stay finite.
@@ -109,6 +112,44 @@ def _product(design: Floats, spread: Floats) -> Floats:
 
 def classify(model: Model, tasks: Tasks) -> Posterior:
     """The posterior of each task under the model. A task with no rows gets the prior."""
+    if (shape := model.shape) is None:
+        return _classify_linear(model, tasks)
+    kept = tasks.keep_rows(shaping.usable_rows(shape, tasks))
+    if shape.family.discrete:
+        return of_all_rows(shape, tasks, of_beliefs(model, kept, believe(model, shape, kept)))
+    return of_all_rows(
+        shape, tasks, _classify_linear(model, shaping.straightened(shape, kept, model.usual_noise))
+    )
+
+
+def of_beliefs(model: Model, tasks: Tasks, beliefs: list[Belief]) -> Posterior:
+    """For a binary or count family. A row's weight is the precision of its working response."""
+    *known, strange = beliefs
+    likelihood = np.array([belief.likelihood for belief in known])
+    probabilities, total = densities.normalise(likelihood + np.log(model.weights)[:, None])
+    priors = np.maximum([[1 - model.outlier_share], [model.outlier_share]], 1e-300)
+    shares, total = weigh(total, strange.likelihood, np.log(priors))
+    deviations = np.stack([belief.deviation for belief in known], axis=1)
+    weights = Rows(np.column_stack([belief.precision for belief in known]) * model.noise**2, tasks.offsets)
+    return Posterior(probabilities.T, shares[1], total, deviations, np.ones_like(likelihood).T, weights)
+
+
+def of_all_rows(shape: Shape, tasks: Tasks, posterior: Posterior) -> Posterior:
+    """From the posterior of the usable rows. A task is an outlier by its share of garbage labels too."""
+    usable = shaping.usable_rows(shape, tasks)
+    weights = np.zeros((len(usable), posterior.row_weights.features))
+    weights[usable] = posterior.row_weights.x
+    garbage = tasks.sums(1.0 * (~usable & (tasks.row_weights == 1) & (tasks.row_precisions > 0)))
+    likelihood = posterior.log_likelihood + shaping.log_jacobian(shape, tasks.keep_rows(usable))
+    return replace(
+        posterior,
+        outlier=np.maximum(posterior.outlier, garbage / np.maximum(tasks.sizes, 1)),
+        log_likelihood=likelihood + shaping.GARBAGE * garbage,
+        row_weights=Rows(weights, tasks.offsets),
+    )
+
+
+def _classify_linear(model: Model, tasks: Tasks) -> Posterior:
     counts, pooled_noise = tasks.row_weights, model.background.noise
     rows, noise = tasks.sums(counts), model.noise / pooled_noise
     misses = tasks.evened((clipped(tasks.y) - fitted_by_kind(model, tasks.x)).T).T

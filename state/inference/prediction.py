@@ -2,20 +2,34 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import stdtr
 
 from ..blocks import blocks_of
+from ..model.family import EDGE, LABELS
 from ..model.kinds import Model
+from ..model.shape import Shape
 from ..options import PredictOptions
 from ..tasks import Floats, Ints, Rows, Tasks
+from . import labels
+from .discrete import STRANGE_SPREAD, believe, expect
 from .effects import Conditioner, dot
 from .intervals import mixture_interval, widening
 from .own_rows import fit_solo
-from .posterior import Posterior, classify, clipped, design_of, fitted_by_kind, own_loadings
+from .posterior import (
+    Posterior,
+    classify,
+    clipped,
+    design_of,
+    fitted_by_kind,
+    of_all_rows,
+    of_beliefs,
+    own_loadings,
+)
+from .shaping import straightened, usable_rows
 
 # Below this probability of no known kind, the pooled regression stands in for the task's own, which costs
 # ten times the rest of the answer and would barely move it.
@@ -71,11 +85,34 @@ class Forecast:
 
 def predict(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOptions) -> Answers:
     """Answer each task's queries. Without a model, a task is answered from its own rows."""
-    found = forecast(model, tasks, queries, options)
-    bounds = mixture_interval(found.weights, found.means, found.deviations, options.interval)
+    return answers_of(
+        forecast(model, tasks, queries, options), model.shape if model else None, tasks, queries
+    )
+
+
+def answers_of(found: Forecast, shape: Shape | None, tasks: Tasks, queries: Rows) -> Answers:
+    """The labels' means, intervals and tail probabilities."""
+    answers = partial(Answers, found.posterior, found.coefficients, found.intercepts)
+    if shape is not None and shape.family.name != "gaussian":
+        return answers(*labels.answer(shape, found, tasks, queries))
+    bounds = mixture_interval(found.weights, found.means, found.deviations, found.level)
     prediction = np.einsum("kr,kr->r", found.weights, found.means)
     p_value = found.p_value(queries.y) if isinstance(queries, Tasks) else None
-    return Answers(found.posterior, found.coefficients, found.intercepts, prediction, *bounds, p_value)
+    if shape is None or (floor := shape.family.floor) is None:
+        return answers(prediction, *bounds, p_value)
+    if isinstance(queries, Tasks) and p_value is not None:
+        p_value[(queries.y == floor) & (prediction < floor)] = 1
+    prediction, lower, upper = np.maximum([prediction, *bounds], floor)
+    return answers(prediction, lower, upper, p_value)
+
+
+def within_range(answers: Answers, family: str | None) -> Answers:
+    """Answers that were given without a model, kept to what a named family's labels can be."""
+    if family not in LABELS:
+        return answers
+    low, high = EDGE * (family == "positive"), 1 if family == "binary" else np.inf
+    prediction, lower, upper = np.clip([answers.prediction, answers.lower, answers.upper], low, high)
+    return replace(answers, prediction=prediction, lower=lower, upper=upper)
 
 
 def forecast(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOptions) -> Forecast:
@@ -83,6 +120,8 @@ def forecast(model: Model | None, tasks: Tasks, queries: Rows, options: PredictO
         solo = fit_solo(None, tasks, queries)
         mixture = np.ones((1, len(solo.means))), solo.means[None], solo.scales[None], solo.freedom[None]
         return Forecast(None, solo.coefficients, solo.intercepts, *mixture, queries.sizes, options.interval)
+    if model.shape is not None:
+        return _shaped(model, model.shape, tasks, queries, options)
 
     posterior = classify(model, tasks)
     shares = _shares(posterior, options.estimator)
@@ -101,6 +140,37 @@ def forecast(model: Model | None, tasks: Tasks, queries: Rows, options: PredictO
 
     mixture = np.repeat(shares, queries.sizes, axis=1), means, scales, freedom
     return Forecast(posterior, coefficients, intercepts, *mixture, queries.sizes, options.interval)
+
+
+def _shaped(model: Model, shape: Shape, tasks: Tasks, queries: Rows, options: PredictOptions) -> Forecast:
+    """Of η. That includes the label's noise, unless the family is discrete."""
+    kept = tasks.keep_rows(usable_rows(shape, tasks))
+    if shape.family.discrete:
+        found = _discrete(model, shape, kept, queries, options)
+    else:
+        rows = straightened(shape, kept, model.usual_noise), straightened(shape, queries, model.usual_noise)
+        found = forecast(model.linear, *rows, options)
+    assert found.posterior is not None
+    return replace(
+        found, posterior=of_all_rows(shape, tasks, found.posterior), means=found.means + shape.shift(queries)
+    )
+
+
+def _discrete(model: Model, shape: Shape, tasks: Tasks, queries: Rows, options: PredictOptions) -> Forecast:
+    beliefs = believe(model, shape, tasks)
+    posterior = of_beliefs(model, tasks, beliefs)
+    # Until its rows say so, a task of no kind could be anything, which would swamp the mean of a count.
+    strange = posterior.outlier * (posterior.outlier > 0.5) * (tasks.sizes > 0)
+    shares = _shares(replace(posterior, outlier=strange), options.estimator)
+    coefficients, levels = _mean_regression(model, posterior, shares)
+    coefficients -= shares[-1, :, None] * model.background.coefficients
+    levels += shares[-1] * STRANGE_SPREAD * beliefs[-1].deviation[:, 0]
+    means, variances = expect(model, shape, beliefs, queries)
+    mixture = np.repeat(shares, queries.sizes, axis=1), means, np.sqrt(variances + shape.doubt(queries))
+    regression = coefficients, levels - coefficients @ model.centre
+    return Forecast(
+        posterior, *regression, *mixture, np.full(shares.shape, np.inf), queries.sizes, options.interval
+    )
 
 
 def _shares(posterior: Posterior, estimator: str) -> Floats:

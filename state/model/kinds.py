@@ -9,6 +9,8 @@ import numpy as np
 
 from ..features.encoding import Encoding
 from ..tasks import Floats, Ints, Mask
+from .family import Family
+from .shape import Shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +72,7 @@ class Model:
     version: int = 1
     training: Training = field(default_factory=Training)
     encoding: Encoding | None = None  # how a table's columns became features
+    shape: Shape | None = None  # with one, all of the above describes η, and not the label itself
 
     @property
     def features(self) -> int:
@@ -99,6 +102,20 @@ class Model:
         relative = self.spread / self.noise[:, None, None]
         return relative[:1] if np.allclose(relative, relative[0], rtol=1e-9, atol=0) else relative
 
+    @property
+    def family(self) -> Family:
+        return self.shape.family if self.shape else Family()
+
+    @cached_property
+    def usual_noise(self) -> float:
+        """The median over tasks."""
+        return float(np.quantile(self.noise, 0.5, weights=self.weights, method="inverted_cdf"))
+
+    @cached_property
+    def linear(self) -> Model:
+        """The kinds alone, for rows from which the shape has been taken out."""
+        return self if self.shape is None else replace(self, shape=None)
+
     @cached_property
     def levels(self) -> Floats:
         """Each kind's mean label at the centre."""
@@ -119,3 +136,8 @@ class Model:
             noise=self.noise[kinds],
             spread=self.spread[kinds],
         )
+
+
+def named_family(option: str | None, model: Model | None) -> str | None:
+    """The family by which labels are refused: the option's, or else one that the model's fit was given."""
+    return option or (model.family.name if model and model.family.named else None)

@@ -13,7 +13,7 @@ from ..features.window import Window
 from ..inference.posterior import bounded, classify
 from ..inference.prediction import predict
 from ..model.kinds import Model
-from ..options import FitOptions, PredictOptions
+from ..options import PredictOptions
 from ..storage.windows import decode_window
 from ..tasks import Floats, Ints, Tasks, offsets_of
 from .jobs import EventJob, Outcome, Verdict
@@ -75,12 +75,10 @@ def _fit(job: EventJob, tasks: Tasks, encoding: Encoding) -> Model:
     warm = job.incumbent
     if not (warm and warm.encoding and warm.encoding.columns == encoding.columns):
         warm = None
-    model = estimate(tasks, _for_events(job.options), warm if len(tasks.y) >= LEAST_WARM_EVENTS else None)
+    model = estimate(
+        tasks, job.options.resolved(automatic=True), warm if len(tasks.y) >= LEAST_WARM_EVENTS else None
+    )
     return replace(model, encoding=encoding)
-
-
-def _for_events(options: FitOptions) -> FitOptions:
-    return options
 
 
 def _published(job: EventJob, model: Model, tasks: Tasks, before: Tasks | None) -> Outcome:

@@ -100,6 +100,7 @@ def _next_fit(job: Job, incumbent: Model) -> Outcome:
 
     # A fixed number of kinds leaves no room for absent ones.
     dormant = absent & ~np.isin(incumbent.ids, job.overdue) & (job.options.k is None)
+    dormant &= candidate.family.name == incumbent.family.name  # or their lines are on another scale
     if dormant.any():
         weights = np.maximum(DORMANT_WEIGHT * before.earlier_weights[dormant], LEAST_WEIGHT)
         candidate = with_kinds(candidate, incumbent.take(dormant), weights)
@@ -144,7 +145,8 @@ def _held_out(job: Job, incumbent: Model | None, current: Mask, draws: Floats) -
 
 def _objection(candidate: Model, incumbent: Model, held_out: Tasks) -> str | None:
     """Why the candidate is clearly worse: by two paired standard errors of held-out log-likelihood."""
-    if len(held_out) < 2:
+    # A density can't be set against a probability. The fit has compared the families by their errors.
+    if len(held_out) < 2 or candidate.family.discrete != incumbent.family.discrete:
         return None
     gains = classify(candidate, held_out).log_likelihood - classify(incumbent, held_out).log_likelihood
     gains = np.clip(gains, -MOST_EVIDENCE, MOST_EVIDENCE)

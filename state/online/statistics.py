@@ -86,8 +86,17 @@ class Statistics:
 
 
 def gather(model: Model, tasks: Tasks, posterior: Posterior, shares: Floats | None = None) -> Statistics:
-    """The statistics of classified tasks. Each counts as its share of a task, but its rows count whole."""
+    """The statistics of classified tasks. Each counts as its share of a task, but its rows count whole.
+
+    Moments of raw rows say nothing of a model that has a shape, so then only the tasks are counted.
+    """
     origin = np.append(model.centre, model.pooled_level)
+    membership = posterior.probabilities * (1 - posterior.outlier[:, None])
+    counted = (tasks.sizes > 0) * (1.0 if shares is None else shares)
+    nothing = np.zeros(model.kinds), origin, np.zeros((model.kinds, model.features + 2, model.features + 2))
+    counts = Statistics(model.ids, counted @ membership, *nothing, float(counted @ posterior.outlier))
+    if model.shape is not None:
+        return counts
     columns: Floats = np.empty((len(tasks.y), model.features + 2))
     columns[:, 0], columns[:, 1:-1], columns[:, -1] = 1, tasks.x, tasks.y
     columns -= np.append(0, origin)
@@ -96,7 +105,6 @@ def gather(model: Model, tasks: Tasks, posterior: Posterior, shares: Floats | No
     squares = np.square(columns) @ np.concatenate([[0], inverse, [0]])
     distances = tasks.sums(squares) / np.maximum(tasks.sizes * model.features, 1)
 
-    membership = posterior.probabilities * (1 - posterior.outlier[:, None])
     influence = np.where(membership > NEGLIGIBLE, membership * trust(distances)[:, None], 0)
     by_row = np.repeat(influence.T, tasks.sizes, axis=1)
     weights = posterior.row_weights.x.T
@@ -105,11 +113,8 @@ def gather(model: Model, tasks: Tasks, posterior: Posterior, shares: Floats | No
     else:
         moments = np.stack([_moments(columns, weight) for weight in by_row * weights])
     moments = (moments + moments.mT) / 2
-    counted = (tasks.sizes > 0) * (1.0 if shares is None else shares)
     rows = (by_row * (weights > 0)) @ tasks.row_weights
-    return Statistics(
-        model.ids, counted @ membership, rows, origin, moments, float(counted @ posterior.outlier)
-    )
+    return replace(counts, rows=rows, moments=moments)
 
 
 def _moments(columns: Floats, weights: Floats) -> Floats:

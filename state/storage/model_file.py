@@ -12,8 +12,9 @@ from ..features.encoding import Encoding
 from ..model.kinds import Background, Model, Training
 from ..tasks import Floats
 from .formats import PARSE_ERRORS, Format, unchanged
+from .stored_shape import StoredShape
 
-FORMAT = Format("the model")
+FORMAT = Format("the model", (unchanged,))
 ENCODING_FORMAT = Format("the model's encoding", (unchanged,))
 _FIRST_ENCODING = ("task", "target", "columns", "target_unit", "decimal", "missing")
 
@@ -51,6 +52,8 @@ class _Document(msgspec.Struct):
     subspace: list[list[float]]
     training: Training = Training()
     encoding: dict[str, Any] | None = None
+    # From format 2. A model that has none of these is written as format 1, which every release reads.
+    shape: StoredShape | msgspec.UnsetType = msgspec.UNSET
 
 
 def encode_model(model: Model) -> bytes:
@@ -68,8 +71,11 @@ def encode_model(model: Model) -> bytes:
     ]
     pooled = model.background
     near, far, farther, farthest = pooled.sizes
+    later: dict[str, Any] = {}
+    if model.shape is not None:
+        later["shape"] = StoredShape.of(model.shape)
     document = _Document(
-        FORMAT.version,
+        FORMAT.version if later else 1,
         int(model.version),
         model.features,
         components,
@@ -86,6 +92,7 @@ def encode_model(model: Model) -> bytes:
         model.subspace.tolist(),
         model.training,
         None if model.encoding is None else stored_encoding(model.encoding),
+        **later,
     )
     return msgspec.json.encode(document, enc_hook=lambda scalar: scalar.item())
 
@@ -152,6 +159,7 @@ def _model_of(document: _Document) -> Model:
         version=document.version,
         training=document.training,
         encoding=encoding,
+        shape=None if document.shape is msgspec.UNSET else document.shape.opened(features),
     )
 
 

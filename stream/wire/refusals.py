@@ -30,6 +30,7 @@ class Reason(StrEnum):
     BAD_FIELD = "bad_field"
     BAD_SHAPE = "bad_shape"
     NOT_FINITE = "not_finite"
+    BAD_LABEL = "bad_label"
     FEATURE_COUNT = "feature_count"
     APPEND_KEY = "append_key"
     APPEND_IN_BATCH = "append_in_batch"

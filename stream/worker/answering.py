@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from taskmix.state.inference.prediction import predict
+from taskmix.state.inference.prediction import predict, within_range
 from taskmix.state.model.kinds import Model
 from taskmix.state.tasks import Ints
 
@@ -21,6 +21,8 @@ from .store import Store
 def answer(model: Model | None, requests: Requests, settings: Settings, seen: Ints | None = None) -> Replies:
     """Answer tasks from their rows. For growing tasks, `seen` is how many rows each has been sent."""
     answers = predict(model, requests.tasks, requests.queries, settings.predict)
+    if model is None:
+        answers = within_range(answers, settings.fit.family)
     values = [answers.coefficients, answers.intercepts, answers.prediction, answers.lower, answers.upper]
     if answers.posterior:
         values += [answers.posterior.probabilities, answers.posterior.outlier]

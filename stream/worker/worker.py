@@ -7,7 +7,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from taskmix.state.model.kinds import Model
+from taskmix.state.model.kinds import Model, named_family
 from taskmix.state.wording import named
 
 from ..records.changelog import is_event_key
@@ -18,6 +18,7 @@ from ..wire.deadletters import dead_letter
 from ..wire.event_messages import is_event
 from ..wire.events.reader import EventReader
 from ..wire.events.registry import Registry
+from ..wire.labels import with_possible_labels
 from ..wire.refusals import MAX_SERVED_QUERIES, Reason, Refusal, too_large, wrong_features
 from ..wire.replies import Replies
 from ..wire.requests import Requests
@@ -142,6 +143,9 @@ class Worker:
                 outbox.refuse(requests.refuse(task, refusal))
             self._feedback.mismatched(requests)
             return requests.take(np.zeros(len(requests), bool))
+        requests, refusals = with_possible_labels(requests, named_family(self._settings.fit.family, model))
+        for refusal in refusals:
+            outbox.refuse(refusal)
         asked = requests.queries.sizes
         for task in np.flatnonzero(asked > MAX_SERVED_QUERIES).tolist():
             remedy = "its reply might not fit in a record, so ask in several messages"

@@ -11,6 +11,7 @@ from taskmix.files.lines import read_lines
 from taskmix.files.source import Source
 from taskmix.state.errors import InputError
 from taskmix.stream.wire.decoding import decode
+from taskmix.stream.wire.labels import with_possible_labels
 from taskmix.stream.wire.refusals import Reason, Refusal, wrong_features
 from taskmix.stream.wire.requests import Requests
 
@@ -23,7 +24,11 @@ _SHOWN_REFUSALS = 5
 
 
 def read_requests(
-    source: Source, charset: str | None, features: int | None = None, skip_bad: bool = False
+    source: Source,
+    charset: str | None,
+    features: int | None = None,
+    skip_bad: bool = False,
+    family: str | None = None,
 ) -> Iterator[Requests]:
     """The file's tasks in order, with so many `features` or else as many as most of the first ones have.
 
@@ -43,6 +48,9 @@ def read_requests(
             if group.features not in (0, features)
             for task in range(len(group))
         ]
+        for place, group in enumerate(usable):
+            usable[place], impossible = with_possible_labels(group, family)
+            refusals += impossible
         for refusal in sorted(refusals, key=lambda refusal: (refusal.message, refusal.index or 0)):
             problem = f"{source.name}, line {numbers[refusal.message]}: {_explain(refusal, lines)}"
             if not skip_bad:

@@ -24,7 +24,9 @@ class TrainingSet:
     encoding: Encoding | None = None
 
 
-def read_training(source: Source, options: TableOptions, skip_bad: bool = False) -> TrainingSet:
+def read_training(
+    source: Source, options: TableOptions, skip_bad: bool = False, family: str | None = None
+) -> TrainingSet:
     if is_table(source, options):
         grouped = read_grouped(source, options, None)
         if queries := len(grouped.query_rows):
@@ -33,7 +35,7 @@ def read_training(source: Source, options: TableOptions, skip_bad: bool = False)
             )
         found = TrainingSet(grouped.tasks, grouped.encoding)
     else:
-        found = TrainingSet(_read_messages(source, options.charset, skip_bad))
+        found = TrainingSet(_read_messages(source, options.charset, skip_bad, family))
     if not len(found.tasks.y):
         raise InputError(
             f"{source.name} has no labelled row that can be used: there is nothing to learn from"
@@ -42,10 +44,10 @@ def read_training(source: Source, options: TableOptions, skip_bad: bool = False)
     return found if filled.all() else replace(found, tasks=found.tasks.take(filled))
 
 
-def _read_messages(source: Source, charset: str | None, skip_bad: bool) -> Tasks:
+def _read_messages(source: Source, charset: str | None, skip_bad: bool, family: str | None) -> Tasks:
     parts: list[Tasks] = []
     heads: list[tuple[str, bool, bool]] = []
-    for requests in read_requests(source, charset, None, skip_bad):
+    for requests in read_requests(source, charset, None, skip_bad, family):
         parts.append(requests.tasks)
         heads += zip(requests.ids, requests.append.tolist(), requests.forget.tolist(), strict=True)
     if not parts:

@@ -41,7 +41,7 @@ def evaluate(
       taskmix evaluate sales.csv --task store --target sales
     """
     with progress("Reading") as bar:
-        tasks = read_training(open_source(file, bar.update), table, skip_bad).tasks
+        tasks = read_training(open_source(file, bar.update), table, skip_bad, fitting.family).tasks
     with progress("Fitting and testing") as bar:
         result = evaluation.evaluate(tasks, fitting, answering, bar.update)
     click.echo(msgspec.json.encode(result) if as_json else evaluation.describe(result))

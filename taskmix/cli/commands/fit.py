@@ -38,7 +38,7 @@ def fit(file: str, out: str, table: TableOptions, skip_bad: bool, options: FitOp
     """
     check_output(out, file)
     with progress("Reading") as bar:
-        data = read_training(open_source(file, bar.update), table, skip_bad)
+        data = read_training(open_source(file, bar.update), table, skip_bad, options.family)
     with progress("Fitting") as bar:
         model = estimate(data.tasks, options, on_stage=lambda stage: bar.describe(f"Fitting: {stage}"))
     model = replace(model, encoding=data.encoding)

@@ -18,6 +18,7 @@ from taskmix.files.predictions import batches_of, message_rows, read_for_model, 
 from taskmix.files.source import open_source
 from taskmix.files.tables.writing import write_rows
 from taskmix.state.errors import InputError
+from taskmix.state.model.kinds import named_family
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.stream.settings import GrowOptions, Settings
 from taskmix.stream.wire.replies import encode_prediction
@@ -62,6 +63,7 @@ def predict(
     if model_file == file == "-":
         raise InputError("MODEL and FILE are both stdin: give one of them as a file")
     model = load_model(model_file)
+    family = named_family(None, model)
     settings = Settings(
         FitOptions(heavy_rows=heavy_rows), options, grow=GrowOptions(max_growing_tasks=sys.maxsize)
     )
@@ -69,7 +71,9 @@ def predict(
         source = open_source(file, bar.update)
         grouped = read_for_model(source, table, model) if is_table(source, table) else None
         batches = (
-            batches_of(grouped) if grouped else read_requests(source, table.charset, model.features, skip_bad)
+            batches_of(grouped)
+            if grouped
+            else read_requests(source, table.charset, model.features, skip_bad, family)
         )
         answered = answer_in_order(model, batches, settings)
         if suffix in _SEPARATORS:

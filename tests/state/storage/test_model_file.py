@@ -39,7 +39,7 @@ def test_a_model_of_format_1_opens_whole_and_gives_its_answers():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "format 2.*upgrade taskmix"),
+        ({"format": 3}, "format 3.*upgrade taskmix"),
         ({"components": []}, r"\$\.components"),
         ({"centre": [1.0]}, "`centre` has 1 numbers where 2 belong"),
         ({"outlier_share": None}, r"\$\.outlier_share"),
@@ -54,3 +54,32 @@ def test_a_model_with_nan_cannot_be_read_back():
     model = decode_model(SAMPLE.read_bytes())
     with pytest.raises(InputError, match="intercept"):
         decode_model(encode_model(replace(model, intercepts=np.array([0.0, np.nan]))))
+
+
+def test_a_model_with_a_shape_opens_whole_and_gives_its_answers():
+    stored = SAMPLE.with_name("model-2-shape.json").read_bytes()
+    model = decode_model(stored)
+    assert json.loads(encode_model(model)) == json.loads(stored)
+    # The rows of the format 1 test, as logarithms, with the curve, the offset and a level's effect added.
+    x, rows = np.array([[1.0, 0], [0, 1], [1, 1], [2, 1]]), np.array([0, 3])
+    shifts = np.array([0.5, -0.25, 0.375]) + 0.5 + 0.25
+    tasks = Tasks(x[:3], rows, np.exp(shifts + np.array([3.4, 0.5, 2.4])), levels=np.zeros((3, 1), int))
+    queries = Rows(x[3:], np.array([0, 1]), levels=np.zeros((1, 1), int), baselines=np.array([2.0]))
+    answers = predict(model, tasks, queries, PredictOptions())
+    logs = np.log([answers.lower[0], answers.upper[0]]) - np.log(2) - 0.25
+    assert logs == pytest.approx([4.108, 4.912], abs=0.005)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"family": {"name": "beta"}},
+        {"curve": [[{"feature": 2, "knots": [0], "values": [1]}]]},
+        {"curve": [[{"feature": 0, "knots": [0, 1], "values": [1]}]]},
+        {"crossed": [{"effects": [1, 0], "doubts": [0]}]},
+    ],
+)
+def test_a_damaged_shape_is_refused(change):
+    document = json.loads(SAMPLE.with_name("model-2-shape.json").read_bytes())
+    with pytest.raises(InputError, match="not a taskmix model"):
+        decode_model(json.dumps(document | {"shape": document["shape"] | change}).encode())

@@ -11,6 +11,7 @@ from jsonschema import Draft202012Validator
 from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import Encoding, NumberColumn
+from taskmix.state.model.shape import Shape
 from taskmix.state.storage.model_file import decode_model, encode_model
 from taskmix.stream.wire import refusals
 from taskmix.stream.wire.decoding import decode, decode_all
@@ -66,6 +67,7 @@ def test_the_model_schema_and_the_decoder_agree_on_every_field():
     model = replace(
         World(1, 1, spread=0.5).model(),
         tail=4.0,
+        shape=Shape(),
         encoding=Encoding(task="g", target="y", columns=[NumberColumn("x", 0.0)]),
     )
     document = json.loads(encode_model(model))

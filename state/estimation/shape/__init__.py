@@ -1,0 +1,1 @@
+"""Families, curves and crossed effects, fitted around the linear kinds."""

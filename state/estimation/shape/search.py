@@ -1,0 +1,160 @@
+"""The choice of a family, and rounds between the kinds and the terms that all tasks share."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import TooLittleData
+from ...inference.shaping import straightened, usable_rows
+from ...model.family import Family
+from ...model.kinds import Model, Stage
+from ...model.shape import Shape
+from ...options import FitOptions
+from ...tasks import Floats, Tasks
+from .calibration import calibrated
+from .candidates import floor_of, rival_family
+from .crossed import fit_crossed
+from .curves import fit_curve
+from .discrete_kinds import fit_discrete, nearly_normal
+from .residuals import Residuals
+from .trial import Trial
+
+# The kinds are refitted at most so often, and only while the shared terms move by this share of the
+# residuals' variance.
+MOST_REFITS, SETTLED = 3, 0.02
+# Within this many standard errors of each other, two families predict equally well.
+TIE = 1.0
+
+# Fits linear kinds with normal noise, perhaps from those of a previous model.
+Linear = Callable[[Tasks, FitOptions, Model | None], Model]
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """Kinds, with shared terms that may be newer than they are."""
+
+    model: Model
+    shift: Floats  # (usable rows,): what the kinds should be fitted around
+    moved: float  # how far that is from what they were fitted around, as a share of the residuals' variance
+    rough: bool = False  # whether one kind stands in for a search for them
+
+
+class ShapeSearch:
+    def __init__(self, tasks: Tasks, options: FitOptions, previous: Model | None, linear: Linear) -> None:
+        """The options must be resolved."""
+        self.tasks, self.options, self.previous, self.linear = tasks, options, previous, linear
+        self.rng, self._usable = np.random.default_rng([options.seed, 1]), dict[str, Tasks]()
+
+    @cached_property
+    def trial(self) -> Trial:
+        return Trial(self.tasks, self.rng)
+
+    def run(self) -> Model:
+        start, name = time.perf_counter(), self.options.family or "gaussian"
+        if name == "auto" and len(self.tasks.y):
+            draft = self._chosen()
+        else:
+            draft = self.draft(Family() if name == "auto" else Family(name, named=True))
+        model = self.calibrated(self._settled(draft))
+        if _shape_of(model).empty:
+            return model.linear
+        stages = model.training.stages
+        seconds = time.perf_counter() - start - sum(stage.seconds for stage in stages)
+        return replace(model, training=replace(model.training, stages=(*stages, Stage("shape", seconds))))
+
+    def draft(self, family: Family, rough: bool = False) -> Draft:
+        """Linear kinds of this family, and the shared terms that their residuals call for."""
+        shape = Shape(family)
+        tasks = self._rows_for(shape)
+        if tasks.baselines is not None and len(tasks.y):
+            shape = replace(shape, offset=float(np.median(family.link(tasks.baselines))))
+        if tasks.precisions is not None and len(tasks.y):
+            shape = replace(shape, weight=float(np.mean(tasks.precisions)))
+        shift = shape.offsets(tasks)
+        rough = rough or (family.discrete and self._has_shared_terms)
+        return replace(self.with_shared_terms(self._kinds(shape, shift, rough), shift), rough=rough)
+
+    def with_shared_terms(self, model: Model, fitted_around: Floats) -> Draft:
+        """New crossed effects, and then a new curve."""
+        if not self._has_shared_terms:
+            return Draft(model, fitted_around, 0.0)
+        shape = _shape_of(model)
+        tasks = self._rows_for(shape)
+        residuals, offsets = Residuals.of(model, shape, tasks, self.rng), shape.offsets(tasks)
+        bare, levels = residuals.plus(shape.shift(tasks) - offsets), np.zeros_like(offsets)
+        if tasks.levels is not None:
+            crossed, levels = fit_crossed(bare.plus(-shape.curve(tasks.x)) if shape.curve else bare)
+            shape = replace(shape, crossed=crossed)
+        if self.options.curves == "auto":
+            importance = np.sqrt(model.weights @ model.coefficients**2) * model.scale
+            shape = replace(shape, curve=fit_curve(bare.plus(-levels), importance, self.rng))
+        shift = offsets + levels + (shape.curve(tasks.x) if shape.curve else 0)
+        step, misses = (float(v @ residuals.project(v)) for v in (shift - fitted_around, residuals.tasks.y))
+        return Draft(replace(model, shape=shape), shift, step / max(misses, 1e-300))
+
+    def calibrated(self, model: Model) -> Model:
+        if model.family.name not in ("count", "positive"):
+            return model
+        return calibrated(model, self._rows_for(_shape_of(model)), self.trial)
+
+    @property
+    def _has_shared_terms(self) -> bool:
+        return self.tasks.levels is not None or self.options.curves == "auto"
+
+    def _chosen(self) -> Draft:
+        """Gaussian, unless the labels allow another family that predicts at least as well."""
+        rival = rival_family(self.tasks)
+        if rival is not None and rival.name == "binary":
+            return self.draft(rival)
+        plain = self.draft(Family(floor=floor_of(self.tasks.y)))
+        if rival is None:
+            return plain
+        try:
+            draft = self.draft(rival, rough=rival.discrete)
+        except TooLittleData:
+            return plain
+        model = self.calibrated(draft.model)
+        if abs(evidence := self.trial.lead(model, plain.model).evidence) > TIE:
+            return draft if evidence > 0 else plain
+        return draft if rival.discrete or self.trial.likelier(model, plain.model) else plain
+
+    def _settled(self, draft: Draft) -> Model:
+        if not draft.rough and not draft.moved:
+            return draft.model
+        for _ in range(MOST_REFITS - 1):
+            model = self._kinds(_shape_of(draft.model), draft.shift)
+            if (draft := self.with_shared_terms(model, draft.shift)).moved < SETTLED:
+                # Terms that have barely moved suit these kinds, but one that has lost its test does not.
+                return draft.model if _shape_of(draft.model).curve or not _shape_of(model).curve else model
+        return self._kinds(_shape_of(draft.model), draft.shift)
+
+    def _rows_for(self, shape: Shape) -> Tasks:
+        """The usable rows, of the tasks that have any."""
+        if (name := shape.family.name) not in self._usable:
+            usable = usable_rows(shape, self.tasks)
+            tasks = self.tasks if usable.all() else self.tasks.keep_rows(usable)
+            self._usable[name] = tasks if tasks.sizes.all() else tasks.take(tasks.sizes > 0)
+        return self._usable[name]
+
+    def _kinds(self, shape: Shape, shift: Floats, rough: bool = False) -> Model:
+        family, tasks, previous = shape.family, self._rows_for(shape), self.previous
+        options = replace(self.options, k=1) if rough else self.options
+        if family.discrete:
+            options = replace(options, spread="none") if rough else options
+            proposal = self.linear(nearly_normal(family, tasks, shift), options, None)
+            model, family = fit_discrete(family, tasks, shift, proposal, bool(options.k), self.rng)
+            return replace(model, shape=replace(shape, family=family))
+        if not shape.empty:
+            labels = family.link(tasks.y) - shift
+            tasks = replace(straightened(Shape(weight=shape.weight), tasks, 1.0), y=labels)
+        same = previous is not None and previous.family.name == family.name
+        return replace(self.linear(tasks, options, previous if same else None), shape=shape)
+
+
+def _shape_of(model: Model) -> Shape:
+    return model.shape or Shape()

@@ -1,0 +1,83 @@
+"""Models set against each other in the target's own units: each predicts some rows of a task from others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...inference.posterior import bounded, classify
+from ...inference.prediction import Answers, predict
+from ...model.kinds import Model
+from ...options import PredictOptions
+from ...tasks import Floats, Tasks
+
+MOST_TASKS, MOST_ASKED, MOST_SHOWN = 2_000, 6_000, 16
+# A squared miss counts for at most this many times the ninth decile of them. A task of such misses is
+# garbage, and so is a label that both models give less than this p-value.
+MOST_MISS, LEAST_P_VALUE = 100.0, 1e-5
+# A label this many times its prediction is garbage, and says nothing of the mean.
+MOST_RATIO = 20.0
+# A task's vote by likelihood is clipped here, in nats a row.
+MOST_EVIDENCE = 1.0
+
+
+@dataclass(frozen=True)
+class Lead:
+    """How far one model is ahead of another in squared error."""
+
+    share: float  # of the other's error
+    evidence: float  # in standard errors
+
+
+class Trial:
+    def __init__(self, tasks: Tasks, rng: np.random.Generator) -> None:
+        tasks = tasks.take(rng.permutation(len(tasks))[:MOST_TASKS])
+        tasks = replace(tasks.keep_rows(tasks.row_precisions > 0), times=None)
+        place = np.empty(len(tasks.y), int)
+        place[np.lexsort((rng.random(len(place)), tasks.owner))] = (
+            np.arange(len(place)) - tasks.offsets[tasks.owner]
+        )
+        shown = np.minimum(tasks.sizes // 2, MOST_SHOWN)[tasks.owner]
+        asked = (place >= shown) & (place < shown + MOST_ASKED // len(tasks))
+        self.shown, self.asked = tasks.keep_rows(place < shown), tasks.keep_rows(asked)
+        self.both = tasks.keep_rows((place < shown) | asked)
+
+    def lead(self, model: Model, other: Model) -> Lead:
+        answers = [self._answers(each) for each in (model, other)]
+        own, others = (bounded(each.prediction, bounded(self.asked.y, 0.0)) ** 2 for each in answers)
+        nearer = np.minimum(own, others)
+        limit = MOST_MISS * np.quantile(nearer, 0.9) + 1e-300
+        wild = self.asked.sums(np.minimum(nearer, limit)) > limit / 2 * self.asked.sizes
+        strange = np.min([each.posterior.outlier for each in answers if each.posterior], axis=0) > 0.5
+        sound = np.max([each.p_value for each in answers if each.p_value is not None], axis=0) > LEAST_P_VALUE
+        sound &= ~(wild | strange)[self.asked.owner]
+        sound &= model.family.admits(self.asked.y) & other.family.admits(self.asked.y)
+        weights = sound * self.asked.row_precisions / limit
+        gains = weights * np.clip(others - own, -limit, limit)
+        error = weights @ np.minimum(others, 2 * limit)
+        return Lead(
+            float(gains.sum() / max(error, 1e-300)), float(gains.sum() / max(np.linalg.norm(gains), 1e-300))
+        )
+
+    def likelier(self, model: Model, other: Model) -> bool:
+        """Whether the first of two models of continuous labels describes them better."""
+        tasks = self.both.keep_rows(self.both.y > 0)
+        gains = classify(model, tasks).log_likelihood - classify(other, tasks).log_likelihood
+        return bool(np.clip(gains, -MOST_EVIDENCE * tasks.sizes, MOST_EVIDENCE * tasks.sizes).sum() > 0)
+
+    def gain(self, model: Model) -> float:
+        """What a positive family's predictions must be multiplied by. It is shrunk toward 1 by its error."""
+        answers = self._answers(model)
+        assert answers.posterior is not None
+        ratios: Floats = bounded(self.asked.y, 0.0) / answers.prediction
+        ratios = ratios[
+            (ratios >= 0) & (ratios < MOST_RATIO) & (answers.posterior.outlier[self.asked.owner] < 0.5)
+        ]
+        if len(ratios) < 2:
+            return 1.0
+        excess, doubt = ratios.mean() - 1, ratios.var() / len(ratios)
+        return float(max(1 + excess**3 / (excess**2 + doubt + 1e-300), 1 / MOST_RATIO))
+
+    def _answers(self, model: Model) -> Answers:
+        return predict(model, self.shown, self.asked, PredictOptions())

@@ -1,0 +1,146 @@
+"""From a normal mixture on the scale of η to the label's own mean, interval and tail probability.
+
+Mixtures are arrays of shape (components, query rows).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.special import betainc, expit
+
+from ..model.family import MOST_COUNT, Family
+from ..model.shape import Shape
+from ..tasks import Floats, Rows, Tasks
+from .intervals import mixture_interval
+from .shaping import usable_rows
+
+# An exponential runs away on a far-out feature, so a mean stays within this factor of the largest label.
+OVERSHOOT = 3.0
+# Exponents are clipped here, which keeps their results positive and finite.
+LARGEST_EXPONENT = 300.0
+# No deviation of η counts for more than this in a mean, which would then be all tail.
+WIDEST = 4.0
+# A component with less weight can't move a count's bound.
+NEGLIGIBLE = 1e-6
+# This share of the variance of η goes into a count's size, which smooths the quadrature over the rest.
+ABSORBED = 0.25
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(9)
+_MASSES = _MASSES / _MASSES.sum()
+
+
+class Mixture(Protocol):
+    """Of η, as a `Forecast` holds it."""
+
+    @property
+    def weights(self) -> Floats: ...
+    @property
+    def means(self) -> Floats: ...
+    @property
+    def deviations(self) -> Floats: ...
+    @property
+    def level(self) -> float: ...
+    def p_value(self, labels: Floats) -> Floats: ...
+
+
+def answer(
+    shape: Shape, found: Mixture, tasks: Tasks, queries: Rows
+) -> tuple[Floats, Floats, Floats, Floats | None]:
+    """The prediction, its bounds, and the p-value of a query that has a label. Not for a gaussian family."""
+    family, weights, deviations = shape.family, found.weights, found.deviations
+    ceilings = _ceilings(shape, tasks.keep_rows(usable_rows(shape, tasks)), queries)
+    means = np.minimum(found.means, ceilings)
+    y = queries.y if isinstance(queries, Tasks) else None
+    if family.discrete:
+        label = (Chances if family.name == "binary" else Counts).of(family, weights, means, deviations)
+        mean, beyond = label.mean, (1 - found.level) / 2
+        lower, upper = label.quantile(beyond), label.quantile(1 - beyond)
+        p_value = None if y is None else np.minimum(2 * np.minimum(*label.tails(y * family.admits(y))), 1)
+    else:
+        mean = family.gain * _mean_of_exponential(weights, means, deviations, family.widest or WIDEST)
+        lower, upper = map(_exponential, mixture_interval(weights, means, deviations, found.level))
+        p_value = None if y is None else found.p_value(family.link(y))
+    mean = np.minimum(mean, np.exp(ceilings))
+    if y is not None and p_value is not None:
+        p_value = p_value * family.admits(y)
+    return mean, np.minimum(lower, mean), np.maximum(upper, mean), p_value
+
+
+def _ceilings(shape: Shape, tasks: Tasks, queries: Rows) -> Floats:
+    """(query rows,): the most that the logarithm of a mean may be. `tasks` holds only usable rows."""
+    if shape.family.ceiling is None:
+        return np.full(len(queries.x), LARGEST_EXPONENT)
+    top = np.full(len(tasks), shape.family.ceiling)
+    np.maximum.at(top, tasks.owner, shape.family.link(tasks.y) - shape.offsets(tasks))
+    ceilings: Floats = top[queries.owner] + shape.offsets(queries) + np.log(OVERSHOOT)
+    return np.minimum(ceilings, LARGEST_EXPONENT)
+
+
+def _exponential(values: Floats) -> Floats:
+    return np.asarray(np.exp(np.clip(values, -LARGEST_EXPONENT, LARGEST_EXPONENT)))
+
+
+def _mean_of_exponential(weights: Floats, means: Floats, deviations: Floats, widest: float) -> Floats:
+    lifted = means + np.minimum(deviations, widest) ** 2 / 2
+    return np.asarray(np.einsum("kr,kr->r", weights, _exponential(lifted)))
+
+
+@dataclass(frozen=True, eq=False)
+class Chances:
+    """Of binary labels."""
+
+    mean: Floats  # (query rows,)
+
+    @classmethod
+    def of(cls, family: Family, weights: Floats, means: Floats, deviations: Floats) -> Chances:
+        chances = expit(means[..., None] + deviations[..., None] * _NODES) @ _MASSES
+        return cls(np.clip(np.einsum("kr,kr->r", weights, chances), 0, 1))
+
+    def quantile(self, mass: float) -> Floats:
+        return (1 - self.mean < mass).astype(float)
+
+    def tails(self, y: Floats) -> tuple[Floats, Floats]:
+        """The chances of a label that is at most y, and of one that is at least y."""
+        return np.where(y > 0, 1, 1 - self.mean), np.where(y > 0, self.mean, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """A mixture of negative binomial distributions for each query."""
+
+    mean: Floats  # (query rows,)
+    parts: Rows  # by query; x is the weight, the size, and then the mean at each node
+
+    @classmethod
+    def of(cls, family: Family, weights: Floats, means: Floats, deviations: Floats) -> Counts:
+        kept = weights.T > NEGLIGIBLE
+        centres, variances = means.T[kept], np.minimum(deviations.T[kept], WIDEST) ** 2
+        sizes = 1 / (np.expm1(ABSORBED * variances) * (1 + 1 / family.size) + 1 / family.size)
+        nodes = np.outer(np.sqrt((1 - ABSORBED) * variances), _NODES)
+        nodes += (centres + ABSORBED * variances / 2)[:, None]
+        table = np.column_stack([weights.T[kept], sizes, np.minimum(_exponential(nodes), MOST_COUNT)])
+        offsets = np.append(0, kept.sum(axis=1).cumsum())
+        return cls(_mean_of_exponential(weights, means, deviations, WIDEST), Rows(table, offsets))
+
+    def quantile(self, mass: float) -> Floats:
+        """The least count with so much mass at or below it, by bisection of its logarithm."""
+        low = np.full(len(self.mean), -1.0)
+        high = np.floor(np.minimum(self.mean / (1 - mass), MOST_COUNT / 2)) + 1  # Markov's inequality
+        while len(open_ := np.flatnonzero(high - low > np.maximum(1, 1e-4 * high))):
+            middle = np.floor(np.sqrt((low[open_] + 2) * (high[open_] + 2))) - 2
+            middle = np.clip(middle, low[open_] + 1, high[open_] - 1)
+            enough = _at_most(self.parts.take(open_), middle) >= mass
+            high[open_[enough]], low[open_[~enough]] = middle[enough], middle[~enough]
+        return np.asarray(high)
+
+    def tails(self, y: Floats) -> tuple[Floats, Floats]:
+        (weights, sizes), means = self.parts.x[:, :2].T[..., None], self.parts.x[:, 2:]
+        above = betainc(np.maximum(y, 1)[self.parts.owner, None], sizes, means / (sizes + means))
+        return _at_most(self.parts, y), np.where(y > 0, self.parts.sums((weights * above) @ _MASSES), 1)
+
+
+def _at_most(parts: Rows, y: Floats) -> Floats:
+    (weights, sizes), means = parts.x[:, :2].T[..., None], parts.x[:, 2:]
+    return parts.sums((weights * betainc(sizes, y[parts.owner, None] + 1, sizes / (sizes + means))) @ _MASSES)

@@ -1,0 +1,62 @@
+"""From the user's rows to those of a linear model with normal noise."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ..model.shape import Shape
+from ..tasks import Floats, Mask, Rows, Tasks
+
+R = TypeVar("R", bound=Rows)
+
+# The log-density that a label is given when it is plainly garbage.
+GARBAGE = -20.0
+# That is one which its family can't have, or a positive one of so many times its task's median.
+TOWERING = 30.0
+
+
+def usable_rows(shape: Shape, tasks: Tasks) -> Mask:
+    """Those with a possible label and some weight.
+
+    Stand-ins for a growing task's older rows have their mean and scatter, which serve only a linear model.
+    """
+    usable = shape.family.admits(tasks.y) & (tasks.row_precisions > 0)
+    linear = shape.family.name == "gaussian" and shape.curve is None
+    if not linear:
+        usable &= tasks.row_weights == 1
+    return usable & ~_towering(shape, tasks) if shape.family.name == "positive" else usable
+
+
+def _towering(shape: Shape, tasks: Tasks) -> Mask:
+    """Labels above all of the fit's, and far above their task's median. Logarithms would hide how far."""
+    logs = shape.family.link(tasks.y) - shape.offsets(tasks)
+    above = logs > (np.inf if shape.family.ceiling is None else shape.family.ceiling)
+    if not above.any():
+        return above
+    middle = np.lexsort((logs, tasks.owner))[(tasks.offsets[:-1] + tasks.sizes // 2)[tasks.owner]]
+    return np.asarray(above & (logs > logs[middle] + np.log(TOWERING)))
+
+
+def precisions_of(shape: Shape, rows: Rows, noise: float) -> Floats | None:
+    """From the rows' weights and the doubt about their levels. A query of no weight has the usual one."""
+    weighted = shape.weight is not None and rows.precisions is not None
+    if not weighted and not shape.crossed:
+        return None
+    weights = rows.row_precisions / shape.weight if shape.weight and weighted else np.ones(len(rows.x))
+    return 1 / (1 / np.where(weights > 0, weights, 1) + shape.doubt(rows) / noise**2)
+
+
+def straightened(shape: Shape, rows: R, noise: float) -> R:
+    """The rows as the kinds of a gaussian or positive family see them. `noise` is that of a usual row."""
+    straight = replace(rows, precisions=precisions_of(shape, rows, noise), baselines=None, levels=None)
+    if isinstance(straight, Tasks):
+        return replace(straight, y=shape.family.link(straight.y) - shape.shift(rows))
+    return straight
+
+
+def log_jacobian(shape: Shape, tasks: Tasks) -> Floats:
+    """(tasks,): what turns the log-density of straightened labels into that of the labels."""
+    return -tasks.sums(np.log(tasks.y)) if shape.family.name == "positive" else np.zeros(len(tasks))

@@ -246,6 +246,32 @@ tests:
     alert_rule_test:
       - {eval_time: 150m, alertname: TaskmixOutlierSurge}
 
+  - name: a kind is born, is unexplained, and is quarantined
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_new_components_total', values: 4x20 5x60}
+      - {series: 'taskmix_model_component_unexplained{component="0"}', values: 0x80}
+      - {series: 'taskmix_model_component_unexplained{component="1"}', values: _x21 1x29 stale}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: TaskmixNewKind}
+      - eval_time: 22m
+        alertname: TaskmixNewKind
+        exp_alerts:
+          - exp_labels: {severity: info}
+            exp_annotations:
+              summary: A refit found a new kind of task. The trainer's log names some of its tasks.
+              runbook: docs/operations/runbook.md#taskmixnewkind
+      - {eval_time: 40m, alertname: TaskmixNewKind}
+      - {eval_time: 30m, alertname: TaskmixUnexplainedKind}
+      - eval_time: 40m
+        alertname: TaskmixUnexplainedKind
+        exp_alerts:
+          - exp_labels: {severity: warning, component: "1"}
+            exp_annotations:
+              summary: Features explain kind 1 no better than chance.
+              runbook: docs/operations/runbook.md#taskmixunexplainedkind
+      - {eval_time: 53m, alertname: TaskmixUnexplainedKind}
+
   - name: the error goes from half the pooled model's to twice it
     interval: 1m
     input_series:

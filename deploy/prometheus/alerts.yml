@@ -111,6 +111,21 @@ groups:
           summary: "{{ $value | humanizePercentage }} of tasks are of no known kind."
           runbook: docs/operations/runbook.md#taskmixoutliersurge
 
+      - alert: TaskmixNewKind
+        expr: sum by (job, namespace) (increase(taskmix_new_components_total[15m])) > 0
+        labels: {severity: info}
+        annotations:
+          summary: A refit found a new kind of task. The trainer's log names some of its tasks.
+          runbook: docs/operations/runbook.md#taskmixnewkind
+
+      - alert: TaskmixUnexplainedKind
+        expr: max by (job, namespace, component) (taskmix_model_component_unexplained) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Features explain kind {{ $labels.component }} no better than chance.
+          runbook: docs/operations/runbook.md#taskmixunexplainedkind
+
       # Where tasks don't differ, the two errors are equal but for chance: hence the margin and the rows.
       - alert: TaskmixWorseThanPooled
         expr: |

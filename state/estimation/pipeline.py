@@ -26,6 +26,7 @@ from .selection.kind_count import MAX_KINDS, prune, score, select
 from .selection.proposals import random_kinds
 from .selection.spread_search import Search
 from .shape.search import ShapeSearch
+from .unexplained import with_unexplained
 from .whitening import Whitened, whiten
 
 LEAST_TASKS, LEAST_ROWS = 2, 5
@@ -65,7 +66,8 @@ def estimate(
 ) -> Model:
     """Fit a model. The kinds of `previous` are among those that the search starts from."""
     options = options.resolved(automatic=tasks.times is not None)
-    return ShapeSearch(tasks, options, previous, partial(estimate_linear, on_stage=on_stage)).run()
+    model = ShapeSearch(tasks, options, previous, partial(estimate_linear, on_stage=on_stage)).run()
+    return with_unexplained(model, tasks, options.seed)
 
 
 def estimate_linear(

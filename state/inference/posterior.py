@@ -31,6 +31,11 @@ class Posterior:
     precision: Floats  # (tasks, kinds): the mean of τ, likewise
     row_weights: Rows  # x is (rows, kinds): weight times precision under that kind; 0 for garbage
 
+    @property
+    def membership(self) -> Floats:
+        """(tasks, kinds): the probability of each kind, which leaves that of an outlier over."""
+        return self.probabilities * (1 - self.outlier[:, None])
+
     @classmethod
     def concatenate(cls, parts: Sequence[Posterior]) -> Posterior:
         """One posterior from one or more under the same model."""

@@ -48,6 +48,19 @@ class Training:
 
 
 @dataclass(frozen=True, eq=False)
+class Quarantined:
+    """A kind that an operator took out of the model. It is kept as it then was, only to tell its tasks."""
+
+    kind: Model  # of that kind alone
+    share: float  # of all tasks
+    released: bool = False  # it then only waits to pass on its id at the next refit
+
+    @property
+    def id(self) -> int:
+        return int(self.kind.ids[0])
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """A task of kind j has the labels
 
@@ -70,6 +83,8 @@ class Model:
     scale: Floats  # (features,); 0 for a feature that never moved
     subspace: Floats  # (dimensions, features): orthonormal rows that span the kinds' coefficients
     version: int = 1
+    unexplained: Mask | None = None  # (kinds,): features explain their labels no better than chance
+    quarantined: tuple[Quarantined, ...] = ()  # these are not among the kinds
     training: Training = field(default_factory=Training)
     encoding: Encoding | None = None  # how a table's columns became features
     shape: Shape | None = None  # with one, all of the above describes η, and not the label itself
@@ -86,6 +101,19 @@ class Model:
     @property
     def kinds(self) -> int:
         return len(self.ids)
+
+    @property
+    def all_ids(self) -> list[int]:
+        """With those of the quarantined kinds."""
+        return sorted([*self.ids.tolist(), *(entry.id for entry in self.quarantined)])
+
+    @property
+    def unexplained_ids(self) -> list[int]:
+        return [] if self.unexplained is None else sorted(self.ids[self.unexplained].tolist())
+
+    @property
+    def in_quarantine(self) -> list[Quarantined]:
+        return [entry for entry in self.quarantined if not entry.released]
 
     @property
     def rank(self) -> int:
@@ -125,11 +153,16 @@ class Model:
     def pooled_level(self) -> float:
         return float(self.background.intercept + self.background.coefficients @ self.centre)
 
+    def alone(self, kind: int) -> Model:
+        """A model by which every task is of this kind."""
+        return replace(self.take(np.array([kind])), outlier_share=0.0, quarantined=(), training=Training())
+
     def take(self, kinds: Ints | Mask) -> Model:
         """The model with only these kinds, in the order given."""
         return replace(
             self,
             ids=self.ids[kinds],
+            unexplained=None if self.unexplained is None else self.unexplained[kinds],
             weights=self.weights[kinds] / np.sum(self.weights[kinds]),
             coefficients=self.coefficients[kinds],
             intercepts=self.intercepts[kinds],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress, cycle, islice
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from ..model.kinds import Model
 from ..options import PredictOptions
 from ..storage.windows import decode_window
 from ..tasks import Floats, Ints, Tasks, offsets_of
+from .examples import with_examples
 from .jobs import EventJob, Outcome, Verdict
 from .kind_ids import inherit_ids_by_members
+from .quarantine import Screening
 
 # A refit takes whole tasks until it has this many events, which bounds its time.
 MOST_EVENTS = 60_000
@@ -30,18 +33,28 @@ VOTE_QUANTILE = 0.9
 
 
 def refit_events(job: EventJob) -> Outcome:
-    """A model that was fitted to far more events gives way only to one that beats it on unseen events."""
-    window, offsets = _sample(job.windows)
+    window, offsets, digests = _sample(job.windows)
     incumbent = job.incumbent
     encoding = _encoding(job.roles, window, offsets, incumbent)
     tasks = _tasks(window, offsets, encoding)
     if incumbent is None:
-        return _published(job, _fit(job, tasks, encoding), tasks, None)
+        return with_examples(_published(job, _fit(job, tasks, encoding), tasks, None), None, tasks, digests)
 
-    before, judged = _tasks(window, offsets, incumbent.encoding), _judged(tasks)
-    thin = len(window) < min(incumbent.training.rows, MOST_EVENTS) / 2
+    before = _tasks(window, offsets, incumbent.encoding)
+    screening = Screening.of(incumbent, before, job.options.resolved(automatic=True))
+    kept, thin = screening.kept, len(window) < min(incumbent.training.rows, MOST_EVENTS) / 2
+    job = replace(job, incumbent=replace(incumbent, quarantined=()))
+    outcome = _challenge(job, tasks.take(kept), before.take(kept), encoding, thin)
+    outcome = screening.carried(outcome, tasks, job.next_id)
+    return with_examples(outcome, incumbent, tasks.take(kept), list(compress(digests, kept)))
+
+
+def _challenge(job: EventJob, tasks: Tasks, before: Tasks, encoding: Encoding, thin: bool) -> Outcome:
+    """A model that was fitted to far more events gives way only to one that beats it on unseen events."""
+    assert job.incumbent is not None
+    incumbent, judged = job.incumbent, _judged(tasks)
     candidate = _fit(
-        job, tasks.keep_rows(~np.isin(np.arange(len(window)), judged)) if thin else tasks, encoding
+        job, tasks.keep_rows(~np.isin(np.arange(len(tasks.y)), judged)) if thin else tasks, encoding
     )
     gain, error = _gain(_misses(incumbent, before, judged), _misses(candidate, tasks, judged))
     if gain < (2 if thin else -2) * error:
@@ -51,15 +64,15 @@ def refit_events(job: EventJob) -> Outcome:
     return _published(job, _fit(job, tasks, encoding) if thin else candidate, tasks, before)
 
 
-def _sample(stored: list[bytes]) -> tuple[Window, Ints]:
-    """The events of the first tasks, and the offsets of those tasks. A lone task counts as two halves."""
+def _sample(stored: dict[bytes, bytes]) -> tuple[Window, Ints, list[bytes]]:
+    """The events of the first tasks, and their offsets and digests. A lone task counts as two halves."""
     windows, events = [], 0
-    for data in stored:
+    for data in stored.values():
         windows.append(decode_window(data))
         if (events := events + len(windows[-1])) >= MOST_EVENTS:
             break
     sizes = [len(window) for window in windows] if len(windows) > 1 else [events // 2, events - events // 2]
-    return Window.concatenate(windows), offsets_of(sizes)
+    return Window.concatenate(windows), offsets_of(sizes), list(islice(cycle(stored), len(sizes)))
 
 
 def _encoding(roles: Roles, window: Window, offsets: Ints, incumbent: Model | None) -> Encoding:
@@ -85,21 +98,16 @@ def _published(job: EventJob, model: Model, tasks: Tasks, before: Tasks | None) 
     was = (
         None
         if job.incumbent is None or before is None
-        else (job.incumbent.ids, _members(job.incumbent, before))
+        else (job.incumbent.ids, classify(job.incumbent, before).membership)
     )
-    model = inherit_ids_by_members(model, _members(model, tasks), was, job.next_id)
+    model = inherit_ids_by_members(model, classify(model, tasks).membership, was, job.next_id)
     return Outcome(Verdict.PUBLISHED, training=model.training, model=model)
-
-
-def _members(model: Model, tasks: Tasks) -> Floats:
-    posterior = classify(model, tasks)
-    return posterior.probabilities * (1 - posterior.outlier[:, None])
 
 
 def _judged(tasks: Tasks) -> Ints:
     """The rows to compare models on. Of tasks with few rows, some give their last one and others none."""
     left = tasks.offsets[1:][tasks.owner] - np.arange(len(tasks.y))  # 1 for a task's last row
-    share = min(JUDGED_SHARE, MOST_JUDGED / len(tasks.y))
+    share = min(JUDGED_SHARE, MOST_JUDGED / max(len(tasks.y), 1))
     quota = np.diff(np.floor(share * tasks.offsets))
     return np.flatnonzero(left <= quota[tasks.owner])
 

@@ -44,12 +44,13 @@ class Outcome:
     seeds: Statistics | None = None  # to replace the statistics of these kinds
     dormant: list[int] = field(default_factory=list)
     purged: list[bytes] = field(default_factory=list)  # digests of the tasks of retired kinds
+    examples: dict[int, list[bytes]] = field(default_factory=dict)  # digests, by each kind that is news
 
 
 @dataclass(frozen=True, eq=False)
 class EventJob:
     options: FitOptions
     roles: Roles
-    windows: list[bytes]  # in random order
+    windows: dict[bytes, bytes]  # by digest, in random order
     incumbent: Model | None  # the model in use, if it predicts the same target
     next_id: int

@@ -69,7 +69,8 @@ def with_kinds(model: Model, others: Model, weights: Floats) -> Model:
     coefficients = np.concatenate([model.coefficients, others.coefficients])
     joined = replace(
         model,
-        ids=np.concatenate([model.ids, others.ids]),
+        ids=(ids := np.concatenate([model.ids, others.ids])),
+        unexplained=np.isin(ids, model.unexplained_ids + others.unexplained_ids),
         weights=np.concatenate([model.weights * (1 - weights.sum()), weights]),
         coefficients=coefficients,
         intercepts=np.concatenate([model.intercepts, others.intercepts]),

@@ -6,7 +6,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Sequence
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from math import exp, log
@@ -192,6 +193,18 @@ class Learner:
         self.intake.offer_packed([digest], [encode_window(window)], heavy, self.state.clock, self.state.age)
         self.state.unlearned += 1
 
+    def name(self, digests: Sequence[bytes], task_ids: Iterable[bytes]) -> None:
+        """Give the ids of the tasks that were just offered."""
+        memory = self.intake
+        for digest, task_id in zip(digests, task_ids, strict=True):
+            memory.light.name(digest, task_id)
+            memory.heavy.name(digest, task_id)
+
+    def task_ids(self, digests: Sequence[bytes]) -> list[str]:
+        """Of those among these tasks that are still held."""
+        held = ChainMap(*(each.names for memory in self._memories for each in (memory.light, memory.heavy)))
+        return [held[digest].decode(errors="replace") for digest in digests if digest in held]
+
     def forget(self, digest: bytes, heavy: bool) -> None:
         for memory in self._memories:
             if digest in (reservoir := memory.heavy if heavy else memory.light).entries:
@@ -218,7 +231,7 @@ class Learner:
             state.refit_at = min(state.refit_at, probation.since + self._limits.fresh_tasks)
         if state.roles is not None:
             entries = state.settled.light.entries | state.settled.heavy.entries
-            windows = [entries[digest].rows for digest in sorted(entries, key=lambda digest: digest[::-1])]
+            windows = {key: entries[key].rows for key in sorted(entries, key=lambda digest: digest[::-1])}
             return EventJob(options, state.roles, windows, incumbent, next_id)
         return Job(
             options,
@@ -257,6 +270,10 @@ class Learner:
         self._pending = None
         for memory in self._memories:
             memory.statistics = None
+
+    def hurry(self) -> None:
+        """Have the next refit fall due now."""
+        self.state.refit_at = self.state.clock
 
     def _schedule(self) -> None:
         state = self.state

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import msgspec
 import numpy as np
@@ -25,6 +26,10 @@ class Sample:
     digests: list[bytes]
     arrivals: Ints  # (tasks,): the stream's clock
     fresh: Mask  # (tasks,): those that arrived since a drift alarm
+
+    def take(self, kept: Mask) -> Sample:
+        digests = list(compress(self.digests, kept))
+        return Sample(self.tasks.take(kept), digests, self.arrivals[kept], self.fresh[kept])
 
 
 class Memory(msgspec.Struct):

@@ -14,8 +14,10 @@ from ..model.kinds import Model
 from ..storage.model_file import decode_model, encode_model
 from ..tasks import Floats, Mask, Tasks
 from .event_refit import refit_events
+from .examples import with_examples
 from .jobs import EventJob, Job, Outcome, Verdict
 from .kind_ids import inherit_ids, probe_of, variances_of, with_kinds
+from .quarantine import Screening
 from .reservoir import draws_of
 from .statistics import Statistics, gather, sharpen
 from .traffic import Traffic, recent_of
@@ -46,10 +48,7 @@ def refit(job: Job | EventJob) -> Outcome:
     """Never raises, and never gives a model that a worker could not read."""
     start = time.perf_counter()
     try:
-        if isinstance(job, EventJob):
-            outcome = refit_events(job)
-        else:
-            outcome = _first_fit(job) if job.incumbent is None else _next_fit(job, job.incumbent)
+        outcome = refit_events(job) if isinstance(job, EventJob) else _refit_tasks(job)
         if outcome.model is not None:
             decode_model(encode_model(outcome.model))
     except TooLittleData as error:
@@ -57,6 +56,16 @@ def refit(job: Job | EventJob) -> Outcome:
     except Exception as error:
         outcome = Outcome(Verdict.FAILED, f"{type(error).__name__}: {error}")
     return replace(outcome, seconds=time.perf_counter() - start)
+
+
+def _refit_tasks(job: Job) -> Outcome:
+    sample, incumbent = job.sample, job.incumbent
+    screening = Screening.of(incumbent, sample.tasks, job.options)
+    if not screening.kept.all():
+        job = replace(job, sample=sample.take(screening.kept))
+    outcome = _first_fit(job) if incumbent is None else _next_fit(job, replace(incumbent, quarantined=()))
+    outcome = screening.carried(outcome, sample.tasks, job.next_id)
+    return with_examples(outcome, incumbent, job.sample.tasks, job.sample.digests)
 
 
 def _first_fit(job: Job) -> Outcome:

@@ -23,6 +23,8 @@ DIGEST_BYTES = 16
 MAX_BYTES = 128 * 2**20
 # Even where there is room, a task is kept for certain only for three half-lives, and then fades.
 CEILING = log(8)
+# A task's id is kept only to be shown, so a longer one is cut.
+NAME_BYTES = 200
 
 
 def digests_of(secret: bytes, ids: Iterable[bytes]) -> list[bytes]:
@@ -52,6 +54,7 @@ class Reservoir(msgspec.Struct, dict=True):
     capacity: int
     entries: dict[bytes, Entry] = {}
     cutoff: float = inf  # priorities from here up have lost their place, and get none
+    names: dict[bytes, bytes] = {}  # the entries' task ids. Checkpoints of the first release have none
 
     def __post_init__(self) -> None:
         self._bytes = sum(len(entry.rows) for entry in self.entries.values())
@@ -82,8 +85,13 @@ class Reservoir(msgspec.Struct, dict=True):
         self._bytes += len(entry.rows)
         self._trim()
 
+    def name(self, digest: bytes, task_id: bytes) -> None:
+        if digest in self.entries:
+            self.names[digest] = task_id[:NAME_BYTES]
+
     def delete(self, digest: bytes) -> None:
         if entry := self.entries.pop(digest, None):
+            self.names.pop(digest, None)
             self._bytes -= len(entry.rows)
             if len(self._worst_first) > 2 * len(self) + 16:
                 del self._worst_first
@@ -105,6 +113,8 @@ class Reservoir(msgspec.Struct, dict=True):
             bonus = max(best[-1] - min([self.cutoff, *displaced]) + 1e-9, 0.0)
         for digest, entry in other.entries.items():
             self.offer(digest, entry._replace(priority=entry.priority - bonus))
+        for digest, task_id in other.names.items():
+            self.name(digest, task_id)
 
     def _trim(self) -> None:
         while self.entries:

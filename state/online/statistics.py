@@ -91,7 +91,7 @@ def gather(model: Model, tasks: Tasks, posterior: Posterior, shares: Floats | No
     Moments of raw rows say nothing of a model that has a shape, so then only the tasks are counted.
     """
     origin = np.append(model.centre, model.pooled_level)
-    membership = posterior.probabilities * (1 - posterior.outlier[:, None])
+    membership = posterior.membership
     counted = (tasks.sizes > 0) * (1.0 if shares is None else shares)
     nothing = np.zeros(model.kinds), origin, np.zeros((model.kinds, model.features + 2, model.features + 2))
     counts = Statistics(model.ids, counted @ membership, *nothing, float(counted @ posterior.outlier))

@@ -50,11 +50,12 @@ class Traffic:
     def of(cls, model: Model, tasks: Tasks, recent: Mask) -> Traffic:
         even = np.full(model.kinds, 1 / model.kinds)
         posterior = classify(replace(model, weights=even, outlier_share=1 / (model.kinds + 1)), tasks)
-        known = posterior.probabilities * (1 - posterior.outlier[:, None])
-        likelihoods = np.column_stack([known, posterior.outlier])
-        overall, joint = _shares(likelihoods, np.full(model.kinds + 1, 1 / (model.kinds + 1)))
+        likelihoods = np.column_stack([posterior.membership, posterior.outlier])
+        overall, joint = mixing_shares(likelihoods, np.full(model.kinds + 1, 1 / (model.kinds + 1)))
         start = 0.9 * overall + 0.1 / len(overall)
-        (early, first), (late, second) = (_shares(likelihoods[part], start) for part in (~recent, recent))
+        (early, first), (late, second) = (
+            mixing_shares(likelihoods[part], start) for part in (~recent, recent)
+        )
         # Twice the gain is χ² with a degree of freedom for each kind; this is passed once in 100,000.
         shifted = 2 * (first + second - joint) > model.kinds + 4 * np.sqrt(2 * model.kinds) + 14
         membership = likelihoods * np.where(recent[:, None], late, early)
@@ -86,7 +87,7 @@ class Traffic:
         return found
 
 
-def _shares(likelihoods: Floats, shares: Floats) -> tuple[Floats, float]:
+def mixing_shares(likelihoods: Floats, shares: Floats) -> tuple[Floats, float]:
     """Mixing weights by EM, and the log-likelihood that they reach."""
     if not len(likelihoods):
         return shares, 0.0

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..features.encoding import Encoding
-from ..model.kinds import Background, Model, Training
-from ..tasks import Floats
+from ..model.kinds import Background, Model, Quarantined, Training
+from ..tasks import Floats, Ints
 from .formats import PARSE_ERRORS, Format, unchanged
 from .stored_shape import StoredShape
 
@@ -37,6 +37,13 @@ class _Component(msgspec.Struct, omit_defaults=True):
     intercept: float
     noise: Positive
     spread: list[list[float]] = []  # one list for each direction: its intercept, then its coefficients
+    unexplained: bool = False
+
+
+class _Quarantined(msgspec.Struct, omit_defaults=True):
+    model: msgspec.Raw  # of that kind alone
+    share: Annotated[float, msgspec.Meta(gt=0, lt=1)]
+    released: bool = False
 
 
 class _Document(msgspec.Struct):
@@ -53,6 +60,7 @@ class _Document(msgspec.Struct):
     training: Training = Training()
     encoding: dict[str, Any] | None = None
     # From format 2. A model that has none of these is written as format 1, which every release reads.
+    quarantined: list[_Quarantined] | msgspec.UnsetType = msgspec.UNSET
     shape: StoredShape | msgspec.UnsetType = msgspec.UNSET
 
 
@@ -66,12 +74,18 @@ def encode_model(model: Model) -> bytes:
             float(model.intercepts[kind]),
             float(model.noise[kind]),
             model.spread[kind].T.tolist(),
+            model.ids[kind] in model.unexplained_ids,
         )
         for kind in range(model.kinds)
     ]
     pooled = model.background
     near, far, farther, farthest = pooled.sizes
     later: dict[str, Any] = {}
+    if model.quarantined:
+        later["quarantined"] = [
+            _Quarantined(msgspec.Raw(encode_model(entry.kind)), entry.share, entry.released)
+            for entry in model.quarantined
+        ]
     if model.shape is not None:
         later["shape"] = StoredShape.of(model.shape)
     document = _Document(
@@ -157,10 +171,19 @@ def _model_of(document: _Document) -> Model:
         scale=_matrix([document.scale], features, "scale")[0],
         subspace=_matrix(document.subspace, features, "subspace"),
         version=document.version,
+        unexplained=np.array([component.unexplained for component in components]),
+        quarantined=tuple(_quarantined_of(stored, ids) for stored in document.quarantined or ()),
         training=document.training,
         encoding=encoding,
         shape=None if document.shape is msgspec.UNSET else document.shape.opened(features),
     )
+
+
+def _quarantined_of(stored: _Quarantined, ids: Ints) -> Quarantined:
+    kind = _model_of(FORMAT.read(stored.model, _Document))
+    if kind.kinds != 1 or kind.quarantined or kind.ids[0] in ids:
+        raise _malformed("a quarantined model should hold one component, with an id of its own")
+    return Quarantined(kind, stored.share, stored.released)
 
 
 def _matrix(rows: list[list[float]], width: int, name: str) -> Floats:

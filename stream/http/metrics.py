@@ -69,6 +69,9 @@ class WorkerMetrics(_Group):
             "taskmix_dead_letters_total", "Dead letters written.", reason=list(Reason)
         )
         self.outliers = counter("taskmix_outlier_tasks_total", "Tasks more likely than not of no known kind.")
+        self.unexplained = counter(
+            "taskmix_unexplained_tasks_total", "Tasks more likely than not of an unexplained kind."
+        )
         self.unlearned = counter("taskmix_unlearned_tasks_total", "Tasks answered, but not learned from.")
         self.forwarded = counter(
             "taskmix_forwarded_appends_total", "Appends passed to their task's partition."
@@ -122,6 +125,7 @@ class TrainerMetrics(_Group):
         self.drift_alarms = counter(
             "taskmix_drift_alarms_total", "Times that tasks fitted worse, which brings an early refit."
         )
+        self.new_kinds = counter("taskmix_new_components_total", "Kinds that refits have found.")
         self.duration = gauge("taskmix_refit_duration_seconds", "Time of the latest refit.", "stage")
         self.solves = counter("taskmix_sos_solves_total", "Sum-of-squares programs attempted.")
         self.failed_solves = counter("taskmix_sos_failed_solves_total", "Those that failed or were inexact.")
@@ -145,6 +149,7 @@ class TrainerMetrics(_Group):
         for outcome, count in status.refits.items():
             self.refits.labels(outcome).inc(count - before.refits[outcome])
         self.drift_alarms.inc(status.drift_alarms - before.drift_alarms)
+        self.new_kinds.inc(status.new_kinds - before.new_kinds)
         for kind, size in status.reservoir_tasks.items():
             self.reservoir.labels(kind).set(size)
         self.tasks.set(status.tasks)
@@ -187,6 +192,10 @@ class Metrics(_Group):
         self._version = gauge("taskmix_model_version", "Version of the model in use; 0 before the first.")
         self._components = gauge("taskmix_model_components", "Kinds in that model.")
         self._weights = gauge("taskmix_model_component_weight", "Share of tasks of a kind.", "component")
+        self._unexplained = gauge(
+            "taskmix_model_component_unexplained", "1 for a kind that is unexplained, else 0.", "component"
+        )
+        self._quarantined = gauge("taskmix_model_quarantined_components", "Kinds in quarantine.")
         self._published: float | None = None
         gauge("taskmix_model_age_seconds", "Since that model was published; 0 without one.").set_function(
             lambda: 0.0 if self._published is None else max(time.time() - self._published, 0.0)
@@ -203,6 +212,7 @@ class Metrics(_Group):
             for label, count in counts.items():
                 counter.labels(label).inc(count)
         worker.outliers.inc(tally.outlier_tasks)
+        worker.unexplained.inc(tally.unexplained_tasks)
         worker.unlearned.inc(tally.unlearned_tasks)
         worker.forwarded.inc(tally.forwarded)
         worker.anomalies.inc(tally.anomalies)
@@ -224,9 +234,12 @@ class Metrics(_Group):
     def show_model(self, model: Model, published: float | None) -> None:
         self._published = published
         self._components.set(model.kinds)
+        self._quarantined.set(len(model.in_quarantine))
         self._weights.clear()
+        self._unexplained.clear()
         for kind, weight in zip(model.ids.tolist(), model.weights.tolist(), strict=True):
             self._weights.labels(str(kind)).set(weight)
+            self._unexplained.labels(str(kind)).set(kind in model.unexplained_ids)
         self._version.set(model.version)
 
 

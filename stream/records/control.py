@@ -57,6 +57,14 @@ class Release(msgspec.Struct, frozen=True, tag="release"):
     format: int = FORMAT.version
 
 
+class Quarantine(msgspec.Struct, frozen=True, tag="quarantine"):
+    """An order to treat a kind's tasks as outliers, or to stop doing so."""
+
+    kind: Count
+    release: bool = False
+    format: int = FORMAT.version
+
+
 class Ledger(msgspec.Struct, frozen=True, tag="ledger"):
     """What a trainer must know of those before it, even when their folder is lost."""
 
@@ -87,11 +95,14 @@ class Fields(msgspec.Struct, frozen=True, tag="fields"):
         return found
 
 
-Control = Sampling | Rollback | Release | Ledger | Fields
+Order = Rollback | Release | Quarantine
+Control = Sampling | Order | Ledger | Fields
 
 
 def encode_control(message: Control) -> Outgoing:
     key = str(message.__struct_config__.tag).encode()
+    if isinstance(message, Quarantine):  # an order about one kind must not replace that about another
+        key += b"/%d" % message.kind
     return Outgoing(Topic.CONTROL, key, msgspec.json.encode(message), partition=0)
 
 

@@ -9,7 +9,7 @@ from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import Model
 from taskmix.state.storage.model_file import decode_model
 
-from .control import Fields, Ledger, Release, Rollback, Sampling, decode_control
+from .control import Fields, Ledger, Order, Sampling, decode_control
 from .parts import Joiner
 from .topics import Incoming, Topic
 
@@ -39,7 +39,7 @@ class Follower:
         self.sampling: Sampling | None = None
         self.fields: Fields | None = None  # once a worker has served events
         self.ledger = Ledger()
-        self.orders: dict[int, Rollback | Release] = {}  # by offset: those that the ledger has not answered
+        self.orders: dict[int, Order] = {}  # by offset: those that the ledger has not answered
         self.skipped = 0
         self._joiner = Joiner()
 

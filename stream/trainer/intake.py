@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from taskmix.state.inference.posterior import classify
+from taskmix.state.inference.quarantine import screened
 from taskmix.state.model.kinds import Model
 from taskmix.state.online.learner import EVENTS, Learner, Learning, Limits
 from taskmix.state.online.reservoir import Reservoir, digests_of
@@ -66,7 +67,9 @@ class Intake:
         if summary.tasks:
             learner.count(summary.tasks, summary.version, _statistics_of(summary, model))
         if (candidates := summary.candidates) is not None:
-            learner.offer(digests_of(self.secret, candidates.ids), candidates.tasks, heavy)
+            digests = digests_of(self.secret, candidates.ids)
+            learner.offer(digests, candidates.tasks, heavy)
+            learner.name(digests, candidates.ids)
 
     def absorb_events(self, summary: EventSummary, heavy_rows: int) -> None:
         windows = {name: decode_window(data) for name, data in summary.windows.items()}
@@ -80,8 +83,10 @@ class Intake:
         learner.state.roles = roles
         self.tasks += summary.events
         learner.count(summary.events, 0, None)
-        for digest, window in zip(digests_of(self.secret, windows), windows.values(), strict=True):
+        digests = digests_of(self.secret, windows)
+        for digest, window in zip(digests, windows.values(), strict=True):
             learner.offer_window(digest, window, len(window) >= heavy_rows)
+        learner.name(digests, windows)
 
     def new_sampling(self, model: Model | None, announced: Sampling | None) -> Sampling | None:
         """What workers should be told, unless what they were last told still serves."""
@@ -134,7 +139,7 @@ def _statistics_of(summary: Summary, model: Model | None) -> Statistics | None:
         return statistics.take(np.isin(statistics.ids, model.ids))
     if (rows := summary.classified) is None:
         return None
-    posterior = classify(model, rows.tasks)
+    posterior = screened(model, rows.tasks, classify(model, rows.tasks))
     # The worker's probabilities are the better ones: it knew a growing task's earlier rows.
     if np.array_equal(rows.ids, model.ids):
         posterior = replace(posterior, probabilities=rows.probabilities, outlier=rows.outlier)

@@ -7,10 +7,12 @@ from dataclasses import replace
 
 from msgspec.structs import replace as amend
 
+from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import Model
+from taskmix.state.online.quarantine import set_quarantine, with_quarantine
 from taskmix.state.storage.model_file import decode_model, encode_model
 
-from ..records.control import Ledger, Release, Rollback, encode_control
+from ..records.control import Ledger, Order, Quarantine, Release, encode_control
 from ..records.follower import VERSIONS_KEPT, Follower
 from ..records.parts import split
 from ..records.topics import Outgoing, Topic
@@ -68,7 +70,11 @@ class Publisher:
         version = self.ledger.version
         for offset, order in sorted(self._follower.orders.items()):
             if offset >= self.ledger.next_order:
-                held = self._carry_out(order)
+                try:
+                    held = self._carry_out(order)
+                except InputError as error:
+                    log.error("Can't carry out the order at offset %d: %s", offset, error)
+                    held = self.ledger.held
                 self.ledger = amend(self.ledger, held=held, next_order=offset + 1)
         return self.ledger.version != version
 
@@ -79,15 +85,21 @@ class Publisher:
             records.append(encode_control(self.ledger))
         return records
 
-    def _carry_out(self, order: Rollback | Release) -> int | None:
+    def _carry_out(self, order: Order) -> int | None:
         """Returns the version that is held afterwards."""
+        if isinstance(order, Quarantine):
+            if (changed := set_quarantine(self.model, order.kind, order.release)) is not self.model:
+                version, where = self.publish(changed).version, "out of" if order.release else "in"
+                log.warning("Kind %d is %s quarantine from version %d", order.kind, where, version)
+            return self.ledger.held
         if isinstance(order, Release):
             log.info("Released: refits are published again")
             return None
         if (published := self._follower.versions.get(order.version)) is None:
             log.error("Can't roll back to version %d: the models topic does not hold it", order.version)
             return self.ledger.held
-        model = self.publish(decode_model(published.data))
+        kept_out = self.model.in_quarantine if self.model else []
+        model = self.publish(with_quarantine(decode_model(published.data), kept_out))
         log.warning("Rolled back to version %d, as version %d, until released", order.version, model.version)
         return order.version
 
@@ -96,5 +108,5 @@ class Publisher:
         self.ledger = amend(
             self.ledger,
             version=max(self.ledger.version, model.version),
-            next_id=max(self.ledger.next_id, int(model.ids.max()) + 1),
+            next_id=max(self.ledger.next_id, max(model.all_ids) + 1),
         )

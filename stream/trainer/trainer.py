@@ -16,7 +16,6 @@ from taskmix.state.online.jobs import EventJob, Job, Outcome, Verdict
 from taskmix.state.online.learner import EVENTS, Learner, Learning
 from taskmix.state.storage.checkpoint import read_checkpoint, write_checkpoint
 from taskmix.state.storage.model_file import decode_model, encode_model
-from taskmix.state.wording import count
 
 from ..records import event_summaries
 from ..records.control import Ledger, Sampling, encode_control
@@ -26,6 +25,7 @@ from ..records.summaries import decode_summary
 from ..records.topics import Incoming, Outgoing, Topic
 from ..settings import Settings
 from .intake import Intake
+from .news import log_kinds, log_publication, log_refusal
 from .publisher import Publisher
 
 log = logging.getLogger(__name__)
@@ -56,6 +56,7 @@ class Status:
     skipped: int  # malformed records, by this process
     held: bool
     drift_alarms: int  # by this process
+    new_kinds: int = 0  # likewise
 
 
 class _Running(NamedTuple):
@@ -108,7 +109,7 @@ class Trainer:
         self._running: _Running | None = None
         self._first_model_seconds = 0.0  # spent on it so far
         self._refits = dict.fromkeys(_COUNTED_AS.values(), 0)
-        self._skipped = 0
+        self._skipped = self._new_kinds = 0
         self._arrived = True  # since `due` last looked
         self._arrived_at = self._refitted_at = 0.0
 
@@ -127,6 +128,7 @@ class Trainer:
             self._skipped + self.follower.skipped,
             self._publisher.ledger.held is not None,
             self._intake.alarms,
+            self._new_kinds,
         )
 
     def absorb(self, record: Incoming) -> None:
@@ -182,11 +184,9 @@ class Trainer:
             if sum(learner.held_tasks) > 2 * held_tasks and self._first_model_seconds < FIRST_MODEL_SECONDS:
                 outcome = Outcome(Verdict.TOO_FEW, "the tasks doubled during the fit, so it starts again")
         if outcome.model is not None:
-            incumbent = self._incumbent(learner)
-            encoding = outcome.model.encoding or self._encoding or (incumbent.encoding if incumbent else None)
-            _log_publication(self.model, self._publisher.publish(replace(outcome.model, encoding=encoding)))
+            self._publish(learner, outcome.model, outcome.examples)
         else:
-            _log_refusal(outcome)
+            log_refusal(outcome)
         if outcome.verdict in _COUNTED_AS:
             self._refits[_COUNTED_AS[outcome.verdict]] += 1
         learner.conclude(outcome, self._publisher.ledger.version)
@@ -244,12 +244,23 @@ class Trainer:
         )
         self._publisher.start(self._initial)
 
+    def _publish(self, learner: Learner, model: Model, examples: dict[int, list[bytes]]) -> None:
+        before, incumbent, next_id = self.model, self._incumbent(learner), self._publisher.ledger.next_id
+        if before and not incumbent:  # the refit knew nothing of the quarantine
+            model = replace(model, quarantined=before.quarantined)
+        encoding = model.encoding or self._encoding or (incumbent.encoding if incumbent else None)
+        log_publication(before, self._publisher.publish(replace(model, encoding=encoding)))
+        log_kinds(model, next_id, {kind: learner.task_ids(digests) for kind, digests in examples.items()})
+        self._new_kinds += int((model.ids >= next_id).sum())
+
     def _obey(self) -> None:
         self._start()
         if self._publisher.obey():
             self.unsaved = True
             for learner in self._intake.learners.values():
                 learner.distrust(self._publisher.ledger.version)
+                if self._publisher.ledger.held is None:  # as when a kind goes into quarantine, or out of it
+                    learner.hurry()
 
     def _incumbent(self, learner: Learner) -> Model | None:
         model, roles = self.model, learner.state.roles
@@ -268,37 +279,3 @@ class Trainer:
         paused = now - self._arrived_at >= IDLE_SECONDS
         worthwhile = state.unlearned >= IDLE_SHARE * sum(learner.held_tasks)
         return (paused and worthwhile) or now - self._refitted_at >= self._refit_seconds
-
-
-def _log_publication(before: Model | None, model: Model) -> None:
-    old, new = set([] if before is None else before.ids.tolist()), set(model.ids.tolist())
-    news = [f"; {name} {sorted(ids)}" for name, ids in (("born", new - old), ("retired", old - new)) if ids]
-    training = model.training
-    log.info(
-        "Published version %d: %s from %d tasks%s",
-        model.version,
-        count(model.kinds, "kind"),
-        training.tasks,
-        "".join(news),
-    )
-    if (encoding := model.encoding) and (before is None or before.encoding != encoding):
-        log.info("%s", encoding.describe())
-    elif before is not None and before.features != model.features:
-        log.warning(
-            "Most tasks have %d features, not %d: the model follows them", model.features, before.features
-        )
-    if training.failed_solves:
-        log.warning(
-            "%d of %d sum-of-squares solves failed or were inexact", training.failed_solves, training.solves
-        )
-    for warning in set(training.warnings) - set(before.training.warnings if before else ()):
-        log.warning("%s", warning)
-
-
-def _log_refusal(outcome: Outcome) -> None:
-    if outcome.verdict is Verdict.FAILED:
-        log.error("A refit failed, and the last good model stays: %r", outcome.reason)
-    elif outcome.verdict is Verdict.TOO_FEW:
-        log.info("No model yet: %s", outcome.reason)
-    else:
-        log.info("Withheld a refit, because %s", outcome.reason)

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from taskmix.state.inference.prediction import predict, within_range
+from taskmix.state.inference.prediction import within_range
+from taskmix.state.inference.quarantine import predict_screened
 from taskmix.state.model.kinds import Model
 from taskmix.state.tasks import Ints
 
@@ -20,7 +21,7 @@ from .store import Store
 
 def answer(model: Model | None, requests: Requests, settings: Settings, seen: Ints | None = None) -> Replies:
     """Answer tasks from their rows. For growing tasks, `seen` is how many rows each has been sent."""
-    answers = predict(model, requests.tasks, requests.queries, settings.predict)
+    answers = predict_screened(model, requests.tasks, requests.queries, settings.predict)
     if model is None:
         answers = within_range(answers, settings.fit.family)
     values = [answers.coefficients, answers.intercepts, answers.prediction, answers.lower, answers.upper]

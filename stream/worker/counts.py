@@ -19,6 +19,7 @@ class Tally:
     tasks: Counter[str] = field(default_factory=Counter)  # answered, by one of ROUTES
     dead_letters: Counter[str] = field(default_factory=Counter)  # by `Reason`
     outlier_tasks: int = 0  # more likely than not of no known kind
+    unexplained_tasks: int = 0  # more likely than not of an unexplained kind
     unlearned_tasks: int = 0  # answered, but learning from them failed
 
     evictions: Counter[str] = field(default_factory=Counter)  # of growing tasks, by one of EVICTION_CAUSES
@@ -41,3 +42,5 @@ class Tally:
         self.tasks.update(light=len(replies.ids) - heavy, heavy=heavy)
         if posterior is not None:
             self.outlier_tasks += int((posterior.outlier > 0.5).sum())
+            if replies.model and (kinds := replies.model.unexplained) is not None and kinds.any():
+                self.unexplained_tasks += int((posterior.membership @ kinds > 0.5).sum())

@@ -7,7 +7,7 @@ import logging
 import numpy as np
 
 from taskmix.state.inference.posterior import bounded
-from taskmix.state.inference.prediction import predict
+from taskmix.state.inference.quarantine import predict_screened
 from taskmix.state.model.kinds import Model
 from taskmix.state.options import PredictOptions
 from taskmix.state.tasks import Ints, Mask, Tasks
@@ -66,7 +66,7 @@ class LiveAccuracy:
         self._samples[-1][2].append(asked)
 
     def _score(self, model: Model, earlier: Tasks, asked: Tasks, tally: Tally) -> None:
-        y, answers = bounded(asked.y, 0.0), predict(model, earlier, asked, self._options)
+        y, answers = bounded(asked.y, 0.0), predict_screened(model, earlier, asked, self._options)
         assert answers.posterior is not None
         # Judged by the earlier rows alone, as the sender would have been told, so a miss can't excuse itself.
         known = answers.posterior.outlier <= 0.5

@@ -27,6 +27,7 @@ COMMANDS = {
     "status": "Show lag, rates, the model and its health.",
     "models": "List recent model versions.",
     "rollback": "Restore a model version and hold it, or release the hold.",
+    "quarantine": "Treat a kind's tasks as outliers, or stop doing so.",
     "redrive": "Send dead letters back to the tasks topic.",
 }
 

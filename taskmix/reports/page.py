@@ -9,7 +9,7 @@ from importlib.resources import files
 import numpy as np
 
 from taskmix.reports.picture import colour_of, draw, plane_of
-from taskmix.reports.summary import describe_noise, describe_spread, shorten
+from taskmix.reports.summary import describe_noise, describe_spread, describe_suspects, shorten
 from taskmix.state.features.encoding import Encoding, TextColumn
 from taskmix.state.model.kinds import Model
 from taskmix.state.wording import count
@@ -76,7 +76,8 @@ def _overview(model: Model) -> str:
         (f"{training.tasks:,}", f"tasks, {count(training.rows, 'row')}"),
     ]
     boxes = "".join(f"<div><b>{figure}</b>{meaning}</div>" for figure, meaning in tiles)
-    warnings = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in training.warnings)
+    notes = [*describe_suspects(model), *training.warnings]
+    warnings = "".join(f'<p class="warning">{escape(note)}</p>' for note in notes)
     return f'<div class="tiles">{boxes}</div>{warnings}'
 
 

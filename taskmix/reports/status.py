@@ -54,6 +54,7 @@ def summarise(found: Survey, counters: Counter[str]) -> Status:
         "answered_per_second": found.flow.answered,
         "recent_predictions": found.recent_predictions,
         "recent_outliers": found.recent_outliers,
+        "recent_unexplained": found.recent_unexplained,
         "recent_dead_letters": dict(found.dead_letters.most_common()),
         "last_error": found.last_error,
         "model": _model(found),
@@ -75,6 +76,8 @@ def _model(found: Survey) -> Status | None:
         "features": model.features,
         "tasks": model.training.tasks,
         "components": [{"id": kind, "weight": weight, "noise": noise} for kind, weight, noise in kinds],
+        "unexplained": model.unexplained_ids,
+        "quarantined": [{"id": entry.id, "share": entry.share} for entry in model.in_quarantine],
         "warnings": list(model.training.warnings),
     }
 
@@ -102,6 +105,11 @@ def problems(status: Status) -> Iterator[str]:
         yield f"{_count(status['failed_refits'], 'refit')} failed: see the trainer's log"
     if status["model"] and status["model"]["held_from"] is not None:
         yield "A rollback holds the model: `taskmix rollback --release` lets it learn again"
+    for kind in status["model"]["unexplained"] if status["model"] else ():
+        yield (
+            f"Features explain kind {kind} no better than chance. The trainer's log names some of its tasks: "
+            f"if they are corrupted, run `taskmix quarantine {kind}`"
+        )
     if status["recent_outliers"] > OUTLIER_SURGE * max(status["recent_predictions"], LEAST_SAMPLE):
         yield "Many tasks are of no known kind: look for a new kind of task, or a broken sender"
     if (
@@ -130,10 +138,9 @@ def rows(status: Status) -> Iterator[tuple[str, str]]:
         yield "", f"the last: {one_line(status['last_error'])}"
     yield from _model_rows(status["model"])
     if status["model"] and (sampled := status["recent_predictions"]):
-        yield (
-            "Outliers",
-            f"{status['recent_outliers'] / sampled:.1%} of the last {_count(sampled, 'prediction')}",
-        )
+        outliers = f"{status['recent_outliers'] / sampled:.1%} of the last {_count(sampled, 'prediction')}"
+        unexplained = status["recent_unexplained"] / sampled
+        yield "Outliers", outliers + (f", and {unexplained:.1%} more are unexplained" if unexplained else "")
     if live := status["live"]:
         errors = f"RMSE {live['rmse']:.4g} (pooled: {live['pooled_rmse']:.4g})"
         yield (
@@ -152,9 +159,12 @@ def _model_rows(model: Status | None) -> Iterator[tuple[str, str]]:
     kinds = sorted(model["components"], key=lambda kind: -kind["weight"])
     for kind in kinds[:SHOWN_KINDS]:
         bar = "#" * math.ceil(_BAR_WIDTH * kind["weight"] / kinds[0]["weight"])
-        yield "", f"kind {kind['id']:<3} {kind['weight']:6.1%} {bar:<{_BAR_WIDTH}} noise {kind['noise']:.3g}"
+        note = f"noise {kind['noise']:.3g}" + ", unexplained" * (kind["id"] in model["unexplained"])
+        yield "", f"kind {kind['id']:<3} {kind['weight']:6.1%} {bar:<{_BAR_WIDTH}} {note}"
     if len(kinds) > SHOWN_KINDS:
         yield "", f"and {len(kinds) - SHOWN_KINDS} more"
+    for kind in model["quarantined"]:
+        yield "", f"kind {kind['id']:<3} {kind['share']:6.1%} of all tasks, in quarantine"
     for warning in model["warnings"]:
         yield "", one_line(warning)
 

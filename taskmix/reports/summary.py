@@ -39,6 +39,18 @@ def describe_noise(model: Model) -> str:
     return f"heavy-tailed, as some tasks are noisier than others ({model.tail:.3g} degrees of freedom)"
 
 
+def describe_suspects(model: Model) -> list[str]:
+    """A line for each kind that is unexplained, or in quarantine."""
+    return [
+        f"Unexplained: component {kind}, with {model.weights[model.ids == kind].sum():.1%} of tasks. "
+        "Its features explain its labels no better than chance"
+        for kind in model.unexplained_ids
+    ] + [
+        f"In quarantine: component {entry.id}, with {entry.share:.1%} of tasks. They count as outliers"
+        for entry in model.in_quarantine
+    ]
+
+
 def summarise(model: Model) -> str:
     training = model.training
     lines = [
@@ -46,6 +58,7 @@ def summarise(model: Model) -> str:
         f"({training.heavy_tasks:,} heavy), {count(training.rows, 'row')} "
         f"and {count(model.features, 'feature')}",
         f"Estimated corruption: {model.outlier_share:.1%} of tasks are of no kind",
+        *describe_suspects(model),
         f"Spread: {describe_spread(model)}",
         f"Noise: {describe_noise(model)}",
         f"Sum-of-squares solves: {training.solves} ({training.failed_solves} failed)",

@@ -29,6 +29,11 @@ def test_only_reasons_that_occur_are_drawn(tmp_path):
     expect(tmp_path, {query: drawn}, taskmix_dead_letters_total={"reason": "empty"})
 
 
+def test_tasks_of_an_unexplained_kind_count_in_the_outliers_tile(tmp_path):
+    rising = {"taskmix_tasks_total": {"route": "light"}, "taskmix_unexplained_tasks_total": {}}
+    expect(tmp_path, {dashboard_queries()["Outliers: Outliers"]: [{"labels": "{}", "value": 1}]}, **rising)
+
+
 def test_panels_have_their_own_ids_and_places():
     panels = dashboard()["panels"]
     cells = [

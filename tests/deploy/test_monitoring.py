@@ -126,6 +126,11 @@ def test_the_dashboard_adds_up_over_processes(answers):
     assert answers["Dead letters: Dead letters"] == [0]
 
 
+def test_the_outliers_tile_shows_the_corrupted_share_of_the_feed(deployment):
+    deployment.await_data("sum(taskmix_unexplained_tasks_total) > 20")
+    deployment.await_data(f"0.02 < ({QUERIES['Outliers: Outliers']}) < 0.1")
+
+
 @pytest.mark.parametrize("role", ["worker", "trainer"])
 def test_promtool_finds_no_fault_in_the_metrics(deployment, role):
     text = get(deployment.ports[role], "/metrics")
@@ -133,7 +138,7 @@ def test_promtool_finds_no_fault_in_the_metrics(deployment, role):
     assert run(tool("promtool"), "check", "metrics", input=text) == ""
 
 
-def test_every_rule_evaluates_on_the_live_series_and_none_fires(deployment):
+def test_every_rule_evaluates_on_the_live_series_and_only_news_of_kinds_fires(deployment):
     (group,) = deployment.api("rules")["groups"]
     assert {rule["name"]: rule["health"] for rule in group["rules"]} == dict.fromkeys(alerts(), "ok")
-    assert [rule["name"] for rule in group["rules"] if rule["state"] == "firing"] == []
+    assert {rule["name"] for rule in group["rules"] if rule["state"] == "firing"} <= {"TaskmixNewKind"}

@@ -6,6 +6,7 @@ import shlex
 import click
 
 from taskmix.cli.main import cli
+from taskmix.simulation.world import World
 from taskmix.stream.http.metrics import Metrics
 from tests.deploy.files import DEPLOY, ROOT, dockerfile_stages, load
 
@@ -27,7 +28,9 @@ def parse(name, *arguments, **context):
 
 
 def families():
-    return [family for family in Metrics().registry.collect() if not family.name.endswith("_created")]
+    metrics = Metrics()
+    metrics.show_model(World(3, 2).model(), None)
+    return [family for family in metrics.registry.collect() if not family.name.endswith("_created")]
 
 
 def test_every_variable_is_an_option_of_serve():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from kafka import errors
@@ -41,6 +41,7 @@ class Survey:
     recent_outliers: int
     dead_letters: Counter[str]  # by reason, among the latest, from the last RECENT_SECONDS
     last_error: str | None
+    recent_unexplained: int = field(default=0, kw_only=True)  # predictions of such a kind, and no outliers
 
 
 def survey(connection: Connection, seconds: float) -> Survey:
@@ -51,7 +52,12 @@ def survey(connection: Connection, seconds: float) -> Survey:
     with Tail(connection, Topic.PREDICTIONS) as tail:
         records = tail.latest(max(RECENT_OFFSETS // len(flow.lag), 2))
         answers = (answer for record in records for answer in predictions_in(record))
-        outliers = [answer["outlier"] > 0.5 for answer in answers if answer["model_version"]]
+        # The kind of each, or None for an outlier.
+        kinds = Counter(
+            None if answer["outlier"] > 0.5 else answer["component"]
+            for answer in answers
+            if answer["model_version"]
+        )
     reasons: Counter[str] = Counter()
     last_error = None
     with Tail(connection, Topic.DEAD_LETTER) as tail:
@@ -61,7 +67,18 @@ def survey(connection: Connection, seconds: float) -> Survey:
                 reasons[letter.reason] += 1
                 last_error = letter.error
     history = read_history(connection, 1)
-    return Survey(workers, trainers, flow, history, len(outliers), sum(outliers), reasons, last_error)
+    unexplained = sum(kinds[kind] for kind in history.model.unexplained_ids) if history.model else 0
+    return Survey(
+        workers,
+        trainers,
+        flow,
+        history,
+        kinds.total(),
+        kinds[None],
+        reasons,
+        last_error,
+        recent_unexplained=unexplained,
+    )
 
 
 def _members(admin: Any, group: str) -> int:

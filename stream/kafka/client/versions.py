@@ -5,8 +5,10 @@ from __future__ import annotations
 import time
 
 from taskmix.state.errors import InputError
+from taskmix.state.model.kinds import Model
+from taskmix.state.online.quarantine import set_quarantine
 
-from ...records.control import order_release, order_rollback
+from ...records.control import Quarantine, encode_control, order_release, order_rollback
 from ...records.follower import Follower, Published
 from ...records.topics import Outgoing, Topic
 from ..connection import Connection
@@ -55,6 +57,20 @@ def roll_back(connection: Connection, known: Follower, version: int, seconds: fl
 def release(connection: Connection, seconds: float) -> bool:
     """Order the end of a hold, and return whether a trainer has done it within `seconds`."""
     return _order(connection, order_release(), seconds) is not None
+
+
+def order_quarantine(connection: Connection, kind: int, release: bool, seconds: float) -> Model | None:
+    """Order it, and return the model if a trainer has done it within `seconds`.
+
+    The order is sent even if the model is so already, since an earlier order may be waiting.
+    """
+    set_quarantine(read_history(connection, 1).model, kind, release)
+    if _order(connection, encode_control(Quarantine(kind, release)), seconds) is None:
+        return None
+    model = read_history(connection, 1).model
+    if set_quarantine(model, kind, release) is not model:
+        raise InputError("the trainer did not carry out the order: see its log, and `taskmix status`")
+    return model
 
 
 def _order(connection: Connection, order: Outgoing, seconds: float) -> Follower | None:

@@ -52,6 +52,8 @@ def _describe(history: Follower, version: int) -> dict[str, Any]:
         "features": model.features,
         "tasks": model.training.tasks,
         "outlier_share": model.outlier_share,
+        "unexplained": model.unexplained_ids,
+        "quarantined": [entry.id for entry in model.in_quarantine],
         "current": current,
         "held_from": history.ledger.held if current else None,
     }
@@ -61,5 +63,9 @@ def _line(row: dict[str, Any]) -> str:
     note = "current" if row["current"] else ""
     if row["held_from"] is not None:
         note += f", held: a rollback to {row['held_from']}"
+    marks = [
+        f"{name}: {' '.join(map(str, row[name]))}" for name in ("unexplained", "quarantined") if row[name]
+    ]
+    note = ", ".join(filter(None, [note, *marks]))
     cells = [row[name] for name in ("version", "published", "kinds", "features")]
     return _ROW.format(*cells, f"{row['tasks']:,}", f"{row['outlier_share']:.1%}", note).rstrip()

@@ -8,6 +8,7 @@ import pytest
 from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
 from taskmix.state.inference.prediction import predict
+from taskmix.state.inference.quarantine import predict_screened
 from taskmix.state.options import PredictOptions
 from taskmix.state.storage.model_file import decode_model, encode_model
 from taskmix.state.tasks import Rows, Tasks
@@ -83,3 +84,23 @@ def test_a_damaged_shape_is_refused(change):
     document = json.loads(SAMPLE.with_name("model-2-shape.json").read_bytes())
     with pytest.raises(InputError, match="not a taskmix model"):
         decode_model(json.dumps(document | {"shape": document["shape"] | change}).encode())
+
+
+def test_a_model_with_a_quarantine_opens_whole_and_tells_its_tasks():
+    stored = SAMPLE.with_name("model-2-quarantine.json").read_bytes()
+    model = decode_model(stored)
+    assert json.loads(encode_model(model)) == json.loads(stored)
+    [entry], x = model.in_quarantine, np.array([[1.0, 0], [0, 1], [1, 1], [2, 0]])
+    tasks = Tasks.stack(
+        [(x, x @ each.coefficients[0] + each.intercepts[0]) for each in (entry.kind, model)], 2
+    )
+    answers = predict_screened(model, tasks, Rows.none(2, 2), PredictOptions())
+    assert answers.posterior.outlier == pytest.approx([1, 0], abs=0.01)
+    assert entry.kind.unexplained_ids == [entry.id]
+
+
+def test_a_kind_can_not_be_both_in_use_and_in_quarantine():
+    document = json.loads(SAMPLE.with_name("model-2-quarantine.json").read_bytes())
+    document["components"][0]["id"] = document["quarantined"][0]["model"]["components"][0]["id"]
+    with pytest.raises(InputError, match="an id of its own"):
+        decode_model(json.dumps(document).encode())

@@ -5,7 +5,15 @@ from pathlib import Path
 
 import pytest
 
-from taskmix.stream.records.control import Admission, Ledger, Release, Rollback, Sampling, decode_control
+from taskmix.stream.records.control import (
+    Admission,
+    Ledger,
+    Quarantine,
+    Release,
+    Rollback,
+    Sampling,
+    decode_control,
+)
 from taskmix.stream.records.parts import Joiner
 from taskmix.stream.records.summaries import decode_summary
 from taskmix.stream.records.topics import Topic
@@ -41,6 +49,10 @@ def test_control_records():
     found = [decode_control(line) for line in (FIXTURES / "control.jsonl").read_bytes().splitlines()]
     sampling = Sampling(bytes(range(32)), 2, 1, Admission(0.25, 100), Admission(1.0, 20))
     assert found == [sampling, Rollback(3), Release(), Ledger(version=5, next_id=8, held=3, next_order=2)]
+
+
+def test_an_order_about_a_quarantine():
+    assert decode_control((FIXTURES.parent / "quarantine-order-1.json").read_bytes()) == Quarantine(7, True)
 
 
 def test_parts():

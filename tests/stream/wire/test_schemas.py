@@ -5,12 +5,14 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 from jsonschema import Draft202012Validator
 
 from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import Encoding, NumberColumn
+from taskmix.state.model.kinds import Quarantined
 from taskmix.state.model.shape import Shape
 from taskmix.state.storage.model_file import decode_model, encode_model
 from taskmix.stream.wire import refusals
@@ -67,6 +69,8 @@ def test_the_model_schema_and_the_decoder_agree_on_every_field():
     model = replace(
         World(1, 1, spread=0.5).model(),
         tail=4.0,
+        unexplained=np.array([True]),
+        quarantined=(Quarantined(World(1, 2).model().alone(1), 0.1),),
         shape=Shape(),
         encoding=Encoding(task="g", target="y", columns=[NumberColumn("x", 0.0)]),
     )

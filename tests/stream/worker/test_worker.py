@@ -238,7 +238,7 @@ def test_a_task_that_breaks_the_predictor_is_dead_lettered_alone_and_leaves_no_r
         keyed(TASKS[1], task_id="t2", y=[13], append=True)._replace(key=b"t2"),
     ]
     expected = predictions_in(new_worker(MODEL).process(good, 0))
-    monkeypatch.setattr(answering, "predict", fragile)
+    monkeypatch.setattr(answering, "predict_screened", fragile)
     outgoing = new_worker(MODEL).process([*good[:3], bad[0], *good[3:10], bad[1], *good[10:]], 0)
     assert [(one.reason, one.value) for one in letters_in(outgoing)] == [
         ("internal", one.value) for one in bad

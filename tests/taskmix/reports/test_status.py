@@ -5,6 +5,7 @@ import pytest
 
 from taskmix.reports.status import rows, summarise
 from taskmix.simulation.world import World
+from taskmix.state.online.quarantine import set_quarantine
 from taskmix.stream.kafka.client.status import Flow, Survey
 from taskmix.stream.records.control import Ledger
 from taskmix.stream.records.follower import Follower, Published
@@ -50,6 +51,18 @@ def test_a_busy_service_with_a_short_backlog_has_no_problem():
 def test_each_fault_is_one_problem(change, counters, words):
     [problem] = summarise(replace(HEALTHY, **change), counters)["problems"]
     assert words in problem
+
+
+def test_an_unexplained_kind_is_a_problem_until_it_is_quarantined():
+    known = history()
+    known.model = replace(known.model, unexplained=known.model.ids == 1)
+    status = summarise(replace(HEALTHY, history=known, recent_unexplained=70), Counter())
+    assert ["`taskmix quarantine 1`" in problem for problem in status["problems"]] == [True]
+    assert dict(rows(status))["Outliers"].endswith("and 7.0% more are unexplained")
+    known.model = set_quarantine(known.model, 1, release=False)
+    status = summarise(replace(HEALTHY, history=known), Counter())
+    assert status["problems"] == []
+    assert ("", "kind 1    50.0% of all tasks, in quarantine") in rows(status)
 
 
 def test_text_from_a_dead_letter_can_not_steer_the_terminal():

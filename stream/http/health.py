@@ -6,11 +6,11 @@ import socket
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from socketserver import TCPServer
-from typing import Any
+from typing import Any, NamedTuple
 
 from prometheus_client import CollectorRegistry, generate_latest
 
@@ -22,6 +22,25 @@ _METRICS = "text/plain; version=0.0.4; charset=utf-8"
 # Two of the things that a loop waits for.
 KAFKA, GROUP = "Kafka", "its group"
 
+STALLS = ("open_transaction", "failure", "outage", "stuck")
+REPEATS = 3  # failures, before they count as a stall
+CALM_SECONDS = 10  # the least time without a failure that ends its run
+
+
+class Stall(NamedTuple):
+    kind: str  # one of STALLS
+    cause: str
+
+
+class _Run(NamedTuple):
+    """A failure that comes again and again. Times are on its pulse's clock."""
+
+    cause: str
+    times: int
+    first: float
+    last: float
+    gap: float  # before the last
+
 
 @dataclass
 class Pulse:
@@ -30,20 +49,45 @@ class Pulse:
     waiting_for: str | None = KAFKA  # None when it is ready
     silent_seconds: float = 0.0
     joining_seconds: float = 0.0  # over all its attempts since it was last ready
+    clock: float = 0.0  # the watchdog's ticks
+    blocked: Stall | None = None  # while input waits in vain
+    failures: dict[str, _Run] = field(default_factory=dict)
 
     def beat(self) -> None:
         self.silent_seconds = 0.0
 
+    def fail(self, cause: str, likeness: str) -> None:
+        """Failures with the same `likeness` make a run, unless two minutes pass between them."""
+        now = self.clock
+        runs = {key: run for key, run in self.failures.items() if now - run.last < 120}
+        run = runs.get(likeness, _Run(cause, 0, now, now, 0))
+        self.failures = runs | {likeness: _Run(cause, run.times + 1, run.first, now, now - run.last)}
+
+    def repeating(self, seconds: float) -> Iterator[Stall]:
+        """The runs that have lasted this long, and that have not missed their next failure."""
+        for run in self.failures.values():
+            goes_on = self.clock - run.last < max(2 * run.gap, CALM_SECONDS)
+            if goes_on and run.times >= REPEATS and run.last - run.first >= seconds:
+                yield Stall("failure", f"has failed {run.times} times in the same way: {run.cause}")
+
 
 class Health:
-    def __init__(self, pulses: Mapping[str, Pulse], watchdog_seconds: float, session_seconds: float) -> None:
+    def __init__(
+        self,
+        pulses: Mapping[str, Pulse],
+        watchdog_seconds: float,
+        session_seconds: float,
+        stall_seconds: float = 60.0,
+    ) -> None:
         self._pulses = pulses
         self._watchdog_seconds = watchdog_seconds
         self._session_seconds = session_seconds  # a sound join may wait this long for a member that died
+        self._stall_seconds = stall_seconds
 
     def tick(self, seconds: float) -> None:
         """Silence is counted in the watchdog's own ticks, so a process that was suspended is not stuck."""
         for pulse in self._pulses.values():
+            pulse.clock += seconds
             pulse.silent_seconds += seconds
             if pulse.waiting_for == GROUP:
                 pulse.joining_seconds += seconds
@@ -61,8 +105,19 @@ class Health:
                 faults.append(f"the {role} has made no progress for {pulse.silent_seconds:.0f} s")
         return faults
 
-    def unhealthy(self) -> list[str]:
+    def lifeless(self) -> list[str]:
+        """The stalls that a restart may mend."""
         return self.stuck(share=0.5)  # so that a probe sees it before the watchdog ends the process
+
+    def stalls(self) -> list[Stall]:
+        found = [Stall("stuck", fault) for fault in self.lifeless()]
+        for role, pulse in self._pulses.items():
+            for stall in filter(None, [pulse.blocked, *pulse.repeating(self._stall_seconds)]):
+                found.append(Stall(stall.kind, f"the {role} {stall.cause}"))
+        return found
+
+    def unhealthy(self) -> list[str]:
+        return [stall.cause for stall in self.stalls()]
 
     def unready(self) -> list[str]:
         waits = {role: pulse.waiting_for for role, pulse in self._pulses.items()}
@@ -88,7 +143,8 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         route = self.path.partition("?")[0]
-        checks = {"/healthz": self.server.health.unhealthy, "/readyz": self.server.health.unready}
+        health = self.server.health
+        checks = {"/livez": health.lifeless, "/healthz": health.unhealthy, "/readyz": health.unready}
         if route == "/metrics":
             self._reply(HTTPStatus.OK, generate_latest(self.server.registry), _METRICS)
         elif route not in checks:
@@ -114,7 +170,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 @contextmanager
 def serve_routes(host: str, port: int, registry: CollectorRegistry, health: Health) -> Iterator[str]:
-    """Serve /metrics, /healthz and /readyz in the background. Yields their base URL."""
+    """Serve /metrics, /livez, /healthz and /readyz in the background. Yields their base URL."""
     try:
         server = _Server(host, port, registry, health)
     except OSError as error:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector, disable_created_metrics
@@ -15,6 +16,7 @@ from taskmix.state.model.kinds import Model, Training
 from ..trainer.trainer import Status
 from ..wire.refusals import Reason
 from ..worker.counts import EVENT_OUTCOMES, EVICTION_CAUSES, ROUTES, Tally
+from .health import STALLS, Stall
 
 # Dense around the usual commit intervals, and wide enough to show a backlog.
 LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, 300.0)
@@ -90,6 +92,10 @@ class WorkerMetrics(_Group):
         )
         self.absent_fields = gauge(
             "taskmix_absent_fields", "Fields that are named in the options, and that no event has had."
+        )
+        self.replayed = counter(
+            "taskmix_replayed_records_total",
+            "Appends and events passed over, since they were handled before.",
         )
         self.commits = counter("taskmix_commits_total", "Transactions that the worker committed.")
         self.lag = gauge("taskmix_consumer_lag", "Records of this worker's partitions not yet committed.")
@@ -179,6 +185,16 @@ class Metrics(_Group):
         self.restarts = counter(
             "taskmix_restarts_total", "Times a loop failed and started afresh.", role=("worker", "trainer")
         )
+        self._stalled = gauge(
+            "taskmix_stalled", "1 while input waits in vain or a failure repeats; /healthz says why.", "cause"
+        )
+        for kind in STALLS:
+            self._stalled.labels(kind)
+        self.mended = counter(
+            "taskmix_mended_total",
+            "Times that records which a topic had lost were written again.",
+            topic=("models", "control", "changelog"),
+        )
         self._skipped = counter(
             "taskmix_skipped_records_total",
             "Malformed records skipped on our own topics.",
@@ -187,7 +203,7 @@ class Metrics(_Group):
         self._expired = counter(
             "taskmix_expired_offsets_total",
             "Times that records left a topic before they were read.",
-            topic=("tasks", "summaries", "recluster"),
+            topic=("tasks", "source", "summaries", "recluster"),
         )
         self._version = gauge("taskmix_model_version", "Version of the model in use; 0 before the first.")
         self._components = gauge("taskmix_model_components", "Kinds in that model.")
@@ -214,6 +230,7 @@ class Metrics(_Group):
         worker.outliers.inc(tally.outlier_tasks)
         worker.unexplained.inc(tally.unexplained_tasks)
         worker.unlearned.inc(tally.unlearned_tasks)
+        worker.replayed.inc(tally.replayed)
         worker.forwarded.inc(tally.forwarded)
         worker.anomalies.inc(tally.anomalies)
         worker.abandoned.inc(tally.abandoned_events)
@@ -224,6 +241,13 @@ class Metrics(_Group):
         worker.live_error.labels("taskmix").inc(tally.live_squared_error)
         worker.live_error.labels("pooled").inc(tally.live_pooled_squared_error)
         self._skipped.labels("changelog").inc(tally.skipped_records)
+
+    def show_stalls(self, stalls: Callable[[], list[Stall]]) -> None:
+        def has(kind: str) -> bool:
+            return any(stall.kind == kind for stall in stalls())
+
+        for kind in STALLS:
+            self._stalled.labels(kind).set_function(partial(has, kind))
 
     def count_skipped(self, topic: str, count: int) -> None:
         self._skipped.labels(_without_prefix(topic)).inc(count)

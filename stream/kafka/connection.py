@@ -16,8 +16,10 @@ from taskmix.state.wording import named
 
 from ..records.topics import Topic
 from .compat import fetching, groups, sockets
+from .compat.tokens import TokenProvider
 from .failures import open_client
-from .security import keep_secrets_out_of_logs, read_secret, tls_context
+from .oauth import shared_tokens
+from .security import check_aws_identity, keep_secrets_out_of_logs, read_secret, tls_context
 
 _CLIENTS = {"consumer": KafkaConsumer, "producer": KafkaProducer, "admin": KafkaAdminClient}
 
@@ -69,10 +71,17 @@ class Connection(Options):
     ssl_keyfile: str | None = option(None, "PEM file of our private key.")
     ssl_password_file: str | None = option(None, "File with the key's password. Or set TASKMIX_SSL_PASSWORD.")
     sasl_mechanism: str | None = option(
-        None, "Default: PLAIN.", choices=("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "GSSAPI", "OAUTHBEARER")
+        None,
+        "Default: PLAIN.",
+        choices=("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "GSSAPI", "OAUTHBEARER", "AWS_MSK_IAM"),
     )
     sasl_username: str | None = option(None, "User name for SASL.")
     sasl_password_file: str | None = option(None, "File with the password. Or set TASKMIX_SASL_PASSWORD.")
+    oauth_token_url: str | None = option(
+        None, "Sign in with OAuth client credentials: the SASL user and password are the id and the secret."
+    )
+    oauth_scope: str | None = option(None, "The scope to ask for there.")
+    oauth_extensions: str | None = option(None, "SASL extensions to send with the token, as a=1,b=2.")
     ssl_password: str | None = field(default=None, repr=False)
     sasl_password: str | None = field(default=None, repr=False)
     # kafka-python's own options: "linger_ms" for every client that has it, or "producer.linger_ms".
@@ -128,6 +137,7 @@ class Connection(Options):
 
     def _credentials(self) -> dict[str, Any]:
         """Files are read for each new client, so that a rotated secret is picked up."""
+        password = read_secret("sasl_password", self.sasl_password, self.sasl_password_file)
         return {
             "security_protocol": self.security_protocol,
             "ssl_cafile": self.ssl_cafile,
@@ -136,14 +146,39 @@ class Connection(Options):
             "ssl_password": read_secret("ssl_password", self.ssl_password, self.ssl_password_file),
             "sasl_mechanism": self.sasl_mechanism,
             "sasl_plain_username": self.sasl_username,
-            "sasl_plain_password": read_secret("sasl_password", self.sasl_password, self.sasl_password_file),
-        }
+            "sasl_plain_password": password,
+        } | self._oauth(password)
+
+    def _oauth(self, secret: str | None) -> dict[str, Any]:
+        url = named("oauth_token_url")
+        if not self.oauth_token_url:
+            if self.oauth_scope or self.oauth_extensions:
+                raise InputError(f"the OAuth options have no effect without {url}")
+            return {}
+        if self.sasl_mechanism not in (None, "OAUTHBEARER"):
+            raise InputError(f"{named('sasl_mechanism', self.sasl_mechanism)} would ignore {url}")
+        if not (self.sasl_username and secret):
+            raise InputError(
+                f"{url} needs the client's id as {named('sasl_username')}, and its secret in "
+                f"TASKMIX_SASL_PASSWORD or {named('sasl_password_file')}"
+            )
+        pairs = [pair.strip().split("=", 1) for pair in (self.oauth_extensions or "").split(",") if pair]
+        if any(len(pair) != 2 for pair in pairs):
+            raise InputError(f"{named('oauth_extensions')} must be NAME=VALUE, with commas between")
+        tokens = shared_tokens(self.oauth_token_url, self.sasl_username, secret, self.oauth_scope)
+        provider = TokenProvider(tokens.current, dict(pairs))
+        return {"sasl_mechanism": "OAUTHBEARER", "sasl_oauth_token_provider": provider}
 
     def _open(self, client: str, overrides: Mapping[str, Any]) -> Any:
         """Raises `Unreachable` if Kafka does not answer, and `InputError` if it turns us away."""
         config = self.config(client, **overrides)
         if config["security_protocol"] != "PLAINTEXT" or self.kafka_options:
             keep_secrets_out_of_logs()
+        # kafka-python would meet these failures on its own thread, and report only a timeout.
+        if self.oauth_token_url:
+            config["sasl_oauth_token_provider"].token()
+        elif config["sasl_mechanism"] == "AWS_MSK_IAM":
+            check_aws_identity()
         return open_client(self.bootstrap, _CLIENTS[client], config)
 
 
@@ -186,6 +221,8 @@ def _secured(config: dict[str, Any]) -> dict[str, Any]:
                 f"SASL {mechanism} needs a user and a password: give {named('sasl_username')}, and "
                 f"TASKMIX_SASL_PASSWORD or {named('sasl_password_file')}"
             )
+        if mechanism == "AWS_MSK_IAM" and protocol != "SASL_SSL":
+            raise InputError(f"{chosen} can't carry AWS_MSK_IAM: use SASL_SSL")
     if protocol.endswith("SSL") and not config.get("ssl_context"):
         config["ssl_context"] = tls_context(config)
     return config

@@ -23,6 +23,7 @@ _DENIED = (
 
 # Failures to connect that no retry will mend, by a pattern in their text. Options stand in braces.
 _REMEDIES = {
+    "invalid_token|SASL OAUTHBEARER": "Check that the broker trusts the token's issuer, and {oauth_scope}",
     "Authentication failed|Failed to authenticate": "Check {sasl_username} and the password",
     "UnsupportedSaslMechanism": "Choose a {sasl_mechanism} that this listener has",
     "IllegalSaslState": "This listener has no SASL: check the port and {security_protocol}",
@@ -40,6 +41,22 @@ def denial(error: BaseException) -> InputError | None:
     if not isinstance(error, _DENIED):
         return None
     return InputError(f"Kafka denied access ({error}). Grant the ACLs that docs/operations/security.md lists")
+
+
+def without_transactions(error: errors.KafkaError) -> Exception | None:
+    """What to tell the user if `error`, from the start of a transactional producer, says there are none."""
+    if isinstance(error, errors.KafkaTimeoutError):
+        timeout: Exception = errors.KafkaTimeoutError(
+            "Kafka answers, but starts no transaction, and taskmix needs them. Check that the cluster has "
+            "transactions, and as many brokers up as its transaction.state.log.replication.factor"
+        )
+        return timeout
+    if re.search("Unsupported(Version|ForMessageFormat)|IncompatibleBrokerVersion", repr(error)):
+        return InputError(
+            f"this cluster has no transactions ({error}), and taskmix needs them to answer exactly once. "
+            "Use a cluster, or a tier of the service, that has them"
+        )
+    return None
 
 
 @contextmanager

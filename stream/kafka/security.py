@@ -44,6 +44,23 @@ def read_secret(name: str, value: str | None, file: str | None) -> str | None:
         raise InputError(f"{flag} is not UTF-8 text. Give a file that holds only the secret") from None
 
 
+def check_aws_identity() -> None:
+    """That botocore finds the region and the credentials with which kafka-python signs in to MSK."""
+    try:
+        from botocore.exceptions import BotoCoreError, ClientError
+        from botocore.session import Session
+    except ImportError:
+        raise InputError("AWS_MSK_IAM needs botocore: pip install 'taskmix[aws]'") from None
+    try:
+        session = Session()
+        if not session.get_config_variable("region"):
+            raise InputError("AWS_MSK_IAM needs the cluster's region: set AWS_DEFAULT_REGION")
+        if session.get_credentials() is None:
+            raise InputError("AWS_MSK_IAM found no AWS credentials: give the process a role, or AWS_PROFILE")
+    except (BotoCoreError, ClientError) as error:
+        raise InputError(f"AWS_MSK_IAM can't sign in: {error}") from None
+
+
 def tls_context(config: Mapping[str, Any]) -> ssl.SSLContext:
     """The context for kafka-python's `ssl_*` options, made here so that a bad file is named at once."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)

@@ -7,12 +7,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from kafka import TopicPartition
+from kafka import OffsetAndMetadata, TopicPartition, errors
 from kafka.partitioner import murmur2
 
-from ..records.topics import USUAL_TOPICS, Outgoing, Topic
+from ..records.topics import MAX_RECORD_BYTES, Outgoing, Topic
 from .compat import producing
 from .connection import Connection
+from .failures import without_transactions
 
 START_MS = 15_000  # enough for a new cluster to create its transaction log; past it we ask afresh
 ABORT_SECONDS = 1.0  # an abort is a courtesy: our next start, or the transaction's timeout, does it too
@@ -21,7 +22,11 @@ ABORT_SECONDS = 1.0  # an abort is a courtesy: our next start, or the transactio
 class Transactions:
     """A transactional producer. After any error, close it and drop all that was computed since a commit."""
 
-    def __init__(self, connection: Connection, name: str, timeout_seconds: float) -> None:
+    def __init__(
+        self, connection: Connection, name: str, timeout_seconds: float, room: Mapping[Topic, int] = {}
+    ) -> None:
+        """`room` is the most bytes in a batch of each topic."""
+        self._room = {topic.named(connection.prefix): size for topic, size in room.items()}
         self._names = {topic: topic.named(connection.prefix) for topic in Topic}
         self._seconds = timeout_seconds
         self._commits = 0
@@ -35,29 +40,38 @@ class Transactions:
 
     def fence(self) -> None:
         """Abort what an earlier producer of this name left open, and bar it from writing again."""
-        self._producer.init_transactions()
+        try:
+            self._producer.init_transactions()
+        except errors.KafkaError as error:
+            raise without_transactions(error) or error from None
 
     def look_up_topics(self) -> None:
         """The first look-up of a topic blocks, and would otherwise do so inside a commit."""
-        for topic in USUAL_TOPICS:
-            self._producer.partitions_for(self._names[topic])
+        for name in self._room:
+            self._producer.partitions_for(name)
 
-    def commit(self, records: Iterable[Outgoing], offsets: Mapping[TopicPartition, int], group: Any) -> None:
+    def commit(
+        self,
+        records: Iterable[Outgoing],
+        offsets: Mapping[TopicPartition, int],
+        group: Any,
+        topic_ids: Mapping[str, str] = {},
+    ) -> None:
         """The broker refuses all of it unless `group` still describes a member of the current generation.
 
         The transaction opens only now, when all is computed. Slow work can't time it out, and a crash
-        seldom leaves one open for readers to wait on.
+        seldom leaves one open for readers to wait on. Each offset is stored with the id of its topic.
         """
         shares = self._by_partition(records)
         now_ms = int(time.time() * 1000)
         self._producer.begin_transaction()
-        batches = [
-            batch
-            for tp, share in shares.items()
-            for batch in producing.enqueue(self._producer, tp, share, now_ms)
-        ]
+        batches = []
+        for tp, share in shares.items():
+            room = min(self._room.get(tp.topic, MAX_RECORD_BYTES), MAX_RECORD_BYTES)
+            batches += producing.enqueue(self._producer, tp, share, now_ms, room)
         producing.confirm(self._producer, batches, self._seconds)
-        producing.commit(self._producer, offsets, group, self._seconds)
+        places = {tp: OffsetAndMetadata(at, topic_ids.get(tp.topic, ""), -1) for tp, at in offsets.items()}
+        producing.commit(self._producer, places, group, self._seconds)
         self._commits += 1
 
     def close(self) -> None:

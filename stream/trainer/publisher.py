@@ -46,7 +46,7 @@ class Publisher:
             self._use(model)
         own = self.ledger
         self.ledger = amend(
-            theirs if theirs.next_order > own.next_order else own,
+            theirs if theirs.next_order >= own.next_order else own,
             version=max(own.version, theirs.version),
             next_id=max(own.next_id, theirs.next_id),
         )

@@ -76,6 +76,7 @@ class Checkpoint(msgspec.Struct):
     version: int
     next_id: int
     model: bytes | None  # its JSON
+    topic_ids: dict[Topic, str] = {}  # of the topics that the offsets are in
 
 
 class Trainer:
@@ -101,6 +102,7 @@ class Trainer:
         self._initial, self._secret, self._encoding = initial, secret, encoding
         self.follower = Follower()
         self.offsets: dict[tuple[Topic, int], int] = {}
+        self.topic_ids: dict[Topic, str] = {}  # the driver's, kept with the offsets
         self.unsaved = False
         self._publisher, self._joiner = Publisher(self.follower), Joiner()
         self._intake = Intake(settings.learn)
@@ -218,6 +220,7 @@ class Trainer:
             ledger.version,
             ledger.next_id,
             None if self.model is None else encode_model(self.model),
+            self.topic_ids,
         )
 
     def restore(self, folder: Path) -> None:
@@ -227,6 +230,7 @@ class Trainer:
 
     def resume(self, checkpoint: Checkpoint) -> None:
         self.offsets = {(topic, partition): offset for topic, partition, offset in checkpoint.offsets}
+        self.topic_ids = checkpoint.topic_ids
         self._joiner = Joiner(checkpoint.parts)
         self._intake.restore(checkpoint.secret, checkpoint.tasks, checkpoint.learners)
         self._publisher.ledger = Ledger(checkpoint.version, checkpoint.next_id)

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
 from taskmix.state.errors import InputError
+from taskmix.state.features.values import as_id, joined_id
 from taskmix.state.storage.formats import PARSE_ERRORS
 
 from ..records.topics import MAX_RECORD_BYTES
 from .codec import MSGPACK, Form, codec_of
 from .decoding import decode
+from .events.reader import EventReader
 from .packed import encode_packed
-from .refusals import MAX_BATCH_TASKS
+from .refusals import MAX_BATCH_TASKS, Refusal
 from .requests import Requests
 
 PACKED_TASKS = 200  # in a packed batch by default: beyond this, the cost of a message is already negligible
@@ -28,6 +30,7 @@ class Message(NamedTuple):
     tasks: int
     place: int  # of its first task in the sender's input
     problem: str | None = None  # why the service will refuse it, if that came to light here
+    is_event: bool = False
 
 
 class _Head(msgspec.Struct):
@@ -105,3 +108,17 @@ def _pack(group: Requests, sources: list[Message]) -> Iterator[Message]:
     else:  # small integers grow when packed
         for half in np.array_split(np.arange(len(group)), 2):
             yield from _pack(group.take(half), sources)
+
+
+def event_message(place: int, value: bytes, key_fields: Sequence[str] = ()) -> Message:
+    """Its key is the id that those fields give, if the event has them all."""
+    key = problem = None
+    if key_fields:
+        try:
+            fields = EventReader(None).fields(value)
+        except Refusal as refusal:
+            problem = str(refusal)
+        else:
+            ids = [as_id(fields.get(name)) for name in key_fields]
+            key = joined_id(ids).encode() if all(ids) else None
+    return Message(key, value, 1, place, problem, is_event=True)

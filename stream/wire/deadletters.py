@@ -37,7 +37,9 @@ def envelope_bytes(key: bytes | None, headers: Headers) -> int:
     return size
 
 
-def dead_letter(record: Incoming, value: bytes | None, refusal: Refusal) -> Outgoing:
+def dead_letter(
+    record: Incoming, value: bytes | None, refusal: Refusal, limit: int = MAX_RECORD_BYTES
+) -> Outgoing:
     """The dead letter for `value`, which is the record's or that of one task in it."""
     ours = {
         "error": str(refusal)[:_MAX_ERROR_CHARACTERS],
@@ -50,12 +52,13 @@ def dead_letter(record: Incoming, value: bytes | None, refusal: Refusal) -> Outg
         ours["index"] = refusal.index
     headers: list[tuple[str, bytes | None]] = [(name, str(text).encode()) for name, text in ours.items()]
     mark = ("cut", str(len(value or b"")).encode())
-    key, cut = record.key, envelope_bytes(record.key, record.headers) > MAX_ENVELOPE_BYTES
+    most = min(MAX_ENVELOPE_BYTES, limit // 4)
+    key, cut = record.key, envelope_bytes(record.key, record.headers) > most
     if cut:
-        key = key and key[:MAX_ENVELOPE_BYTES]
+        key = key and key[:most]
     else:
         headers += [(_escaped(name), content) for name, content in record.headers]
-    room = MAX_RECORD_BYTES - envelope_bytes(key, [*headers, mark])
+    room = limit - envelope_bytes(key, [*headers, mark])
     if cut or len(value or b"") > room:
         return Outgoing(Topic.DEAD_LETTER, key, value and value[:room], [*headers, mark])
     return Outgoing(Topic.DEAD_LETTER, key, value, headers)

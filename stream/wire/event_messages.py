@@ -17,6 +17,7 @@ from taskmix.state.storage.windows import PackedWindow, unpacked
 from taskmix.state.wording import named, quote, quote_all
 
 from ..records.topics import Headers, Incoming
+from .deadletters import DeadLetter
 from .refusals import MAX_ENVELOPE_BYTES, MAX_ID_CHARACTERS, Reason, Refusal, too_large
 
 HEADER = "taskmix.event"
@@ -33,10 +34,12 @@ class Origin(Struct, frozen=True, omit_defaults=True):
     partition: int = 0
     offset: int = 0
     timestamp: int = -1
+    topic_id: str = ""  # only while it is on its way from the source, where it counts once
 
     @classmethod
-    def of(cls, record: Incoming) -> Origin:
-        return cls(ORIGIN_FORMAT.version, record.topic, record.partition, record.offset, record.timestamp)
+    def of(cls, record: Incoming, topic_id: str = "") -> Origin:
+        place = record.topic, record.partition, record.offset, record.timestamp
+        return cls(ORIGIN_FORMAT.version, *place, topic_id)
 
 
 def event_header(origin: Origin | None = None) -> tuple[str, bytes]:
@@ -44,7 +47,7 @@ def event_header(origin: Origin | None = None) -> tuple[str, bytes]:
     return HEADER, msgspec.json.encode(origin or Origin(ORIGIN_FORMAT.version))
 
 
-def is_event(record: Incoming) -> bool:
+def is_event(record: Incoming | DeadLetter) -> bool:
     return bool(record.headers) and any(name == HEADER for name, _ in record.headers)
 
 

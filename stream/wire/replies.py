@@ -18,6 +18,7 @@ from taskmix.state.storage.formats import PARSE_ERRORS
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, offsets_of
 
 from .codec import MSGPACK, Form, codec_of
+from .event_messages import EventReply
 from .packed import COUNT, FLOAT, FORMAT, binary, upgraded
 
 if TYPE_CHECKING:
@@ -144,6 +145,8 @@ def decode_predictions(value: bytes | None) -> list[dict[str, Any]]:
         message = codec_of(value).decode(value, dict[str, Any])
         if "packed" in message:
             predictions = _unpacked(MSGPACK.decode(upgraded(value), PackedReply))
+        elif "route" not in message and "rows" in message:
+            return [msgspec.to_builtins(msgspec.convert(message, EventReply))]
         else:
             predictions = msgspec.convert(message.get("predictions", [message]), list[Prediction])
     except InputError:

@@ -1,4 +1,4 @@
-"""Tasks as messages."""
+"""Tasks and events as messages."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from taskmix.state.errors import InputError
 
 from .codec import Form
 from .decoding import decode_all
+from .events.reader import flatten
 from .packed import encode_packed
 
 
@@ -24,6 +25,13 @@ def encode_batch(tasks: Sequence[Mapping[str, Any]], form: Form = Form.JSON) -> 
         return _encode(batch, form)
     requests = decode_all([_encode(batch, Form.MSGPACK)])
     return encode_packed(requests.ids, requests.tasks, requests.queries)
+
+
+def encode_event(event: Mapping[str, Any]) -> bytes:
+    """As msgpack, which unlike JSON can't turn an infinite label into a missing one."""
+    if not isinstance(event, Mapping):
+        raise InputError(f"it is a {type(event).__name__}: give a dict of fields")
+    return _encode(flatten(event), Form.MSGPACK)
 
 
 def _encode(message: dict[str, Any], form: Form) -> bytes:

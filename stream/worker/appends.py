@@ -13,11 +13,14 @@ import numpy as np
 from taskmix.state.inference.history import History, stack_histories
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, offsets_of
 
+from ..records.topics import Topic
 from ..settings import Settings
 from ..wire.refusals import ALONE, Reason, Refusal
 from ..wire.requests import Requests
+from ..wire.room import NUMBER_BYTES, REPLY_BYTES
 from .outbox import Outbox
 from .placement import Homes
+from .progress import Progress
 from .store import Store
 
 # Each message is answered from its own copy of the task's rows. So many bytes of copies are made at a time.
@@ -89,15 +92,20 @@ def steps_of(requests: Requests) -> list[Step]:
     ]
 
 
-def route(requests: Requests, homes: Homes, outbox: Outbox) -> list[Step]:
-    """The steps to take here. The other messages are refused, or forwarded to their task's home."""
+def route(requests: Requests, homes: Homes, progress: Progress, outbox: Outbox) -> list[Step]:
+    """The steps to take here. The other messages are old, refused, or forwarded to their task's home."""
     steps = []
     for step in steps_of(requests):
         record, key = outbox.records[step.message], step.task_id.encode()
         try:
             if record.key != key:
                 raise _wrong_key(record.key)
+            if not progress.is_new(record):
+                continue
             if (home := homes.of(key)) == record.partition:
+                # Once its rows are added, it is too late to find that its reply can't be written.
+                numbers = 3 * len(step.query) + requests.features
+                outbox.check_room(step.message, Topic.PREDICTIONS, REPLY_BYTES + NUMBER_BYTES * numbers)
                 steps.append(step._replace(partition=home))
             else:
                 outbox.forward(step.message, homes.reachable(home))

@@ -24,6 +24,7 @@ class Tally:
 
     evictions: Counter[str] = field(default_factory=Counter)  # of growing tasks, by one of EVICTION_CAUSES
     forwarded: int = 0  # appends passed on to the partition that holds their task
+    replayed: int = 0  # appends and events that were read again, and passed over
     skipped_records: int = 0  # malformed changelog records
 
     events: Counter[str] = field(default_factory=Counter)  # by one of EVENT_OUTCOMES

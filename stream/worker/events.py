@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace as amend
 
 from taskmix.state.errors import Unreachable
 from taskmix.state.features.spelling import name_key
@@ -30,6 +31,7 @@ from ..wire.event_messages import (
 )
 from ..wire.events.reader import EventReader
 from ..wire.refusals import MAX_ENVELOPE_BYTES, Refusal, too_large
+from ..wire.room import REPLY_BYTES, Room
 from .counts import Tally
 from .event_answers import Answered
 from .event_offers import Offers
@@ -38,6 +40,7 @@ from .field_watch import FieldWatch
 from .isolation import isolated, our_fault
 from .live_accuracy import LiveAccuracy
 from .placement import Homes
+from .progress import Progress
 from .store import Store
 
 RUN_EVENTS = 512  # each is answered from its own copy of its task's rows, so this bounds memory
@@ -54,12 +57,22 @@ class Arrival(NamedTuple):
 
 class Events:
     def __init__(
-        self, settings: Settings, options: EventOptions, follower: Follower, homes: Homes, reader: EventReader
+        self,
+        settings: Settings,
+        options: EventOptions,
+        follower: Follower,
+        homes: Homes,
+        reader: EventReader,
+        progress: Progress,
+        room: Room,
     ) -> None:
         self.store = Store(settings.grow, options.event_ttl_seconds)
         self.watch = FieldWatch(options)
         self._settings, self._options, self._roles = settings, options, options.roles
         self._follower, self._homes, self._reader = follower, homes, reader
+        self._progress, self._room = progress, room
+        # Under other roles the same events make other tasks, so they count again.
+        self._roles_name = msgspec.json.encode([self._roles.target, *self._roles.task]).decode()
         self._interpreter = Interpreter(self._roles, options.event_id, options.kept)
         self._no_time = self._interpreter.no_time() if self._roles.time else None
         self._latest = max(settings.grow.window_rows, settings.fit.heavy_rows)
@@ -74,9 +87,10 @@ class Events:
 
     def read(self, record: Incoming) -> Arrival:
         """Raises `Unreachable` while the schema registry can't be asked. No task is changed."""
-        origin, headers = Origin.of(record), own_headers(record)
+        is_fresh, headers = record.topic == self._options.source, own_headers(record)
+        origin = Origin.of(record, self._progress.source_id if is_fresh else "")
         try:
-            if record.topic != self._options.source:
+            if not is_fresh:
                 origin = origin_of(record)
             if (size := envelope_bytes(record.key, headers)) > MAX_ENVELOPE_BYTES:
                 raise too_large("bytes of key and headers", size, MAX_ENVELOPE_BYTES, "send shorter ones")
@@ -98,24 +112,28 @@ class Events:
         outgoing: list[list[Outgoing]] = [[] for _ in arrivals]
         here: list[tuple[int, Event]] = []
         for place, arrival in enumerate(arrivals):
+            if not self._is_new(arrival):
+                continue
             try:
                 if isinstance(event := arrival.event, Refusal):
                     raise event
                 record, home = arrival.record, self._homes.of(event.task_id.encode())
                 if home == record.partition and record.topic != self._options.source:
+                    self._check_room(arrival, event)
                     here.append((place, event))
                     continue
                 headers = [*arrival.headers, event_header(arrival.origin)]
+                self._room.check(Topic.TASKS, len(record.value or b"") + envelope_bytes(record.key, headers))
                 outgoing[place] = [
                     Outgoing(Topic.TASKS, record.key, record.value, headers, self._homes.reachable(home))
                 ]
                 tally.events["forwarded"] += 1
             except Refusal as refusal:
-                outgoing[place] = [_dead_letter(arrival, refusal, tally)]
+                outgoing[place] = [self._dead_letter(arrival, refusal, tally)]
         for at, result in self._learn([event for _, event in here], now, tally):
             arrival = arrivals[here[at][0]]
             outgoing[here[at][0]] = (
-                [_dead_letter(arrival, result, tally)]
+                [self._dead_letter(arrival, result, tally)]
                 if isinstance(result, Refusal)
                 else self._reply(arrival, result, tally)
             )
@@ -157,6 +175,22 @@ class Events:
         news = self.watch.drain(now, self.model is not None)
         tally.absent_fields = len(self.watch.absent)
         return offers + self.store.flush(now, tally) + news
+
+    def _is_new(self, arrival: Arrival) -> bool:
+        """A source's partitions have no state, so what is read from them again is stopped at its home."""
+        record, origin = arrival.record, arrival.origin
+        if record.topic == self._options.source:
+            return True
+        name = origin.topic_id and origin.topic_id + self._roles_name
+        place = origin.partition, origin.offset, record.partition
+        return self._progress.is_new(record) and self._progress.is_new_from(name, *place)
+
+    def _check_room(self, arrival: Arrival, event: Event) -> None:
+        """Once it is learned from, it is too late to find that its reply can't be written."""
+        echoed = msgspec.json.encode((event.task_id, event.event_id, event.stated_time, event.kept))
+        size = REPLY_BYTES + len(echoed) + envelope_bytes(arrival.record.key, arrival.headers)
+        self._room.check(Topic.PREDICTIONS, size)
+        self._room.check(Topic.ANOMALIES, size)
 
     def _learn(
         self, events: list[Event], now: float, tally: Tally
@@ -216,12 +250,10 @@ class Events:
         data = self.store.find(self._key(task_id), now)
         return Held() if data is None else decode_events(data, Held)
 
-
-def _dead_letter(arrival: Arrival, refusal: Refusal, tally: Tally) -> Outgoing:
-    """It names the event's first place, and has our header, so that a redrive brings it back as an event."""
-    record, origin, headers, _ = arrival
-    tally.dead_letters[refusal.reason.value] += 1
-    place = origin.topic or record.topic, origin.partition, origin.offset, origin.timestamp
-    return dead_letter(
-        Record(*place, record.key, record.value, [*headers, event_header(origin)]), record.value, refusal
-    )
+    def _dead_letter(self, arrival: Arrival, refusal: Refusal, tally: Tally) -> Outgoing:
+        """It names the event's first place, and has our header, so a redrive brings it back as an event."""
+        record, origin, headers, _ = arrival
+        tally.dead_letters[refusal.reason.value] += 1
+        place = origin.topic or record.topic, origin.partition, origin.offset, origin.timestamp
+        first = Record(*place, record.key, record.value, [*headers, event_header(amend(origin, topic_id=""))])
+        return dead_letter(first, record.value, refusal, self._room[Topic.DEAD_LETTER])

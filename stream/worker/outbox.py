@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..records.topics import MAX_RECORD_BYTES, Incoming, Outgoing, Topic
+from ..records.topics import Incoming, Outgoing, Topic
 from ..wire.codec import Form
 from ..wire.deadletters import dead_letter, envelope_bytes
 from ..wire.decoding import decode
@@ -20,27 +20,34 @@ from ..wire.refusals import (
 )
 from ..wire.replies import Prediction, Replies, encode_prediction, encode_predictions
 from ..wire.requests import Requests
+from ..wire.room import Room
 from .counts import Tally
 
 
 class Outbox:
     """Decodes the records into `groups`. Each task of those must then be answered, refused or forwarded."""
 
-    def __init__(self, records: Sequence[Incoming], tally: Tally) -> None:
-        self.records, self._tally = records, tally
+    def __init__(self, records: Sequence[Incoming], tally: Tally, room: Room) -> None:
+        self.records, self._tally, self._limits = records, tally, room
         self._decoded = decode([record.value for record in records])
         self._envelopes = [envelope_bytes(record.key, record.headers) for record in records]
         self._outgoing: list[list[Outgoing]] = [[] for _ in records]
         self._members: defaultdict[int, dict[int, Prediction]] = defaultdict(dict)  # by message and index
         self._refusals = self._decoded.refusals
+        self._unanswerable: set[int] = set()
         self.groups = self._decoded.groups
         self._refuse_large_envelopes()
 
     def refuse(self, refusal: Refusal) -> None:
         self._refusals.append(refusal)
 
+    def check_room(self, message: int, topic: Topic, size: int) -> None:
+        """Raises a `Refusal` unless a value of this size fits there, with the message's key and headers."""
+        self._limits.check(topic, size + self._envelopes[message])
+
     def forward(self, message: int, partition: int) -> None:
         record = self.records[message]
+        self.check_room(message, Topic.TASKS, len(record.value or b""))
         self._outgoing[message].append(
             Outgoing(Topic.TASKS, record.key, record.value, record.headers, partition)
         )
@@ -76,16 +83,28 @@ class Outbox:
             message, index = refusal.message, refusal.index
             record = self.records[message]
             original = record.value if index == ALONE else self._decoded.original(message, index)
-            self._outgoing[message].append(dead_letter(record, original, refusal))
+            self._outgoing[message].append(
+                dead_letter(record, original, refusal, self._limits[Topic.DEAD_LETTER])
+            )
             self._tally.dead_letters[refusal.reason.value] += 1
         return [record for records in self._outgoing for record in records]
 
     def _room(self, message: int) -> int:
-        return MAX_RECORD_BYTES - self._envelopes[message]
+        return self._limits[Topic.PREDICTIONS] - self._envelopes[message]
 
     def _reply(self, message: int, value: bytes) -> None:
-        record = self.records[message]
-        self._outgoing[message].append(Outgoing(Topic.PREDICTIONS, record.key, value, record.headers))
+        """If any part of its reply can't be written, the whole message is refused, and gets none."""
+        if message in self._unanswerable:
+            return
+        try:
+            self.check_room(message, Topic.PREDICTIONS, len(value))
+        except Refusal as refusal:
+            self._unanswerable.add(message)
+            self._outgoing[message].clear()
+            self._refusals = [refusal.at(message), *(r for r in self._refusals if r.message != message)]
+        else:
+            record = self.records[message]
+            self._outgoing[message].append(Outgoing(Topic.PREDICTIONS, record.key, value, record.headers))
 
     def _refuse_large_envelopes(self) -> None:
         """Key and headers are repeated in the reply, and in the dead letter of each bad task of a batch."""

@@ -22,6 +22,11 @@ class Homes:
         self._pinned: int | None = None
         self._unsent: list[Outgoing] = []
 
+    @property
+    def needed(self) -> int:
+        """The partitions that the tasks topic must have for every home to be reachable."""
+        return self._pinned or 1
+
     def follow(self, record: Incoming) -> bool:
         """Whether this record of the control topic was a pin."""
         if not record.key or not record.key.startswith(PIN_PREFIX):

@@ -34,8 +34,9 @@ class Store:
         # By partition and key, from the least to the most recently used.
         self._held: defaultdict[int, OrderedDict[bytes, bytes]] = defaultdict(OrderedDict)
         self._readers: defaultdict[int, ChangelogReader] = defaultdict(ChangelogReader)
-        # What has changed since the last flush, in order, with the number of records that it had then.
-        self._changed: dict[tuple[int, bytes], int] = {}
+        # What has changed since the last flush, in order, with what it was then; and the same before it.
+        self._changed: dict[tuple[int, bytes], bytes | None] = {}
+        self._flushed: dict[tuple[int, bytes], bytes | None] = {}
         self._undo: list[tuple[int, bytes, bytes | None]] = []
         self._count = 0
         self._evictions: Counter[str] = Counter()
@@ -93,20 +94,27 @@ class Store:
                 "Skipped offset %d of %s-%d: %s", record.offset, record.topic, record.partition, damage
             )
 
-    def contents(self) -> list[Outgoing]:
+    def revert(self, last_flush_too: bool) -> None:
+        """Take back what has changed since the last flush, or since the one before it."""
+        for (partition, key), data in (self._changed | (self._flushed if last_flush_too else {})).items():
+            self._set(partition, key, data)
+        self._changed, self._flushed = {}, {}
+
+    def contents(self) -> Iterator[Outgoing]:
         """The changelog records of all that is held."""
-        return [
+        return (
             record
             for partition, held in self._held.items()
             for key, data in held.items()
             for record in changelog_records(partition, key, data, 0)
-        ]
+        )
 
     def release(self, partition: int) -> None:
         """Drop a partition's tasks, and any changes to them that were not flushed."""
         self._count -= len(self._held.pop(partition, ()))
         self._readers.pop(partition, None)
-        self._changed = {place: parts for place, parts in self._changed.items() if place[0] != partition}
+        self._changed = {place: data for place, data in self._changed.items() if place[0] != partition}
+        self._flushed = {place: data for place, data in self._flushed.items() if place[0] != partition}
 
     def flush(self, now: float, tally: Tally) -> list[Outgoing]:
         """Evict what is due, and return the changelog records of all that has changed."""
@@ -119,11 +127,12 @@ class Store:
             self._evict_oldest(now)
         records = [
             record
-            for (partition, key), parts in self._changed.items()
-            for record in changelog_records(partition, key, self._held[partition].get(key), parts)
+            for (partition, key), before in self._changed.items()
+            for record in changelog_records(partition, key, self._held[partition].get(key), parts_of(before))
         ]
         tally.evictions += self._evictions
         tally.skipped_records += self._skipped
+        self._flushed = self._changed
         self._changed, self._undo, self._evictions, self._skipped = {}, [], Counter(), 0
         return records
 
@@ -146,7 +155,7 @@ class Store:
     def _change(self, partition: int, key: bytes, data: bytes | None) -> None:
         before = self._set(partition, key, data)
         self._undo.append((partition, key, before))
-        self._changed[partition, key] = self._changed.pop((partition, key), parts_of(before))
+        self._changed[partition, key] = self._changed.pop((partition, key), before)
 
     def _set(self, partition: int, key: bytes, data: bytes | None) -> bytes | None:
         held = self._held[partition]

@@ -11,8 +11,9 @@ from taskmix.state.model.kinds import Model, named_family
 from taskmix.state.wording import named
 
 from ..records.changelog import is_event_key
+from ..records.control import Fields, encode_control
 from ..records.follower import Follower
-from ..records.topics import Incoming, Outgoing
+from ..records.topics import Incoming, Outgoing, Topic
 from ..settings import Settings
 from ..wire.deadletters import dead_letter
 from ..wire.event_messages import is_event
@@ -22,6 +23,7 @@ from ..wire.labels import with_possible_labels
 from ..wire.refusals import MAX_SERVED_QUERIES, Reason, Refusal, too_large, wrong_features
 from ..wire.replies import Replies
 from ..wire.requests import Requests
+from ..wire.room import Room
 from .answering import answer
 from .appends import Appends, Grown, Step, route
 from .counts import Tally
@@ -30,6 +32,8 @@ from .feedback import Feedback
 from .isolation import isolated
 from .outbox import Outbox
 from .placement import Homes
+from .progress import KEY as PROGRESS_KEY
+from .progress import Progress
 from .store import Store
 
 # Records are handled about this many bytes at a time: enough to spread the cost of each numpy call, and
@@ -38,23 +42,30 @@ SLICE_BYTES = 4 * 2**20
 # glibc hands large arrays back to the kernel when they are freed, and faulting them in again took a quarter
 # of the worker's time. Once a block of this size has been freed, it keeps smaller ones for reuse.
 REUSED_BYTES = 31 * 2**20
+NO_EVENTS = Fields(None, [], [])
 
 
 class Worker:
     """After a failed commit it holds changes that did not happen, so the driver must make a new one."""
 
-    def __init__(self, settings: Settings, registry: Registry | None = None) -> None:
+    def __init__(
+        self, settings: Settings, registry: Registry | None = None, room: Room | None = None
+    ) -> None:
         self.follower = Follower()
         self._settings = settings
         self._homes, self._store = Homes(), Store(settings.grow)
+        self.progress, self._room = Progress(), room or Room()
         self._appends = Appends(settings, self._store)
         self._feedback = Feedback(settings, self.follower)
         self.events: Events | None = None
         self._source: str | None = None
         if options := settings.events:
-            self.events = Events(settings, options, self.follower, self._homes, EventReader(registry))
+            reader = EventReader(registry)
+            self.events = Events(
+                settings, options, self.follower, self._homes, reader, self.progress, self._room
+            )
             self._source = options.source
-        self._tally = Tally()
+        self._tally, self._has_withdrawn = Tally(), False
         np.empty(REUSED_BYTES, np.uint8)
 
     @property
@@ -65,18 +76,28 @@ class Worker:
     def growing_tasks(self) -> int:
         return len(self._store) + (len(self.events.store) if self.events else 0)
 
+    @property
+    def partitions_needed(self) -> int:
+        return self._homes.needed
+
     def follow(self, record: Incoming) -> None:
         """Take in a record of the models or the control topic."""
         if not self._homes.follow(record):
             self.follower.follow(record)
 
+    def spread_over(self, partition_count: int) -> None:
+        """Learn how wide the tasks topic is. One that only forwards from the source must know that too."""
+        self._homes.partitions = partition_count
+
     def assign(self, partition: int, partition_count: int) -> None:
         """Start on one of the tasks topic's partitions. Its changelog must be restored before its tasks."""
-        self._homes.partitions = partition_count
+        self.spread_over(partition_count)
         self.release(partition)
 
     def restore(self, record: Incoming) -> None:
-        if not is_event_key(record.key):
+        if record.key == PROGRESS_KEY:
+            self.progress.restore(record)
+        elif not is_event_key(record.key):
             self._store.restore(record)
         elif self.events:
             self.events.store.restore(record)
@@ -85,6 +106,13 @@ class Worker:
         self._store.release(partition)
         if self.events:
             self.events.store.release(partition)
+        self.progress.release(partition)
+
+    def salvage(self, last_flush_failed: bool) -> Iterator[Outgoing]:
+        """The changelog records of all its tasks as they were last committed. It is then of no more use."""
+        for store in [self._store, *([self.events.store] if self.events else [])]:
+            store.revert(last_flush_failed)
+            yield from store.contents()
 
     def process(self, records: Sequence[Incoming], now: float) -> list[Outgoing]:
         """Replies, dead letters and forwarded records: for task messages, then for events, each in order.
@@ -99,7 +127,7 @@ class Worker:
         outgoing = []
         with np.errstate(all="ignore"):  # answers are checked instead
             for part in _slices(tasks):
-                outgoing += self._process(Outbox(part, self._tally), now)
+                outgoing += self._process(Outbox(part, self._tally, self._room), now)
             if self.events:
                 return outgoing + self.events.process(arrivals, now, self._tally)
         return outgoing + list(map(self._refuse_event, events))
@@ -107,16 +135,20 @@ class Worker:
     def flush(self, now: float) -> tuple[list[Outgoing], Tally]:
         """What must be committed together with everything that `process` returned since the last flush."""
         outgoing = self._homes.drain() + self._store.flush(now, self._tally)
-        outgoing += self._feedback.flush(self._tally)
+        outgoing += self._feedback.flush(self._tally) + self.progress.flush(self._tally)
         if self.events:
             outgoing += self.events.flush(now, self._tally)
+        elif self.follower.fields not in (None, NO_EVENTS) and not self._has_withdrawn:
+            outgoing.append(encode_control(NO_EVENTS))  # or `status` would still look for a source
+            self._has_withdrawn = True
         tally, self._tally = self._tally, Tally()
         return outgoing, tally
 
     def _refuse_event(self, record: Incoming) -> Outgoing:
         self._tally.dead_letters[Reason.NO_TASK.value] += 1
         remedy = f"start the service with {named('task')} and {named('target')}, then redrive"
-        return dead_letter(record, record.value, Refusal(Reason.NO_TASK, f"it is an event: {remedy}"))
+        refusal = Refusal(Reason.NO_TASK, f"it is an event: {remedy}")
+        return dead_letter(record, record.value, refusal, self._room[Topic.DEAD_LETTER])
 
     def _process(self, outbox: Outbox, now: float) -> list[Outgoing]:
         whole, steps = [], []
@@ -125,7 +157,7 @@ class Worker:
             growing = admitted.append | admitted.forget
             whole.append(admitted.take(~growing))
             if growing.any():
-                steps += route(admitted.take(growing), self._homes, outbox)
+                steps += route(admitted.take(growing), self._homes, self.progress, outbox)
         steps.sort(key=attrgetter("message"))
         self._feedback.forget(steps)
         for requests in whole:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -25,6 +26,8 @@ from taskmix.stream.settings import EventOptions
 
 log = logging.getLogger(__name__)
 
+# As a number it would be another id, and the sender of events need not know which columns are ids.
+_CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -55,7 +58,7 @@ def read_events(
 def _cells(values: Values, column: int, options: TableOptions) -> Sequence[Value]:
     """Numbers and dates as the whole column shows them to be written. A cell that is neither stays text."""
     texts, kind = values.table.texts(column), values.type_of(column)
-    if kind == "number":
+    if kind == "number" and not any(map(_CODE.fullmatch, texts)):
         try:
             return [
                 None if math.isnan(number) else number for number in values.numbers(column).values.tolist()

@@ -13,7 +13,8 @@ from urllib.request import ProxyHandler, build_opener
 from prometheus_client.parser import text_string_to_metric_families
 
 from taskmix.state.errors import InputError
-from taskmix.state.wording import one_line
+from taskmix.state.features.encoding import Encoding
+from taskmix.state.wording import one_line, quote
 from taskmix.stream.kafka.client.status import Survey
 
 Status = dict[str, Any]
@@ -50,6 +51,12 @@ def summarise(found: Survey, counters: Counter[str]) -> Status:
         "trainers": found.trainers,
         "lag": sum(found.flow.lag.values()),
         "lag_by_partition": [found.flow.lag[partition] for partition in sorted(found.flow.lag)],
+        "source_lag": found.flow.source_lag,
+        "missing_topics": list(found.missing_topics),
+        "missing_source": found.missing_source,
+        "field_problems": found.history.fields.problems() if found.history.fields else [],
+        "blockages": [f"For {_age(one.seconds)}, {one}" for one in found.blockages],
+        "stalls": list(found.stalls),
         "arriving_per_second": found.flow.arriving,
         "answered_per_second": found.flow.answered,
         "recent_predictions": found.recent_predictions,
@@ -74,12 +81,19 @@ def _model(found: Survey) -> Status | None:
         "age_seconds": max(time.time() - published, 0),
         "held_from": found.history.ledger.held,
         "features": model.features,
+        "fields": _fields(model.encoding),
         "tasks": model.training.tasks,
         "components": [{"id": kind, "weight": weight, "noise": noise} for kind, weight, noise in kinds],
         "unexplained": model.unexplained_ids,
         "quarantined": [{"id": entry.id, "share": entry.share} for entry in model.in_quarantine],
         "warnings": list(model.training.warnings),
     }
+
+
+def _fields(encoding: Encoding | None) -> Status | None:
+    if encoding is None:
+        return None
+    return {"used": {c.name: c.__struct_config__.tag for c in encoding.columns}, "unused": encoding.unused}
 
 
 def _live(counters: Counter[str]) -> Status | None:
@@ -95,9 +109,17 @@ def _live(counters: Counter[str]) -> Status | None:
 
 def problems(status: Status) -> Iterator[str]:
     """Each with what to do about it."""
+    yield from map(one_line, [*status["field_problems"], *status["blockages"]])
+    if status["missing_source"]:
+        yield one_line(f"There is no topic {status['missing_source']}: create it, or correct --source")
+    yield from (one_line(f"Stalled: {cause}") for cause in status["stalls"])
+    if missing := status["missing_topics"]:
+        yield f"Missing: {', '.join(missing)}. `taskmix serve` creates them, if it may"
+    lag = status["lag"] + sum(status["source_lag"].values())
+    is_explained = status["blockages"] or status["stalls"]
     if not status["workers"]:
         yield "No worker is running: start `taskmix serve`"
-    elif status["lag"] > max(BEHIND_SECONDS * status["answered_per_second"], LEAST_SAMPLE):
+    elif not is_explained and lag > max(BEHIND_SECONDS * status["answered_per_second"], LEAST_SAMPLE):
         yield f"The workers are over {BEHIND_SECONDS} s behind: if it lasts, add more or pack the batches"
     if not status["trainers"]:
         yield "No trainer is running, so the model does not learn: start `taskmix serve --role trainer`"
@@ -130,6 +152,8 @@ def rows(status: Status) -> Iterator[tuple[str, str]]:
         f", at most {max(lags):,} in one of {len(lags)} partitions" if status["lag"] and len(lags) > 1 else ""
     )
     yield "Lag", _count(status["lag"], "message") + worst
+    for source, lag in status["source_lag"].items():
+        yield "Source", one_line(source) + f", with a lag of {_count(lag, 'event')}"
     arriving, answered = status["arriving_per_second"], status["answered_per_second"]
     yield "Rates", f"{arriving:,.0f} messages/s arriving, {answered:,.0f} answered"
     letters = ", ".join(f"{count:,} {reason}" for reason, count in status["recent_dead_letters"].items())
@@ -156,11 +180,17 @@ def _model_rows(model: Status | None) -> Iterator[tuple[str, str]]:
     held = "" if model["held_from"] is None else f" (a rollback to {model['held_from']})"
     fitted = f"{_count(model['features'], 'feature')}, fitted to {_count(model['tasks'], 'task')}"
     yield "Model", f"version {model['version']}{held}, {_age(model['age_seconds'])} old, {fitted}"
+    if fields := model["fields"]:
+        used = ", ".join(f"{quote(name)} ({kind})" for name, kind in fields["used"].items())
+        yield "Features", used or "none"
+        for number, (name, why) in enumerate(fields["unused"].items()):
+            yield "" if number else "Not used", one_line(f"{quote(name)}, as {why}")
     kinds = sorted(model["components"], key=lambda kind: -kind["weight"])
-    for kind in kinds[:SHOWN_KINDS]:
+    for number, kind in enumerate(kinds[:SHOWN_KINDS]):
         bar = "#" * math.ceil(_BAR_WIDTH * kind["weight"] / kinds[0]["weight"])
         note = f"noise {kind['noise']:.3g}" + ", unexplained" * (kind["id"] in model["unexplained"])
-        yield "", f"kind {kind['id']:<3} {kind['weight']:6.1%} {bar:<{_BAR_WIDTH}} {note}"
+        heading = "Kinds" if fields and not number else ""
+        yield heading, f"kind {kind['id']:<3} {kind['weight']:6.1%} {bar:<{_BAR_WIDTH}} {note}"
     if len(kinds) > SHOWN_KINDS:
         yield "", f"and {len(kinds) - SHOWN_KINDS} more"
     for kind in model["quarantined"]:

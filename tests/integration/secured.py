@@ -49,10 +49,20 @@ def secured_broker(folder):
         "listener.name.sasl.scram-sha-512.sasl.jaas.config": _JAAS.format("scram.ScramLoginModule", ""),
         "listener.name.clear.sasl.enabled.mechanisms": "PLAIN",
         "listener.name.clear.plain.sasl.jaas.config": _JAAS.format("plain.PlainLoginModule", users),
+        "listener.name.oauth.sasl.enabled.mechanisms": "OAUTHBEARER",
+        "listener.name.oauth.oauthbearer.sasl.jaas.config": _JAAS.format(
+            "oauthbearer.OAuthBearerLoginModule", 'unsecuredLoginStringClaim_sub="broker"'
+        ),
         "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
         "super.users": "User:ANONYMOUS;User:admin;User:CN=client",
     }
-    listeners = {"TLS": "SSL", "MUTUAL": "SSL", "SASL": "SASL_SSL", "CLEAR": "SASL_PLAINTEXT"}
+    listeners = {
+        "TLS": "SSL",
+        "MUTUAL": "SSL",
+        "SASL": "SASL_SSL",
+        "OAUTH": "SASL_SSL",
+        "CLEAR": "SASL_PLAINTEXT",
+    }
     scram = [f"--add-scram=SCRAM-SHA-{bits}=[name=admin,password={PASSWORD}]" for bits in (256, 512)]
     with Broker(properties=properties, listeners=listeners, format_arguments=scram) as broker:
         yield broker

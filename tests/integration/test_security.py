@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import sys
+import uuid
 from pathlib import Path
 from urllib.request import urlopen
 
@@ -21,11 +22,16 @@ from kafka.admin import (
 
 from taskmix.state.errors import InputError, Unreachable
 from taskmix.stream.kafka.client.client import Client
+from taskmix.stream.kafka.cluster import partition_counts
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.topic_setup import ensure_topics, partition_counts
+from taskmix.stream.kafka.topic_setup import ensure_topics
 from taskmix.stream.records.topics import Topic
 from tests.integration.commands import eventually, place, run, serving, simulated
 from tests.integration.secured import KEY_PASSWORD, PASSWORD, secured_broker
+from tests.integration.service.faults import configure, create
+from tests.integration.service.ledger import ROLES
+from tests.integration.token_endpoint import token_endpoint
+from tests.stream.sales import sales
 
 pytestmark = pytest.mark.kafka
 
@@ -232,3 +238,60 @@ def test_a_service_that_may_not_create_or_alter_topics_says_what_to_have_done(se
         eventually(lambda: partition_counts(admin, [tasks]) == {tasks: 3})
     with pytest.raises(InputError, match=r"--alter --topic \S+changelog --partitions 3"):
         ensure_topics(limited)
+
+
+def test_oauth_client_credentials_sign_in_and_a_token_that_the_broker_rejects_is_final(secured, unchecked):
+    def sign_in(endpoint):
+        options = {"oauth_token_url": endpoint.url, "oauth_extensions": "logicalCluster=lkc"}
+        return Connection(secured.address("OAUTH"), unchecked.prefix, **TRUST | LOGIN | options)
+
+    with token_endpoint(PASSWORD) as endpoint, token_endpoint(PASSWORD) as expired:
+        assert ensure_topics(sign_in(endpoint), 2) == ensure_topics(sign_in(endpoint)) == 2
+        assert len(endpoint.forms) == 1
+        expired.lifetime = -3
+        with pytest.raises(InputError, match="can't connect") as caught:
+            ensure_topics(sign_in(expired))
+    assert not isinstance(caught.value, Unreachable)
+    assert_no_secret(str(caught.value))
+
+
+def test_a_limit_that_we_need_raised_and_may_not_raise_is_refused_with_its_remedy(secured, unchecked, roles):
+    ensure_topics(unchecked, 1)
+    configure(unchecked, Topic.CHANGELOG, {"max.message.bytes": "100000"})
+    grant(unchecked, "worker", "DESCRIBE_CONFIGS", unchecked.topic(Topic.CHANGELOG))
+    with pytest.raises(InputError, match=r"max.message.bytes=100000, and"):
+        ensure_topics(Connection(secured.address("SASL"), unchecked.prefix, **roles("worker")))
+
+
+def grant(unchecked, who, operation, topic):
+    resource = ResourcePattern(ResourceType.TOPIC, topic, ACLResourcePatternType.LITERAL)
+    with unchecked.admin() as admin:
+        admin.create_acls(
+            [ACL(f"User:{who}", "*", ACLOperation[operation], ACLPermissionType.ALLOW, resource)]
+        )
+        admin.create_topics([f"after-{uuid.uuid4().hex}"], wait_for_metadata=True)
+
+
+def test_events_need_only_the_right_to_read_their_source(secured, unchecked, roles, tmp_path):
+    source, environment = (
+        f"sales-{unchecked.prefix}",
+        variables(secured, unchecked.prefix, "SASL", roles("worker")),
+    )
+    ensure_topics(unchecked, 2, Topic)
+    create(unchecked, source, 2)
+    # It may not read this limit either, and has to find it out.
+    configure(unchecked, Topic.TASKS, {"max.message.bytes": "20000"})
+    grant(unchecked, "worker", "READ", source)
+    with unchecked.producer() as producer:
+        for event in [*sales(600), {"units": 1}, sales(1)[0] | {"units": 900}]:
+            producer.send(source, json.dumps(event).encode(), partition=0)
+    with (
+        serving(environment, tmp_path, "--role", "worker", "--source", source, *ROLES),
+        Client(secured.address("SASL"), prefix=unchecked.prefix, **roles("reader")) as reader,
+    ):
+        assert len(list(reader.predictions(601, timeout=90, from_beginning=True))) == 601
+        operator = variables(secured, unchecked.prefix, "SASL", roles("operator"))
+        assert "1 worker" in run(operator, "status", "--seconds", 0.01).stdout
+        assert "Sent 1 dead" in run(operator, "redrive").stdout
+        assert '"actual":900' in run(operator, "watch", "anomalies", "--so-far").stdout
+    assert "Authorization" not in (tmp_path / "serve.log").read_text()

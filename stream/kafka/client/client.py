@@ -1,19 +1,19 @@
-"""The Python client: send tasks, read predictions."""
+"""The Python client: send tasks or events, read predictions."""
 
 from __future__ import annotations
 
 import logging
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Self
 
 from taskmix.state.errors import InputError, Unreachable
 
 from ...records.topics import Record, Topic
-from ...wire.batching import Poster
+from ...wire.batching import Poster, event_message
 from ...wire.replies import decode_predictions
-from ...wire.writing import encode_task
+from ...wire.writing import encode_event, encode_task
 from ..connection import Connection
 from .sender import Sender
 from .tail import NoSuchTopic, Tail
@@ -83,17 +83,33 @@ class Client:
         Tasks that can't be sent raise an error that gives their positions, after all the others are sent.
         """
         poster = Poster(encoding, batch)
+        items = [tasks] if isinstance(tasks, Mapping) else tasks
+        return self._deliver("tasks", lambda sender: _send_all(sender, poster, items))
+
+    def send_events(
+        self, events: Mapping[str, Any] | Iterable[Mapping[str, Any]], *, key: str | None = None
+    ) -> int:
+        """Send one event or many to a service that has `--task` and `--target`, as `send` does tasks.
+
+        They go to the service's own topic, never to its source. `key` names a field to use as the record's
+        key, for `--task @key`. `predictions` gives their replies.
+        """
+        items = [events] if isinstance(events, Mapping) else events
+        return self._deliver("events", lambda sender: _send_events(sender, items, key))
+
+    def _deliver(self, noun: str, send: Callable[[Sender], dict[int, str]]) -> int:
         self._mark_start()
         sender = self._sender = self._sender or Sender(self._connection)
         before = sender.confirmed
         try:
-            unsent = _send_all(sender, poster, [tasks] if isinstance(tasks, Mapping) else tasks)
+            unsent = send(sender)
+            sender.flush()
         except BaseException:
             self._sender = None  # or what it still holds would fail, or be counted in, the next call
             sender.close()
             raise
         if unsent:
-            places = ", ".join(f"tasks[{place}]" for place in sorted(unsent)[:NAMED_TASKS])
+            places = ", ".join(f"{noun}[{place}]" for place in sorted(unsent)[:NAMED_TASKS])
             raise InputError(f"all were sent but {len(unsent)} ({places}). The first: {unsent[min(unsent)]}")
         return sender.confirmed - before
 
@@ -164,5 +180,16 @@ def _send_all(sender: Sender, poster: Poster, tasks: Iterable[Mapping[str, Any]]
         else:
             unsent |= sender.send_all(poster.add(place, value))
     unsent |= sender.send_all(poster.drain())
-    sender.flush()
+    return unsent
+
+
+def _send_events(sender: Sender, events: Iterable[Mapping[str, Any]], key: str | None) -> dict[int, str]:
+    unsent = {}
+    for place, event in enumerate(events):
+        try:
+            value = encode_event(event)
+        except InputError as error:
+            unsent[place] = str(error)
+        else:
+            unsent |= sender.send_all([event_message(place, value, [key] if key else [])])
     return unsent

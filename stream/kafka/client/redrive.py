@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 
 from kafka import TopicPartition
+from zstandard import compress as zstd_encode
 
 from ...records.topics import Outgoing, Record, Topic
 from ...wire.deadletters import DeadLetter, envelope_bytes, read_dead_letter
 from ...wire.decoding import decode
+from ...wire.event_messages import Origin, event_header, is_event
+from ...wire.refusals import Reason
+from ..cluster import configs
 from ..compat import groups
 from ..connection import Connection
 from ..failures import explained
+from ..layouts import record_room
 from ..transactions import Transactions
-from .tail import Tail
+from .tail import NoSuchTopic, Tail
 
 log = logging.getLogger(__name__)
 
@@ -33,28 +38,39 @@ class Redrive:
     """
 
     def __init__(self, connection: Connection, cleanup: ExitStack, dry_run: bool) -> None:
-        self.skipped = 0
+        self.skipped = self.deletions = 0
         self._connection, self._cleanup = connection, cleanup
         self._name = connection.topic(Topic.DEAD_LETTER)
         self._letters = cleanup.enter_context(Tail(connection, Topic.DEAD_LETTER))
-        self._tasks: Tail | None = None
+        self._origins: dict[str, Tail | None] = {}
         self._group = cleanup.enter_context(connection.consumer(group_id=f"{connection.prefix}.{NAME}"))
         if not dry_run:
             # A message may have fitted the tasks topic only because its sender compressed it.
             options = {"compression_type": "zstd", **connection.kafka_options}
-            self._writer = Transactions(replace(connection, kafka_options=options), NAME, TRANSACTION_SECONDS)
+            with connection.admin() as admin:
+                [settings] = configs(admin, [connection.topic(Topic.TASKS)]).values()
+            self._room = record_room(settings)
+            self._writer = Transactions(
+                replace(connection, kafka_options=options),
+                NAME,
+                TRANSACTION_SECONDS,
+                {Topic.TASKS: self._room},
+            )
             cleanup.enter_context(closing(self._writer))
             self._writer.fence()  # before the offsets are read: a redrive that still runs can't move them now
         self._ends, self._places = self._letters.ends(), self._letters.starts()
         partitions = [TopicPartition(self._name, partition) for partition in self._ends]
-        for place, offset in groups.committed(self._group, partitions, TRANSACTION_SECONDS * 1000).items():
-            self._places[place.partition] = max(offset, self._places[place.partition])
+        for place, found in groups.committed(self._group, partitions, TRANSACTION_SECONDS * 1000).items():
+            self._places[place.partition] = max(found.offset, self._places[place.partition])
 
     def letters(self) -> Iterator[DeadLetter]:
         """Whole, with those that are empty or beyond recovery left out and counted as `skipped`."""
         for record in self._letters.between(dict(self._places), self._ends):
             self._places[record.partition] = record.offset + 1
             letter: DeadLetter | None = read_dead_letter(record)
+            if letter and letter.reason == Reason.NO_EVENT:  # a tombstone or a delete would only come back
+                self.deletions += 1
+                continue
             if letter and letter.cut and not (letter := self._recover(letter)):
                 log.warning(
                     "The dead letter at offset %d is cut, and its original is gone: skipped", record.offset
@@ -68,8 +84,18 @@ class Redrive:
         """Send them to the tasks topic, and yield the number in each transaction as it commits."""
         chunk, size = [], 0
         for letter in self.letters():
-            chunk.append(Outgoing(Topic.TASKS, letter.key, letter.value, letter.headers))
-            size += len(letter.value or b"") + envelope_bytes(letter.key, letter.headers)
+            value, envelope = letter.value or b"", envelope_bytes(letter.key, letter.headers)
+            if envelope + len(value) > self._room and envelope + len(zstd_encode(value)) > self._room:
+                log.warning(
+                    "Offset %s of %s is too large for the tasks topic: skipped", letter.offset, letter.topic
+                )
+                self.skipped += 1
+                continue
+            # Events share a partition, so that those of each task stay in order.
+            chunk.append(
+                Outgoing(Topic.TASKS, letter.key, value, letter.headers, 0 if is_event(letter) else None)
+            )
+            size += envelope + len(value)
             if len(chunk) >= CHUNK_LETTERS or size >= CHUNK_BYTES:
                 self.commit(chunk)
                 yield len(chunk)
@@ -83,18 +109,29 @@ class Redrive:
         self._writer.commit(records, offsets, self._group.group_metadata())
 
     def _recover(self, letter: DeadLetter) -> DeadLetter | None:
-        """A cut letter says where its original is, and the tasks topic may still have it."""
-        self._tasks = self._tasks or self._cleanup.enter_context(Tail(self._connection, Topic.TASKS))
-        partition, offset, starts = letter.partition, letter.offset, self._tasks.starts()
-        if partition is None or offset is None or partition not in starts:
+        """A cut letter says where its original is, and that topic may still have it."""
+        tail, partition, offset = self._origin(letter.topic), letter.partition, letter.offset
+        if tail is None or partition is None or offset is None or partition not in (starts := tail.starts()):
             return None
-        if not starts[partition] <= offset < self._tasks.ends()[partition]:
+        if not starts[partition] <= offset < tail.ends()[partition]:
             return None
-        for record in self._tasks.between({partition: offset}, {partition: offset + 1}):
-            value = _original(record, letter.index)
+        for record in tail.between({partition: offset}, {partition: offset + 1}):
+            value, headers = _original(record, letter.index), record.headers
+            if record.topic != self._connection.topic(Topic.TASKS):
+                headers = [*headers, event_header(Origin.of(record))]
             if value and value.startswith(letter.value or b""):  # or the topic has been made anew
-                return replace(letter, key=record.key, value=value, headers=record.headers, cut=False)
+                return replace(letter, key=record.key, value=value, headers=headers, cut=False)
         return None
+
+    def _origin(self, topic: str) -> Tail | None:
+        """The tasks topic or a source. If we may not read it, the redrive stops, and the letter is kept."""
+        if topic not in self._origins:
+            self._origins[topic] = None
+            with suppress(NoSuchTopic):
+                self._origins[topic] = self._cleanup.enter_context(
+                    Tail(self._connection, topic or Topic.TASKS)
+                )
+        return self._origins[topic]
 
 
 def _original(record: Record, index: int | None) -> bytes | None:

@@ -12,10 +12,12 @@ from kafka import errors
 
 from ...records.topics import Topic
 from ...wire.batching import Message
+from ...wire.event_messages import event_header
+from ..cluster import partition_counts
 from ..compat.producing import discard
 from ..connection import Connection
 from ..failures import explained
-from ..topic_setup import ensure_topics, partition_counts
+from ..topic_setup import ensure_topics
 
 log = logging.getLogger(__name__)
 
@@ -50,9 +52,11 @@ class Sender:
     def send_all(self, messages: Iterable[Message]) -> dict[int, str]:
         """Returns, by their place, why those that no broker would take were left out."""
         unsent = {}
-        for key, value, tasks, place, _ in messages:
+        for key, value, tasks, place, _, is_event in messages:
+            # Events without a key share a partition, so that those of each task stay in order.
+            headers, partition = ([event_header()], None if key else 0) if is_event else (None, None)
             try:
-                future = self._producer.send(self._topic, value, key)
+                future = self._producer.send(self._topic, value, key, headers, partition)
             except errors.MessageSizeTooLargeError:
                 unsent[place] = (
                     f"{len(value):,} bytes are more than a message may have: pack it, send its rows as "

@@ -4,22 +4,29 @@ from __future__ import annotations
 
 import time
 from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from kafka import errors
+from kafka import TopicPartition, errors
 
 from ...records.follower import Follower
-from ...records.topics import Topic
-from ...wire.deadletters import read_dead_letter
+from ...records.stalls import stalls_in
+from ...records.topics import USUAL_TOPICS, Record, Topic
+from ...wire.deadletters import DeadLetter, read_dead_letter
+from ...wire.refusals import Reason
+from .. import cluster
+from ..cluster import OpenTransaction
 from ..connection import Connection
 from ..failures import explained
 from .client import predictions_in
-from .tail import Tail
+from .tail import NoSuchTopic, Tail
 from .versions import read_history
 
 RECENT_OFFSETS = 1_000  # how far back predictions and dead letters are sampled, over all partitions
 RECENT_SECONDS = 3_600
+OPEN_SECONDS = 10  # a transaction that stays open for longer is reported
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,7 @@ class Flow:
     lag: dict[int, int]  # by partition
     arriving: float  # a second
     answered: float
+    source_lag: dict[str, int] = field(default_factory=dict)  # by topic of events
 
 
 @dataclass(frozen=True)
@@ -41,32 +49,32 @@ class Survey:
     recent_outliers: int
     dead_letters: Counter[str]  # by reason, among the latest, from the last RECENT_SECONDS
     last_error: str | None
+    missing_topics: Sequence[str] = ()
+    blockages: Sequence[OpenTransaction] = ()
+    stalls: Sequence[str] = ()  # as the processes themselves report them
+    missing_source: str | None = None
     recent_unexplained: int = field(default=0, kw_only=True)  # predictions of such a kind, and no outliers
 
 
 def survey(connection: Connection, seconds: float) -> Survey:
     """Rates are measured over `seconds`."""
+    ours = {connection.topic(topic): topic for topic in USUAL_TOPICS}
+    history, missing_source = Follower(), None
+    with suppress(NoSuchTopic):
+        history = read_history(connection, 1)
     with explained(connection.bootstrap), connection.admin() as admin:
-        flow = _flow(connection, admin, seconds)
+        found = cluster.shapes(admin, ours)
+        if not found:
+            raise NoSuchTopic(connection, Topic.TASKS)
         workers, trainers = (_members(admin, connection.prefix + role) for role in ("", ".trainer"))
-    with Tail(connection, Topic.PREDICTIONS) as tail:
-        records = tail.latest(max(RECENT_OFFSETS // len(flow.lag), 2))
-        answers = (answer for record in records for answer in predictions_in(record))
-        # The kind of each, or None for an outlier.
-        kinds = Counter(
-            None if answer["outlier"] > 0.5 else answer["component"]
-            for answer in answers
-            if answer["model_version"]
-        )
-    reasons: Counter[str] = Counter()
-    last_error = None
-    with Tail(connection, Topic.DEAD_LETTER) as tail:
-        for record in tail.latest(RECENT_OFFSETS):
-            if record.timestamp / 1000 > time.time() - RECENT_SECONDS:
-                letter = read_dead_letter(record)
-                reasons[letter.reason] += 1
-                last_error = letter.error
-    history = read_history(connection, 1)
+        if source := history.fields and history.fields.source:
+            with suppress(errors.TopicAuthorizationFailedError):  # an operator need not see the source
+                found |= cluster.shapes(admin, [source])
+                missing_source = None if source in found else source
+        inputs = {name: shape for name, shape in found.items() if ours.get(name, Topic.TASKS) is Topic.TASKS}
+        flow = _flow(connection, admin, cluster.partitions_of(inputs), seconds)
+        transactions = cluster.open_transactions(admin, cluster.partitions_of(found))
+    kinds, letters = _recent_kinds(connection, max(len(flow.lag), 1)), _recent_letters(connection)
     unexplained = sum(kinds[kind] for kind in history.model.unexplained_ids) if history.model else 0
     return Survey(
         workers,
@@ -75,10 +83,36 @@ def survey(connection: Connection, seconds: float) -> Survey:
         history,
         kinds.total(),
         kinds[None],
-        reasons,
-        last_error,
+        Counter(letter.reason for letter in letters),
+        letters[-1].error if letters else None,
+        [name for name in ours if name not in found],
+        [transaction for transaction in transactions if transaction.seconds > OPEN_SECONDS],
+        stalls_in(_latest(connection, Topic.CONTROL, RECENT_OFFSETS), time.time()),
+        missing_source,
         recent_unexplained=unexplained,
     )
+
+
+def _recent_kinds(connection: Connection, partitions: int) -> Counter[int | None]:
+    """Of the latest predictions. An outlier's is None."""
+    records = _latest(connection, Topic.PREDICTIONS, max(RECENT_OFFSETS // partitions, 2))
+    answers = (answer for record in records for answer in predictions_in(record) if answer["model_version"])
+    return Counter(None if answer["outlier"] > 0.5 else answer["component"] for answer in answers)
+
+
+def _recent_letters(connection: Connection) -> list[DeadLetter]:
+    """Without their values, and without a source's deletes, which are nobody's fault."""
+    letters = (
+        read_dead_letter(record._replace(value=None))
+        for record in _latest(connection, Topic.DEAD_LETTER, RECENT_OFFSETS)
+        if record.timestamp / 1000 > time.time() - RECENT_SECONDS
+    )
+    return [letter for letter in letters if letter.reason != Reason.NO_EVENT]
+
+
+def _latest(connection: Connection, topic: Topic, offsets: int) -> Iterable[Record]:
+    with suppress(NoSuchTopic), Tail(connection, topic) as tail:
+        yield from tail.latest(offsets)
 
 
 def _members(admin: Any, group: str) -> int:
@@ -88,23 +122,26 @@ def _members(admin: Any, group: str) -> int:
     return len(described["members"])
 
 
-def _flow(connection: Connection, admin: Any, seconds: float) -> Flow:
-    with Tail(connection, Topic.TASKS) as tail:
-        starts, name = tail.starts(), connection.topic(Topic.TASKS)
+def _flow(connection: Connection, admin: Any, partitions: list[TopicPartition], seconds: float) -> Flow:
+    """An event passes through the tasks topic after its source, so the rates are those of that topic."""
+    starts, tasks = cluster.starts(admin, partitions), connection.topic(Topic.TASKS)
 
-        def look() -> tuple[float, dict[int, int], dict[int, int]]:
-            committed = admin.list_group_offsets(connection.prefix)[connection.prefix]
-            done = dict(starts)
-            for place, found in committed.items():
-                if place.topic == name and place.partition in done:
-                    done[place.partition] = max(found.offset, starts[place.partition])
-            return time.monotonic(), done, tail.ends()
+    def look() -> tuple[float, dict[TopicPartition, int], dict[TopicPartition, int]]:
+        committed = admin.list_group_offsets(connection.prefix)[connection.prefix]
+        done = {tp: max(committed[tp].offset, at) if tp in committed else at for tp, at in starts.items()}
+        return time.monotonic(), done, cluster.ends(admin, partitions)
 
-        began, done_before, ends_before = look()
-        time.sleep(seconds)
-        ended, done, ends = look()
-    return Flow(
-        lag={partition: max(ends[partition] - done[partition], 0) for partition in done},
-        arriving=(sum(ends.values()) - sum(ends_before.values())) / (ended - began),
-        answered=(sum(done.values()) - sum(done_before.values())) / (ended - began),
-    )
+    def gain(before: dict[TopicPartition, int], after: dict[TopicPartition, int]) -> int:
+        return sum(after[tp] - before[tp] for tp in partitions if tp.topic == tasks)
+
+    began, done_before, ends_before = look()
+    time.sleep(seconds)
+    ended, done, ends = look()
+    lag, source_lag = {}, Counter[str]()
+    for tp in partitions:
+        if tp.topic == tasks:
+            lag[tp.partition] = max(ends[tp] - done[tp], 0)
+        else:
+            source_lag[tp.topic] += max(ends[tp] - done[tp], 0)
+    arrived, answered, span = gain(ends_before, ends), gain(done_before, done), ended - began
+    return Flow(lag, arrived / span, answered / span, dict(source_lag))

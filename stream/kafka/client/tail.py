@@ -12,10 +12,10 @@ from taskmix.state.errors import InputError, Unreachable
 from taskmix.state.wording import named
 
 from ...records.topics import Record, Topic
-from ..compat.fetching import positions
+from ..cluster import partition_counts
+from ..compat.fetching import positions, progress
 from ..connection import Connection
 from ..failures import explained
-from ..topic_setup import partition_counts
 
 STALL_SECONDS = 30  # records that are known to exist and don't come in this time mean trouble
 _POLL_SECONDS = 0.1
@@ -23,9 +23,9 @@ _METADATA_MS = 5_000  # how soon an added partition is noticed
 
 
 class NoSuchTopic(InputError):
-    def __init__(self, connection: Connection, topic: Topic) -> None:
+    def __init__(self, connection: Connection, topic: Topic | str) -> None:
         super().__init__(
-            f"Kafka at {connection.bootstrap} has no topic {connection.topic(topic)}: "
+            f"Kafka at {connection.bootstrap} has no topic {_name(connection, topic)}: "
             f"check {named('prefix')}, or run `taskmix serve`, which creates it"
         )
 
@@ -33,8 +33,8 @@ class NoSuchTopic(InputError):
 class Tail:
     """It starts at the earliest record, unless told to seek."""
 
-    def __init__(self, connection: Connection, topic: Topic) -> None:
-        self._bootstrap, self._name = connection.bootstrap, connection.topic(topic)
+    def __init__(self, connection: Connection, topic: Topic | str) -> None:
+        self._bootstrap, self._name = connection.bootstrap, _name(connection, topic)
         with explained(self._bootstrap), connection.admin() as admin:
             count = partition_counts(admin, [self._name]).get(self._name)
         if not count:
@@ -80,7 +80,7 @@ class Tail:
         places, deadline = dict(starts), time.monotonic() + STALL_SECONDS
         while any(places[partition] < end for partition, end in ends.items()):
             yield from (record for record in self.poll() if record.offset < ends.get(record.partition, 0))
-            if (moved := places | _by_number(positions(self._consumer))) != places:
+            if (moved := places | _by_number(progress(self._consumer))) != places:
                 places, deadline = moved, time.monotonic() + STALL_SECONDS
             elif time.monotonic() > deadline:
                 raise Unreachable(
@@ -100,6 +100,10 @@ class Tail:
         self._partitions = [TopicPartition(self._name, partition) for partition in range(count)]
         self._consumer.assign(self._partitions)
         self.seek(places)
+
+
+def _name(connection: Connection, topic: Topic | str) -> str:
+    return connection.topic(topic) if isinstance(topic, Topic) else topic
 
 
 def _by_number(offsets: Mapping[Any, int]) -> dict[int, int]:

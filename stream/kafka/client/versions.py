@@ -23,7 +23,7 @@ _RECENT_OFFSETS = 128
 def read_history(connection: Connection, versions: int) -> Follower:
     """A follower that knows the ledger, and the latest so many versions if the topic has them."""
     with Tail(connection, Topic.MODELS) as tail:
-        offsets, span = _RECENT_OFFSETS, max(tail.ends().values())
+        offsets, span = _RECENT_OFFSETS, tail.ends()[0]
         while True:
             follower = Follower()
             for record in tail.latest(offsets):
@@ -77,7 +77,8 @@ def _order(connection: Connection, order: Outgoing, seconds: float) -> Follower 
     producer = connection.producer()
     try:
         with explained(connection.bootstrap):
-            offset = producer.send(connection.topic(order.topic), order.value, order.key).get().offset
+            sent = producer.send(connection.topic(order.topic), order.value, order.key, partition=0)
+            offset = sent.get().offset
     finally:
         producer.close()
     follower, deadline = Follower(), time.monotonic() + seconds

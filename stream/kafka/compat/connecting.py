@@ -1,4 +1,4 @@
-"""Learn why a client can't connect.
+"""Open a client that creates no topic, and learn why it can't connect.
 
 kafka-python retries a wrong password until its time is up, then reports only the timeout, and leaves its
 thread and sockets behind. So this watches the first connections, through the `kafka_client` option.
@@ -41,6 +41,8 @@ class Attempt:
 
     def _watched_network(self, **config: Any) -> Any:
         self._network = KafkaNetClient(**config)
+        # The client takes this option and drops it, so to ask about a missing topic would create it.
+        self._network.cluster.config["allow_auto_create_topics"] = False
         connect = self._network._manager.get_connection
 
         def get_connection(*arguments: Any, **options: Any) -> Any:

@@ -64,6 +64,28 @@ class _Fetcher(Fetcher):  # type: ignore[misc]
     """
 
     PartitionRecords = _Records
+    stable_ends: dict[tuple[str, int], int]
+    gaps: dict[tuple[TopicPartition, int], int]  # from a partition's offset to its end
+
+    def _handle_fetch_response(
+        self, node_id: int, fetch_offsets: dict[TopicPartition, int], send_time: float, response: Any
+    ) -> None:
+        """Note the partitions that have no record left, though they end further on.
+
+        A broker sends a batch if any partition has one. Only such a response, with none at all, is proof.
+        """
+        super()._handle_fetch_response(node_id, fetch_offsets, send_time, response)
+        parts = {(t.topic, part.partition_index): part for t in response.responses for part in t.partitions}
+        # A partition is left out of a response while nothing about it changes.
+        self.stable_ends |= {place: part.last_stable_offset for place, part in parts.items()}
+        if response.error_code or response.throttle_time_ms:
+            return
+        if not any(
+            part.records or part.error_code or part.preferred_read_replica >= 0 for part in parts.values()
+        ):
+            for tp, offset in fetch_offsets.items():
+                if self.stable_ends.get(tp, 0) > offset:
+                    self.gaps[tp, offset] = self.stable_ends[tp]
 
     def fetch_records(self, *args: Any, **options: Any) -> Any:
         fetched = super().fetch_records(*args, **options)
@@ -85,8 +107,14 @@ class _Fetcher(Fetcher):  # type: ignore[misc]
 def fetch_raw_records(consumer: KafkaConsumer) -> None:
     """Its polls then return `Record`s of raw bytes, and it can't be iterated."""
     consumer._fetcher.__class__ = _Fetcher
+    consumer._fetcher.stable_ends, consumer._fetcher.gaps = {}, {}
 
 
 def positions(consumer: KafkaConsumer) -> dict[TopicPartition, int]:
     """Where it will read next. `position` may block, and does work for every partition at each call."""
     return {tp: place.offset for tp, place in consumer._subscription.all_consumed_offsets().items()}
+
+
+def progress(consumer: KafkaConsumer) -> dict[TopicPartition, int]:
+    """The offset before which it has seen all. That is beyond its position if a log lacks its last batch."""
+    return {tp: consumer._fetcher.gaps.get((tp, at), at) for tp, at in positions(consumer).items()}

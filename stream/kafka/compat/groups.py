@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from kafka import KafkaConsumer, TopicPartition
-from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
+from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition
 from kafka.errors import KafkaError
 from kafka.structs import MemberState
 
 JOIN_MS = 60_000  # a join waits for silent members to time out; one that takes longer has gone wrong
-ASSIGNOR = StickyPartitionAssignor
 
 
 def join_and_leave_cleanly(consumer: KafkaConsumer) -> None:
@@ -40,7 +38,6 @@ def in_contact(consumer: KafkaConsumer) -> bool:
 
 def committed(
     consumer: KafkaConsumer, partitions: Iterable[TopicPartition], timeout_ms: float
-) -> dict[TopicPartition, int]:
+) -> dict[TopicPartition, OffsetAndMetadata]:
     """The group's offsets, in one request, once no open transaction is about to change them."""
-    found = consumer._coordinator.fetch_committed_offsets(list(partitions), timeout_ms)
-    return {tp: place.offset for tp, place in found.items()}
+    return dict(consumer._coordinator.fetch_committed_offsets(list(partitions), timeout_ms))

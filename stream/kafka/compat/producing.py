@@ -7,28 +7,34 @@ from contextlib import suppress
 from typing import Any
 
 from kafka import KafkaProducer, OffsetAndMetadata, TopicPartition
-from kafka.errors import KafkaError, KafkaTimeoutError
+from kafka.errors import KafkaError, KafkaTimeoutError, MessageSizeTooLargeError, RecordListTooLargeError
 from kafka.producer.producer_batch import ProducerBatch
 from kafka.record.memory_records import MemoryRecordsBuilder
 
-from ...records.topics import MAX_RECORD_BYTES, Outgoing
+from ...records.topics import Outgoing
+
+
+class BatchTooLarge(KafkaError):  # type: ignore[misc]
+    def __init__(self, topic: str, size: int) -> None:
+        super().__init__(f"{topic} refused a batch of {size} bytes: raise its max.message.bytes")
+        self.topic, self.size = topic, size
 
 
 def enqueue(
-    producer: KafkaProducer, tp: TopicPartition, records: Iterable[Outgoing], now_ms: int
+    producer: KafkaProducer, tp: TopicPartition, records: Iterable[Outgoing], now_ms: int, batch_bytes: int
 ) -> list[Any]:
     """Hand records to a producer's open transaction as ready-made batches, for `confirm`.
 
     `send` refuses a header without a value and a record with neither key nor value, though both can be
     consumed. It also spends most of its time on a future for each record, where we need one for each batch.
     """
+    # It would split a refused batch by its futures, which ours lack, and retry until the time was up.
+    producer._sender._can_split = lambda batch, error: False
     accumulator = producer._accumulator
     builders: list[MemoryRecordsBuilder] = []
     for _, key, value, headers, _ in records:
         if not builders or builders[-1].append(now_ms, key, value, headers) is None:
-            builders.append(
-                MemoryRecordsBuilder(2, accumulator.config["compression_attrs"], MAX_RECORD_BYTES)
-            )
+            builders.append(MemoryRecordsBuilder(2, accumulator.config["compression_attrs"], batch_bytes))
             builders[-1].append(now_ms, key, value, headers)
     batches = [ProducerBatch(tp, builder) for builder in builders]
     producer._transaction_manager.maybe_add_partition_to_transaction(tp)
@@ -44,21 +50,24 @@ def confirm(producer: KafkaProducer, batches: Iterable[Any], seconds: float) -> 
 
     Neither `flush` nor `commit_transaction` raises after a failed send: the offsets would commit alone.
     """
-    producer.flush(seconds)
+    with suppress(KafkaTimeoutError):  # which would not name the topic
+        producer.flush(seconds)
     for batch in batches:
         if not batch.is_done:
-            raise KafkaError(f"{batch.topic_partition.topic} refused a batch: raise its max.message.bytes")
+            raise KafkaTimeoutError(f"{batch.topic_partition.topic} did not confirm a batch in {seconds:g} s")
         if error_of := batch.produce_future.value[2]:
-            raise error_of(0)
+            if isinstance(error := error_of(0), MessageSizeTooLargeError | RecordListTooLargeError):
+                raise BatchTooLarge(batch.topic_partition.topic, batch.records.size_in_bytes())
+            raise error
 
 
 def commit(
-    producer: KafkaProducer, offsets: Mapping[TopicPartition, int], group: Any, seconds: float
+    producer: KafkaProducer, offsets: Mapping[TopicPartition, OffsetAndMetadata], group: Any, seconds: float
 ) -> None:
     """`send_offsets_to_transaction`, then `commit_transaction`. The originals may wait for ever."""
     manager = producer._transaction_manager
-    places = {tp: OffsetAndMetadata(offset, "", -1) for tp, offset in offsets.items()}
-    _await(producer, manager.send_offsets_to_transaction(places, group), seconds)
+    if offsets:
+        _await(producer, manager.send_offsets_to_transaction(offsets, group), seconds)
     _await(producer, manager.begin_commit(), seconds)
 
 

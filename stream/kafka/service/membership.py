@@ -17,6 +17,10 @@ class StartAfresh(Exception):
     """A loop can't go on with what it holds, though nothing is wrong with it."""
 
 
+class TopicsChanged(StartAfresh):
+    """A topic has come or gone, gained partitions or lost records."""
+
+
 class OutOfContact(Exception):
     """The brokers have stopped answering."""
 
@@ -27,7 +31,9 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
     The three callbacks run on the consumer's own thread, while ours waits inside `poll`.
     """
 
-    def __init__(self, reader: Reader, topic: str, patience: float, on_revoke: Callable[[], None]) -> None:
+    def __init__(
+        self, reader: Reader, topics: list[str], patience: float, on_revoke: Callable[[], None]
+    ) -> None:
         self.reader = reader
         self.proof: Any = None  # the group's metadata, as of the latest assignment
         self._patience = patience
@@ -35,7 +41,7 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
         self._assigned: set[TopicPartition] | None = None
         self._error: Exception | None = None
         self._contact = time.monotonic()
-        reader.consumer.subscribe([topic], listener=self)
+        reader.consumer.subscribe(topics, listener=self)
 
     @property
     def in_contact(self) -> bool:

@@ -18,6 +18,9 @@ class ServeOptions(Options):
     partitions: int | None = option(
         None, "Partitions of the tasks topic, if it has to be created. Default: 4.", low=1, high=10_000
     )
+    replicas: int | None = option(
+        None, "Replicas of the topics that it creates. Default: the cluster's; if that is 1, up to 3.", low=1
+    )
     commit_ms: int = option(100, "A worker commits its answers at most this often.", low=0, high=5_000)
     refit_seconds: float = option(60.0, "Refit this often, while new tasks arrive.", low=0.1)
     refit_timeout_seconds: float = option(600.0, "Give up a refit that takes longer.", low=0.1)
@@ -26,5 +29,8 @@ class ServeOptions(Options):
         10.0, "Others take over the work of a process that is silent for this long.", low=1, high=300
     )
     watchdog_seconds: float = option(120.0, "Exit with status 1 if a loop is stuck for this long.", low=1)
-    metrics_host: str = option("127.0.0.1", "Address of /metrics, /healthz and /readyz.")
+    stall_seconds: float = option(
+        60.0, "Report a stall when input has waited, or a failure has repeated, for this long.", low=1
+    )
+    metrics_host: str = option("127.0.0.1", "Address of /metrics, /livez, /healthz and /readyz.")
     metrics_port: int = option(9108, "Their port; 0 takes a free one.", low=0, high=65_535)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 import logging
 import os
+import re
 import signal
 import threading
 import time
@@ -16,16 +17,21 @@ from kafka.errors import KafkaError
 
 from taskmix.state.errors import InputError, Unreachable
 from taskmix.state.model.kinds import Model
+from taskmix.state.wording import one_line
 
 from ...http.health import KAFKA, Health, Pulse, serve_routes
 from ...http.metrics import Metrics
 from ...settings import Settings
+from ...wire.events.registry import Registry
+from ..compat.producing import BatchTooLarge
 from ..connection import Connection
 from ..failures import denial
-from .membership import OutOfContact, StartAfresh
+from ..layouts import FRAMING_BYTES, LEAST_MESSAGE_BYTES
+from .membership import OutOfContact, StartAfresh, TopicsChanged
 from .options import ServeOptions
 from .process_name import identity
 from .session import Context, Session, Stopped
+from .stall_notes import report_stalls
 from .trainer_loop import run_trainer
 from .worker_loop import WorkerLoop
 
@@ -82,6 +88,14 @@ class _Loop(threading.Thread):
         role = self.context.role
         if self.connected:
             self.context.metrics.restarts.labels(role).inc()
+        if isinstance(error, BatchTooLarge):
+            self.context.guessed_room[error.topic] = max(error.size // 2, LEAST_MESSAGE_BYTES - FRAMING_BYTES)
+        if not isinstance(error, Unreachable | OutOfContact):
+            cause = one_line(str(error) if isinstance(error, InputError | StartAfresh) else repr(error))
+            # Offsets and times differ from one try to the next.
+            self.context.pulse.fail(
+                cause, cause if isinstance(error, TopicsChanged) else re.sub(r"\d+", "", cause)
+            )
         if isinstance(error, Unreachable | OutOfContact):
             if self._outage.acquire(blocking=False):
                 self._reported = True
@@ -99,13 +113,21 @@ class _Loop(threading.Thread):
 
 
 def run_service(
-    connection: Connection, settings: Settings, options: ServeOptions, initial: Model | None = None
+    connection: Connection,
+    settings: Settings,
+    options: ServeOptions,
+    initial: Model | None = None,
+    registry: Registry | None = None,
 ) -> None:
     """Serve until SIGTERM or SIGINT. Raises `InputError` for a fault that retrying can't mend."""
     roles = ("worker", "trainer") if options.role == "all" else (options.role,)
     pulses = {role: Pulse() for role in roles}
-    health, metrics = Health(pulses, options.watchdog_seconds, options.session_seconds), Metrics()
+    health, metrics = (
+        Health(pulses, options.watchdog_seconds, options.session_seconds, options.stall_seconds),
+        Metrics(),
+    )
     metrics.ready.set_function(lambda: not health.unready())
+    metrics.show_stalls(health.stalls)
     stop, outage = threading.Event(), threading.Lock()
 
     def answer(session: Session) -> None:
@@ -127,9 +149,21 @@ def run_service(
         loops = []
         for role in roles:
             name = stack.enter_context(identity(Path(options.state_dir), role))
-            context = Context(role, name, connection, options, metrics, pulses[role], stop)
+            context = Context(
+                role,
+                name,
+                connection,
+                options,
+                metrics,
+                pulses[role],
+                stop,
+                events=settings.events,
+                registry=registry,
+            )
             loops.append(_Loop(context, work[role], outage))
             loops[-1].start()
+        reporting = (connection, loops[0].context.name, health, stop)
+        threading.Thread(target=report_stalls, args=reporting, name="stalls", daemon=True).start()
         while not signals and not stop.is_set():
             _watch(health, loops)
         stop.set()

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import chain
 
 from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import OffsetOutOfRangeError
 
-from ...http.metrics import Metrics
 from ...records.topics import Record
 from ..compat import fetching
 
@@ -23,9 +22,9 @@ POLL_RECORDS = 4096  # enough to spread the cost of a poll, and of a call into n
 class Reader:
     """Wraps a consumer that has no policy for resetting offsets."""
 
-    def __init__(self, consumer: KafkaConsumer, metrics: Metrics) -> None:
+    def __init__(self, consumer: KafkaConsumer, count_expired: Callable[[str], None]) -> None:
         self.consumer = consumer
-        self._metrics = metrics
+        self._count_expired = count_expired
 
     def add(self, starts: Mapping[TopicPartition, int | None]) -> None:
         """Read these partitions too; from the earliest record, where the start is None."""
@@ -50,10 +49,13 @@ class Reader:
     def positions(self) -> dict[TopicPartition, int]:
         return fetching.positions(self.consumer)
 
+    def progress(self) -> dict[TopicPartition, int]:
+        return fetching.progress(self.consumer)
+
     def reached(self, ends: Offsets) -> bool:
         """By position: the last offsets may be transaction markers, or deleted, and yield no record."""
-        positions = self.positions()
-        return all(positions.get(tp, -1) >= end for tp, end in ends.items())
+        progress = self.progress()
+        return all(progress.get(tp, -1) >= end for tp, end in ends.items())
 
     def lag(self, done: Offsets) -> int:
         return sum(max((self.consumer.highwater(tp) or 0) - offset, 0) for tp, offset in done.items())
@@ -64,7 +66,7 @@ class Reader:
             "there. If the group's own offsets expired, some tasks will be answered again",
             *(tp.topic, tp.partition, earliest),
         )
-        self._metrics.count_expired(tp.topic)
+        self._count_expired(tp.topic)
 
     def _resume_from_earliest(self, tp: TopicPartition, offset: int) -> None:
         earliest = self.consumer.beginning_offsets([tp])[tp]
@@ -80,5 +82,5 @@ class Reader:
                 "from the earliest record, with all state kept",
                 *(tp.topic, tp.partition, offset),
             )
-        self._metrics.count_expired(tp.topic)
+        self._count_expired(tp.topic)
         self.consumer.seek(tp, earliest)

@@ -1,6 +1,6 @@
 """Drive a trainer on Kafka: stand by until elected, then learn, publish and save.
 
-The trainers form a consumer group, and the one that owns the models topic's only partition leads. All share
+The trainers form a consumer group, and the one that owns the models topic's first partition leads. All share
 one transactional id, so a new leader bars the old one before it reads which version comes next.
 """
 
@@ -15,11 +15,12 @@ from kafka import TopicPartition
 from taskmix.state.model.kinds import Model
 
 from ...records.follower import Follower
-from ...records.topics import Topic
+from ...records.topics import Outgoing, Topic
 from ...settings import Settings
 from ...trainer.child_process import Refitter
 from ...trainer.trainer import Trainer
-from .membership import Membership, StartAfresh
+from .lookout import Lookout
+from .membership import Membership, StartAfresh, TopicsChanged
 from .model_feed import ModelFeed
 from .session import Session
 
@@ -30,18 +31,18 @@ POLL_RECORDS = 256  # few enough that the group is polled often, even while summ
 
 
 def run_trainer(session: Session, settings: Settings, initial: Model | None) -> None:
-    group = session.join(f"{session.context.connection.prefix}.trainer", Topic.MODELS)
+    group = session.join(f"{session.context.connection.prefix}.trainer", [session.name(Topic.MODELS)])
     _stand_by(session, group)
     if session.running():
         _Leader(session, group, settings, initial).run()
 
 
 def _stand_by(session: Session, group: Membership) -> None:
-    feed = None
+    feed, lookout = None, Lookout(session)
     while session.running():
         group.poll(STEP_SECONDS)
         assigned = group.take_assignment()
-        if assigned:
+        if assigned and _leads(assigned):
             break
         if assigned is not None and feed is None:
             log.info("Another trainer publishes. This one stands by to take over")
@@ -49,9 +50,14 @@ def _stand_by(session: Session, group: Membership) -> None:
             feed = ModelFeed(session, follower, follower.follow, reports=session.context.alone)
         if feed:
             feed.poll()
+            lookout.look()
             session.report_contact(group)
     if feed:
         feed.close()
+
+
+def _leads(assigned: set[TopicPartition]) -> bool:
+    return any(tp.partition == 0 for tp in assigned)
 
 
 class _Leader:
@@ -67,14 +73,18 @@ class _Leader:
         self._trainer = Trainer(settings, refit_seconds=self._options.refit_seconds, initial=initial)
         self._trainer.restore(self._folder)
         self._feed = ModelFeed(session, self._trainer.follower, self._trainer.absorb, reports=context.alone)
+        session.guard(self._feed.partitions)
         self._feed.catch_up()
+        self._put_back(self._feed.recall())
         self._refitter = session.cleanup.enter_context(Refitter(self._options.refit_timeout_seconds))
         self._places = {
             tp: (topic, tp.partition)
             for topic in (Topic.SUMMARIES, Topic.RECLUSTER)
             for tp in session.partitions(topic)
         }
+        self._drop_stale_offsets()
         self._reader = session.reader()
+        self._lookout = Lookout(session, self._reader)
         self._reader.add({tp: self._trainer.offsets.get(place) for tp, place in self._places.items()})
         self._backlog: dict[TopicPartition, int] = session.ends(self._places)
         self._saved_at = time.monotonic()
@@ -87,9 +97,19 @@ class _Leader:
         self._session.cleanup.callback(self._metrics.stand_down)
         self._metrics.active.set(1)
         log.info("This trainer publishes the models")
+        try:
+            self._lead()
+        except TopicsChanged:
+            self._save()  # what it has read may not be there to read again
+            raise
+        self._save()
+
+    def _lead(self) -> None:
         while self._session.running():
             self._group.poll(0)
-            if self._group.take_assignment() == set():
+            self._lookout.look()
+            if (assigned := self._group.take_assignment()) is not None and not _leads(assigned):
+                self._session.check_topics()
                 raise StartAfresh("another trainer has taken over")
             self._feed.poll()
             self._absorb()
@@ -98,7 +118,22 @@ class _Leader:
             if time.monotonic() - self._saved_at > self._options.checkpoint_seconds:
                 self._save()
             self._report()
-        self._save()
+
+    def _put_back(self, lost: list[Outgoing]) -> None:
+        if lost:
+            # The offset is there to have the broker check that we still lead.
+            self._transactions.commit(lost, {self._feed.partitions[0]: 0}, self._group.proof)
+        for topic in sorted({record.topic for record in lost}):
+            log.warning("%s had lost records, which are now written again", self._session.name(topic))
+            self._session.context.metrics.mended.labels(topic).inc()
+
+    def _drop_stale_offsets(self) -> None:
+        trainer, session = self._trainer, self._session
+        for topic in (Topic.SUMMARIES, Topic.RECLUSTER):
+            if session.is_stale(name := session.name(topic), trainer.topic_ids.get(topic)):
+                log.warning("%s was made again, and is read from its start", name)
+                trainer.offsets = {place: at for place, at in trainer.offsets.items() if place[0] != topic}
+            trainer.topic_ids[topic] = session.topic_ids[name]
 
     def _absorb(self) -> None:
         for record in self._reader.poll(STEP_SECONDS, POLL_RECORDS):

@@ -20,6 +20,7 @@ from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.wire.as_text import as_text
 from taskmix.stream.wire.deadletters import DeadLetter
+from taskmix.stream.wire.event_messages import is_event
 
 
 @click.command()
@@ -35,7 +36,7 @@ def redrive(dry_run: bool, out: Path | None, connection: Connection) -> None:
     """Send the dead letters that no redrive has taken yet back to the tasks topic, each once.
 
     That helps when the fault was the service's, such as a model with other features. When it is in the
-    messages, use --out. A task that fails again becomes a new dead letter.
+    messages, use --out. What fails again becomes a new dead letter. Events never go back to their source.
     """
     if out:
         check_output(out)
@@ -49,10 +50,17 @@ def redrive(dry_run: bool, out: Path | None, connection: Connection) -> None:
             counts = "".join(f"\n{count:>9,}  {one_line(reason)}" for reason, count in reasons.most_common())
             outcome = f"Would take {reasons.total():,} dead letters{counts}"
         elif out:
-            outcome = f"Took {_write(run, out):,} dead letters into {out}"
+            written, events = _write(run, out)
+            outcome = f"Took {written:,} dead letters into {out}"
+            if events:
+                outcome += (
+                    f'\n{events:,} are events, marked "@error": send those with `taskmix send --events`'
+                )
         else:
             outcome = f"Sent {_send(run):,} dead letters back to {connection.topic(Topic.TASKS)}"
     click.echo(outcome, err=str(out) == "-")
+    if run.deletions:
+        click.echo(f"Passed over {run.deletions:,} tombstones and deletes", err=str(out) == "-")
     if run.skipped:
         click.echo(f"Skipped {run.skipped:,} that are empty, or cut and beyond recovery", err=str(out) == "-")
 
@@ -66,19 +74,21 @@ def _send(run: Redrive) -> int:
     return sent
 
 
-def _write(run: Redrive, out: Path) -> int:
-    written = 0
+def _write(run: Redrive, out: Path) -> tuple[int, int]:
+    """Returns the number of letters, and of events among them."""
+    written = events = 0
     with write_atomically(out) as file:
         for letter in run.letters():
             file.write(_line(letter).encode() + b"\n")
-            written += 1
+            written, events = written + 1, events + is_event(letter)
     run.commit()  # only now that the file is safe
-    return written
+    return written, events
 
 
 def _line(letter: DeadLetter) -> str:
-    """With the error as a first field, for whoever mends it. The service ignores unknown fields."""
+    """With the error as a first field, for whoever mends it. The service ignores that field."""
     text = as_text(letter.value or b"").replace("\n", " ").replace("\r", " ").strip()
     if text.startswith("{") and text[1:].lstrip().startswith('"'):
-        return f'{{"error": {json.dumps(letter.error)}, {text[1:]}'
+        name = "@error" if is_event(letter) else "error"
+        return f'{{"{name}": {json.dumps(letter.error)}, {text[1:]}'
     return text

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 import click
@@ -14,6 +15,7 @@ from taskmix.files.models import load_model
 from taskmix.state.errors import InputError
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.stream.kafka.connection import Connection
+from taskmix.stream.kafka.schema_registry import RegistryOptions
 from taskmix.stream.kafka.service.options import ServeOptions
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.settings import EventOptions, GrowOptions, LearnOptions, Settings
@@ -21,6 +23,7 @@ from taskmix.stream.settings import EventOptions, GrowOptions, LearnOptions, Set
 
 @click.command()
 @event_flags
+@flags_of(RegistryOptions, "registry")
 @connection_flags
 @flags_of(ServeOptions, "options")
 @flag(
@@ -35,6 +38,7 @@ from taskmix.stream.settings import EventOptions, GrowOptions, LearnOptions, Set
 @log_flags
 def serve(
     events: EventOptions,
+    registry: RegistryOptions,
     connection: Connection,
     options: ServeOptions,
     model: Path | None,
@@ -55,5 +59,11 @@ def serve(
     initial = load_model(model) if model else None
     if events.source in [connection.topic(topic) for topic in Topic]:
         raise InputError(f"--source is {events.source}, one of taskmix's own topics: name a topic of yours")
+    if events.source is not None and not re.fullmatch(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}", events.source):
+        raise InputError(
+            f"--source is {events.source!r}: name one topic, in letters, digits, '.', '_' and '-'"
+        )
     chosen = completed(events, initial) if events.source or events.task or events.target else None
-    run_service(connection, Settings(fit, predict, learn, grow, chosen), options, initial)
+    run_service(
+        connection, Settings(fit, predict, learn, grow, chosen), options, initial, registry.registry()
+    )

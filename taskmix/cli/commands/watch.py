@@ -51,7 +51,12 @@ def _dead_letters(records: Iterable[Record]) -> Iterator[bytes]:
         yield json.dumps(fields).encode()
 
 
-_LINES = {Topic.PREDICTIONS: _predictions, Topic.MODELS: _models, Topic.DEAD_LETTER: _dead_letters}
+_LINES = {
+    Topic.PREDICTIONS: _predictions,
+    Topic.ANOMALIES: _predictions,
+    Topic.MODELS: _models,
+    Topic.DEAD_LETTER: _dead_letters,
+}
 
 
 @click.command()
@@ -62,7 +67,7 @@ _LINES = {Topic.PREDICTIONS: _predictions, Topic.MODELS: _models, Topic.DEAD_LET
 @connection_flags
 @log_flags
 def watch(topic: str, from_beginning: bool, so_far: bool, count: int | None, connection: Connection) -> None:
-    """Print a topic as JSON lines, until Ctrl-C: one line for each prediction, model or dead letter."""
+    """Print a topic as JSON lines, until Ctrl-C: one line for each reply, model or dead letter."""
     chosen = Topic(topic)
     with suppress(KeyboardInterrupt):
         tail, is_new = (Tail(connection, chosen), False) if so_far else _await_topic(connection, chosen)

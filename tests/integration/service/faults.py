@@ -2,7 +2,13 @@
 
 import os
 
-from kafka import TopicPartition
+from kafka import OffsetAndMetadata, TopicPartition
+from kafka.admin import ConfigResource
+from kafka.errors import NoError
+
+from taskmix.stream.kafka.cluster import configs
+from taskmix.stream.records.topics import Topic
+from tests.integration.service.serving import until
 
 _AROUND = """
 import os, signal, time
@@ -76,3 +82,47 @@ def expire(connection, topic):
         admin.delete_records(
             {TopicPartition(described["name"], p): -1 for p in range(len(described["partitions"]))}
         )
+
+
+def configure(connection, topic, settings):
+    name = connection.topic(topic)
+    with connection.admin() as admin:
+        admin.alter_configs([ConfigResource("topic", name, settings)])
+        until(lambda: settings.items() <= configs(admin, [name])[name].items(), "the new settings")
+
+
+def empty(connection, topic):
+    """A compacted topic. Kafka deletes records only under the policy `delete`."""
+    configure(connection, topic, {"cleanup.policy": "compact,delete"})
+    expire(connection, topic)
+    configure(connection, topic, {"cleanup.policy": "compact"})
+
+
+def _name(connection, topic):
+    return connection.topic(topic) if isinstance(topic, Topic) else topic
+
+
+def create(connection, topic, partitions):
+    with connection.admin() as admin:
+        admin.create_topics(
+            {_name(connection, topic): {"num_partitions": partitions}}, wait_for_metadata=True
+        )
+
+
+def delete(connection, topic):
+    with connection.admin() as admin:
+        admin.delete_topics([_name(connection, topic)])
+
+
+def make_again(connection, topic, partitions):
+    delete(connection, topic)
+    create(connection, topic, partitions)
+
+
+def rewind(connection, only=None):
+    """Reset the stopped workers' offsets to the start, of all their topics or of one."""
+    with connection.admin() as admin:
+        committed = admin.list_group_offsets(connection.prefix)[connection.prefix]
+        starts = {tp: OffsetAndMetadata(0, "", -1) for tp in committed if only in (None, tp.topic)}
+        errors = admin.alter_group_offsets(connection.prefix, starts)
+    assert starts and set(errors.values()) == {NoError}

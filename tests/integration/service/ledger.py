@@ -14,8 +14,10 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaExcepti
 
 from taskmix.simulation.world import World
 from tests.integration.service.serving import DEADLINE, until
+from tests.stream.sales import sales, unlabelled
 
 GROWING_TASKS = 40
+ROLES = ("--task", "store", "--target", "units")  # of the events that it sends
 QUESTION = ("question", b"1")  # the header of a message to a growing task that adds no row
 
 _QUIET = logging.getLogger("ledger")
@@ -29,7 +31,9 @@ class Audit:
     lost: int = 0
     duplicated: int = 0
     misjudged: int = 0  # good tasks that were dead-lettered, and bad ones that were answered
-    broken_histories: int = 0  # growing tasks whose replies did not count 1, 2, ... n rows
+    broken_histories: int = (
+        0  # growing tasks, and tasks of events, whose replies did not count 1, 2, ... n rows
+    )
 
 
 def messages_of(sample, name="task"):
@@ -53,16 +57,30 @@ def traffic(seed):
             yield task | {"y": task["y"][1:]} if chance > 0.97 else task
 
 
+def event_traffic(seed):
+    """For ever: events with their keys. Some have no label, and a few are unusable."""
+    rng = np.random.default_rng(seed)
+    for round in itertools.count():
+        for event in sales(200, GROWING_TASKS, seed + round):
+            chance, key = rng.random(), [None, "till", str(rng.integers(99))][rng.integers(3)]
+            yield (
+                unlabelled(event) if chance < 0.2 else event | {"units": "many"} if chance > 0.97 else event,
+                key,
+            )
+
+
 class Ledger(ExitStack):
     """Each message carries its number in a header, which its prediction or dead letter repeats."""
 
-    def __init__(self, bootstrap, prefix, seed=0):
+    def __init__(self, bootstrap, prefix, seed=0, source=None):
         super().__init__()
         self._config = {"bootstrap.servers": bootstrap, "reconnect.backoff.max.ms": 500, "logger": _QUIET}
         self._prefix, self._traffic, self._sending = prefix, traffic(seed), threading.Lock()
-        self.sent = 0
+        self.source, self._events = source, event_traffic(seed)
+        self.sent = self.events = 0
         self._producer = self.producer()
-        self._reader = None
+        self._reader, self._resting = None, threading.Lock()
+        self.refusals_may_repeat = False  # as they do after a reset of offsets
         self.accepted = {}  # number -> whether it should be answered
         self.outputs = defaultdict(list)  # number -> records
         self.labelled = 0  # good tasks sent that have rows, which the trainer should count
@@ -74,7 +92,7 @@ class Ledger(ExitStack):
         safe = {"enable.idempotence": True, "max.in.flight": 1, "topic.metadata.refresh.interval.ms": 1000}
         return Producer({**self._config, **safe, **options})
 
-    def send(self, message, *, good=True, key=None, headers=(), producer=None, **options):
+    def send(self, message, *, good=True, key=None, headers=(), producer=None, topic=None, **options):
         """A dict goes as JSON under its id. Returns its number."""
         with self._sending:
             number, self.sent = self.sent, self.sent + 1
@@ -89,14 +107,27 @@ class Ledger(ExitStack):
         producer = self._producer if producer is None else producer
         headers = [("n", str(number)), *headers]
         producer.produce(
-            f"{self._prefix}.tasks", message, key, headers=headers, callback=delivered, **options
+            topic or f"{self._prefix}.tasks", message, key, headers=headers, callback=delivered, **options
         )
         producer.poll(0)
         return number
 
-    def send_traffic(self, count):
+    def send_event(self, event, **options):
+        """To the source. A dict goes as JSON."""
+        good = not isinstance(event, dict) or event.get("units") != "many"
         with self._sending:
-            tasks = list(itertools.islice(self._traffic, count))
+            self.events += 1
+            self.labelled += good and isinstance(event, dict) and "units" in event
+        value = json.dumps(event) if isinstance(event, dict) else event
+        return self.send(value, good=good, topic=self.source, **options)
+
+    def send_traffic(self, count):
+        """With a source, half of it is events."""
+        with self._sending:
+            events = list(itertools.islice(self._events, count // 2 if self.source else 0))
+            tasks = list(itertools.islice(self._traffic, count - len(events)))
+        for event, key in events:
+            self.send_event(event, key=key)
         for task in tasks:
             self.send(task, good=len(task["x"]) == len(task["y"]))
 
@@ -116,7 +147,8 @@ class Ledger(ExitStack):
 
         def feed():
             while not stop.wait(0.05):
-                self.send_traffic(per_second // 20)
+                with self._resting:
+                    self.send_traffic(per_second // 20)
 
         with ThreadPoolExecutor() as threads:
             feeding = threads.submit(feed)
@@ -126,12 +158,21 @@ class Ledger(ExitStack):
                 stop.set()
             feeding.result()
 
+    @contextmanager
+    def at_rest(self):
+        """No traffic, and all so far committed. Its producer would not outlast a topic that is made again."""
+        with self._resting:
+            self.flush()
+            until(self._all_committed, "the workers to commit every offset")
+            yield
+            self._producer = self.producer()
+
     def await_answers(self, numbers=None):
         """To these messages, or to all that were sent so far."""
         if numbers is None:
             numbers = range(self.sent)
         if self._reader is None:
-            self._reader = self._consumer("predictions", "dead-letter")
+            self._reader = self._consumer(*self._named("predictions", "dead-letter"))
             self.callback(self._reader.close)
         missing = set(numbers)
 
@@ -155,6 +196,9 @@ class Ledger(ExitStack):
 
     def read(self, *topics):
         """All their committed records."""
+        return self.read_named(*self._named(*topics))
+
+    def read_named(self, *topics):
         consumer = self._consumer(*topics)
         unfinished, records = {(tp.topic, tp.partition) for tp in consumer.assignment()}, []
 
@@ -186,7 +230,13 @@ class Ledger(ExitStack):
             self.outputs[_number(record)].append(record)
             if (record.key() or b"").startswith(b"growing-") and QUESTION not in record.headers():
                 histories[record.key()].append(json.loads(record.value()).get("rows", 0))
+            elif record.topic().endswith("predictions") and b'"actual"' in record.value():
+                reply = json.loads(record.value())
+                histories[reply["task_id"]].append(reply["rows"] + 1)
         counts = Counter({number: len(records) for number, records in self.outputs.items()})
+        for number, records in self.outputs.items():
+            if self.refusals_may_repeat and all(r.topic().endswith("dead-letter") for r in records):
+                counts[number] = 1
         return Audit(
             lost=sum(number not in counts for number in self.accepted),
             duplicated=counts.total() - len(counts),
@@ -205,12 +255,14 @@ class Ledger(ExitStack):
         consumer = Consumer({**self._config, "group.id": self._prefix, "enable.auto.commit": False})
         uncommitted = Consumer({**self._config, "group.id": "unused", "isolation.level": "read_uncommitted"})
         try:
-            places = consumer.committed(self._partitions(consumer, "tasks"), 10)
+            # In this order, since the source's events are on the tasks topic once they are committed.
+            inputs = [*filter(None, [self.source]), *self._named("tasks")]
+            places = consumer.committed(self._partitions(consumer, *inputs), 10)
             return all(
                 max(tp.offset, 0) == uncommitted.get_watermark_offsets(tp, 10)[1] for tp in places
             ) and all(
                 consumer.get_watermark_offsets(tp, 10) == uncommitted.get_watermark_offsets(tp, 10)
-                for tp in self._partitions(consumer, "predictions", "dead-letter")
+                for tp in self._partitions(consumer, *self._named("predictions", "dead-letter"))
             )
         except KafkaException:  # a leader is moving
             return False
@@ -218,8 +270,10 @@ class Ledger(ExitStack):
             consumer.close()
             uncommitted.close()
 
-    def _partitions(self, consumer, *topics):
-        names = [f"{self._prefix}.{topic}" for topic in topics]
+    def _named(self, *topics):
+        return [f"{self._prefix}.{topic}" for topic in topics]
+
+    def _partitions(self, consumer, *names):
         return [
             TopicPartition(name, partition, OFFSET_BEGINNING)
             for name in names

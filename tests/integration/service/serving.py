@@ -34,7 +34,8 @@ class Serve:
         self.process = None
 
     def start(self, fault=""):
-        program = f"{fault}\nfrom taskmix.cli.main import main\nmain()"
+        stacks = "import faulthandler, signal; faulthandler.register(signal.SIGUSR1)"  # for the soak
+        program = f"{stacks}\n{fault}\nfrom taskmix.cli.main import main\nmain()"
         with self.log_file.open("ab") as log:
             self._log_start = log.tell()
             self.process = subprocess.Popen(

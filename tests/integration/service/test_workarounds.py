@@ -58,7 +58,7 @@ def plain_consumer(connection, *topics, **options):
 def group_offsets(connection):
     with connection.consumer(group_id=connection.prefix) as consumer:
         found = groups.committed(consumer, [place(connection, Topic.TASKS, p) for p in (0, 1)], 60_000)
-    return {tp.partition: offset for tp, offset in found.items()}
+    return {tp.partition: at.offset for tp, at in found.items()}
 
 
 def read_all(consumer, tp):

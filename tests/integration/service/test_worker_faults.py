@@ -3,11 +3,10 @@
 import signal
 
 import pytest
-from kafka.admin import ConfigResource
 
 from taskmix.simulation.world import World
 from taskmix.stream.records.topics import Topic
-from tests.integration.service.faults import FREEZE, KILL, around, expire, in_transaction
+from tests.integration.service.faults import FREEZE, KILL, around, empty, expire, in_transaction
 from tests.integration.service.ledger import Audit, messages_of
 from tests.integration.service.serving import await_shares, await_work, until
 
@@ -150,18 +149,8 @@ def test_a_restore_finishes_on_topics_that_retention_has_emptied(fleet, ledger, 
     ledger.send_traffic(50)
     ledger.await_answers()
     assert worker.stop() == 0
-    emptied = (Topic.CHANGELOG, Topic.CONTROL)
-
-    def set_policy(policy):
-        with connection.admin() as admin:
-            admin.alter_configs(
-                [ConfigResource("topic", connection.topic(t), {"cleanup.policy": policy}) for t in emptied]
-            )
-
-    set_policy("delete")
-    for topic in emptied:
-        expire(connection, topic)
-    set_policy("compact")
+    for topic in (Topic.CHANGELOG, Topic.CONTROL):
+        empty(connection, topic)
     assert worker.start().await_ready().metric("taskmix_growing_tasks") == 0
 
 

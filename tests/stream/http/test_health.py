@@ -66,3 +66,22 @@ def test_failed_attempts_to_join_a_group_add_up_but_an_outage_of_kafka_does_not(
     assert health.stuck() == wait(KAFKA, 100) == []
     assert wait(GROUP, 4) == health.stuck() == ["the trainer has not got into its group in 12 s"]
     assert wait(None, 1) == wait(GROUP, 4) == []
+
+
+def test_only_the_same_failure_over_a_long_time_is_a_stall_and_it_ends_when_the_next_stays_away():
+    pulse = Pulse(waiting_for=None)
+    health = Health({"worker": pulse}, watchdog_seconds=1000, session_seconds=1, stall_seconds=60)
+
+    def fail_after(seconds, cause):
+        health.tick(seconds)
+        pulse.fail(cause, cause)
+        return health.unhealthy()
+
+    assert [fail_after(25, cause) for cause in ("a", "b", "c", "d", "d", "d")] == [[]] * 6
+    assert fail_after(25, "d") == ["the worker has failed 4 times in the same way: d"]
+    assert health.lifeless() == []
+    health.tick(40)
+    assert health.unhealthy()
+    health.tick(11)
+    assert health.unhealthy() == []
+    assert fail_after(100, "d") == []

@@ -1,12 +1,15 @@
 import json
+import os
 import threading
 
 import pytest
+from kafka import errors
 
 from taskmix.broker.node import free_port
 from taskmix.cli.flags.connection import parse_kafka_option
 from taskmix.state.errors import InputError, Unreachable
 from taskmix.stream.kafka.connection import Connection
+from taskmix.stream.kafka.failures import without_transactions
 
 SECRET = "s3cret-Vw8"
 
@@ -59,6 +62,10 @@ def test_the_repr_holds_no_secret():
         ({"ssl_cafile": __file__}, "PEM"),
         ({"ssl_certfile": "absent.pem"}, "absent.pem.*No such file"),
         ({"ssl_keyfile": __file__}, "`ssl_certfile`"),
+        ({"oauth_scope": "kafka"}, "no effect without `oauth_token_url`"),
+        ({"oauth_token_url": "https://127.0.0.1/"}, "needs the client's id"),
+        ({"oauth_token_url": "https://127.0.0.1/", "sasl_mechanism": "PLAIN"}, "would ignore"),
+        ({"sasl_mechanism": "AWS_MSK_IAM", "security_protocol": "SASL_PLAINTEXT"}, "use SASL_SSL"),
         ({"kafka_options": {"linger.ms": 5}}, "Did you mean linger_ms"),
         ({"kafka_options": {"consumer.linger_ms": 5}}, "not an option"),
         ({"kafka_options": {"linger_ms": "soon"}}, "linger_ms.*number"),
@@ -107,3 +114,31 @@ def test_a_broker_that_is_down_is_one_sentence_and_leaves_no_thread(client):
     with pytest.raises(Unreachable, match=f"can't reach Kafka at {address}.*taskmix broker"):
         getattr(Connection(address), client)(bootstrap_timeout_ms=100)
     assert set(threading.enumerate()) <= before
+
+
+def test_msk_sign_in_names_what_it_lacks_and_takes_credentials_from_the_environment(monkeypatch, tmp_path):
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG"):
+        monkeypatch.setenv(name, str(tmp_path / "absent"))
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    connection = Connection(f"127.0.0.1:{free_port()}", sasl_mechanism="AWS_MSK_IAM")
+    assert connection.config("admin")["security_protocol"] == "SASL_SSL"
+    with pytest.raises(InputError, match="set AWS_DEFAULT_REGION"):
+        connection.admin()
+    monkeypatch.setenv("AWS_DEFAULT_REGION", "eu-west-1")
+    with pytest.raises(InputError, match="no AWS credentials"):
+        connection.admin()
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "made-up")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
+    with pytest.raises(Unreachable):
+        connection.admin(bootstrap_timeout_ms=100)
+
+
+@pytest.mark.parametrize(
+    "error", [errors.UnsupportedVersionError(), errors.UnsupportedForMessageFormatError()]
+)
+def test_a_cluster_that_does_not_know_transactions_is_a_final_and_plain_error(error):
+    told = without_transactions(error)
+    assert isinstance(told, InputError) and "has no transactions" in str(told)
+    assert without_transactions(errors.TransactionalIdAuthorizationFailedError()) is None

@@ -15,25 +15,35 @@ from taskmix.stream.kafka import compat
 TOUCHED = {
     "KafkaConsumer": "_coordinator _fetcher _manager _subscription",
     "KafkaProducer": "_accumulator _closed _sender _transaction_manager _unregister_cleanup()",
+    "cluster:ClusterMetadata": "config",
     "consumer.fetcher:Fetcher": """PartitionRecords fetch_records() fetched_records() send_fetches()
-        _append(drained,part,max_records,update_offsets)""",
+        _append(drained,part,max_records,update_offsets)
+        _handle_fetch_response(node_id,fetch_offsets,send_time,response)""",
     "consumer.fetcher:Fetcher.PartitionRecords": """aborted_producer_ids bytes_read fetch_offset
         isolation_level leader_epoch next_fetch_offset record_iterator drain() take(n)
         _consume_aborted_transactions_up_to(offset) _contains_abort_marker(batch) _is_batch_aborted(batch)
         _unpack_records(tp,records)""",
     "consumer.subscription_state:SubscriptionState": "all_consumed_offsets()",
+    "coordinator.assignors.sticky.sticky_assignor:StickyAssignmentExecutor": """__init__(cluster,members)
+        balance() get_final_assignment(member_id) perform_initial_assignment()""",
+    "coordinator.assignors.sticky.sticky_assignor:StickyAssignorMemberMetadataV1": """_replace partitions
+        subscription""",
+    "coordinator.assignors.sticky.sticky_assignor:StickyPartitionAssignor": """version assign(cluster,members)
+        parse_member_metadata()""",
     "coordinator.consumer:ConsumerCoordinator": """_cluster group_id state coordinator_unknown()
         ensure_active_group(timeout_ms) fetch_committed_offsets(partitions,timeout_ms) is_dynamic_member()
         request_rejoin() _handle_metadata_update(cluster)""",
-    "net.compat:KafkaNetClient": "_manager close()",
+    "net.compat:KafkaNetClient": "_manager cluster close()",
+    "net.sasl.oauth:AbstractTokenProvider": "extensions() token()",
     "net.connection:KafkaConnection": "close_future parser",
     "net.manager:KafkaConnectionManager": """bootstrapped ssl_enabled call_soon(coro) close()
         get_connection() _build_transport()""",
     "net.transport:KafkaTCPTransport": "_protocol _sock _sock_recv()",
     "producer.future:FutureProduceResult": "value",
-    "producer.producer_batch:ProducerBatch": "__init__(tp,records) is_done produce_future topic_partition",
+    "producer.producer_batch:ProducerBatch": """__init__(tp,records) is_done produce_future records
+        topic_partition""",
     "producer.record_accumulator:RecordAccumulator": "_batches _incomplete config _tp_lock(tp)",
-    "producer.sender:Sender": "force_close() wakeup()",
+    "producer.sender:Sender": "force_close() wakeup() _can_split(batch,error)",
     "producer.transaction_manager:TransactionManager": """begin_abort() begin_commit()
         maybe_add_partition_to_transaction(topic_partition)
         send_offsets_to_transaction(offsets,group_metadata)""",
@@ -45,7 +55,7 @@ TOUCHED = {
         last_offset leader_epoch magic max_timestamp next_offset producer_id records_count timestamp_type
         has_producer_id() validate_crc()""",
     "record.memory_records:MemoryRecordsBuilder": """__init__(magic,compression_type,batch_size)
-        append(timestamp,key,value,headers)""",
+        append(timestamp,key,value,headers) size_in_bytes()""",
 }
 MEMBERS = [(owner, member) for owner, members in TOUCHED.items() for member in members.split()]
 # The modules whose names kafka-python documents.

@@ -20,7 +20,7 @@ from ..tasks import Floats, Ints, Tasks, offsets_of
 from .examples import with_examples
 from .jobs import EventJob, Outcome, Verdict
 from .kind_ids import inherit_ids_by_members
-from .quarantine import Screening
+from .screening import Screening
 
 # A refit takes whole tasks until it has this many events, which bounds its time.
 MOST_EVENTS = 60_000

@@ -17,8 +17,8 @@ from .event_refit import refit_events
 from .examples import with_examples
 from .jobs import EventJob, Job, Outcome, Verdict
 from .kind_ids import inherit_ids, probe_of, variances_of, with_kinds
-from .quarantine import Screening
 from .reservoir import draws_of
+from .screening import Screening
 from .statistics import Statistics, gather, sharpen
 from .traffic import Traffic, recent_of
 

@@ -14,6 +14,7 @@ from taskmix.state.options import FitOptions
 from taskmix.stream.records.control import Quarantine, encode_control, order_release, order_rollback
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.settings import Settings
+from taskmix.stream.trainer.publisher import model_records
 from taskmix.stream.wire.replies import decode_predictions
 from taskmix.stream.worker.worker import Worker
 from tests.stream import sales
@@ -145,6 +146,18 @@ def test_a_quarantined_kind_teaches_nothing_stays_away_in_a_surge_and_comes_back
     service.learn()
     assert (service.model.ids.tolist(), service.model.quarantined) == (ids, ())
     assert service.trainer.status.new_kinds == 3
+
+
+def test_a_kind_that_was_quarantined_while_still_rough_does_not_come_back_under_a_new_id():
+    service, kind = corrupted()
+    rough = service.model.coefficients + 0.35 * np.outer(
+        (service.model.ids == kind) * service.model.noise, [1, -1, 1, 0, 0, 0]
+    )
+    service.write(model_records(replace(service.model, coefficients=rough, version=3)))
+    service.order(Quarantine(kind))
+    service.send(4_000, alpha=0.4)
+    service.learn()
+    assert (service.model.version, service.model.kinds, service.trainer.status.new_kinds) == (5, 2, 3)
 
 
 def test_a_quarantined_task_is_answered_from_its_own_rows_though_a_sound_kind_lies_near():

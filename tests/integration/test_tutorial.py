@@ -56,5 +56,6 @@ def test_the_tutorial_works_as_written(tmp_path):
     table = pd.read_csv(tmp_path / "predictions.csv")
     assert table["prediction"].tolist() == pytest.approx(TRUE_LIFE_EXPECTANCY, abs=3)
     replies = [json.loads(line) for line in printed[-1].splitlines() if line.startswith("{")]
-    live = [value for reply in sorted(replies, key=lambda r: r["task_id"]) for value in reply["prediction"]]
+    asked = [reply for reply in replies if "actual" not in reply]
+    live = [reply["prediction"] for reply in sorted(asked, key=lambda reply: reply["task_id"])]
     assert live == pytest.approx(table["prediction"].tolist())

@@ -13,7 +13,9 @@ from threadpoolctl import threadpool_limits
 from taskmix.files.arguments import Reader, encoding_to_keep, learned
 from taskmix.files.models import load_model, save_model
 from taskmix.files.options import TableOptions
+from taskmix.files.tables.frames import frame_like
 from taskmix.files.tables.grouping import Grouped
+from taskmix.reports.members import task_table, with_members
 from taskmix.reports.summary import summarise
 from taskmix.state.errors import InputError
 from taskmix.state.estimation.pipeline import estimate
@@ -80,6 +82,16 @@ class Model:
     def predict(self, X: Any, groups: Any = None, *, known: Any = None, time: Any = None) -> Floats:
         """One prediction for each row. `taskmix.predict` takes the same, and gives intervals too."""
         return predict(self, X, groups, known=known, time=time).prediction
+
+    def tasks(self, known: Any) -> Any:
+        """A row for each group of `known`: its kind, its chance of being of none, and its own coefficients.
+
+        `known` is as in `predict`. The result is a frame of the same library, or for arrays a dict.
+        """
+        reader = Reader(self._fitted, TableOptions())
+        x, y, groups, others = reader.unpacked(known, None, {})
+        grouped = reader.grouped("known", x, y, groups, others)
+        return frame_like(x, task_table(self._fitted, grouped.keys, grouped.tasks))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the same JSON as `taskmix fit`."""
@@ -156,7 +168,8 @@ def predict(
 
 def fit_grouped(grouped: Grouped, options: FitOptions) -> state.Model:
     with threadpool_limits(1, "blas"):  # on a busy machine, threads wait at every small product
-        return replace(estimate(grouped.tasks, options), encoding=encoding_to_keep(grouped))
+        model = replace(estimate(grouped.tasks, options), encoding=encoding_to_keep(grouped))
+        return with_members(model, grouped.ids, grouped.tasks)
 
 
 def predict_grouped(

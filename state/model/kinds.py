@@ -35,6 +35,15 @@ class Stage:
 
 
 @dataclass(frozen=True)
+class Members:
+    """The tasks of one kind, among those of a fit to a file."""
+
+    id: int  # the kind's
+    typical: tuple[str, ...]  # a few tasks' ids
+    means: tuple[float, ...]  # of the features in `Training.constant`
+
+
+@dataclass(frozen=True)
 class Training:
     """What a model was fitted to, and how that went."""
 
@@ -45,6 +54,8 @@ class Training:
     solves: int = 0  # sum-of-squares programs
     failed_solves: int = 0
     warnings: tuple[str, ...] = ()
+    members: tuple[Members, ...] = ()
+    constant: tuple[int, ...] = ()  # the features that changed within no task
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ COMMANDS = {
     "demo": "See the whole service at work on simulated tasks.",
     "fit": "Fit a model to a file of tasks.",
     "predict": "Answer a file's tasks from a model.",
+    "tasks": "List each task's kind and coefficients.",
     "evaluate": "Find out whether taskmix helps on your data.",
     "report": "Describe a model in one HTML page.",
     "simulate": "Write synthetic tasks with known truth.",

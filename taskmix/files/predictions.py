@@ -42,6 +42,11 @@ def read_for_model(source: Source, options: TableOptions, model: Model) -> Group
             f"{source.name} gives {len(names)} features ({quote_all(names)}) but the model has "
             f"{model.features}: name its columns, in order, with --features"
         )
+    return grouped
+
+
+def read_queries(source: Source, options: TableOptions, model: Model) -> Grouped:
+    grouped = read_for_model(source, options, model)
     if not len(grouped.query_rows):
         log.warning(
             "%s has no query: leave the target empty in the rows that are to be predicted", source.name

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from taskmix.files.jsonl import read_requests
 from taskmix.files.options import TableOptions, is_table
+from taskmix.files.predictions import read_for_model
 from taskmix.files.source import Source
 from taskmix.files.tables.grouping import read_grouped
 from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import Encoding
+from taskmix.state.model.kinds import Model
 from taskmix.state.tasks import Tasks, offsets_of
 
 log = logging.getLogger(__name__)
@@ -21,45 +26,66 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True, eq=False)
 class TrainingSet:
     tasks: Tasks  # each with at least one row
+    ids: list[str]
+    keys: dict[str, NDArray[Any]]  # the ids as they were given, by column
     encoding: Encoding | None = None
 
 
 def read_training(
-    source: Source, options: TableOptions, skip_bad: bool = False, family: str | None = None
+    source: Source,
+    options: TableOptions,
+    skip_bad: bool = False,
+    family: str | None = None,
+    *,
+    model: Model | None = None,
 ) -> TrainingSet:
+    """The rows in the encoding of `model`, or else in one that is learned from them."""
     if is_table(source, options):
-        grouped = read_grouped(source, options, None)
-        if queries := len(grouped.query_rows):
+        grouped = read_for_model(source, options, model) if model else read_grouped(source, options, None)
+        if not model and (queries := len(grouped.query_rows)):
             log.info(
                 "%s: rows without a target are queries, so %s are not fitted", source.name, f"{queries:,}"
             )
-        found = TrainingSet(grouped.tasks, grouped.encoding)
+        found = TrainingSet(grouped.tasks, grouped.ids, grouped.keys, grouped.encoding)
     else:
-        found = TrainingSet(_read_messages(source, options.charset, skip_bad, family))
+        ids, tasks = _read_messages(
+            source, options.charset, model.features if model else None, skip_bad, family
+        )
+        found = TrainingSet(tasks, ids, {"task_id": np.array(ids, object)})
     if not len(found.tasks.y):
         raise InputError(
             f"{source.name} has no labelled row that can be used: there is nothing to learn from"
         )
     filled = found.tasks.sizes > 0
-    return found if filled.all() else replace(found, tasks=found.tasks.take(filled))
+    if filled.all():
+        return found
+    keys = {name: values[filled] for name, values in found.keys.items()}
+    return replace(found, tasks=found.tasks.take(filled), ids=list(compress(found.ids, filled)), keys=keys)
 
 
-def _read_messages(source: Source, charset: str | None, skip_bad: bool, family: str | None) -> Tasks:
+def _read_messages(
+    source: Source, charset: str | None, features: int | None, skip_bad: bool, family: str | None
+) -> tuple[list[str], Tasks]:
     parts: list[Tasks] = []
     heads: list[tuple[str, bool, bool]] = []
-    for requests in read_requests(source, charset, None, skip_bad, family):
+    for requests in read_requests(source, charset, features, skip_bad, family):
         parts.append(requests.tasks)
         heads += zip(requests.ids, requests.append.tolist(), requests.forget.tolist(), strict=True)
     if not parts:
-        return Tasks.stack([], 0)
+        return [], Tasks.stack([], 0)
     features = parts[-1].features
     pieces = Tasks.concatenate([replace(part, x=part.x.reshape(len(part.y), features)) for part in parts])
     parts.clear()
-    return _joined(pieces, heads) if any(append or forget for _, append, forget in heads) else pieces
+    grows = any(append or forget for _, append, forget in heads)
+    tasks = _joined(pieces, heads) if grows else pieces
+    return [task_id for task_id, _, _ in heads[: len(tasks)]], tasks
 
 
 def _joined(pieces: Tasks, heads: list[tuple[str, bool, bool]]) -> Tasks:
-    """One task from all appends to an id, and none from what came before a forget of it."""
+    """One task from all appends to an id, and none from what came before a forget of it.
+
+    Each task stays in the place of its first piece, and the later pieces are left empty.
+    """
     forgotten = {task_id: piece for piece, (task_id, _, forget) in enumerate(heads) if forget}
     first_append: dict[str, int] = {}
     owner = np.full(len(heads), -1)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from taskmix.reports.baselines import least_squares
 from taskmix.reports.summary import columns
 from taskmix.state.errors import TooLittleData
 from taskmix.state.estimation.pipeline import estimate
@@ -72,25 +73,13 @@ def evaluate(
         on_fit(done, len(folds))
         train, test = tasks.take(np.delete(np.arange(len(tasks)), fold)), tasks.take(fold)
         order = np.lexsort((rng.random(len(test.y)), test.owner))
-        test = replace(test, x=test.x[order], y=test.y[order])
-        model, pooled = estimate(train, fitting), _pooled(train)
+        test = test.regrouped(order, test.offsets)
+        model, pooled = estimate(train, fitting), least_squares(train.x, train.y)
         for known in (known for known in KNOWN_ROWS if known < test.sizes.max()):
             found = _misses(model, pooled, test.take(test.sizes > known), known, answering)
             misses.setdefault(known, []).append(found)
     scores = [_score(known, parts) for known, parts in sorted(misses.items())]
     return Evaluation(len(tasks), sum(map(len, folds)), len(folds), answering.interval, scores)
-
-
-def _pooled(tasks: Tasks) -> Callable[[Floats], Floats]:
-    """Least squares on all rows, as if there were no tasks."""
-    centre = np.median(tasks.x, axis=0)
-    scale = np.maximum(np.abs(bounded(tasks.x, centre)).mean(axis=0), 1e-60)
-
-    def design(x: Floats) -> Floats:
-        return np.column_stack([np.ones(len(x)), bounded(bounded(x, centre) / scale, 0.0)])
-
-    coefficients = np.linalg.lstsq(design(tasks.x), bounded(tasks.y, 0.0))[0]
-    return lambda x: design(x) @ coefficients
 
 
 def _misses(

@@ -2,65 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
 from html import escape
-from importlib.resources import files
 
 import numpy as np
 
+from taskmix.reports.markup import cells, document, name, number, table, words
+from taskmix.reports.members import Portrait
+from taskmix.reports.phrases import describe_kind, describe_parts, describe_suspects
 from taskmix.reports.picture import colour_of, draw, plane_of
-from taskmix.reports.summary import describe_noise, describe_spread, describe_suspects, shorten
-from taskmix.state.features.encoding import Encoding, TextColumn
+from taskmix.state.features.encoding import TextColumn
 from taskmix.state.model.kinds import Model
 from taskmix.state.wording import count
 
 _OPEN_FEATURES = 20  # the weaker ones are folded away
-_NAME_CHARACTERS, _TOOLTIP_CHARACTERS = 40, 400
 _POSITIVE, _NEGATIVE = "0 114 178", "213 94 0"
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+_LISTED_TASKS = 500  # of each kind
 
 
-def render(model: Model) -> str:
-    names = model.feature_names
-    encoding = model.encoding
-    about = f"{encoding.target} by {encoding.task}" if encoding else f"version {model.version}"
-    title = escape(f"taskmix model: {shorten(about, 2 * _NAME_CHARACTERS)}")
+def render(model: Model, placed: dict[int | None, list[str]] | None = None) -> str:
+    """`placed` has the ids of the tasks of each kind, and under None those of no kind."""
+    encoding, portrait = model.encoding, Portrait(model)
+    named = encoding and encoding.task and f"{encoding.target} by {' and '.join(encoding.task_names)}"
     kinds = np.argsort(-model.weights, kind="stable").tolist()
     parts = [
-        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{title}</title>\n<style>\n{files(__package__).joinpath('page.css').read_text()}</style>",
-        f"<h1>{title}</h1>",
         _overview(model),
-        _kinds(model, kinds),
-        _subspace(model, names),
-        _coefficients(model, kinds, names),
-        _baselines(encoding) if encoding else "",
+        _kinds(portrait, kinds),
+        _tasks(model, kinds, placed) if placed else "",
+        _coefficients(portrait, kinds) if portrait.telling else "",
+        _baselines(portrait),
+        _traits(portrait, kinds) if portrait.traits else "",
+        _subspace(model),
         _stages(model),
     ]
-    return "\n".join(parts) + "\n</html>\n"
-
-
-def _name(text: str) -> str:
-    """A user's text, isolated so that its writing direction can't reorder what follows."""
-    whole, short = (escape(shorten(text, length)) for length in (_TOOLTIP_CHARACTERS, _NAME_CHARACTERS))
-    return f'<bdi title="{whole}">{short}</bdi>'
-
-
-def _number(value: float) -> str:
-    return (f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value + 0.0:.3g}").replace("-", "−")
-
-
-def _cells(*contents: str) -> str:
-    return "".join(f"<td>{content}</td>" for content in contents)
-
-
-def _table(header: Sequence[str], rows: Iterable[tuple[str, str]]) -> str:
-    """Each row is its heading and its cells. All of it is HTML already."""
-    head = "".join(f"<th>{cell}</th>" for cell in header)
-    body = "\n".join(f'<tr><th scope="row">{heading}</th>{cells}</tr>' for heading, cells in rows)
-    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></table></div>'
+    return document(f"taskmix model: {named or f'version {model.version}'}", parts)
 
 
 def _label(model: Model, kind: int) -> str:
@@ -81,80 +55,130 @@ def _overview(model: Model) -> str:
     return f'<div class="tiles">{boxes}</div>{warnings}'
 
 
-def _kinds(model: Model, kinds: list[int]) -> str:
+def _kinds(portrait: Portrait, kinds: list[int]) -> str:
+    model, rows = portrait.model, []
     level_spread = np.linalg.norm(model.spread[:, 0], axis=1)
-    rows = []
     for kind in kinds:
         width = 12 * model.weights[kind] / model.weights.max()
         bar = f'<span class="bar" style="width:{width:.2f}rem;background:{colour_of(model, kind)}"></span>'
-        level = _number(model.levels[kind]) + (f" ± {_number(level_spread[kind])}" if model.rank else "")
-        weight = f'<td class="words">{bar}{model.weights[kind]:.1%}</td>'
-        rows.append((_label(model, kind), _cells(level, _number(model.noise[kind])) + weight))
-    meaning = "; ± is the typical difference" * bool(model.rank)
+        level = number(portrait.levels[kind]) + (f" ± {number(level_spread[kind])}" if model.rank else "")
+        weight = words(f"{bar}{model.weights[kind]:.1%}")
+        rows.append((_label(model, kind), cells(level, number(model.noise[kind])) + weight))
+    told = (
+        f'<p class="kind"><b>{_label(model, kind)}.</b> {describe_kind(portrait, kind, name)}</p>'
+        for kind in kinds
+    )
+    parts = "<br>".join(f"<b>{heading}:</b> {text}." for heading, text in describe_parts(model, name).items())
     return (
-        "<h2>Kinds</h2><p>A kind's weight is its share of the tasks that are no outliers. Its level is its "
-        "prediction for a typical row, and its noise is how far a label falls from the task's own line. "
-        f"One regression for all tasks misses by {_number(model.background.noise)}.</p>"
-        f"<p><b>Spread:</b> {describe_spread(model)}{meaning}. "
-        f"<b>Noise:</b> {describe_noise(model)}.</p>" + _table(["kind", "level", "noise", "weight"], rows)
+        f"<h2>Kinds</h2>{''.join(told)}<p>{parts}</p>{table(['kind', 'level', 'noise', 'weight'], rows)}"
+        "<p>A kind's level is its prediction for a typical row"
+        f"{', ± how much its tasks differ' * bool(model.rank)}. Its noise is how far a label falls from the "
+        f"task's own line; one regression for all tasks misses by {number(model.background.noise)}. "
+        "Its weight is its share of the tasks that are no outliers.</p>"
     )
 
 
-def _subspace(model: Model, names: list[str]) -> str:
+def _tasks(model: Model, kinds: list[int], placed: dict[int | None, list[str]]) -> str:
+    html = "<h2>Tasks</h2><p>Each task is listed under its most probable kind.</p>"
+    for kind in [*kinds, None]:
+        if ids := placed.get(kind):
+            rest = f" and {len(ids) - _LISTED_TASKS:,} more" * (len(ids) > _LISTED_TASKS)
+            heading = "No kind" if kind is None else _label(model, kind)
+            listed = ", ".join(map(name, ids[:_LISTED_TASKS])) + rest
+            html += (
+                f"<details><summary>{heading}: {count(len(ids), 'task')}</summary><p>{listed}</p></details>"
+            )
+    return html
+
+
+def _traits(portrait: Portrait, kinds: list[int]) -> str:
+    rows = []
+    for trait in portrait.traits:
+        means = [*trait.means[kinds], trait.overall]
+        rows.append(
+            (name(trait.name), cells(*(f"{mean:.0%}" if trait.is_share else number(mean) for mean in means)))
+        )
+    return (
+        "<h2>Who is in each kind</h2><p>These features never change within a task, so their effect "
+        "can't be told from a kind's level, which includes it. "
+        "These are their means over each kind's tasks.</p>"
+        + _folded(["feature", *(_label(portrait.model, kind) for kind in kinds), "all"], rows, [])
+    )
+
+
+def _folded(header: list[str], rows: list[tuple[str, str]], last: list[tuple[str, str]]) -> str:
+    html = table(header, [*rows[:_OPEN_FEATURES], *last])
+    if rest := rows[_OPEN_FEATURES:]:
+        html += (
+            f"<details><summary>{count(len(rest), 'more feature')}</summary>{table(header, rest)}</details>"
+        )
+    return html
+
+
+def _subspace(model: Model) -> str:
     if (plane := plane_of(model)) is None:
         return "<h2>Subspace</h2><p>All tasks follow one regression, so there is no difference to draw.</p>"
     ellipses = " An ellipse shows the spread of a kind's tasks." * bool(model.rank)
     return (
         f"<h2>Subspace</h2><p>The plane in which regressions differ most; it holds {plane.shown:.0%} of "
         f"their differences. Each disc is a kind, and close kinds predict alike.{ellipses} Along a dashed "
-        f"line, the level or that feature's coefficient grows.</p>{draw(model, plane, names)}"
+        f"line, the level or that feature's coefficient grows.</p>{draw(model, plane, model.feature_names)}"
     )
 
 
-def _coefficients(model: Model, kinds: list[int], names: list[str]) -> str:
+def _coefficients(portrait: Portrait, kinds: list[int]) -> str:
+    model, names = portrait.model, portrait.model.feature_names
     lines = np.vstack([model.coefficients[kinds], model.background.coefficients])
     spread = np.vstack([np.linalg.norm(model.spread[kinds, 1:], axis=2), np.zeros(model.features)])
+    errors = np.zeros((len(lines), 1 + model.features))
+    errors[:-1] = 0 if portrait.errors is None else portrait.errors[kinds]
     effects = lines * model.scale
-    shades = np.nan_to_num(0.55 * effects / max(np.abs(effects).max(), np.finfo(float).tiny))
+    shades = np.nan_to_num(
+        0.55 * effects / max(np.abs(effects[:, portrait.telling]).max(), np.finfo(float).tiny)
+    )
+
+    def estimate(value: float, error: float) -> str:
+        return number(value) + f" ({number(error, 2)})" * bool(error)
 
     def cell(line: int, feature: int) -> str:
         shade, own = shades[line, feature], spread[line, feature]
         fill = f"rgb({_POSITIVE if shade > 0 else _NEGATIVE}/{abs(shade):.2f})"
-        varies = f"<small>± {_number(own)}</small>" if own else ""
-        return f'<td style="background:{fill}">{_number(lines[line, feature])}{varies}</td>'
+        varies = f"<small>± {number(own)}</small>" if own else ""
+        value = estimate(lines[line, feature], errors[line, 1 + feature])
+        return f'<td style="background:{fill}">{value}{varies}</td>'
 
-    order = np.argsort(-(model.weights[kinds] @ np.abs(effects[:-1])), kind="stable").tolist()
-    rows = [(_name(names[j]), "".join(cell(line, j) for line in range(len(lines)))) for j in order]
-    intercepts = (
-        "(intercept)",
-        _cells(*map(_number, [*model.intercepts[kinds], model.background.intercept])),
-    )
+    order = sorted(portrait.telling, key=(-model.weights[kinds] @ np.abs(effects[:-1])).__getitem__)
+    rows = [(name(names[j]), "".join(cell(line, j) for line in range(len(lines)))) for j in order]
+    intercepts = cells(*map(estimate, [*model.intercepts[kinds], model.background.intercept], errors[:, 0]))
     header = ["feature", *(_label(model, kind) for kind in kinds), "pooled"]
-    html = (
+    notes = " In brackets is its standard error, given the tasks' kinds." * bool(errors.any())
+    notes += " After ± is how much it differs between the kind's tasks." * bool(spread.any())
+    return (
         "<h2>Coefficients</h2><p>The change in the prediction for one unit of a feature, the strongest "
-        "feature first. Blue raises it and orange lowers it; the deeper the colour, the more over the "
-        f"feature's usual range.</p>{_table(header, [*rows[:_OPEN_FEATURES], intercepts])}"
+        f"feature first.{notes} Blue raises it and orange lowers it; the deeper the colour, "
+        "the more over the feature's usual range.</p>"
+        + _folded(header, rows, [] if portrait.constant else [("(intercept)", intercepts)])
     )
-    if rest := rows[_OPEN_FEATURES:]:
-        html += (
-            f"<details><summary>{count(len(rest), 'more feature')}</summary>{_table(header, rest)}</details>"
-        )
-    return html
 
 
-def _baselines(encoding: Encoding) -> str:
-    texts = [column for column in encoding.columns if isinstance(column, TextColumn)]
-    baselines = ", ".join(_name(f"{column.name} = {column.levels[0] or '(empty)'}") for column in texts)
-    return f"<p>Levels of text are compared with the most common one: {baselines}.</p>" if texts else ""
+def _baselines(portrait: Portrait) -> str:
+    columns = (portrait.columns[feature] for feature in portrait.telling)
+    firsts = {
+        f"{one.name} = {one.levels[0] or '(empty)'}": 0 for one in columns if isinstance(one, TextColumn)
+    }
+    return (
+        f"<p>Levels of text are compared with the most common one: {', '.join(map(name, firsts))}.</p>"
+        * bool(firsts)
+    )
 
 
 def _stages(model: Model) -> str:
     training = model.training
     rows = [
         (
-            _name(stage.name),
-            _cells(f"{stage.seconds:.2f}", f"{stage.removed_tasks:,}", f"{stage.removed_rows:,}")
-            + f'<td class="words">{escape(stage.note)}</td>',
+            name(stage.name),
+            cells(f"{stage.seconds:.2f}", f"{stage.removed_tasks:,}", f"{stage.removed_rows:,}")
+            + words(escape(stage.note)),
         )
         for stage in training.stages
     ]
@@ -163,5 +187,5 @@ def _stages(model: Model) -> str:
     return (
         f"<h2>The fit</h2><p>{count(training.heavy_tasks, 'heavy task')}; "
         f"{count(training.solves, 'sum-of-squares solve')}, of which {training.failed_solves} failed.</p>"
-        + _table(["stage", "seconds", "tasks removed", "rows removed", ""], rows)
+        + table(["stage", "seconds", "tasks removed", "rows removed", ""], rows)
     )

@@ -7,7 +7,8 @@ from html import escape
 
 import numpy as np
 
-from taskmix.reports.summary import shorten
+from taskmix.reports.members import Portrait
+from taskmix.reports.phrases import shorten
 from taskmix.state.model.kinds import Model
 from taskmix.state.tasks import Floats
 
@@ -32,8 +33,9 @@ class Plane:
 
 def plane_of(model: Model) -> Plane | None:
     """None if all tasks have the same regression."""
-    units = np.append(1, model.scale)
-    lines = np.column_stack([model.levels, model.coefficients]) * units
+    portrait, units = Portrait(model), np.append(1, model.scale)
+    units[1:][portrait.constant] = 0
+    lines = np.column_stack([portrait.levels, model.coefficients]) * units
     lines, spread = lines - model.weights @ lines, model.spread * units[:, None]
     directions = np.concatenate([lines[:, None], spread.mT], axis=1)
     size = np.abs(directions).max()
@@ -41,6 +43,7 @@ def plane_of(model: Model) -> Plane | None:
         return None
     weighted = (directions / size * np.sqrt(model.weights)[:, None, None]).reshape(-1, len(units))
     _, strengths, axes = np.linalg.svd(weighted, full_matrices=False)
+    axes = np.vstack([axes, np.zeros(len(units))])  # with no features, the level is the only direction
     axes = axes[:2] * np.sign(axes[[0, 1], np.abs(axes[:2]).argmax(axis=1)])[:, None]
     own = axes @ spread / size
     return Plane(axes, lines @ axes.T / size, own @ own.mT, np.sum(strengths[:2] ** 2) / np.sum(strengths**2))

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from textwrap import wrap
 
 import numpy as np
 
+from taskmix.reports.members import Portrait
+from taskmix.reports.phrases import describe_kind, describe_parts, describe_suspects, shorten
 from taskmix.state.model.kinds import Model
 from taskmix.state.wording import count, one_line
 
 _STRONGEST = 3  # coefficients shown for each kind
-_NAME_CHARACTERS = 24
-
-
-def shorten(text: str, length: int) -> str:
-    text = one_line(text)
-    return text if len(text) <= length else text[: length - 1] + "…"
+_IN_WORDS = 8  # kinds; the page tells of all
+_NAME_CHARACTERS, _WIDTH = 24, 110
 
 
 def columns(rows: Sequence[Sequence[str]], alignment: str) -> list[str]:
@@ -25,45 +24,19 @@ def columns(rows: Sequence[Sequence[str]], alignment: str) -> list[str]:
     return ["  ".join(map(format, row, forms)).rstrip() for row in rows]
 
 
-def describe_spread(model: Model) -> str:
-    if not model.rank:
-        return "none, so a task follows its kind exactly"
-    if not model.spread[:, 1:].any():
-        return "tasks of one kind differ in their level only"
-    return f"tasks of one kind differ in level and coefficients, along {count(model.rank, 'direction')}"
-
-
-def describe_noise(model: Model) -> str:
-    if model.tail is None:
-        return "normal"
-    return f"heavy-tailed, as some tasks are noisier than others ({model.tail:.3g} degrees of freedom)"
-
-
-def describe_suspects(model: Model) -> list[str]:
-    """A line for each kind that is unexplained, or in quarantine."""
-    return [
-        f"Unexplained: component {kind}, with {model.weights[model.ids == kind].sum():.1%} of tasks. "
-        "Its features explain its labels no better than chance"
-        for kind in model.unexplained_ids
-    ] + [
-        f"In quarantine: component {entry.id}, with {entry.share:.1%} of tasks. They count as outliers"
-        for entry in model.in_quarantine
-    ]
-
-
 def summarise(model: Model) -> str:
-    training = model.training
+    training, portrait = model.training, Portrait(model)
     lines = [
         f"{count(model.kinds, 'component')} from {count(training.tasks, 'task')} "
         f"({training.heavy_tasks:,} heavy), {count(training.rows, 'row')} "
         f"and {count(model.features, 'feature')}",
         f"Estimated corruption: {model.outlier_share:.1%} of tasks are of no kind",
         *describe_suspects(model),
-        f"Spread: {describe_spread(model)}",
-        f"Noise: {describe_noise(model)}",
+        *(f"{heading}: {text}" for heading, text in describe_parts(model, _name).items()),
         f"Sum-of-squares solves: {training.solves} ({training.failed_solves} failed)",
         "",
-        *_kinds(model),
+        *_kinds(portrait),
+        *_in_words(portrait),
     ]
     stages = [
         [
@@ -82,13 +55,39 @@ def summarise(model: Model) -> str:
     return "\n".join(map(one_line, lines))
 
 
-def _kinds(model: Model) -> list[str]:
-    names = [shorten(name, _NAME_CHARACTERS) for name in model.feature_names]
-    rows = [["component", "weight", "noise", "intercept", "strongest coefficients"]]
+def _name(text: str) -> str:
+    return shorten(text, _NAME_CHARACTERS)
+
+
+def _in_words(portrait: Portrait) -> Iterator[str]:
+    model = portrait.model
+    yield ""
+    for kind in np.argsort(-model.weights, kind="stable")[:_IN_WORDS]:
+        yield from wrap(
+            f"Kind {model.ids[kind]}: {describe_kind(portrait, kind, _name)}",
+            _WIDTH,
+            subsequent_indent="  ",
+            break_on_hyphens=False,
+        )
+
+
+def _kinds(portrait: Portrait) -> list[str]:
+    model = portrait.model
+    starts = portrait.levels if portrait.constant else model.intercepts
+    names = list(map(_name, model.feature_names))
+    rows = [
+        [
+            "component",
+            "weight",
+            "noise",
+            "level" if portrait.constant else "intercept",
+            "strongest coefficients",
+        ]
+    ]
     for kind in np.argsort(-model.weights, kind="stable"):
         own = model.coefficients[kind]
-        strongest = np.argsort(-np.abs(own * model.scale), kind="stable")[:_STRONGEST]
-        numbers = f"{model.weights[kind]:.1%}", f"{model.noise[kind]:.3g}", f"{model.intercepts[kind]:.4g}"
+        strongest = sorted(portrait.telling, key=(-np.abs(own * model.scale)).__getitem__)[:_STRONGEST]
+        numbers = f"{model.weights[kind]:.1%}", f"{model.noise[kind]:.3g}", f"{starts[kind]:.4g}"
         rows.append(
             [str(model.ids[kind]), *numbers, ", ".join(f"{names[j]} {own[j]:+.3g}" for j in strongest)]
         )

@@ -15,6 +15,7 @@ from taskmix.files.options import TableOptions
 from taskmix.files.output import check_output
 from taskmix.files.source import open_source
 from taskmix.files.training import read_training
+from taskmix.reports.members import with_members
 from taskmix.reports.summary import summarise
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.options import FitOptions
@@ -30,7 +31,8 @@ from taskmix.state.options import FitOptions
 def fit(file: str, out: str, table: TableOptions, skip_bad: bool, options: FitOptions) -> None:
     """Fit a model to FILE, and say what was found.
 
-    FILE is JSON Lines of tasks, or CSV or TSV with --task and --target; plain or gzipped; - is stdin.
+    FILE is JSON Lines of tasks, or a table (CSV, Parquet, Excel) with --task and --target. It may be
+    gzipped, and - is stdin.
 
     \b
       taskmix fit tasks.jsonl --out model.json
@@ -41,6 +43,6 @@ def fit(file: str, out: str, table: TableOptions, skip_bad: bool, options: FitOp
         data = read_training(open_source(file, bar.update), table, skip_bad, options.family)
     with progress("Fitting") as bar:
         model = estimate(data.tasks, options, on_stage=lambda stage: bar.describe(f"Fitting: {stage}"))
-    model = replace(model, encoding=data.encoding)
+    model = with_members(replace(model, encoding=data.encoding), data.ids, data.tasks)
     save_model(model, out)
     click.echo(summarise(model), err=out == "-")

@@ -13,19 +13,16 @@ from taskmix.cli.progress import progress
 from taskmix.files.jsonl import read_requests
 from taskmix.files.models import load_model
 from taskmix.files.options import TableOptions, is_table
-from taskmix.files.output import check_output, suffix_of, write_atomically
-from taskmix.files.predictions import batches_of, message_rows, read_for_model, table_rows
+from taskmix.files.output import check_output, write_atomically
+from taskmix.files.predictions import batches_of, message_rows, read_queries, table_rows
 from taskmix.files.source import open_source
-from taskmix.files.tables.writing import write_rows
+from taskmix.files.tables.writing import separator_for, write_rows
 from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import named_family
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.stream.settings import GrowOptions, Settings
 from taskmix.stream.wire.replies import encode_prediction
 from taskmix.stream.worker.answering import answer_in_order
-
-_SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_UNWRITTEN = (".zip", ".xlsx", ".xls", ".parquet")
 
 
 @click.command()
@@ -58,8 +55,7 @@ def predict(
       taskmix predict model.json new-stores.csv --out predictions.csv
     """
     check_output(out, model_file, file)
-    if (suffix := suffix_of(out)) in _UNWRITTEN:
-        raise InputError(f"{out}: predictions are not written as {suffix}: end --out in .csv, .tsv or .jsonl")
+    separator = separator_for(out)
     if model_file == file == "-":
         raise InputError("MODEL and FILE are both stdin: give one of them as a file")
     model = load_model(model_file)
@@ -69,16 +65,16 @@ def predict(
     )
     with progress("Predicting", prints=out == "-") as bar, write_atomically(out) as output:
         source = open_source(file, bar.update)
-        grouped = read_for_model(source, table, model) if is_table(source, table) else None
+        grouped = read_queries(source, table, model) if is_table(source, table) else None
         batches = (
             batches_of(grouped)
             if grouped
             else read_requests(source, table.charset, model.features, skip_bad, family)
         )
         answered = answer_in_order(model, batches, settings)
-        if suffix in _SEPARATORS:
+        if separator:
             rows = table_rows(grouped, answered) if grouped else message_rows(model, answered)
-            write_rows(output, rows, _SEPARATORS[suffix])
+            write_rows(output, rows, separator)
         else:
             for _, predictions in answered:
                 output.writelines(encode_prediction(prediction) + b"\n" for prediction in predictions)

@@ -62,6 +62,7 @@ def as_table(source: str, x: Any, y: Any, groups: Any, **others: Any) -> Framed:
         lambda column: cells_of(values_of(columns[column]), exact=column in task),
         np.arange(rows),
         offered=own,
+        typed=lambda column: values_of(columns[column]),
         bare=not is_frame(x),
     )
 
@@ -148,6 +149,16 @@ def _opened(source: str, x: Any) -> Any:
             f"{source} is a {type(x).__name__}: pass a frame of pandas or polars, or a pyarrow Table"
         ) from None
     return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+
+
+def frame_like(x: Any, columns: dict[str, NDArray[Any]]) -> Any:
+    """The columns as a frame of the library that `x` is from, or as they are if it is no frame."""
+    if not is_frame(x):
+        return columns
+    import narwhals as nw
+
+    lists = {name: values.tolist() if values.dtype == object else values for name, values in columns.items()}
+    return nw.from_dict(lists, backend=_opened("X", x).implementation).to_native()
 
 
 def _check_distinct(source: str, names: list[str]) -> None:

@@ -8,6 +8,7 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
@@ -35,8 +36,16 @@ class Grouped:
     queries: Rows
     encoding: Encoding
     table: Table
+    roles: Roles
     first_rows: Ints  # (tasks,): the table's row in which each task first appears
     query_rows: Ints  # (query rows,): the table's row of each
+
+    @property
+    def keys(self) -> dict[str, NDArray[Any]]:
+        """The columns that name the tasks, with a row for each."""
+        table = self.table
+        typed = table.typed or (lambda column: np.array(table.texts(column), object))
+        return {table.names[column]: typed(column)[self.first_rows] for column in self.roles.task}
 
 
 def read_grouped(source: Source, options: TableOptions, known: Encoding | None) -> Grouped:
@@ -182,7 +191,7 @@ def _assemble(values: Values, roles: Roles, keys: Keys, encoding: Encoding, miss
         log.warning("%s", warning)
     tasks, queries = Tasks(y=keys.y[rows], **labelled), Rows(**unlabelled)
     first_rows = np.unique(owner, return_index=True)[1]
-    return Grouped(keys.ids, tasks, queries, encoding, table, first_rows, query_rows)
+    return Grouped(keys.ids, tasks, queries, encoding, table, roles, first_rows, query_rows)
 
 
 def _report_gaps(table: Table, known: Column, gaps: Mask, asked: Mask, missing: str) -> None:

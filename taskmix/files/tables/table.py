@@ -5,6 +5,9 @@ from __future__ import annotations
 import difflib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
+from typing import Any
+
+from numpy.typing import NDArray
 
 from taskmix.state.errors import InputError
 from taskmix.state.features.spelling import name_key
@@ -48,6 +51,7 @@ class Table:
     separator: str = ""  # empty when the source is no text
     warnings: list[str] = field(default_factory=list)  # what reading it guessed or left out
     offered: int | None = None  # later columns, such as a frame's index, are features only when named
+    typed: Callable[[int], NDArray[Any]] | None = None  # a column as its frame holds it
     bare: bool = False  # a matrix: its numbers are nothing but numbers
 
     def __len__(self) -> int:

@@ -9,11 +9,23 @@ import tempfile
 from collections.abc import Iterable, Sequence
 from typing import BinaryIO
 
+from taskmix.files.output import suffix_of
+from taskmix.state.errors import InputError
+
 # A spreadsheet runs a cell that starts with one of these signs. One that is set up for another separator
 # also starts a cell at each of those, whatever the quotes say.
 _FORMULA = re.compile(r"(^|[,;\t\r\n])(?=[\s\"]{0,64}[-=+@＝＋－＠]|[\s\"]{65})")
 _NUMBER = re.compile(r"[-+]?[0-9.,]+([eE][-+]?[0-9]+)?")
 _BLOCK_CHARACTERS = 1 << 20
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+_UNWRITTEN = (".zip", ".xlsx", ".xls", ".parquet")
+
+
+def separator_for(path: str) -> str | None:
+    """None if the name does not ask for a table."""
+    if (suffix := suffix_of(path)) in _UNWRITTEN:
+        raise InputError(f"{path}: results are not written as {suffix}: end --out in .csv or .tsv")
+    return _SEPARATORS.get(suffix)
 
 
 def inert(cell: object) -> object:

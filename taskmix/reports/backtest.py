@@ -1,0 +1,183 @@
+"""Would taskmix have helped on this history? One-step-ahead error, beside three plain forecasts.
+
+The model is refitted at a few dates. Each later row is predicted from a copy of its task's earlier rows
+alone, so nothing can look ahead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import stdtrit
+
+from taskmix.reports.baselines import Past, Plain
+from taskmix.state.errors import TooLittleData
+from taskmix.state.estimation.pipeline import estimate
+from taskmix.state.inference.posterior import bounded
+from taskmix.state.inference.prediction import predict
+from taskmix.state.model.kinds import Model
+from taskmix.state.options import FitOptions, PredictOptions
+from taskmix.state.tasks import Floats, Ints, Mask, Tasks, offsets_of
+
+METHODS = ("taskmix", "last_value", "task_mean", "lags")
+REFITS = (0.4, 0.6, 0.8)  # the shares of all rows that come before each
+AGES = (
+    0,
+    1,
+    2,
+    5,
+    20,
+)  # where each span of ages starts; a row's age is the number of its task's earlier rows
+MOST_TESTED = 2000  # rows after each refit
+MOST_EARLIER = 256  # rows from which one is predicted
+_BATCH_NUMBERS = 4_000_000
+_ONE_IN = 5  # tasks is left out of each fit, to stand for a new one, if that leaves a few
+
+
+@dataclass(frozen=True)
+class Score:
+    least_age: int
+    most_age: int | None
+    rows: int
+    rmse: dict[str, float]  # by method
+    coverage: float  # of taskmix's interval
+    ratio: dict[str, tuple[float, float, float]]  # taskmix's RMSE over each other, and its 95% bounds
+
+
+@dataclass(frozen=True)
+class Backtest:
+    tasks: int
+    fits: int
+    interval: float
+    overall: Score  # of rows with all their history
+    ages: list[Score]  # these have the rows of tasks that were started afresh, too
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Rows of the history, each with what was predicted for it."""
+
+    rows: Ints  # (trials,)
+    ages: Ints  # (trials,)
+    clusters: Ints  # (trials,): the errors of one task after one fit are not independent
+    guesses: Floats  # (trials, methods)
+    bounds: Floats  # (trials, 2)
+    p_values: Floats  # (trials,)
+
+    @classmethod
+    def joined(cls, parts: list[Trials]) -> Trials:
+        return cls(*(np.concatenate([getattr(part, spec.name) for part in parts]) for spec in fields(cls)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    tested: Mask  # (rows,): those between this fit and the next
+    left_out: Mask  # (tasks,)
+    model: Model
+    plain: Plain
+
+
+class Replay:
+    """A history, and the models that would have been fitted along it."""
+
+    def __init__(
+        self, tasks: Tasks, fitting: FitOptions, answering: PredictOptions, on_fit: Callable[[int, int], None]
+    ) -> None:
+        self.past, self._answering = Past.of(tasks), answering
+        self._rng, self._fits = np.random.default_rng(fitting.seed), list[_Fit]()
+        tasks, times = self.past.tasks, self.past.times
+        dates = np.unique(np.quantile(times, REFITS, method="higher"))
+        turns = self._rng.permutation(len(tasks)) % _ONE_IN
+        for done, (start, end) in enumerate(pairwise([*dates, np.inf])):
+            on_fit(done, len(dates))
+            left_out = (turns == done) & (len(tasks) >= 2 * _ONE_IN)
+            earlier = (times < start) & ~left_out[tasks.owner]
+            known = tasks.keep_rows(earlier)
+            try:
+                model = estimate(known.take(known.sizes > 0), fitting)
+            except TooLittleData:
+                continue
+            self._fits.append(
+                _Fit((times >= start) & (times < end), left_out, model, Plain.of(self.past, earlier))
+            )
+        if not self._fits:
+            raise TooLittleData(
+                "too few rows come before the last ones to fit a model: bring more tasks, or a longer history"
+            )
+
+    def sampled(self) -> tuple[Trials, Trials]:
+        """Rows with all their history, and the first rows of the left-out tasks as if those were new."""
+        past, whole, fresh = self.past, [], []
+        for number, fit in enumerate(self._fits):
+            rows = self._some(np.flatnonzero(fit.tested))
+            whole.append(self._trials(number, rows, past.starts[rows]))
+            rows = np.flatnonzero(fit.tested & fit.left_out[past.tasks.owner])
+            starts = rows[np.searchsorted(past.tasks.owner[rows], past.tasks.owner[rows])]
+            young = self._some(np.flatnonzero((rows - starts < AGES[-1]) & (starts > past.starts[rows])))
+            fresh.append(self._trials(number, rows[young], starts[young]))
+        return Trials.joined(whole), Trials.joined(fresh)
+
+    def of_rows(self, rows: Ints) -> Trials:
+        """Those of these rows that come after a fit."""
+        parts = [rows[fit.tested[rows]] for fit in self._fits]
+        return Trials.joined([self._trials(fit, own, self.past.starts[own]) for fit, own in enumerate(parts)])
+
+    def score(self) -> tuple[Backtest, Trials]:
+        whole, fresh = self.sampled()
+        both, y = Trials.joined([whole, fresh]), self.past.tasks.y
+        spans = zip(AGES, [*(age - 1 for age in AGES[1:]), None], strict=True)
+        ages = [score for least, most in spans if (score := _score(both, y, least, most))]
+        overall = _score(whole, y, 0, None)
+        assert overall
+        return Backtest(len(self.past.tasks), len(self._fits), self._answering.interval, overall, ages), whole
+
+    def _some(self, rows: Ints) -> Ints:
+        return np.sort(self._rng.permutation(rows)[:MOST_TESTED])
+
+    def _trials(self, number: int, rows: Ints, starts: Ints) -> Trials:
+        """Predict these rows, each as if its task began at the row in `starts`."""
+        fit, tasks, stops = self._fits[number], self.past.tasks, self.past.stops[rows]
+        sizes, found = np.minimum(stops - starts, MOST_EARLIER), np.empty((len(rows), 4))
+        batches = np.cumsum(sizes) * (tasks.features + 1) // _BATCH_NUMBERS
+        for batch in (batches == batch for batch in np.unique(batches)):
+            earlier, asked = _runs(tasks, stops[batch], sizes[batch]), _runs(tasks, rows[batch] + 1, 1)
+            answers = predict(fit.model, earlier, asked, self._answering)
+            found[batch] = np.transpose([answers.prediction, answers.lower, answers.upper, answers.p_value])
+        guesses = np.column_stack([found[:, 0], fit.plain.guesses(rows, starts)])
+        clusters = tasks.owner[rows] * len(self._fits) + number
+        return Trials(rows, stops - starts, clusters, guesses, found[:, 1:3], found[:, 3])
+
+
+def _runs(tasks: Tasks, stops: Ints, sizes: Ints | int) -> Tasks:
+    """Runs of consecutive rows, each as a task of its own."""
+    offsets = offsets_of(sizes := np.broadcast_to(sizes, stops.shape))
+    rows = np.repeat(stops - offsets[1:], sizes) + np.arange(offsets[-1])
+    return tasks.regrouped(rows, offsets)
+
+
+def _score(trials: Trials, y: Floats, least: int, most: int | None) -> Score | None:
+    chosen = (trials.ages >= least) & (trials.ages <= (np.inf if most is None else most))
+    if not chosen.any():
+        return None
+    labels, (lower, upper) = y[trials.rows[chosen]], trials.bounds[chosen].T
+    squares = bounded(trials.guesses[chosen], bounded(labels, 0.0)[:, None]) ** 2
+    clusters = np.unique(trials.clusters[chosen], return_inverse=True)[1]
+    sums = np.array([np.bincount(clusters, column) for column in squares.T]) + np.finfo(float).tiny
+    totals, count = sums.sum(axis=1), sums.shape[1]
+    # A jackknife over clusters, which stays wide when one large task decides the result.
+    without = np.log(np.maximum(totals[:, None] - sums, np.finfo(float).tiny))
+    errors = 0.5 * np.std(without[0] - without[1:], axis=1) * np.sqrt(count - 1)
+    margins = stdtrit(count - 1, 0.975) * errors if count > 1 else np.full(len(errors), 99.0)
+    logs = 0.5 * (np.log(totals[0]) - np.log(totals[1:]))
+    ratios = np.exp(np.clip(logs[:, None] + np.outer(margins, [0, -1, 1]), -99, 99))
+    return Score(
+        least,
+        most,
+        len(labels),
+        dict(zip(METHODS, np.sqrt(totals / len(labels)).tolist(), strict=True)),
+        float(np.mean((lower <= labels) & (labels <= upper))),
+        dict(zip(METHODS[1:], map(tuple, ratios.tolist()), strict=True)),
+    )

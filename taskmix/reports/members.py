@@ -1,0 +1,200 @@
+"""Which tasks are of which kind: a table of tasks, and what a model keeps of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from taskmix.state.features.encoding import Column, DateColumn, NumberColumn, TextColumn
+from taskmix.state.inference.posterior import bounded
+from taskmix.state.inference.quarantine import predict_screened
+from taskmix.state.model.kinds import Members, Model
+from taskmix.state.options import PredictOptions
+from taskmix.state.tasks import Floats, Ints, Mask, Tasks
+
+TYPICAL_TASKS = 5  # that a model names for each kind
+_SURVEYED_TASKS = 5000
+_ID_CHARACTERS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """Each task's most probable kind, and its own regression."""
+
+    kinds: Ints  # (tasks,): positions in the model
+    probability: Floats  # (tasks,): of that kind, if it is of any
+    outlier: Floats  # (tasks,)
+    intercepts: Floats  # (tasks,)
+    coefficients: Floats  # (tasks, features)
+
+    @classmethod
+    def of(cls, model: Model, tasks: Tasks) -> Placed:
+        answers = predict_screened(
+            model, tasks, tasks.keep_rows(np.zeros(len(tasks.y), bool)), PredictOptions()
+        )
+        assert answers.posterior is not None
+        chances, outlier = answers.posterior.probabilities, answers.posterior.outlier
+        return cls(
+            chances.argmax(axis=1), chances.max(axis=1), outlier, answers.intercepts, answers.coefficients
+        )
+
+
+def task_table(model: Model, keys: dict[str, Any], tasks: Tasks) -> dict[str, NDArray[Any]]:
+    """A row for each task that has labels, after its `keys`.
+
+    Within one task, a feature that never changes can't be told from the intercept, so it is counted in that.
+    """
+    filled = tasks.sizes > 0
+    tasks = tasks.take(filled)
+    placed, constant = Placed.of(model, tasks), _constant(tasks)
+    if model.training.members:  # so that a few rows that happen to agree don't change the columns
+        constant = np.isin(np.arange(model.features), model.training.constant) & _steady(tasks)
+    folded = np.sum(placed.coefficients[:, constant] * tasks.x[tasks.offsets[:-1]][:, constant], axis=1)
+    table = {name: np.asarray(values)[filled] for name, values in keys.items()}
+    ours = {
+        "rows": tasks.sizes,
+        "component": model.ids[placed.kinds],
+        "probability": placed.probability.round(6),
+        "outlier": placed.outlier.round(6),
+        "intercept": placed.intercepts + folded,
+    }
+    own = {name: placed.coefficients[:, j] for j, name in enumerate(model.feature_names) if not constant[j]}
+    prefix = "taskmix_" * bool(ours.keys() & {*table, *own})
+    return table | {prefix + name: values for name, values in ours.items()} | own
+
+
+def ids_by_kind(model: Model, ids: list[str], tasks: Tasks) -> dict[int | None, list[str]]:
+    """By the kind's position in the model. Outliers are under None."""
+    placed, found = Placed.of(model, tasks), dict[int | None, list[str]]()
+    for task_id, kind, outlier in zip(ids, placed.kinds.tolist(), placed.outlier, strict=True):
+        found.setdefault(kind if outlier < 0.5 else None, []).append(task_id)
+    return found
+
+
+def _steady(tasks: Tasks) -> Mask:
+    """(features,): whether it changes in no task."""
+    later = np.flatnonzero(np.diff(tasks.owner) == 0) + 1
+    return np.array([np.array_equal(column[later], column[later - 1]) for column in tasks.x.T], bool)
+
+
+def _constant(tasks: Tasks) -> Mask:
+    return _steady(tasks) if tasks.sizes.max(initial=0) > 1 else np.zeros(tasks.features, bool)
+
+
+def with_members(model: Model, ids: list[str], tasks: Tasks) -> Model:
+    """The model with each kind's typical tasks, and its means of the features that are constant."""
+    constant, filled = _constant(tasks), np.flatnonzero(tasks.sizes)
+    chosen = np.random.default_rng(0).permutation(filled)[:_SURVEYED_TASKS]
+    tasks = tasks.take(chosen)
+    placed, sizes = Placed.of(model, tasks), tasks.sizes
+    own = bounded(tasks.x[tasks.offsets[:-1]][:, constant], 0.0)
+    slopes = placed.coefficients - model.coefficients[placed.kinds]
+    gaps = (placed.intercepts - model.intercepts[placed.kinds])[tasks.owner]
+    for feature, column in enumerate(tasks.x.T):
+        gaps += slopes[tasks.owner, feature] * bounded(column, 0.0)
+    distance = tasks.sums(np.abs(gaps)) / sizes  # of its own line from its kind's, at its rows
+    # Sure members first. A task of few rows is near its kind only because little is known of it.
+    sure = (placed.probability * (1 - placed.outlier)).round(1)
+    order = np.lexsort(
+        (chosen, -sizes, (distance / model.noise[placed.kinds]).round(2), sizes < np.median(sizes), -sure)
+    )
+    members = []
+    for kind in range(model.kinds):
+        if len(found := order[(placed.kinds[order] == kind) & (placed.outlier[order] < 0.5)]):
+            typical = tuple(ids[task][:_ID_CHARACTERS] for task in chosen[found[:TYPICAL_TASKS]])
+            members.append(Members(int(model.ids[kind]), typical, tuple(own[found].mean(axis=0).tolist())))
+    kept = {"members": tuple(members), "constant": tuple(np.flatnonzero(constant).tolist())}
+    return replace(model, training=replace(model.training, **kept))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class Trait:
+    """A feature, or a level of a text, that never changes within a task."""
+
+    name: str
+    is_share: bool
+    means: Floats  # (kinds,)
+    overall: float
+    deviation: float
+
+    def distance(self, kind: int) -> float:
+        """How much it sets a kind apart. Of a level, only having it counts."""
+        gap = (self.means[kind] - self.overall) / (self.deviation or np.inf)
+        return float(gap if self.is_share else abs(gap))
+
+
+@dataclass(frozen=True, eq=False)
+class Portrait:
+    """What can be said of a model's kinds.
+
+    Kinds are found from whole tasks. So if there are several, a feature that never changes within a task says
+    who is in a kind, and its coefficient there can't be told from the kind's level.
+    """
+
+    model: Model
+
+    @cached_property
+    def constant(self) -> list[int]:
+        model = self.model
+        return [j for j in model.training.constant if 0 <= j < model.features] if model.kinds > 1 else []
+
+    @cached_property
+    def telling(self) -> list[int]:
+        """The features whose coefficients mean something."""
+        return [j for j in range(self.model.features) if j not in self.constant]
+
+    @cached_property
+    def columns(self) -> list[Column | None]:
+        """The column that each feature comes from."""
+        if (encoding := self.model.encoding) is None:
+            return [None] * self.model.features
+        return [column for column in encoding.columns for _ in column.feature_names]
+
+    @cached_property
+    def _means(self) -> Floats:
+        """(kinds, constant features)"""
+        usual, known = (
+            self.model.centre[self.constant],
+            {one.id: one.means for one in self.model.training.members},
+        )
+        found = (known.get(kind, ()) for kind in self.model.ids.tolist())
+        return np.array([means if len(means) == len(usual) else usual for means in found], float)
+
+    @cached_property
+    def levels(self) -> Floats:
+        """(kinds,): the prediction for a typical row of one of the kind's own tasks."""
+        model, shifts = self.model, self._means - self.model.centre[self.constant]
+        levels: Floats = model.levels + np.sum(model.coefficients[:, self.constant] * shifts, axis=1)
+        return levels
+
+    @property
+    def errors(self) -> Floats | None:
+        return None
+
+    def members(self, kind: int) -> tuple[str, ...]:
+        return next(
+            (one.typical for one in self.model.training.members if one.id == self.model.ids[kind]), ()
+        )
+
+    @cached_property
+    def traits(self) -> list[Trait]:
+        model, traits, means = self.model, [], dict(zip(self.constant, self._means.T, strict=True))
+        for feature, own in means.items():
+            column, name = self.columns[feature], model.feature_names[feature]
+            levels = [j for j, other in enumerate(self.columns) if other is column]
+            if isinstance(column, TextColumn) and feature == levels[0] and set(levels) <= set(means):
+                first = np.clip(1 - np.sum([means[j] for j in levels], axis=0), 0, 1)
+                traits.append(self._share(f"{column.name} = {column.levels[0] or '(empty)'}", first))
+            if column is None or isinstance(column, NumberColumn):
+                traits.append(Trait(name, False, own, model.weights @ own, model.scale[feature]))
+            elif not isinstance(column, DateColumn):
+                traits.append(self._share(name, own))
+        return traits
+
+    def _share(self, name: str, shares: Floats) -> Trait:
+        overall = float(self.model.weights @ shares)
+        return Trait(name, True, shares, overall, np.sqrt(max(overall * (1 - overall), 0)))

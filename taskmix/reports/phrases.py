@@ -1,0 +1,149 @@
+"""A model in words, for the summary and the page alike."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from taskmix.reports.members import Portrait
+from taskmix.state.features.encoding import DateColumn, NumberColumn
+from taskmix.state.model.kinds import Model
+from taskmix.state.wording import count, one_line
+
+Mark = Callable[[str], str]  # makes a user's text safe to show
+
+_EFFECTS, _TRAITS = 3, 2  # told of each kind
+_LISTED = 8
+_LINKS = {
+    "gaussian": "{}",
+    "positive": "the log of {}",
+    "count": "the log of {}",
+    "binary": "the log-odds of {}",
+}
+_NOISIER = 1.5
+_CLEAR = 2.0  # standard errors
+_MARKED = 0.5  # a kind's mean of a feature is worth telling this many deviations from that of all tasks
+
+
+def shorten(text: str, length: int) -> str:
+    text = one_line(text)
+    return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def figure(value: float, digits: int = 3) -> str:
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e7 else f"{value + 0.0:.{digits}g}"
+
+
+def describe_spread(model: Model) -> str:
+    if not model.rank:
+        return "none, so a task follows its kind exactly"
+    if not model.spread[:, 1:].any():
+        return "tasks of one kind differ in their level only"
+    return f"tasks of one kind differ in level and coefficients, along {count(model.rank, 'direction')}"
+
+
+def describe_noise(model: Model) -> str:
+    if model.tail is None:
+        return "normal"
+    return f"heavy-tailed, as some tasks are noisier than others ({model.tail:.3g} degrees of freedom)"
+
+
+def describe_suspects(model: Model) -> list[str]:
+    """A line for each kind that is unexplained, or in quarantine."""
+    return [
+        f"Unexplained: component {kind}, with {model.weights[model.ids == kind].sum():.1%} of tasks. "
+        "Its features explain its labels no better than chance"
+        for kind in model.unexplained_ids
+    ] + [
+        f"In quarantine: component {entry.id}, with {entry.share:.1%} of tasks. They count as outliers"
+        for entry in model.in_quarantine
+    ]
+
+
+def describe_parts(model: Model, mark: Mark) -> dict[str, str]:
+    """What holds for all kinds, by heading."""
+    parts = {"Spread": describe_spread(model)}
+    if not model.family.discrete:
+        parts["Noise"] = describe_noise(model)
+    if (family := model.family.name) != "gaussian":
+        parts["Family"] = f"{family}, so levels and coefficients are those of {_modelled(model, mark)}"
+    if model.shape and model.shape.curve:
+        names = model.feature_names
+        terms = {
+            " × ".join(mark(names[bend.feature]) for bend in term): 0 for term in model.shape.curve.terms
+        }
+        parts["Curve"] = f"on top of their coefficients, all tasks share bends in {_listed(list(terms))}"
+    return parts
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
+
+
+def _modelled(model: Model, mark: Mark) -> str:
+    """What the kinds' regressions predict."""
+    target = mark(model.encoding.target) if model.encoding and model.encoding.target else "the label"
+    return _LINKS[model.family.name].format(target)
+
+
+def describe_kind(portrait: Portrait, kind: int, mark: Mark) -> str:
+    """Its level, the effects that set it apart, what its tasks have in common, and some of them."""
+    model, levels = portrait.model, portrait.levels
+    sentences = [
+        f"In a typical row, {_modelled(model, mark)} is {figure(levels[kind])}{_rank(portrait, kind)}."
+    ]
+    others = np.delete(model.weights, kind)
+    usual = others @ np.delete(model.coefficients, kind, axis=0) / (others.sum() or 1)
+    apart = np.abs(model.coefficients[kind] - usual) * model.scale
+    if telling := sorted(portrait.telling, key=lambda feature: -apart[feature])[:_EFFECTS]:
+        sentences.append(f"It {'; '.join(_effect(portrait, kind, feature, mark) for feature in telling)}.")
+    if model.kinds > 1 and not model.family.discrete:
+        ratio = model.noise[kind] / np.exp(others @ np.log(np.delete(model.noise, kind)) / others.sum())
+        if max(ratio, 1 / ratio) > _NOISIER:
+            sentences.append(f"Its noise is {figure(ratio, 2)} times that of the other tasks.")
+    if traits := _traits(portrait, kind, mark):
+        sentences.append(f"Its tasks have {' and '.join(traits)}.")
+    if members := portrait.members(kind):
+        sentences.append(f"Typical tasks: {', '.join(map(mark, members))}.")
+    return " ".join(sentences)
+
+
+def _rank(portrait: Portrait, kind: int) -> str:
+    """Only a level that stands apart by more than the kind's tasks and labels differ."""
+    model = portrait.model
+    gaps = portrait.levels[kind] - np.delete(portrait.levels, kind)
+    if not len(gaps) or np.abs(gaps).min() < np.hypot(
+        np.linalg.norm(model.spread[kind, 0]), model.noise[kind]
+    ):
+        return ""
+    return ", the highest" if gaps.min() > 0 else ", the lowest" if gaps.max() < 0 else ""
+
+
+def _effect(portrait: Portrait, kind: int, feature: int, mark: Mark) -> str:
+    model = portrait.model
+    # Per million people says more than per person.
+    step = 1000 ** int(np.clip(np.log10(max(model.scale[feature], 1)) // 3, 0, 4))
+    size, name = step * model.coefficients[kind, feature], mark(model.feature_names[feature])
+    error = 0.0 if portrait.errors is None else step * portrait.errors[kind, 1 + feature]
+    column = portrait.columns[feature]
+    is_amount = column is None or isinstance(column, NumberColumn | DateColumn)
+    doubt = f" (s.e. {figure(error, 2)})" * bool(error)
+    if abs(size) <= _CLEAR * error:
+        return f"shows no clear change {'with' if is_amount else 'where'} {name}"
+    if not is_amount:
+        return f"is {figure(abs(size))}{doubt} {'higher' if size > 0 else 'lower'} where {name}"
+    unit = count(step, "day" if isinstance(column, DateColumn) else "unit").removeprefix("1 ")
+    return f"{'rises' if size > 0 else 'falls'} by {figure(abs(size))}{doubt} per {unit} of {name}"
+
+
+def _traits(portrait: Portrait, kind: int, mark: Mark) -> list[str]:
+    """How its tasks differ from all, in the features that never change within a task."""
+    found = sorted(portrait.traits, key=lambda trait: -trait.distance(kind))
+    return [
+        f"{mark(trait.name)} in {trait.means[kind]:.0%} of cases (all tasks: {trait.overall:.0%})"
+        if trait.is_share
+        else f"a mean {mark(trait.name)} of {figure(trait.means[kind])} (all tasks: {figure(trait.overall)})"
+        for trait in found[:_TRAITS]
+        if trait.distance(kind) > _MARKED
+    ]

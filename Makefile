@@ -5,13 +5,16 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 INSTALL = $(BIN)/pip install --quiet --disable-pip-version-check -e
 
-.PHONY: demo test lint format docs bench clean
+.PHONY: demo test parts lint format docs bench clean
 
 demo: .venv/run.installed
 	@$(BIN)/taskmix demo
 
 test: .venv/dev.installed
 	$(BIN)/pytest $(ARGS)
+
+parts: .venv/dev.installed
+	$(BIN)/pytest -m parts tests/integration/parts $(ARGS)
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
@@ -29,6 +32,7 @@ docs: .venv/run.installed
 bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks.worker_core
 	$(BIN)/python -m benchmarks.service
+	$(BIN)/python -m benchmarks.http_latency
 	$(BIN)/python -m benchmarks.trainer_input
 	$(BIN)/python -m benchmarks.fit_speed
 

@@ -7,7 +7,14 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
-from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector, disable_created_metrics
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+)
 from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
 
@@ -170,6 +177,24 @@ class TrainerMetrics(_Group):
         self.failed_solves.inc(training.failed_solves)
 
 
+class HttpMetrics(_Group):
+    def __init__(self, registry: CollectorRegistry) -> None:
+        super().__init__(registry)
+        statuses = ("2xx", "4xx", "5xx")
+        requests = self._counter("taskmix_http_requests_total", "Requests to the HTTP API.", status=statuses)
+        self._requests = {int(status[0]): requests.labels(status) for status in statuses}
+        self._seconds = Histogram(
+            "taskmix_http_request_seconds",
+            "From such a request's headers to its reply.",
+            buckets=(0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5),
+            registry=registry,
+        )
+
+    def count(self, status: int, seconds: float) -> None:
+        self._requests[status // 100].inc()
+        self._seconds.observe(seconds)
+
+
 class Metrics(_Group):
     """The metrics of one process. Those of a role that it does not run stay at 0."""
 
@@ -181,9 +206,12 @@ class Metrics(_Group):
         counter, gauge = self._counter, self._gauge
         self.worker = WorkerMetrics(self.registry)
         self.trainer = TrainerMetrics(self.registry)
+        self.http = HttpMetrics(self.registry)
         self.ready = gauge("taskmix_ready", "1 while /readyz answers 200, else 0.")
         self.restarts = counter(
-            "taskmix_restarts_total", "Times a loop failed and started afresh.", role=("worker", "trainer")
+            "taskmix_restarts_total",
+            "Times a loop failed and started afresh.",
+            role=("worker", "trainer", "api"),
         )
         self._stalled = gauge(
             "taskmix_stalled", "1 while input waits in vain or a failure repeats; /healthz says why.", "cause"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from operator import attrgetter
 
 import numpy as np
@@ -13,7 +14,7 @@ from taskmix.state.wording import named
 from ..records.changelog import is_event_key
 from ..records.control import Fields, encode_control
 from ..records.follower import Follower
-from ..records.topics import Incoming, Outgoing, Topic
+from ..records.topics import Incoming, Outgoing, Record, Topic
 from ..settings import Settings
 from ..wire.deadletters import dead_letter
 from ..wire.event_messages import is_event
@@ -131,6 +132,25 @@ class Worker:
             if self.events:
                 return outgoing + self.events.process(arrivals, now, self._tally)
         return outgoing + list(map(self._refuse_event, events))
+
+    def holds(self, task_id: str, now: float) -> bool:
+        """Whether this is a growing task of ours."""
+        return self._store.find(task_id.encode(), now) is not None
+
+    def peek(self, message: bytes, task_id: str, now: float) -> list[Outgoing]:
+        """What `process` would return for a task message with this id as its key, while changing nothing.
+
+        A twin does the work, with a copy of that one task.
+        """
+        twin, key = copy(self), task_id.encode()
+        twin._homes, twin._store, twin._tally = Homes(), Store(self._settings.grow), Tally()
+        twin._appends = Appends(self._settings, twin._store)
+        twin._feedback = Feedback(self._settings, self.follower)
+        if held := self._store.find(key, now):
+            twin._store.write(0, key, held, now)
+        outbox = Outbox([Record(Topic.TASKS, 0, 0, 0, key, message)], twin._tally, self._room)
+        with np.errstate(all="ignore"):
+            return twin._process(outbox, now)
 
     def flush(self, now: float) -> tuple[list[Outgoing], Tally]:
         """What must be committed together with everything that `process` returned since the last flush."""

@@ -8,7 +8,7 @@ from taskmix.broker.node import Broker
 PASSWORD = "correct-horse-7Qx"
 KEY_PASSWORD = "battery-staple-9Zk"
 # Users of PLAIN who may do only what a test grants them. Everyone else may do anything.
-LIMITED_USERS = ("worker", "trainer", "sender", "reader", "operator", "nobody")
+LIMITED_USERS = ("worker", "trainer", "api", "sender", "reader", "operator", "nobody")
 _JAAS = "org.apache.kafka.common.security.{} required {};"
 
 

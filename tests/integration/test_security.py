@@ -7,6 +7,8 @@ import re
 import subprocess
 import sys
 import uuid
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
 from urllib.request import urlopen
 
@@ -20,6 +22,7 @@ from kafka.admin import (
     ResourceType,
 )
 
+from taskmix.broker.node import free_port
 from taskmix.state.errors import InputError, Unreachable
 from taskmix.stream.kafka.client.client import Client
 from taskmix.stream.kafka.cluster import partition_counts
@@ -151,6 +154,12 @@ def test_serve_with_a_wrong_password_exits_2_and_does_not_show_it(secured, unche
     assert_no_secret(done.stderr)
 
 
+def get(port, path):
+    with closing(HTTPConnection("127.0.0.1", port, timeout=60)) as client:
+        client.request("GET", path)
+        return client.getresponse().status
+
+
 def documented_acls(prefix):
     page = (Path(__file__).parents[2] / "docs/operations/security.md").read_text()
     for who, kind, names, operations in re.findall(
@@ -208,6 +217,10 @@ def test_the_documented_acls_are_enough_for_each_role(secured, unchecked, roles,
             assert "held" in run(of("operator"), "models").stdout
             assert "1 worker, 1 trainer" in run(of("operator"), "status", "--seconds", 0.01).stdout
             assert "Sent 1 dead" in run(of("operator"), "redrive").stdout
+        port = free_port()
+        with serving(of("api"), tmp_path / "api", "--role", "api", "--http-port", port):
+            eventually(lambda: "is in use" in (tmp_path / "api/serve.log").read_text())
+            eventually(lambda: get(port, "/v1/tasks/grows") == 200)
         with pytest.raises(InputError, match="denied access"):
             reader.send(TASK)
         with pytest.raises(InputError, match="denied access"):

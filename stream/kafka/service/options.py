@@ -10,7 +10,9 @@ from taskmix.state.options import Options, option
 @dataclass(frozen=True)
 class ServeOptions(Options):
     role: str = option(
-        "all", "What this process runs. Spare trainers stand by.", choices=("all", "worker", "trainer")
+        "all",
+        "What this process runs. Spare trainers stand by. An api only serves --http-port.",
+        choices=("all", "worker", "trainer", "api"),
     )
     state_dir: str = option(
         "taskmix-state", "Folder for the trainer's checkpoints, and the identity that makes a restart quick."

@@ -21,6 +21,7 @@ from taskmix.state.wording import one_line
 
 from ...http.health import KAFKA, Health, Pulse, serve_routes
 from ...http.metrics import Metrics
+from ...http.options import HttpOptions
 from ...settings import Settings
 from ...wire.events.registry import Registry
 from ..compat.producing import BatchTooLarge
@@ -118,9 +119,12 @@ def run_service(
     options: ServeOptions,
     initial: Model | None = None,
     registry: Registry | None = None,
+    http: HttpOptions | None = None,
 ) -> None:
     """Serve until SIGTERM or SIGINT. Raises `InputError` for a fault that retrying can't mend."""
-    roles = ("worker", "trainer") if options.role == "all" else (options.role,)
+    roles: tuple[str, ...] = ("worker", "trainer") if options.role == "all" else (options.role,)
+    if http and "api" not in roles:
+        roles = (*roles, "api")
     pulses = {role: Pulse() for role in roles}
     health, metrics = (
         Health(pulses, options.watchdog_seconds, options.session_seconds, options.stall_seconds),
@@ -146,6 +150,11 @@ def run_service(
             connection.bootstrap,
             url,
         )
+        if http:
+            from .api_loop import follow, serve_api
+
+            _, replica = stack.enter_context(serve_api(http, metrics))
+            work["api"] = lambda session: follow(session, settings, replica)
         loops = []
         for role in roles:
             name = stack.enter_context(identity(Path(options.state_dir), role))

@@ -31,8 +31,7 @@ class EventReader:
             raise too_large(
                 "bytes in an event", len(value), MAX_EVENT_BYTES, "drop the fields that are not used"
             )
-        record = unwrapped(self._decode(value), self._decode)
-        return flat({**header_attributes(headers), **record} if headers else record)
+        return _flat(unwrapped(self._decode(value), self._decode), headers)
 
     def key(self, key: bytes | None) -> str | None:
         """The key as an id, or None if it holds none."""
@@ -52,6 +51,10 @@ class EventReader:
         return decoded(value, (self._framed,))
 
 
-def flatten(event: Mapping[Any, Any]) -> dict[str, Value]:
+def flatten(event: Mapping[Any, Any], headers: Headers = ()) -> dict[str, Value]:
     """What `EventReader.fields` gives for the same event on the wire."""
-    return flat(unwrapped(event, decoded))
+    return _flat(unwrapped(event, decoded), headers)
+
+
+def _flat(record: Mapping[Any, Any], headers: Headers) -> dict[str, Value]:
+    return flat({**header_attributes(headers), **record} if headers else record)

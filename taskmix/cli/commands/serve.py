@@ -14,6 +14,7 @@ from taskmix.cli.flags.logs import log_flags
 from taskmix.files.models import load_model
 from taskmix.state.errors import InputError
 from taskmix.state.options import FitOptions, PredictOptions
+from taskmix.stream.http.options import HttpOptions
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.schema_registry import RegistryOptions
 from taskmix.stream.kafka.service.options import ServeOptions
@@ -26,6 +27,7 @@ from taskmix.stream.settings import EventOptions, GrowOptions, LearnOptions, Set
 @flags_of(RegistryOptions, "registry")
 @connection_flags
 @flags_of(ServeOptions, "options")
+@flags_of(HttpOptions, "http")
 @flag(
     "--model",
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
@@ -41,6 +43,7 @@ def serve(
     registry: RegistryOptions,
     connection: Connection,
     options: ServeOptions,
+    http: HttpOptions,
     model: Path | None,
     fit: FitOptions,
     predict: PredictOptions,
@@ -54,8 +57,10 @@ def serve(
     """
     from taskmix.stream.kafka.service.process import run_service
 
-    if model and options.role == "worker":
+    if model and options.role in ("worker", "api"):
         raise InputError("--model is published by the trainer: give it to --role trainer or --role all")
+    if options.role == "api" and http.http_port is None:
+        raise InputError("--role api only serves predictions over HTTP: give --http-port")
     initial = load_model(model) if model else None
     if events.source in [connection.topic(topic) for topic in Topic]:
         raise InputError(f"--source is {events.source}, one of taskmix's own topics: name a topic of yours")
@@ -64,6 +69,5 @@ def serve(
             f"--source is {events.source!r}: name one topic, in letters, digits, '.', '_' and '-'"
         )
     chosen = completed(events, initial) if events.source or events.task or events.target else None
-    run_service(
-        connection, Settings(fit, predict, learn, grow, chosen), options, initial, registry.registry()
-    )
+    settings, served = Settings(fit, predict, learn, grow, chosen), None if http.http_port is None else http
+    run_service(connection, settings, options, initial, registry.registry(), served)

@@ -1,0 +1,173 @@
+"""What the HTTP API answers, from a worker that only follows what the others commit. No I/O."""
+
+from __future__ import annotations
+
+import threading
+from codecs import BOM_UTF8
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from taskmix.state.features.values import Value, as_id
+from taskmix.state.storage.formats import PARSE_ERRORS
+from taskmix.state.wording import named, quote
+
+from ..records.topics import Headers, Topic
+from ..wire.codec import JSON, codec_of
+from ..wire.deadletters import read_dead_letter
+from ..wire.event_messages import EventReply
+from ..wire.events.decoding import decoded
+from ..wire.events.reader import flatten
+from ..wire.refusals import Reason, Refusal, too_large
+from ..worker.isolation import isolated
+from ..worker.worker import Worker
+from .options import MAX_EVENTS
+
+
+class _Named(msgspec.Struct):
+    task_id: str | int
+
+
+class Missing(Exception):
+    """There is no such task, or no model yet."""
+
+
+class Replica:
+    """One thread keeps `worker` up to date, and others ask it. Each holds the `lock` meanwhile."""
+
+    def __init__(self) -> None:
+        self.worker: Worker | None = None  # until one has caught up
+        self.lock = threading.Lock()
+
+
+class Asked(NamedTuple):
+    """An event, a list of events or a task message, with what its record would have had on Kafka."""
+
+    body: bytes
+    key: str | None = None
+    headers: Headers = ()
+
+
+class _Events(NamedTuple):
+    fields: list[dict[str, Value]]
+    listed: bool
+
+
+def predict(worker: Worker, now: float, requests: Sequence[Asked]) -> list[bytes | Refusal]:
+    """Each request's reply. Events are answered together: numpy costs more by the call than by the row."""
+    results: dict[int, bytes | Refusal] = {}
+    by_key: defaultdict[str | None, dict[int, _Events]] = defaultdict(dict)
+    for place, asked in enumerate(requests):
+        try:
+            if worker.events is None or _is_task_message(content := decoded(asked.body)):
+                results[place] = _task_reply(worker, now, asked.body)
+            else:
+                by_key[asked.key][place] = _events(content, asked.headers)
+        except Refusal as refusal:
+            results[place] = refusal.at(place)
+    for key, group in by_key.items():
+        replies = iter(_peek(worker, now, [one for events in group.values() for one in events.fields], key))
+        for place, events in group.items():
+            results[place] = _event_reply(list(islice(replies, len(events.fields))), events.listed)
+    return [results[place] for place in range(len(requests))]
+
+
+def task(worker: Worker, now: float, task_id: str) -> bytes:
+    """A held task's kind, coefficients and rows."""
+    with np.errstate(all="ignore"):
+        found = worker.events and worker.events.describe(as_id(task_id), now)
+    if not found and worker.holds(task_id, now):
+        found = JSON.decode(_task_reply(worker, now, JSON.encode({"task_id": task_id, "append": True})))
+    if not found:
+        raise Missing(f"no rows are held for the task {quote(task_id)}: send it labelled events, or appends")
+    described = {name: value for name, value in found.items() if name not in ("prediction", "lower", "upper")}
+    names = worker.model.feature_names if worker.model and worker.model.encoding else None
+    if names is not None and len(names) == len(found["coefficients"]):
+        described["features"] = names
+    return JSON.encode(described)
+
+
+def model(worker: Worker, now: float) -> bytes:
+    """The model in use, as the models topic and a model file have it."""
+    if worker.model is None:
+        raise Missing("there is no model yet: send labelled events or tasks, or start from --model")
+    return worker.follower.versions[worker.model.version].data
+
+
+def _is_task_message(content: Any) -> bool:
+    """An event may well have a `task_id`, but not with a matrix or an order to append."""
+    if not isinstance(content, dict):
+        return False
+    if "task_id" not in content:
+        return content.keys() == {"tasks"} or {"packed", "task_ids"} <= content.keys()
+    matrices = (content.get(name) for name in ("x", "query"))
+    return (
+        any(isinstance(rows, list) and all(isinstance(row, list) for row in rows[:1]) for rows in matrices)
+        or content.get("append") is True
+        or content.get("forget") is True
+    )
+
+
+def _task_reply(worker: Worker, now: float, body: bytes) -> bytes:
+    outgoing = worker.peek(body, _task_id(body), now)
+    for letter in (read_dead_letter(one) for one in outgoing if one.topic is Topic.DEAD_LETTER):
+        maybe_event = worker.events is None and letter.error.startswith(
+            ("task_id is missing", "the message:")
+        )
+        hint = f". For events, start this process with {named('task')} and {named('target')}"
+        raise Refusal(Reason(letter.reason), letter.error + hint * maybe_event)
+    if len(outgoing) > 1:
+        raise Refusal(Reason.TOO_LARGE, "the reply would not fit in a record: send fewer tasks at a time")
+    return outgoing[0].value or b""
+
+
+def _task_id(body: bytes) -> str:
+    """On Kafka, the key of a message that appends. The worker says what is wrong with one that has none."""
+    try:
+        return str(codec_of(body or b" ").decode(body.removeprefix(BOM_UTF8), _Named).task_id)
+    except PARSE_ERRORS:
+        return ""
+
+
+def _events(content: Any, headers: Headers) -> _Events:
+    if not isinstance(content, list):
+        return _Events([flatten(content, headers)], listed=False)
+    if len(content) > MAX_EVENTS:
+        raise too_large("events in a list", len(content), MAX_EVENTS, "send several requests")
+    fields: list[dict[str, Value]] = []
+    try:
+        fields.extend(map(flatten, content))
+    except Refusal as refusal:
+        raise _placed(refusal, len(fields)) from None
+    return _Events(fields, listed=True)
+
+
+def _peek(
+    worker: Worker, now: float, events: list[dict[str, Value]], key: str | None
+) -> list[EventReply | Refusal]:
+    """An event that can't be answered spoils no other."""
+    results: list[EventReply | Refusal] = []
+
+    def attempt(start: int, stop: int) -> tuple[int, list[EventReply | Refusal]]:
+        assert worker.events
+        return stop, worker.events.peek(events[start:stop], now, key)
+
+    with np.errstate(all="ignore"):
+        for replies in isolated(len(events), attempt, lambda _, refusal: results.append(refusal)):
+            results.extend(replies)
+    return results
+
+
+def _event_reply(replies: list[EventReply | Refusal], listed: bool) -> bytes | Refusal:
+    for place, reply in enumerate(replies):
+        if isinstance(reply, Refusal):
+            return _placed(reply, place) if listed else reply
+    return JSON.encode(replies if listed else replies[0])
+
+
+def _placed(refusal: Refusal, place: int) -> Refusal:
+    return Refusal(refusal.reason, f"events[{place}]: {refusal}")

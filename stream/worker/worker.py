@@ -144,7 +144,7 @@ class Worker:
         """
         twin, key = copy(self), task_id.encode()
         twin._homes, twin._store, twin._tally = Homes(), Store(self._settings.grow), Tally()
-        twin._appends = Appends(self._settings, twin._store)
+        twin._appends, twin.progress = Appends(self._settings, twin._store), Progress()
         twin._feedback = Feedback(self._settings, self.follower)
         if held := self._store.find(key, now):
             twin._store.write(0, key, held, now)

@@ -165,6 +165,7 @@ def test_a_batch_gets_the_bytes_of_the_topic_in_its_own_form(form):
 
 def test_an_append_is_answered_from_the_held_rows_and_leaves_them_as_they_were():
     worker, follower = new_worker(World(2, 2).model()), new_worker(World(2, 2).model())
+    worker.progress.tasks_id = follower.progress.tasks_id = "tasks"
     worker.process([keyed(TASK, append=True)], time.time())
     with serving(copied(worker, follower)) as api:
         (expected,) = replies_in(

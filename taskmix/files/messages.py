@@ -34,7 +34,7 @@ def read_messages(
 ) -> Messages:
     """JSON Lines are streamed, unchecked. A table is read whole, and follows `encoding` if given."""
     source = open_source(path, on_progress)
-    if not is_table(source, table):
+    if not is_table(source, table, encoding):
         return Messages(source.name, encoding, read_lines(source, table.charset))
     grouped = read_grouped(source, table, encoding)
     return Messages(source.name, grouped.encoding, _encode(grouped, on_progress))

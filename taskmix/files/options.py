@@ -6,6 +6,7 @@ import logging
 from dataclasses import dataclass
 
 from taskmix.files.source import Source
+from taskmix.state.features.encoding import Encoding
 from taskmix.state.options import Options, option
 
 log = logging.getLogger(__name__)
@@ -36,10 +37,18 @@ class TableOptions(Options):
     sheet: str | None = option(None, "The workbook's sheet. Default: the first that has the columns.")
 
 
-def is_table(source: Source, options: TableOptions) -> bool:
-    """Whether the source is a table. If not, the user is told which of the options count for nothing."""
+def is_table(source: Source, options: TableOptions, known: Encoding | None = None) -> bool:
+    """Whether the source is a table, or JSON Lines of events, which are read as one.
+
+    If not, the user is told which of the options count for nothing.
+    """
+    tasks = options.task or (known.task_names if known and known.task else ())
+    if tasks and source.holds_events(tasks[0]):
+        return True
     given = [name for name, value in vars(options).items() if value and name != "charset"]
     if given and not source.is_table:
         flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
-        log.warning("%s is JSON Lines, so what is only for tables is ignored: %s", source.name, flags)
+        log.warning(
+            "%s is JSON Lines of tasks, so what is only for tables is ignored: %s", source.name, flags
+        )
     return source.is_table

@@ -5,6 +5,7 @@ from __future__ import annotations
 import gzip
 import io
 import os
+import re
 import stat
 import sys
 import zlib
@@ -15,6 +16,7 @@ from typing import Any
 
 from taskmix.files.output import StrPath, suffix_of
 from taskmix.state.errors import InputError
+from taskmix.state.features.spelling import name_key
 
 OnProgress = Callable[[int, int | None], None]  # bytes read, and the file's size if it has one
 
@@ -24,6 +26,8 @@ MAX_EXPANSION = 200
 FREE_EXPANSION_BYTES = 64 << 20  # up to this size, any expansion is harmless
 
 PARQUET, WORKBOOK = b"PAR1\x15", b"PK\x03\x04"  # how they start
+_HEAD_BYTES = 4096
+_TASK_MESSAGE = re.compile(r'"(x|y|query|tasks)"\s*:\s*\[|"(append|forget)"\s*:')
 _GZIP = b"\x1f\x8b"
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an .xls or a password-protected Excel workbook: save it as plain .xlsx or CSV",
@@ -47,8 +51,17 @@ class Source:
     def is_table(self) -> bool:
         if self.head.startswith((PARQUET, WORKBOOK)):
             return True
-        start = self.head[:4096].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]
+        start = self.head[:_HEAD_BYTES].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]
         return start not in (b"{", b"") and suffix_of(self.name) not in (".jsonl", ".ndjson", ".json")
+
+    def holds_events(self, task: str) -> bool:
+        """Whether it starts like JSON Lines with this field for the task, and not like task messages."""
+        text = self.head[:_HEAD_BYTES].replace(b"\0", b"").decode(errors="replace")
+        names = re.findall(r'"([^"]*)"\s*:', text)
+        is_named = not task.isascii() or bool(
+            {name_key(task), name_key(task.rpartition(".")[2])} & set(map(name_key, names))
+        )
+        return not self.is_table and is_named and len(set(names)) > 1 and not _TASK_MESSAGE.search(text)
 
 
 def open_source(path: StrPath, on_progress: OnProgress | None = None) -> Source:
@@ -79,7 +92,7 @@ def _peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
     head = b""
     for block in blocks:
         head += block
-        if len(head) >= 8:
+        if len(head) >= (8 if b"\n" in head else _HEAD_BYTES):
             break
     return head, chain([head], blocks)
 

@@ -40,7 +40,7 @@ def read_training(
     model: Model | None = None,
 ) -> TrainingSet:
     """The rows in the encoding of `model`, or else in one that is learned from them."""
-    if is_table(source, options):
+    if is_table(source, options, model.encoding if model else None):
         grouped = read_for_model(source, options, model) if model else read_grouped(source, options, None)
         if not model and (queries := len(grouped.query_rows)):
             log.info(

@@ -65,7 +65,7 @@ def predict(
     )
     with progress("Predicting", prints=out == "-") as bar, write_atomically(out) as output:
         source = open_source(file, bar.update)
-        grouped = read_queries(source, table, model) if is_table(source, table) else None
+        grouped = read_queries(source, table, model) if is_table(source, table, model.encoding) else None
         batches = (
             batches_of(grouped)
             if grouped

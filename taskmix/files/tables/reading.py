@@ -9,6 +9,7 @@ from taskmix.files.source import PARQUET, WORKBOOK, Source
 from taskmix.files.tables.delimited import read_delimited
 from taskmix.files.tables.excel import read_workbook
 from taskmix.files.tables.parquet import read_parquet
+from taskmix.files.tables.records import read_records
 from taskmix.files.tables.table import Table
 
 
@@ -20,4 +21,6 @@ def read_table(
         return read_parquet(source)
     if source.head.startswith(WORKBOOK):
         return read_workbook(source, required, expected, options.sheet)
+    if not source.is_table:
+        return read_records(source, options.charset)
     return read_delimited(source, required, expected, options.charset)

@@ -199,6 +199,11 @@ class Values:
         else:
             unit = self._stamp_unit(column)
             found = Times(self.numbers(column).values / (unit or 1), bool(unit))
+            if not math.isnan(from_serial(found.values.min()) + from_serial(found.values.max())) and not unit:
+                self.table.warnings.append(
+                    f"{self.table.place(0, column)} is read as a plain number, which has no seasons: "
+                    "if it is a spreadsheet's date, format the column as dates"
+                )
         if (gaps := np.isnan(found.values)).any():
             place = self.table.place(int(gaps.argmax()), column)
             raise InputError(f"{place} is missing: give every row a time, or delete the row")

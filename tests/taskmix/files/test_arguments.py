@@ -239,7 +239,8 @@ def test_a_time_is_days_since_1970_and_no_feature(times):
     assert found.tasks.calendar and sorted(found.tasks.times) == list(19723 + SHOPS.index)
 
 
-def test_a_small_number_is_a_time_of_the_users_own():
+def test_a_small_number_is_a_time_of_the_users_own(caplog):
+    assert not read(SHOPS, time=SHOPS.index + 45322).tasks.calendar and "spreadsheet's date" in caplog.text
     found = read(SHOPS, time=SHOPS.index + 1990)
     assert not found.tasks.calendar and sorted(found.tasks.times) == list(SHOPS.index + 1990)
 

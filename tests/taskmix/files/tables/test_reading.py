@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import json
 import sys
 import zipfile
 
@@ -140,3 +141,19 @@ def test_the_task_flag_repeats_and_its_variable_may_hold_a_space(command, monkey
     assert '"task_id":"1/2"' in command("predict", "model.json", "in.csv").out
     monkeypatch.setenv("TASKMIX_TASK", "sales area")
     assert "from 2 tasks" in command(*fitting).out
+
+
+def test_json_lines_of_events_are_a_table_to_fit_and_to_predict(command, tmp_path):
+    events = [
+        {"store": 2**60 + n % 6, "item": {"price": n % 5 + 0.125}, "sales": n * n % 7} for n in range(30)
+    ]
+    events.append({"store": 2**60, "item": {"price": 1}})
+    (tmp_path / "in.jsonl").write_text("\n".join(map(json.dumps, events)))
+    pd.json_normalize(events).to_csv(tmp_path / "in.csv", index=False)
+    replies = []
+    for name in ("in.jsonl", "in.csv"):
+        assert "from 6 tasks" in command("fit", name, "--task", "store", "--target", "sales", "--k", 1).out
+        replies.append(command("predict", "model.json", name).out)
+    assert replies[0] == replies[1] and json.loads(replies[0].splitlines()[0])["prediction"]
+    (tmp_path / "in.jsonl").write_text(json.dumps(events[0]) + "\n\n{")
+    assert "in.jsonl, line 3: " in command("predict", "model.json", "in.jsonl").err

@@ -41,6 +41,8 @@ class EventOptions(Options):
     task: tuple[str, ...] = option((), "Field that names an event's task, or @key. May be repeated.")
     target: str | None = option(None, "Field to predict. An event without it is only answered.")
     time: str | None = option(None, "Field that says when an event happened, or @timestamp.")
+    weight: str | None = option(None, "Field that says how much an event counts.")
+    offset: str | None = option(None, "Field with a prediction of your own, for the model to correct.")
     features: str | None = option(None, "Fields to predict from, with commas. Default: all that can serve.")
     categories: str | None = option(None, "Fields whose numbers are codes, with commas.")
     date_order: str | None = option(
@@ -60,12 +62,19 @@ class EventOptions(Options):
                 "name the field that says which task an event belongs to, and the field to predict"
             )
         features = _names(self.features)
-        if self.target in (*self.task, *features, self.time, self.event_id):
+        if self.target in (*self.task, *features, self.time, self.event_id, self.weight, self.offset):
             raise InputError(
                 f"{self.target!r} is the target, so it can have no other role: name another field"
             )
         return Roles(
-            tuple(self.task), self.target, self.time, features, _names(self.categories), self.date_order
+            tuple(self.task),
+            self.target,
+            self.time,
+            features,
+            _names(self.categories),
+            self.date_order,
+            self.weight,
+            self.offset,
         )
 
     @property

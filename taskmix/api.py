@@ -50,6 +50,11 @@ class Model:
         return self._fitted.feature_names
 
     @property
+    def family(self) -> str:
+        """As named or chosen. Unless it is gaussian, the regressions are on the scale of its link."""
+        return self._fitted.family.name
+
+    @property
     def ids(self) -> Ints:
         """(kinds,)"""
         return self._fitted.ids.copy()
@@ -79,9 +84,11 @@ class Model:
         """The share of tasks that are of no kind."""
         return self._fitted.outlier_share
 
-    def predict(self, X: Any, groups: Any = None, *, known: Any = None, time: Any = None) -> Floats:
+    def predict(
+        self, X: Any, groups: Any = None, *, known: Any = None, time: Any = None, offset: Any = None
+    ) -> Floats:
         """One prediction for each row. `taskmix.predict` takes the same, and gives intervals too."""
-        return predict(self, X, groups, known=known, time=time).prediction
+        return predict(self, X, groups, known=known, time=time, offset=offset).prediction
 
     def tasks(self, known: Any) -> Any:
         """A row for each group of `known`: its kind, its chance of being of none, and its own coefficients.
@@ -112,27 +119,32 @@ def fit(
     groups: Any,
     *,
     time: Any = None,
+    weight: Any = None,
+    offset: Any = None,
     features: Sequence[str] | None = None,
     categories: Sequence[str] = (),
     missing: str = "drop",
     decimal: str | None = None,
     date_order: str | None = None,
     k: int | None = None,
+    family: str | None = None,
+    curves: str | None = None,
     alpha: float | None = None,
     seed: int = 0,
     **options: Any,
 ) -> Model:
     """Find the kinds of task. Rows with the same value of `groups` are one task.
 
-    `X` is a matrix or a data frame. `y`, `groups` and `time` have a value for each row, or name a frame's
-    columns; `groups` may be several. The keywords are the flags of `taskmix fit`, and `options` takes its
-    other ones, such as `heavy_rows`.
+    `X` is a matrix or a data frame. `y`, `groups`, `time`, `weight` and `offset` have a value for each row,
+    or name a frame's columns; `groups` may be several. The keywords are the flags of `taskmix fit`, and
+    `options` takes its other ones, such as `heavy_rows`.
     """
     table = TableOptions(missing=missing, decimal=decimal, date_order=date_order)
-    fitting = FitOptions(k=k, alpha=alpha, seed=seed, **options)
+    fitting = FitOptions(k=k, family=family, curves=curves, alpha=alpha, seed=seed, **options)
     if groups is None:
         raise InputError("groups is None: say which task each row belongs to, or name that column")
-    return Model(fit_grouped(learned(X, y, groups, {"time": time}, table, features, categories), fitting))
+    others = {"time": time, "weight": weight, "offset": offset}
+    return Model(fit_grouped(learned(X, y, groups, others, table, features, categories), fitting))
 
 
 def load(path: str | os.PathLike[str]) -> Model:
@@ -147,6 +159,8 @@ def predict(
     *,
     known: Any = None,
     time: Any = None,
+    weight: Any = None,
+    offset: Any = None,
     estimator: str = "bayes",
     interval: float = 0.9,
     decimal: str | None = None,
@@ -154,21 +168,25 @@ def predict(
 ) -> Predictions:
     """Predict each row of `X` from the labelled rows that are `known` of its group.
 
-    `known` is a tuple (X, y, groups) or (X, y, groups, time), or a frame with the columns of the fit. A model
-    holds no task's rows, so those of a group that was in the fit go here too. A group with none gets the
-    average of the kinds.
+    `known` is a tuple (X, y, groups), to which time, weight and offset may be added in that order, or a frame
+    with the columns of the fit. A model holds no task's rows, so those of a group that was in the fit go
+    here too. A group with none gets the average of the kinds.
     """
     if not isinstance(model, Model):
         raise TypeError(f"model is a {type(model).__name__}: pass what taskmix.fit or taskmix.load returns")
     options, fitted = PredictOptions(estimator, interval), model._fitted
     reader = Reader(fitted, TableOptions(decimal=decimal, date_order=date_order))
-    asked, support = reader.asked_and_known(X, groups, {"time": time}, known)
+    asked, support = reader.asked_and_known(
+        X, groups, {"time": time, "weight": weight, "offset": offset}, known
+    )
     return predict_grouped(fitted, asked, support, options)
 
 
 def fit_grouped(grouped: Grouped, options: FitOptions) -> state.Model:
     with threadpool_limits(1, "blas"):  # on a busy machine, threads wait at every small product
-        model = replace(estimate(grouped.tasks, options), encoding=encoding_to_keep(grouped))
+        model = replace(
+            estimate(grouped.checked(options.family).tasks, options), encoding=encoding_to_keep(grouped)
+        )
         return with_members(model, grouped.ids, grouped.tasks)
 
 

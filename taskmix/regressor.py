@@ -36,9 +36,10 @@ log = logging.getLogger(__name__)
 class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """Few-shot regression that remembers the rows it was fitted to, and predicts each group from its own.
 
-    `groups` and `time` name columns of X: by label in a frame, and by position in a matrix. `groups` may be a
-    list of them. Instead, `fit` and `predict` take a value for each row as `groups=`. With neither, no two
-    rows share a group. The other parameters are those of `taskmix.fit`; `options` is a dict of the rest.
+    `groups`, `time`, `weight` and `offset` name columns of X: by label in a frame, and by position in a
+    matrix. `groups` may be a list of them. Instead, `fit` and `predict` take a value for each row as
+    `groups=`. With neither, no two rows share a group. The other parameters are those of `taskmix.fit`;
+    `options` is a dict of the rest.
 
     After `fit`, `model_` is the `taskmix.Model`.
     """
@@ -53,10 +54,14 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         groups: Any = None,
         *,
         time: Any = None,
+        weight: Any = None,
+        offset: Any = None,
         features: Any = None,
         categories: Any = (),
         missing: str = "drop",
         k: int | None = None,
+        family: str | None = None,
+        curves: str | None = None,
         alpha: float | None = None,
         spread: str = "auto",
         seed: int = 0,
@@ -64,10 +69,14 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     ) -> None:
         self.groups = groups
         self.time = time
+        self.weight = weight
+        self.offset = offset
         self.features = features
         self.categories = categories
         self.missing = missing
         self.k = k
+        self.family = family
+        self.curves = curves
         self.alpha = alpha
         self.spread = spread
         self.seed = seed
@@ -89,7 +98,10 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         if alone := own_groups is None:
             log.warning("Regressor has no groups, so it is one regression for all rows: see its `groups`")
             own_groups = np.arange(len(y))
-        fitting = FitOptions(self.k, self.alpha, self.seed, spread=self.spread, **self.options or {})
+        chosen: dict[str, Any] = {"spread": self.spread, "family": self.family, "curves": self.curves} | (
+            self.options or {}
+        )
+        fitting = FitOptions(self.k, self.alpha, self.seed, **chosen)
         table = TableOptions(missing=self.missing)
         grouped = learned(x, y, own_groups, others, table, self.features, self.categories)
         try:
@@ -132,7 +144,7 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _inputs(self, x: Any, groups: Any, reset: bool) -> tuple[Any, Any, dict[str, Any]]:
         """The features, the groups and the other roles, as the library takes them."""
-        others = {"time": self.time}
+        others = {"time": self.time, "weight": self.weight, "offset": self.offset}
         if is_frame(x):
             validate_data(self, x, reset=reset, skip_check_array=True)
             return x, self.groups if groups is None else groups, others

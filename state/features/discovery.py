@@ -6,6 +6,7 @@ Every choice goes by counts, so a few garbage events change none.
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,8 +15,8 @@ from msgspec.structs import replace as amend
 
 from ..tasks import Ints
 from .encoder import as_cell, numbers_of
-from .encoding import Column, DateColumn, Encoding, GapColumn, NumberColumn, TextColumn
-from .levels import MAX_LEVELS
+from .encoding import Column, CrossedColumn, DateColumn, Encoding, GapColumn, NumberColumn, TextColumn
+from .levels import MAX_LEVELS, crossed_column
 from .named import NO_FIELD, Field, NamedRows
 from .spelling import text_key
 from .values import as_number
@@ -39,6 +40,8 @@ class Roles:
     features: tuple[str, ...] = ()  # none for all
     categories: tuple[str, ...] = ()
     date_order: str | None = None
+    weight: str | None = None
+    offset: str | None = None
 
     def names_the_same(self, other: Roles) -> bool:
         """Whether events that were read by the one can be learned from by the other."""
@@ -53,6 +56,8 @@ def discover(roles: Roles, rows: NamedRows, owner: Ints, calendar: bool, before:
         else {}
     )
     fields = dict.fromkeys(roles.features, NO_FIELD) | rows.fields
+    for name in {roles.weight, roles.offset} - set(roles.features):
+        fields.pop(name or "", None)
     least = max(LEAST_EVENTS, LEAST_SHARE * len(rows))
     chosen: dict[str, list[Column]] = {}
     unused: dict[str, str] = {}
@@ -65,7 +70,7 @@ def discover(roles: Roles, rows: NamedRows, owner: Ints, calendar: bool, before:
             continue
         found = _describe(name, field, owner, roles, known.get(name))
         columns: list[Column] = [] if isinstance(found, str) else [found]
-        if len(rows) - len(field.rows) >= least and not isinstance(found, TextColumn):
+        if len(rows) - len(field.rows) >= least and not isinstance(found, TextColumn | CrossedColumn):
             columns.append(GapColumn(name))
         if (width := sum(len(column.feature_names) for column in columns)) > room:
             unused[name] = f"there are {MAX_FEATURES} features already"
@@ -80,8 +85,19 @@ def discover(roles: Roles, rows: NamedRows, owner: Ints, calendar: bool, before:
         missing="fill",
         time=roles.time,
         calendar=calendar,
+        weight=roles.weight,
+        offset=roles.offset,
+        usual_weight=_usual(rows, roles.weight),
+        usual_offset=_usual(rows, roles.offset),
         unused=dict(list(unused.items())[:MAX_REASONS]),
     )
+
+
+def _usual(rows: NamedRows, name: str | None) -> float | None:
+    """The median of a field's numbers, if it has any but 0."""
+    numbers = rows.fields.get(name or "", NO_FIELD).read(as_number)
+    numbers = numbers[np.abs(numbers) > 0]
+    return float(np.quantile(numbers, 0.5, method="lower")) if len(numbers) else None
 
 
 def _describe(name: str, field: Field, owner: Ints, roles: Roles, known: Column | None) -> Column | str:
@@ -100,7 +116,7 @@ def _describe(name: str, field: Field, owner: Ints, roles: Roles, known: Column 
 
 def _holds_levels_of(known: Column | None, field: Field) -> bool:
     """Codes that a table declared as categories stay so."""
-    if not isinstance(known, TextColumn):
+    if not isinstance(known, TextColumn | CrossedColumn):
         return False
     (texts, places), levels = field.levels(), _keys(known.levels)
     return bool(np.array([text_key(text) in levels for text in texts])[places].mean() > 0.5)
@@ -137,6 +153,8 @@ def _categorical(name: str, field: Field, owner: Ints, named: bool, known: Colum
         return "it is constant"
     if not named and 2 < len(np.unique(owner)) == len(pairs) and tasks.max() == 1:
         return "it only names the task"
+    if np.count_nonzero(tasks[ranked] > 1) > MAX_LEVELS:
+        return crossed_column(name, +Counter(dict(zip(texts, events.tolist(), strict=True))))
     kept = ranked[:MAX_LEVELS]
     levels = [texts[level] for level in kept]
     if isinstance(known, TextColumn) and _keys(levels) <= _keys(known.levels):

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..tasks import Floats
+from ..tasks import Floats, Ints
 from .dates import from_serial
-from .encoding import Column, DateColumn, Encoding, GapColumn, NumberColumn, TextColumn
-from .levels import indicators, level_codes
+from .encoding import CrossedColumn, DateColumn, Encoding, GapColumn, NumberColumn, TextColumn
+from .levels import crossed_codes, indicators, level_codes
 from .named import NO_FIELD, Field, NamedRows
 from .spelling import name_key
 from .values import as_date, as_number, as_text, as_time, plain
@@ -18,12 +20,42 @@ from .values import as_date, as_number, as_text, as_time, plain
 def encode_rows(encoding: Encoding | None, rows: NamedRows) -> Floats:
     """(rows, features), all finite. A value that is absent or unreadable gets the column's usual one."""
     columns = encoding.columns if encoding else []
-    alike = {name_key(name): field for name, field in rows.fields.items()}  # a table's header may differ so
+    find = _finder(rows)
     blocks = [
-        _block(column, rows.fields.get(column.name) or alike.get(name_key(column.name), NO_FIELD), len(rows))
+        _block(column, find(column.name), len(rows))
         for column in columns
+        if not isinstance(column, CrossedColumn)
     ]
     return np.concatenate([np.empty((len(rows), 0)), *blocks], axis=1)
+
+
+def encode_shaping(encoding: Encoding, rows: NamedRows) -> dict[str, Any]:
+    """The fields of `Rows` for the encoding's weight, offset and crossed columns."""
+    find, by_row = _finder(rows), dict[str, Any]()
+    for key, name, usual in (
+        ("precisions", encoding.weight, encoding.usual_weight),
+        ("baselines", encoding.offset, encoding.usual_offset),
+    ):
+        if name is not None and usual is not None:
+            by_row[key] = _block(NumberColumn(name, usual), find(name), len(rows))[:, 0]
+    if encoding.crossed:
+        by_row["levels"] = np.column_stack(
+            [_codes(each, find(each.name), len(rows)) for each in encoding.crossed]
+        )
+    return by_row
+
+
+def _finder(rows: NamedRows) -> Callable[[str], Field]:
+    alike = {name_key(name): field for name, field in rows.fields.items()}  # a table's header may differ so
+    return lambda name: rows.fields.get(name) or alike.get(name_key(name), NO_FIELD)
+
+
+def _codes(column: CrossedColumn, field: Field, rows: int) -> Ints:
+    texts, places = field.levels()
+    known = crossed_codes(column, [*texts, ""])
+    codes = np.full(rows, known[-1])
+    codes[field.rows] = known[places]
+    return codes
 
 
 def numbers_of(column: NumberColumn | DateColumn, field: Field) -> Floats:
@@ -36,7 +68,7 @@ def numbers_of(column: NumberColumn | DateColumn, field: Field) -> Floats:
     return days
 
 
-def _block(column: Column, field: Field, rows: int) -> Floats:
+def _block(column: NumberColumn | DateColumn | TextColumn | GapColumn, field: Field, rows: int) -> Floats:
     if isinstance(column, TextColumn):
         texts, places = field.levels()
         spelled = TextColumn(column.name, list(map(as_cell, column.levels)), column.shares)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Annotated, Literal
 
 import msgspec
 
 from ..wording import quote
-from .spelling import name_key
+from .spelling import name_key, text_key
 
 
 class _Column(msgspec.Struct, frozen=True, tag_field="type"):
@@ -45,6 +46,22 @@ class TextColumn(_Column, frozen=True, tag="text"):
         return [f"{self.name} = {level or '(empty)'}" for level in self.levels[1:]]
 
 
+class CrossedColumn(_Column, frozen=True, dict=True, tag="crossed"):
+    """Text of too many levels for indicators. It gives no feature: the model has an effect for each level."""
+
+    levels: list[str]
+
+    @property
+    def feature_names(self) -> list[str]:
+        return []
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        """Of the levels, by their spelling and by a loose one."""
+        exact = {level: place for place, level in enumerate(self.levels)}
+        return {text_key(level): place for level, place in reversed(exact.items())} | exact
+
+
 class GapColumn(_Column, frozen=True, tag="gap"):
     """1 where the field is missing, and 0 where it is there."""
 
@@ -53,7 +70,7 @@ class GapColumn(_Column, frozen=True, tag="gap"):
         return [f"{self.name} is missing"]
 
 
-Column = NumberColumn | DateColumn | TextColumn | GapColumn
+Column = NumberColumn | DateColumn | TextColumn | CrossedColumn | GapColumn
 
 
 class Encoding(msgspec.Struct, frozen=True, kw_only=True):
@@ -66,6 +83,10 @@ class Encoding(msgspec.Struct, frozen=True, kw_only=True):
     time: str | None = None
     calendar: bool = False  # whether times are dates
     time_order: Literal["dmy", "mdy", "ymd"] | None = None  # for later times that leave it open
+    weight: str | None = None
+    offset: str | None = None
+    usual_weight: float | None = None  # like the next, for an event that has none
+    usual_offset: float | None = None
     unused: dict[str, str] = {}  # fields of events that are not features, and why
 
     def describe(self) -> str:
@@ -76,6 +97,10 @@ class Encoding(msgspec.Struct, frozen=True, kw_only=True):
 
     def predicts(self, target: str) -> bool:
         return name_key(target) == name_key(self.target)
+
+    @property
+    def crossed(self) -> list[CrossedColumn]:
+        return [column for column in self.columns if isinstance(column, CrossedColumn)]
 
     @property
     def task_names(self) -> list[str]:

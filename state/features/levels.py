@@ -1,4 +1,4 @@
-"""Text as indicators."""
+"""Text as indicators, or as the levels of a crossed effect."""
 
 from __future__ import annotations
 
@@ -9,19 +9,43 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..tasks import Floats, Ints
-from .encoding import TextColumn
+from .encoding import CrossedColumn, TextColumn
 from .numbers import is_missing
 from .spelling import text_key, truths
 from .values import as_date, as_id
 
-# Each level is a feature, and the cost of a fit grows with their square. The rarest give way.
+# Each level is a feature, and the cost of a fit grows with their square. A column with more is crossed...
 MAX_LEVELS = 50
+# ...and only this many of those have an effect, which bounds the size of a model. The rarest give way.
+MAX_CROSSED_LEVELS = 100_000
 # A spelling that differs only in case is a slip if it is rarer than this, and else a level: Aa is not AA.
 _SLIP_SHARE, _SLIP_ROWS = 0.05, 3
 
 
-def learn_levels(name: str, cells: list[str]) -> TextColumn:
-    """The levels of a column, the most common first."""
+def learn_levels(name: str, cells: list[str]) -> TextColumn | CrossedColumn:
+    counts = _spellings_merged(cells)
+    return crossed_column(name, counts) if len(counts) > MAX_LEVELS else _commonest(name, counts)
+
+
+def learn_indicators(name: str, cells: list[str]) -> TextColumn:
+    """For where a crossed column can't be used. The rarest levels give way."""
+    return _commonest(name, _spellings_merged(cells))
+
+
+def crossed_column(name: str, counts: Counter[str]) -> CrossedColumn:
+    return CrossedColumn(name, [as_id(text) for text, _ in _by_count(counts)[:MAX_CROSSED_LEVELS]])
+
+
+def crossed_codes(known: CrossedColumn, texts: Sequence[str]) -> Ints:
+    """The level of each text, or −1."""
+    places, codes = known.places, {}
+    for text in dict.fromkeys(texts):
+        place = places.get(as_id(text))
+        codes[text] = places.get(text_key(text), -1) if place is None else place
+    return np.array([codes[text] for text in texts], int)
+
+
+def _spellings_merged(cells: list[str]) -> Counter[str]:
     spellings: dict[str, list[tuple[str, int]]] = {}
     for text, count in _by_count(_equals_merged(Counter(cells))):
         spellings.setdefault(text_key(text), []).append((text, count))
@@ -30,6 +54,10 @@ def learn_levels(name: str, cells: list[str]) -> TextColumn:
         enough = max(_SLIP_ROWS, _SLIP_SHARE * sum(count for _, count in group))
         for text, count in group:
             counts[text if count >= enough else group[0][0]] += count
+    return counts
+
+
+def _commonest(name: str, counts: Counter[str]) -> TextColumn:
     kept = _by_count(counts)[:MAX_LEVELS]
     total = sum(count for _, count in kept)
     return TextColumn(name, [text for text, _ in kept], [count / total for _, count in kept])

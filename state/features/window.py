@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..tasks import Floats, Ints, Tasks
-from .encoder import encode_rows
+from .encoder import encode_rows, encode_shaping
 from .encoding import Encoding
 from .named import NamedRows
 
@@ -56,6 +56,7 @@ class Window:
             offsets=np.arange(len(self) + 1),
             times=self.times if timed else None,
             calendar=encoding is not None and encoding.calendar,
+            **(encode_shaping(encoding, self.fields) if encoding else {}),
         )
 
 

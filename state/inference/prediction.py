@@ -106,6 +106,17 @@ def answers_of(found: Forecast, shape: Shape | None, tasks: Tasks, queries: Rows
     return answers(prediction, lower, upper, p_value)
 
 
+def pooled_regression(model: Model, rows: Rows) -> tuple[Floats, Floats]:
+    """What it predicts in the target's units, and roughly the deviation of its errors at each row."""
+    fitted, deviation = fitted_by_kind(model, rows.x)[-1], np.full(len(rows.x), model.background.noise)
+    if (shape := model.shape) is None:
+        return fitted, deviation
+    mean = shape.family.inverse_link(fitted + shape.shift(rows))
+    if shape.family.name in ("count", "positive"):
+        return mean, deviation * mean + shape.family.discrete * np.sqrt(mean)
+    return mean, deviation
+
+
 def within_range(answers: Answers, family: str | None) -> Answers:
     """Answers that were given without a model, kept to what a named family's labels can be."""
     if family not in LABELS:

@@ -62,6 +62,13 @@ class Family:
             return np.asarray(logit(np.clip(means, EDGE, 1 - EDGE)))
         return means if self.name == "gaussian" else np.log(np.where(means > 0, means, EDGE))
 
+    def inverse_link(self, eta: Floats) -> Floats:
+        if self.name == "gaussian":
+            return eta
+        return np.asarray(
+            expit(eta) if self.name == "binary" else np.exp(np.minimum(eta, np.log(MOST_COUNT)))
+        )
+
     def expected_log_mass(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
         """The mean log-probability of discrete labels, for η ~ N(mean, variance)."""
         trials, odds = self._as_trials(y, mean, variance)
@@ -109,4 +116,15 @@ def impossible_label(family: str | None, y: Floats) -> tuple[int, str] | None:
     return int(wrong[0]), (
         f"is {y[wrong[0]]:.15g}, but a {family} label is {LABELS[family]}: "
         f"correct it, or use {named('family', 'auto')}"
+    )
+
+
+def impossible_offset(family: str | None, offsets: Floats) -> tuple[int, str] | None:
+    """The same for offsets, each of which must be a possible mean."""
+    if family not in LABELS or not len(wrong := np.flatnonzero(~Family(family).admits_means(offsets))):
+        return None
+    limits = "between 0 and 1" if family == "binary" else "above 0"
+    return int(wrong[0]), (
+        f"is {offsets[wrong[0]]:.15g}, but an offset is a prediction in the target's own units, "
+        f"which for a {family} label is {limits}: correct it, and take no logarithm"
     )

@@ -86,7 +86,7 @@ def _tasks(window: Window, offsets: Ints, encoding: Encoding | None) -> Tasks:
 
 def _fit(job: EventJob, tasks: Tasks, encoding: Encoding) -> Model:
     warm = job.incumbent
-    if not (warm and warm.encoding and warm.encoding.columns == encoding.columns):
+    if not (warm and warm.encoding and warm.encoding.feature_names == encoding.feature_names):
         warm = None
     model = estimate(
         tasks, job.options.resolved(automatic=True), warm if len(tasks.y) >= LEAST_WARM_EVENTS else None

@@ -8,10 +8,12 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 import msgspec
+import numpy as np
 from msgspec import UNSET, Struct, UnsetType
 
 from taskmix.state.features.discovery import Roles
 from taskmix.state.features.values import Time, Value, as_id, as_number, as_time, joined_id, plain
+from taskmix.state.model.family import LABELS, impossible_label, impossible_offset
 from taskmix.state.storage.formats import PARSE_ERRORS, Format, LaterFormat
 from taskmix.state.storage.windows import PackedWindow, unpacked
 from taskmix.state.wording import named, quote, quote_all
@@ -121,6 +123,9 @@ class Interpreter:
             and (_among(name, roles.features) if roles.features else not name.startswith("@"))
             and (found := plain(value)) is not None
         }
+        for role, name in (("weight", roles.weight), ("offset", roles.offset)):
+            if name and (value := plain(fields.get(name))) is not None:
+                features[name] = _amount(role, name, value)
         event_id = fields.get(self._event_id) if self._event_id else None
         _check_length(as_id(event_id), self._event_id)
         label = self._label(fields.get(roles.target))
@@ -176,6 +181,26 @@ class Interpreter:
                 "bytes of kept fields", size, MAX_ENVELOPE_BYTES, f"name fewer in {named('keep')}"
             )
         return kept
+
+
+def check_family(event: Event, roles: Roles, family: str | None) -> Event:
+    """Raises a Refusal if a named family can't have the event's label or offset."""
+    if family not in LABELS:
+        return event
+    if event.label is not None and (found := impossible_label(family, np.array([event.label]))):
+        raise Refusal(Reason.BAD_LABEL, f"the target {quote(roles.target)} {found[1]}")
+    offset = event.fields.get(roles.offset or "")
+    if offset is not None and (found := impossible_offset(family, np.array([offset]))):
+        raise Refusal(Reason.BAD_FIELD, f"the offset {quote(roles.offset or '')} {found[1]}")
+    return event
+
+
+def _amount(role: str, name: str, value: float | str) -> float:
+    number = as_number(value) if isinstance(value, str) else value
+    if not math.isfinite(number) or (role == "weight" and number < 0):
+        wanted = "a number from 0 up" if role == "weight" else "a number"
+        raise Refusal(Reason.BAD_FIELD, f"the {role} {quote(name)} is {quote(str(value))}: send {wanted}")
+    return number
 
 
 def _among(name: str, chosen: Sequence[str]) -> bool:

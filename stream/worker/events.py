@@ -12,7 +12,7 @@ from msgspec.structs import replace as amend
 from taskmix.state.errors import Unreachable
 from taskmix.state.features.spelling import name_key
 from taskmix.state.features.values import Value
-from taskmix.state.model.kinds import Model
+from taskmix.state.model.kinds import Model, named_family
 
 from ..records.changelog import decode_events, encode_events, event_key
 from ..records.follower import Follower
@@ -25,6 +25,7 @@ from ..wire.event_messages import (
     EventReply,
     Interpreter,
     Origin,
+    check_family,
     event_header,
     origin_of,
     own_headers,
@@ -97,9 +98,7 @@ class Events:
             fields = self._reader.fields(record.value, headers)
             self.watch.see(fields)
             key = self._reader.key(record.key) if KEY in self._roles.task else None
-            return Arrival(
-                record, origin, headers, self._interpreter.interpret(fields, key, origin.timestamp)
-            )
+            return Arrival(record, origin, headers, self._interpret(fields, key, origin.timestamp))
         except Refusal as refusal:
             return Arrival(record, origin, headers, refusal.at(0))
         except Unreachable:
@@ -147,7 +146,7 @@ class Events:
         usable: dict[int, Event] = {}
         for place, fields in enumerate(events):
             try:
-                usable[place] = self._interpreter.interpret(fields, key, int(now * 1000))
+                usable[place] = self._interpret(fields, key, int(now * 1000))
             except Refusal as refusal:
                 results[place] = refusal.at(place)
         places = list(usable)
@@ -191,6 +190,10 @@ class Events:
         size = REPLY_BYTES + len(echoed) + envelope_bytes(arrival.record.key, arrival.headers)
         self._room.check(Topic.PREDICTIONS, size)
         self._room.check(Topic.ANOMALIES, size)
+
+    def _interpret(self, fields: Mapping[str, Value], key: str | None, timestamp: int) -> Event:
+        family = named_family(self._settings.fit.family, self._follower.model)
+        return check_family(self._interpreter.interpret(fields, key, timestamp), self._roles, family)
 
     def _learn(
         self, events: list[Event], now: float, tally: Tally

@@ -22,7 +22,7 @@ class FieldWatch:
     def __init__(self, options: EventOptions) -> None:
         roles = options.roles
         wanted = [*(("task", name) for name in roles.task), ("target", roles.target), ("time", roles.time)]
-        wanted.append(("event_id", options.event_id))
+        wanted += [("event_id", options.event_id), ("weight", roles.weight), ("offset", roles.offset)]
         self._absent = [(role, name) for role, name in wanted if name and not name.startswith("@")]
         self._source, self._names = options.source, dict[str, None]()
         self._events, self._since = 0, float("inf")

@@ -7,6 +7,7 @@ import logging
 import numpy as np
 
 from taskmix.state.inference.posterior import bounded
+from taskmix.state.inference.prediction import pooled_regression
 from taskmix.state.inference.quarantine import predict_screened
 from taskmix.state.model.kinds import Model
 from taskmix.state.options import PredictOptions
@@ -70,11 +71,11 @@ class LiveAccuracy:
         assert answers.posterior is not None
         # Judged by the earlier rows alone, as the sender would have been told, so a miss can't excuse itself.
         known = answers.posterior.outlier <= 0.5
-        pooled = model.pooled_level + bounded(asked.x, model.centre) @ model.background.coefficients
+        pooled, deviation = pooled_regression(model, asked)
         last = np.where(earlier.sizes > 0, np.append(0, earlier.y)[earlier.offsets[1:]], pooled)
         misses = np.abs(y - np.stack([answers.prediction, pooled, last]))[:, known]
         own_error, pooled_error, last_error = np.sum(
-            np.fmin(misses, LARGEST_MISS * model.background.noise) ** 2, axis=1
+            np.fmin(misses, LARGEST_MISS * deviation[known]) ** 2, axis=1
         )
         tally.live_last_squared_error += float(last_error)
         tally.live_rows += int(known.sum())

@@ -15,7 +15,7 @@ from taskmix.files.tables.grouping import Grouped, group, learn_and_group, warn_
 from taskmix.files.tables.table import OTHER_ROLES
 from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import Column, DateColumn, Encoding, NumberColumn
-from taskmix.state.model.kinds import Model
+from taskmix.state.model.kinds import Model, named_family
 from taskmix.state.tasks import Tasks
 
 Others = dict[str, Any]  # for each of OTHER_ROLES: a column's label, a value for each row, or None
@@ -101,6 +101,8 @@ class Reader:
         stored, others = self.model.encoding, dict(others)
         for role in OTHER_ROLES:
             if others.get(role) is None and (name := getattr(stored, role, None)):
+                if role == "weight" and not (is_frame(x) and _are_labels([name], x)):
+                    continue
                 if not is_frame(x):
                     remedy = (
                         f"pass {role}=" if source == "X" else f"pass (X, y, groups, {', '.join(OTHER_ROLES)})"
@@ -111,7 +113,8 @@ class Reader:
             x = np.empty((len(groups), 0))
         framed = as_table(source, x, y, groups, **others)
         by_name = stored if stored and stored.task and is_frame(x) else None
-        return group(framed.table, framed.roles, self.options, by_name or self._by_position(framed, unused))
+        found = group(framed.table, framed.roles, self.options, by_name or self._by_position(framed, unused))
+        return found.checked(named_family(None, self.model))
 
     def _by_position(self, framed: Framed, unused: str | None) -> Encoding:
         model, table = self.model, framed.table

@@ -39,7 +39,7 @@ def read_events(
     if not source.is_table:
         return Messages(source.name, None, read_lines(source, options.charset))
     ids = [name for name in (*events.task, events.event_id) if name and not name.startswith("@")]
-    others = [name for name in (events.target, events.time) if name]
+    others = [name for name in (events.target, events.time, events.weight, events.offset) if name]
     table = read_table(source, ids, others, options)
     names = list(table.names)
     for name in (name for name in (*others, *ids) if table.has(name)):

@@ -19,6 +19,8 @@ class TableOptions(Options):
     task: tuple[str, ...] = option((), "Table column that says which task a row belongs to. May be repeated.")
     target: str | None = option(None, "Table column to predict. Rows where it is empty are queries.")
     time: str | None = option(None, "Table column that says when a row happened: a date or a number.")
+    weight: str | None = option(None, "Table column that says how much a row counts.")
+    offset: str | None = option(None, "Table column with a prediction of your own, for the model to correct.")
     features: str | None = option(None, "Table columns to predict from, with commas. Default: all others.")
     categories: str | None = option(None, "Table columns whose numbers are codes, with commas.")
     missing: str | None = option(

@@ -11,9 +11,9 @@ from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
 from taskmix.files.tables.grouping import Grouped, read_grouped, warn_of_unknown_tasks
 from taskmix.state.errors import InputError
-from taskmix.state.features.encoding import TextColumn
+from taskmix.state.features.encoding import CrossedColumn, TextColumn
 from taskmix.state.features.spelling import name_key
-from taskmix.state.model.kinds import Model
+from taskmix.state.model.kinds import Model, named_family
 from taskmix.state.wording import quote, quote_all
 from taskmix.stream.wire.replies import Prediction
 from taskmix.stream.wire.requests import Requests
@@ -29,9 +29,11 @@ Answered = tuple[Requests, list[Prediction]]
 def read_for_model(source: Source, options: TableOptions, model: Model) -> Grouped:
     """A table, encoded as the model's was. If the model has no names, numeric columns count in order."""
     known = model.encoding
-    grouped = read_grouped(source, options, known)
+    grouped = read_grouped(source, options, known).checked(named_family(None, model))
     names = grouped.encoding.feature_names
-    text = [column.name for column in grouped.encoding.columns if isinstance(column, TextColumn)]
+    text = [
+        column.name for column in grouped.encoding.columns if isinstance(column, TextColumn | CrossedColumn)
+    ]
     if known is None and text:
         raise InputError(
             f"{source.name}: column {quote(text[0])} is text, and the model does not say how to encode it: "

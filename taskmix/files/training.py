@@ -42,6 +42,7 @@ def read_training(
     """The rows in the encoding of `model`, or else in one that is learned from them."""
     if is_table(source, options, model.encoding if model else None):
         grouped = read_for_model(source, options, model) if model else read_grouped(source, options, None)
+        grouped = grouped.checked(family)
         if not model and (queries := len(grouped.query_rows)):
             log.info(
                 "%s: rows without a target are queries, so %s are not fitted", source.name, f"{queries:,}"

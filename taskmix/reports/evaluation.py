@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from taskmix.reports.baselines import least_squares
 from taskmix.reports.summary import columns
 from taskmix.state.errors import TooLittleData
+from taskmix.state.estimation.advice import advice
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.inference.posterior import bounded
 from taskmix.state.inference.prediction import predict
 from taskmix.state.model.kinds import Model
 from taskmix.state.options import FitOptions, PredictOptions
-from taskmix.state.tasks import Floats, Tasks
+from taskmix.state.tasks import Floats, Rows, Tasks
 from taskmix.state.wording import count
 
 METHODS = ("taskmix", "pooled", "per_task")
@@ -48,6 +49,7 @@ class Evaluation:
     fits: int
     interval: float
     scores: list[Score]
+    advice: str | None = None  # on options that would do better
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,17 +71,19 @@ def evaluate(
     folds = np.array_split(rng.permutation(len(tasks)), FOLDS)
     folds = [fold[:MOST_HELD_OUT] for fold in folds[: -(-ENOUGH_HELD_OUT // len(folds[0]))]]
     misses: dict[int, list[_Misses]] = {}
+    better = None
     for done, fold in enumerate(folds):
         on_fit(done, len(folds))
         train, test = tasks.take(np.delete(np.arange(len(tasks)), fold)), tasks.take(fold)
         order = np.lexsort((rng.random(len(test.y)), test.owner))
         test = test.regrouped(order, test.offsets)
         model, pooled = estimate(train, fitting), least_squares(train.x, train.y)
+        better = better if done else advice(model, train, fitting)
         for known in (known for known in KNOWN_ROWS if known < test.sizes.max()):
             found = _misses(model, pooled, test.take(test.sizes > known), known, answering)
             misses.setdefault(known, []).append(found)
     scores = [_score(known, parts) for known, parts in sorted(misses.items())]
-    return Evaluation(len(tasks), sum(map(len, folds)), len(folds), answering.interval, scores)
+    return Evaluation(len(tasks), sum(map(len, folds)), len(folds), answering.interval, scores, better)
 
 
 def _misses(
@@ -89,7 +93,11 @@ def _misses(
     support = tasks.keep_rows(place < known)
     asked = tasks.keep_rows(place >= np.maximum(known, tasks.sizes - MOST_QUERIES)[tasks.owner])
     answers, together = predict(model, support, asked, options), pooled(asked.x)
-    alone = predict(None, support, asked, options).prediction if known else together
+    alone = (
+        predict(None, replace(support, precisions=None), Rows(asked.x, asked.offsets), options).prediction
+        if known
+        else together
+    )
     errors = bounded(np.array([answers.prediction, together, alone]), bounded(asked.y, 0.0))
     covered = int(np.sum((answers.lower <= asked.y) & (asked.y <= answers.upper)))
     return _Misses(errors, np.sqrt(asked.sums(errors.T**2).T / asked.sizes), covered)
@@ -130,7 +138,15 @@ def describe(evaluation: Evaluation) -> str:
         rows.append([str(score.known_rows), f"{score.tasks:,}", *errors, f"{score.coverage:.1%}"])
     held_out = f"Held out {evaluation.held_out:,} of {count(evaluation.tasks, 'task')}"
     heading = f"{held_out}, in {count(evaluation.fits, 'fit')}. Each is predicted from some of its rows."
-    return "\n".join([heading, "", *columns(rows, ">" * len(rows[0])), "", _verdict(evaluation)])
+    return "\n".join(
+        [
+            heading,
+            "",
+            *columns(rows, ">" * len(rows[0])),
+            "",
+            *filter(None, [_verdict(evaluation), evaluation.advice]),
+        ]
+    )
 
 
 def _verdict(evaluation: Evaluation) -> str:

@@ -28,7 +28,8 @@ def sales(count, stores=20, seed=0, brands=BRANDS):
 
 
 def settings(**options):
-    return settings_for_events(**{"task": ("store",), "target": "units"} | options)
+    usual = {"task": ("store",), "target": "units", "family": "gaussian", "curves": "none"}
+    return settings_for_events(**usual | options)
 
 
 def service(**options):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,8 @@ FULL_COLUMNS = 16
 FIRST_SPREAD, FIRST_SLOPE_SPREAD = 0.7, 0.3
 # Until there is a fit to judge by, a count this many times the ninth decile is left out.
 FIRST_SCREEN = 10
+# This share of outliers is a reason to look for kinds.
+MANY_OUTLIERS = 0.05
 
 
 def nearly_normal(family: Family, tasks: Tasks, shift: Floats) -> Tasks:
@@ -28,9 +31,15 @@ def nearly_normal(family: Family, tasks: Tasks, shift: Floats) -> Tasks:
 
 
 def fit_discrete(
-    family: Family, tasks: Tasks, shift: Floats, proposal: Model, keep_kinds: bool, rng: np.random.Generator
+    family: Family,
+    tasks: Tasks,
+    shift: Floats,
+    pooled: Model,
+    propose: Callable[[], Model | None],
+    k: int | None,
+    rng: np.random.Generator,
 ) -> tuple[Model, Family]:
-    """`proposal` was fitted to the `nearly_normal` labels. Every task must have a row."""
+    """`pooled` is one kind for the `nearly_normal` labels, and `propose` looks for more in them."""
     bulk = tasks.y <= FIRST_SCREEN * (1 + np.quantile(tasks.y, 0.9))
     mean = (tasks.y[bulk].sum() + 0.5) / (bulk.sum() + 1)
     level = float(family.link(np.array([mean]))[0] - np.median(shift))
@@ -39,18 +48,18 @@ def fit_discrete(
     def refiner_of(most: int) -> tuple[DiscreteRefiner, Mask]:
         chosen = order[: max(np.searchsorted(tasks.sizes[order].cumsum(), most), 50)]
         rows, part = tasks.locate(chosen)[0], tasks.take(chosen)
-        design = np.column_stack([np.ones(len(rows)), _standardised(proposal, part.x)])
+        design = np.column_stack([np.ones(len(rows)), _standardised(pooled, part.x)])
         return DiscreteRefiner(part, design, shift[rows], family, level), bulk[rows]
 
     refiner, sound = refiner_of(SEARCHED_ROWS)
-    fit, sound = _search(refiner, sound, family, proposal, keep_kinds)
+    fit, sound = _search(refiner, sound, family, pooled, propose, k)
     if len(refiner.tasks) < len(tasks):
         refiner, _ = refiner_of(REFINED_ROWS)
         fit = refiner.weigh(fit.kinds, [prior.infer() for prior in refiner.priors(fit.kinds)])
         fit = refiner.refine(fit.kinds, refiner.sound_rows(fit), fit.beliefs)
     elif len(fit.beliefs) > 1 or fit.kinds.factor.size > 1:
         fit, _ = _screened(refiner, fit, sound)
-    return _as_model(fit, proposal, level), fit.kinds.family
+    return _as_model(fit, pooled, level), fit.kinds.family
 
 
 def _standardised(model: Model, x: Floats) -> Floats:
@@ -58,25 +67,40 @@ def _standardised(model: Model, x: Floats) -> Floats:
 
 
 def _search(
-    refiner: DiscreteRefiner, sound: Mask, family: Family, proposal: Model, keep_kinds: bool
+    refiner: DiscreteRefiner,
+    sound: Mask,
+    family: Family,
+    pooled: Model,
+    propose: Callable[[], Model | None],
+    k: int | None,
 ) -> tuple[Fit, Mask]:
-    """The best of one kind and the proposed ones, each with spread in the intercept alone and in more."""
-    intercept = np.eye(proposal.features + 1, 1)
+    """The best of one kind and of several, each with spread in the intercept alone and in more."""
+    intercept = np.eye(pooled.features + 1, 1)
     first = Kinds(family, refiner.level * intercept.T, np.ones(1), intercept, np.full((1, 1), FIRST_SPREAD))
     single = refiner.refine(first, sound, held=np.ones((2, len(refiner.tasks))))
     single, sound = _screened(refiner, single, sound)
-    fits = [single]
-    if (count := proposal.kinds) > 1:
-        posterior = classify(proposal, nearly_normal(family, refiner.tasks, refiner.shift))
-        held = np.vstack([posterior.probabilities.T * (1 - posterior.outlier), posterior.outlier])
-        start = replace(single.kinds, lines=np.repeat(single.kinds.lines, count, 0), weights=proposal.weights)
-        several = refiner.refine(start, sound, single.beliefs * count, held)
-        fits = [several] if keep_kinds else [single, _pruned(refiner, several, sound)]
-    if len(fits) > 1 and (len(fits[1].beliefs) == 1 or _score(fits[1]) < _score(single)):
-        fits.pop()
-    if (directions := _directions(proposal)).shape[1] > 1:
-        fits += [refiner.refine(_widened(fit.kinds, directions), sound, fit.beliefs) for fit in fits]
-    return max(fits, key=_score), sound
+
+    def with_slopes(fit: Fit, directions: Floats) -> Fit:
+        if directions.shape[1] == 1:
+            return fit
+        return max(fit, refiner.refine(_widened(fit.kinds, directions), sound, fit.beliefs), key=_score)
+
+    # Kinds that differ in more than their level would show as a spread of slopes, or as outliers.
+    best, wide = with_slopes(single, _directions(pooled)), np.count_nonzero(pooled.scale) >= FULL_COLUMNS
+    called_for = k > 1 if k else wide or best is not single or single.kinds.outlier_share > MANY_OUTLIERS
+    if not called_for or (proposal := propose()) is None:
+        return best, sound
+    best = with_slopes(single, _directions(proposal)) if wide else best
+    if (count := proposal.kinds) == 1:
+        return best, sound
+    posterior = classify(proposal, nearly_normal(family, refiner.tasks, refiner.shift))
+    held = np.vstack([posterior.probabilities.T * (1 - posterior.outlier), posterior.outlier])
+    start = replace(single.kinds, lines=np.repeat(single.kinds.lines, count, 0), weights=proposal.weights)
+    several = refiner.refine(start, sound, single.beliefs * count, held)
+    if not k and len((several := _pruned(refiner, several, sound)).beliefs) == 1:
+        return best, sound
+    several = with_slopes(several, _directions(proposal))
+    return several if k else max(best, several, key=_score), sound
 
 
 def _screened(refiner: DiscreteRefiner, fit: Fit, sound: Mask) -> tuple[Fit, Mask]:
@@ -128,29 +152,29 @@ def _widened(kinds: Kinds, directions: Floats) -> Kinds:
     return replace(kinds, directions=directions, factor=factor)
 
 
-def _as_model(fit: Fit, proposal: Model, level: float) -> Model:
+def _as_model(fit: Fit, pooled: Model, level: float) -> Model:
     """Its noise is that of a typical working response."""
-    kinds, unit = fit.kinds, reciprocal(proposal.scale)
+    kinds, unit = fit.kinds, reciprocal(pooled.scale)
     precisions = fit.beliefs[kinds.weights.argmax()].precision
     noise = max(float(np.mean(precisions)), 1e-9) ** -0.5
     coefficients, spread = kinds.lines[:, 1:] * unit, kinds.spread * np.append(1, unit)[:, None]
-    pooled = kinds.weights @ coefficients
+    slopes = kinds.weights @ coefficients
     return Model(
         ids=np.arange(len(coefficients)),
         weights=kinds.weights,
         coefficients=coefficients,
-        intercepts=kinds.lines[:, 0] - coefficients @ proposal.centre,
+        intercepts=kinds.lines[:, 0] - coefficients @ pooled.centre,
         noise=np.full(len(coefficients), noise),
         spread=np.repeat(spread[None], len(coefficients), axis=0),
         tail=None,
         outlier_share=kinds.outlier_share,
         background=Background(
-            pooled,
-            float(level - pooled @ proposal.centre),
+            slopes,
+            float(level - slopes @ pooled.centre),
             float(np.hypot(noise, np.linalg.norm(kinds.spread))),
         ),
-        centre=proposal.centre,
-        scale=proposal.scale,
+        centre=pooled.centre,
+        scale=pooled.scale,
         subspace=np.linalg.svd(coefficients, full_matrices=False)[2],
-        training=proposal.training,
+        training=pooled.training,
     ).take(np.argsort(-kinds.weights, kind="stable"))

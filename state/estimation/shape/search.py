@@ -49,6 +49,8 @@ class ShapeSearch:
         """The options must be resolved."""
         self.tasks, self.options, self.previous, self.linear = tasks, options, previous, linear
         self.rng, self._usable = np.random.default_rng([options.seed, 1]), dict[str, Tasks]()
+        self._proposal: Model | None = None
+        self._wants_kinds = False
 
     @cached_property
     def trial(self) -> Trial:
@@ -77,14 +79,16 @@ class ShapeSearch:
             shape = replace(shape, weight=float(np.mean(tasks.precisions)))
         shift = shape.offsets(tasks)
         rough = rough or (family.discrete and self._has_shared_terms)
-        return replace(self.with_shared_terms(self._kinds(shape, shift, rough), shift), rough=rough)
+        draft = self.with_shared_terms(self._kinds(shape, shift, rough), shift)
+        return replace(draft, rough=rough and (self._wants_kinds or not family.discrete))
 
-    def with_shared_terms(self, model: Model, fitted_around: Floats) -> Draft:
+    def with_shared_terms(self, model: Model, fitted_around: Floats | None = None) -> Draft:
         """New crossed effects, and then a new curve."""
-        if not self._has_shared_terms:
-            return Draft(model, fitted_around, 0.0)
         shape = _shape_of(model)
         tasks = self._rows_for(shape)
+        fitted_around = shape.shift(tasks) if fitted_around is None else fitted_around
+        if not self._has_shared_terms:
+            return Draft(model, fitted_around, 0.0)
         residuals, offsets = Residuals.of(model, shape, tasks, self.rng), shape.offsets(tasks)
         bare, levels = residuals.plus(shape.shift(tasks) - offsets), np.zeros_like(offsets)
         if tasks.levels is not None:
@@ -141,14 +145,30 @@ class ShapeSearch:
             self._usable[name] = tasks if tasks.sizes.all() else tasks.take(tasks.sizes > 0)
         return self._usable[name]
 
+    def _discrete_kinds(self, shape: Shape, shift: Floats, rough: bool) -> Model:
+        """The Gaussian stages propose kinds at most once. A rough fit only notes that it would ask."""
+        tasks = self._rows_for(shape)
+        normal = nearly_normal(shape.family, tasks, shift)
+
+        def propose() -> Model | None:
+            self._wants_kinds = True
+            if not rough and self._proposal is None:
+                self._proposal = self.linear(normal, self.options, None)
+            return self._proposal
+
+        pooled = self.linear(
+            normal, replace(self.options, k=1, spread="none", heavy_rows=len(shift) + 2), None
+        )
+        model, family = fit_discrete(shape.family, tasks, shift, pooled, propose, self.options.k, self.rng)
+        heavy = int(np.sum(tasks.sizes >= self.options.heavy_rows))
+        training = replace((self._proposal or pooled).training, heavy_tasks=heavy)
+        return replace(model, shape=replace(shape, family=family), training=training)
+
     def _kinds(self, shape: Shape, shift: Floats, rough: bool = False) -> Model:
         family, tasks, previous = shape.family, self._rows_for(shape), self.previous
-        options = replace(self.options, k=1) if rough else self.options
         if family.discrete:
-            options = replace(options, spread="none") if rough else options
-            proposal = self.linear(nearly_normal(family, tasks, shift), options, None)
-            model, family = fit_discrete(family, tasks, shift, proposal, bool(options.k), self.rng)
-            return replace(model, shape=replace(shape, family=family))
+            return self._discrete_kinds(shape, shift, rough)
+        options = replace(self.options, k=1) if rough else self.options
         if not shape.empty:
             labels = family.link(tasks.y) - shift
             tasks = replace(straightened(Shape(weight=shape.weight), tasks, 1.0), y=labels)

@@ -66,6 +66,10 @@ class Trial:
         gains = classify(model, tasks).log_likelihood - classify(other, tasks).log_likelihood
         return bool(np.clip(gains, -MOST_EVIDENCE * tasks.sizes, MOST_EVIDENCE * tasks.sizes).sum() > 0)
 
+    def below_zero(self, model: Model) -> float:
+        """The share of the model's intervals that reach there."""
+        return float(np.mean(self._answers(model).lower < 0))
+
     def gain(self, model: Model) -> float:
         """What a positive family's predictions must be multiplied by. It is shrunk toward 1 by its error."""
         answers = self._answers(model)

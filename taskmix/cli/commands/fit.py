@@ -17,6 +17,7 @@ from taskmix.files.source import open_source
 from taskmix.files.training import read_training
 from taskmix.reports.members import with_members
 from taskmix.reports.summary import summarise
+from taskmix.state.estimation.advice import advice
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.options import FitOptions
 
@@ -46,3 +47,5 @@ def fit(file: str, out: str, table: TableOptions, skip_bad: bool, options: FitOp
     model = with_members(replace(model, encoding=data.encoding), data.ids, data.tasks)
     save_model(model, out)
     click.echo(summarise(model), err=out == "-")
+    if better := advice(model, data.tasks, options):
+        click.echo(f"\n{better}", err=out == "-")

@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 
 from taskmix.cli.flags.declaring import flags_of
 from taskmix.files.options import TableOptions
+from taskmix.files.tables.table import OTHER_ROLES
 from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import Model
 from taskmix.stream.settings import EventOptions
@@ -22,7 +23,7 @@ def with_table_flags(events: EventOptions, table: TableOptions) -> EventOptions:
 
 
 def completed(events: EventOptions, model: Model | None) -> EventOptions:
-    """With the task, the target and the time of the model to start from, where the flags leave them out."""
+    """With the roles of the model to start from, where the flags leave them out."""
     if model is not None:
         if (encoding := model.encoding) is None or not encoding.task:
             raise InputError(
@@ -33,7 +34,8 @@ def completed(events: EventOptions, model: Model | None) -> EventOptions:
                 f"--model predicts {encoding.target!r}, and --target is {events.target!r}: change one of them"
             )
         task, target = events.task or tuple(encoding.task_names), events.target or encoding.target
-        events = replace(events, task=task, target=target, time=events.time or encoding.time)
+        others = {role: getattr(events, role) or getattr(encoding, role) for role in OTHER_ROLES}
+        events = replace(events, task=task, target=target, **others)
         events = replace(events, date_order=events.date_order or encoding.time_order)
     _ = events.roles  # which checks them
     return events

@@ -16,7 +16,14 @@ from taskmix.files.tables.table import Roles, Table
 from taskmix.files.tables.values import Numbers, Values
 from taskmix.state.errors import InputError
 from taskmix.state.features.dates import SERIAL_OF_1970, from_serial
-from taskmix.state.features.encoding import Column, DateColumn, GapColumn, NumberColumn, TextColumn
+from taskmix.state.features.encoding import (
+    Column,
+    CrossedColumn,
+    DateColumn,
+    GapColumn,
+    NumberColumn,
+    TextColumn,
+)
 from taskmix.state.features.levels import MAX_LEVELS, indicators, learn_levels, level_codes, same_value
 from taskmix.state.features.numbers import is_missing
 from taskmix.state.features.spelling import name_key
@@ -66,7 +73,7 @@ def learn_columns(
             raise InputError(f"{place} {found}: leave it out")
         if isinstance(found, str):
             table.warnings.append(f"{place} is unused: it {found}")
-        elif found.feature_names:
+        elif found.feature_names or isinstance(found, CrossedColumn):
             columns.append(found)
             if leak := _leak(values, column, found, keys):
                 table.warnings.append(
@@ -82,7 +89,7 @@ def learn_columns(
 
 
 def _leak(values: Values, column: int, known: Column, keys: Keys) -> str | None:
-    if isinstance(known, TextColumn):
+    if isinstance(known, TextColumn | CrossedColumn):
         cells = values.table.texts(column)
         if _names_the_task(list(compress(cells, keys.labelled)), keys.owner[keys.labelled]):
             return "only names the task"
@@ -156,7 +163,7 @@ def _names_the_task(cells: list[str], owner: Ints) -> bool:
     return len(set(cells)) == tasks > 2 and len(set(zip(cells, owner.tolist(), strict=True))) == tasks
 
 
-def encode_column(values: Values, known: Column) -> Floats:
+def encode_column(values: Values, known: NumberColumn | DateColumn | TextColumn | GapColumn) -> Floats:
     """The column as (rows, its features), with NaN where a number or a date is missing."""
     column = values.table.find(known.name)
     if isinstance(known, TextColumn):

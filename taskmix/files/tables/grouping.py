@@ -15,10 +15,11 @@ from taskmix.files.source import Source
 from taskmix.files.tables.columns import Names, encode_column, find_all, learn_columns, numbers_in
 from taskmix.files.tables.leaks import Keys
 from taskmix.files.tables.reading import read_table
+from taskmix.files.tables.shaping import learn_shaping, refuse_impossible, shaping_by_row
 from taskmix.files.tables.table import OTHER_ROLES, Roles, Table
 from taskmix.files.tables.values import Values
 from taskmix.state.errors import InputError
-from taskmix.state.features.encoding import Column, DateColumn, Encoding, NumberColumn
+from taskmix.state.features.encoding import Column, CrossedColumn, DateColumn, Encoding, NumberColumn
 from taskmix.state.features.spelling import text_key
 from taskmix.state.features.values import as_id, joined_id
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
@@ -39,6 +40,13 @@ class Grouped:
     roles: Roles
     first_rows: Ints  # (tasks,): the table's row in which each task first appears
     query_rows: Ints  # (query rows,): the table's row of each
+    labels: Floats  # (the table's rows,): NaN for a query
+    baselines: Floats | None  # (the table's rows,)
+
+    def checked(self, family: str | None) -> Grouped:
+        """Raises InputError at a label or an offset that a named family can't have."""
+        refuse_impossible(self.table, self.roles, family, self.labels, self.baselines)
+        return self
 
     @property
     def keys(self) -> dict[str, NDArray[Any]]:
@@ -63,7 +71,8 @@ def read_grouped(source: Source, options: TableOptions, known: Encoding | None) 
             "the model says which columns it uses, and how: leave out --features and --categories"
         )
     others = {role: getattr(options, role) or getattr(known, role, None) for role in OTHER_ROLES}
-    required = [*tasks, *filter(None, [options.target, *others.values()])]
+    optional = others["weight"] if known and not options.weight else None  # queries need none
+    required = [*tasks, *(name for name in (options.target, *others.values()) if name and name != optional)]
     expected = [target, *(column.name for column in known.columns)] if known else []
     table = read_table(source, required, expected, options)
     if not (labelled := table.has(target) or options.target):
@@ -71,7 +80,11 @@ def read_grouped(source: Source, options: TableOptions, known: Encoding | None) 
     roles = Roles(
         list(map(table.find, tasks)),
         table.find(target) if labelled else None,
-        **{role: table.find(name) for role, name in others.items() if name},
+        **{
+            role: table.find(name)
+            for role, name in others.items()
+            if name and (name != optional or table.has(name))
+        },
     )
     if known is None:
         return learn_and_group(table, roles, options, options.features or None, options.categories)
@@ -85,8 +98,8 @@ def learn_and_group(
     assert roles.target is not None
     if twice := [column for column in roles.taken if roles.taken.count(column) > 1]:
         raise InputError(
-            f"{table.source}: column {quote(table.names[twice[0]])} is named twice: the task, the target and "
-            "the time can't be the same column"
+            f"{table.source}: column {quote(table.names[twice[0]])} is named twice: the task, the target, "
+            "the time, the weight and the offset can't be the same column"
         )
     values = Values(table, options)
     ids, owner = _owners(table, roles.task)
@@ -103,6 +116,7 @@ def learn_and_group(
     if roles.time is not None:
         times = values.times(roles.time, None)
         settled |= {"time": table.names[roles.time], "calendar": times.calendar, "time_order": times.order}
+    settled |= learn_shaping(values, roles, keys.labelled)
     tasks = [table.names[column] for column in roles.task]
     encoding = Encoding(
         task=tasks if tasks[1:] else tasks[0],
@@ -122,8 +136,9 @@ def group(table: Table, roles: Roles, options: TableOptions, known: Encoding) ->
             f"{table.source} has no column {quote_all(absent)}, only {quote_all(present)}: "
             f"add what the model predicts from, or fit it again with other {named('features')}"
         )
-    if roles.time is not None and known.time is None:
-        raise InputError(f"the model was fitted without {named('time')}: leave that out, or fit it again")
+    for role in OTHER_ROLES:
+        if getattr(roles, role) is not None and getattr(known, role) is None:
+            raise InputError(f"the model was fitted without {named(role)}: leave that out, or fit it again")
     values, target = Values(table, options, known.decimal), roles.target
     y = np.full(len(table), np.nan) if target is None else numbers_in(values, target, known.target_unit)
     keys = Keys(*_owners(table, roles.task), y)
@@ -168,6 +183,8 @@ def _assemble(values: Values, roles: Roles, keys: Keys, encoding: Encoding, miss
     table, owner, asked = values.table, keys.owner, ~keys.labelled
     x, kept, start = np.empty((len(table), len(encoding.feature_names))), ~asked, 0
     for column in encoding.columns:
+        if isinstance(column, CrossedColumn):
+            continue
         block = encode_column(values, column)
         if isinstance(column, NumberColumn | DateColumn) and (gaps := np.isnan(block[:, 0])).any():
             _report_gaps(table, column, gaps, asked, missing)
@@ -175,7 +192,8 @@ def _assemble(values: Values, roles: Roles, keys: Keys, encoding: Encoding, miss
             kept &= ~gaps | (missing == "fill")
         x[:, start : start + block.shape[1]] = block
         start += block.shape[1]
-    by_row: dict[str, Floats] = {"x": x}  # the fields of `Rows`, in the table's order
+    # The fields of `Rows`, in the table's order.
+    by_row = {"x": x, **shaping_by_row(values, roles, encoding, keys.labelled)}
     if roles.time is not None:
         by_row["times"] = values.times(roles.time, encoding).values
 
@@ -191,7 +209,8 @@ def _assemble(values: Values, roles: Roles, keys: Keys, encoding: Encoding, miss
         log.warning("%s", warning)
     tasks, queries = Tasks(y=keys.y[rows], **labelled), Rows(**unlabelled)
     first_rows = np.unique(owner, return_index=True)[1]
-    return Grouped(keys.ids, tasks, queries, encoding, table, roles, first_rows, query_rows)
+    rest = first_rows, query_rows, keys.y, by_row.get("baselines")
+    return Grouped(keys.ids, tasks, queries, encoding, table, roles, *rest)
 
 
 def _report_gaps(table: Table, known: Column, gaps: Mask, asked: Mask, missing: str) -> None:

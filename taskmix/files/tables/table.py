@@ -30,6 +30,8 @@ class Roles:
     task: list[int]  # together they name it
     target: int | None
     time: int | None = None
+    weight: int | None = None
+    offset: int | None = None
 
     @property
     def taken(self) -> list[int]:

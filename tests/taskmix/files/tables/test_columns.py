@@ -111,11 +111,15 @@ def test_columns_that_cannot_serve_are_left_out_aloud(caplog):
     assert all(f"column '{name}' is unused" in caplog.text for name in ("name", "note", "blank"))
 
 
-def test_only_the_commonest_levels_become_features(caplog):
-    table = one_column(*[f"level {n}" for n in range(MAX_LEVELS)] * 3, "rare")
-    assert table.tasks.features == MAX_LEVELS - 1
-    assert table.tasks.x[-1] == pytest.approx(1 / MAX_LEVELS)
-    assert "'rare'" in caplog.text
+def test_text_of_many_levels_is_crossed_and_its_levels_are_found_again(caplog):
+    levels = [f"level {n}" for n in range(MAX_LEVELS)]
+    assert one_column(*levels * 3).tasks.features == MAX_LEVELS - 1
+    table = one_column(*levels * 3, "7")
+    assert table.tasks.features == 0 and len(set(table.tasks.levels[:, 0])) == MAX_LEVELS + 1
+    known = read_encoding(stored_encoding(table.encoding))
+    later = read("store,v,sales\na,LEVEL 3,1\na,7.0,1\na,new,1", known)
+    assert later.tasks.levels[:, 0].tolist() == [*table.tasks.levels[[3, -1], 0], -1]
+    assert "'new'" in caplog.text
 
 
 def with_column(name, cells, **options):

@@ -241,7 +241,7 @@ class Ledger(ExitStack):
             lost=sum(number not in counts for number in self.accepted),
             duplicated=counts.total() - len(counts),
             misjudged=sum(
-                record.topic().endswith("predictions") != good
+                record.topic().endswith("predictions") != bool(good)
                 for number, good in self.accepted.items()
                 for record in self.outputs.get(number, ())
             ),

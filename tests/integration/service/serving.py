@@ -14,6 +14,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 DEADLINE = 120  # seconds; only a failing test waits this long
 
+# For the soak. `faulthandler.register` would walk the stacks of running threads, which can crash.
+_STACKS = "import faulthandler as f, signal; signal.signal(signal.SIGUSR1, lambda *_: f.dump_traceback())"
 _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -34,8 +36,7 @@ class Serve:
         self.process = None
 
     def start(self, fault=""):
-        stacks = "import faulthandler, signal; faulthandler.register(signal.SIGUSR1)"  # for the soak
-        program = f"{stacks}\n{fault}\nfrom taskmix.cli.main import main\nmain()"
+        program = f"{_STACKS}\n{fault}\nfrom taskmix.cli.main import main\nmain()"
         with self.log_file.open("ab") as log:
             self._log_start = log.tell()
             self.process = subprocess.Popen(

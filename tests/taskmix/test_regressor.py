@@ -80,3 +80,8 @@ def test_without_scikit_learn_only_the_regressor_is_missing():
     script = "import sys; sys.modules['sklearn'] = None; from taskmix import *; from taskmix import Regressor"
     error = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     assert error.endswith("pip install 'taskmix[sklearn]'\n")
+
+
+def test_a_family_keeps_predictions_in_range():
+    chances = taskmix.Regressor("shop", family="binary", k=2).fit(X, Y > 20).predict(NEW.assign(price=30.0))
+    assert 0 <= chances.min() < 0.2 and 0.8 < chances.max() <= 1

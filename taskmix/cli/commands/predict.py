@@ -16,7 +16,7 @@ from taskmix.files.options import TableOptions, is_table
 from taskmix.files.output import check_output, write_atomically
 from taskmix.files.predictions import batches_of, message_rows, read_queries, table_rows
 from taskmix.files.source import open_source
-from taskmix.files.tables.writing import separator_for, write_rows
+from taskmix.files.tables.writing import writer_for
 from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import named_family
 from taskmix.state.options import FitOptions, PredictOptions
@@ -28,7 +28,7 @@ from taskmix.stream.worker.answering import answer_in_order
 @click.command()
 @click.argument("model_file", metavar="MODEL")
 @click.argument("file")
-@flag("--out", default="-", metavar="FILE", help="Where to write: a table if it ends in .csv or .tsv.")
+@flag("--out", default="-", metavar="FILE", help="Where to write: a table if .csv, .tsv, .xlsx or .parquet.")
 @file_flags
 @skip_bad_flag
 @flags_of(PredictOptions, "options")
@@ -55,7 +55,7 @@ def predict(
       taskmix predict model.json new-stores.csv --out predictions.csv
     """
     check_output(out, model_file, file)
-    separator = separator_for(out)
+    write_table = writer_for(out)
     if model_file == file == "-":
         raise InputError("MODEL and FILE are both stdin: give one of them as a file")
     model = load_model(model_file)
@@ -72,9 +72,9 @@ def predict(
             else read_requests(source, table.charset, model.features, skip_bad, family)
         )
         answered = answer_in_order(model, batches, settings)
-        if separator:
+        if write_table:
             rows = table_rows(grouped, answered) if grouped else message_rows(model, answered)
-            write_rows(output, rows, separator)
+            write_table(output, rows)
         else:
             for _, predictions in answered:
                 output.writelines(encode_prediction(prediction) + b"\n" for prediction in predictions)

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import codecs
 import csv
+import io
 import re
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from importlib.util import find_spec
 from typing import BinaryIO
 
 from taskmix.files.output import suffix_of
@@ -17,15 +20,28 @@ from taskmix.state.errors import InputError
 _FORMULA = re.compile(r"(^|[,;\t\r\n])(?=[\s\"]{0,64}[-=+@＝＋－＠]|[\s\"]{65})")
 _NUMBER = re.compile(r"[-+]?[0-9.,]+([eE][-+]?[0-9]+)?")
 _BLOCK_CHARACTERS = 1 << 20
-_SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_UNWRITTEN = (".zip", ".xlsx", ".xls", ".parquet")
+_WHOLE = re.compile(r"-?(0|[1-9][0-9]{0,14})")  # a longer one is an id, which a spreadsheet would round
+_FRACTION = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?")
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_SHEET_ROWS = 1 << 20
+
+Writer = Callable[[BinaryIO, Iterable[Sequence[object]]], None]  # the first row is the header
 
 
-def separator_for(path: str) -> str | None:
+def writer_for(path: str) -> Writer | None:
     """None if the name does not ask for a table."""
-    if (suffix := suffix_of(path)) in _UNWRITTEN:
-        raise InputError(f"{path}: results are not written as {suffix}: end --out in .csv or .tsv")
-    return _SEPARATORS.get(suffix)
+    if (suffix := suffix_of(path)) in (".zip", ".xls"):
+        raise InputError(f"{path}: results are not written as {suffix}: end --out in .csv, .xlsx or .parquet")
+    for typed, library, extra in ((".parquet", "pyarrow", "parquet"), (".xlsx", "openpyxl", "excel")):
+        if suffix == typed and not find_spec(library):
+            raise InputError(f"{path} can't be written without {library}: pip install 'taskmix[{extra}]'")
+    writers: dict[str, Writer] = {
+        ".csv": write_rows,
+        ".tsv": partial(write_rows, separator="\t"),
+        ".parquet": _write_parquet,
+        ".xlsx": _write_workbook,
+    }
+    return writers.get(suffix)
 
 
 def inert(cell: object) -> object:
@@ -45,3 +61,42 @@ def write_rows(file: BinaryIO, rows: Iterable[Sequence[object]], separator: str 
         draft.seek(0)
         while block := draft.read(_BLOCK_CHARACTERS):
             file.write(block.encode())
+
+
+def _typed(rows: Iterable[Sequence[object]]) -> list[tuple[str, Sequence[object]]]:
+    """Each column's name and cells. Texts are numbers where their whole column plainly is."""
+    columns: list[tuple[str, Sequence[object]]] = []
+    for name, *cells in zip(*rows, strict=True):
+        for pattern, kind in ((_WHOLE, int), (_FRACTION, float)):
+            if all(isinstance(cell, str) and (not cell or pattern.fullmatch(cell)) for cell in cells):
+                cells = [kind(cell) if cell else None for cell in cells]
+        columns.append((name, cells))
+    return columns
+
+
+def _write_parquet(file: BinaryIO, rows: Iterable[Sequence[object]]) -> None:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    names, columns = zip(*_typed(rows), strict=True)
+    parquet.write_table(pa.table(list(columns), names=list(names)), draft := io.BytesIO())
+    file.write(draft.getvalue())
+
+
+def _write_workbook(file: BinaryIO, rows: Iterable[Sequence[object]]) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+
+    def as_text(text: str) -> object:
+        cell = WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", text))
+        cell.data_type = "s"  # and so never a formula
+        return cell
+
+    columns = [[name, *cells] for name, cells in _typed(rows)]
+    if len(columns[0]) > _SHEET_ROWS:
+        raise InputError(f"a sheet holds {_SHEET_ROWS:,} rows, and there are more: end --out in .csv")
+    sheet = (book := Workbook(write_only=True)).create_sheet()
+    for row in zip(*columns, strict=True):
+        sheet.append([as_text(cell) if isinstance(cell, str) else cell for cell in row])
+    book.save(draft := io.BytesIO())
+    file.write(draft.getvalue())

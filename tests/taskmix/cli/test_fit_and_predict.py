@@ -112,7 +112,7 @@ def test_gzipped_stdin_a_file_and_a_table_of_numbers_get_one_answer(command, pla
             "predict plain.json in.jsonl --out old.json",
             "line 1: the task's rows have 1 features, but the model",
         ),
-        ("predict plain.json in.jsonl --out out.xlsx", "end --out in .csv"),
+        ("predict plain.json in.jsonl --out out.xls", "end --out in .csv"),
         ("predict in.csv plain.json", "in.csv is not a taskmix model"),
         ("predict plain.json in.csv --task g --target y", "column 'kind' is text"),
         ("predict plain.json in.csv --task g --target y --features v", "gives 1 features"),

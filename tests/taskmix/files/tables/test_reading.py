@@ -5,6 +5,7 @@ import io
 import json
 import sys
 import zipfile
+from functools import partial
 
 import numpy as np
 import openpyxl
@@ -157,3 +158,17 @@ def test_json_lines_of_events_are_a_table_to_fit_and_to_predict(command, tmp_pat
     assert replies[0] == replies[1] and json.loads(replies[0].splitlines()[0])["prediction"]
     (tmp_path / "in.jsonl").write_text(json.dumps(events[0]) + "\n\n{")
     assert "in.jsonl, line 3: " in command("predict", "model.json", "in.jsonl").err
+
+
+@pytest.mark.parametrize(
+    ("out", "load"), [("out.parquet", pd.read_parquet), ("out.xlsx", partial(pd.read_excel, dtype=object))]
+)
+def test_predictions_are_written_with_numbers_as_numbers_and_text_as_text(out, load, command, tmp_path):
+    rows = [f"00{n % 3},{n}.50,{n * n % 7}," for n in range(30)]
+    (tmp_path / "in.csv").write_text("\n".join(["store,v,sales,note", *rows, "001,2.50,,=1+1"]))
+    command("fit", "in.csv", "--task", "store", "--target", "sales", "--features", "v", "--k", 1)
+    for name in (out, "out.csv"):
+        assert command("predict", "model.json", "in.csv", "--out", name).status == 0
+    (found,) = load(out).to_dict("records")
+    assert (found["store"], found["v"], found["note"]) == ("001", 2.5, "=1+1")
+    assert found["prediction"] == pytest.approx(pd.read_csv("out.csv")["prediction"].item())

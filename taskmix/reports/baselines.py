@@ -63,9 +63,12 @@ class Past:
         return np.column_stack([*lags, mean, tasks.x[stops - 1], self.present(rows, seasons)])
 
     def present(self, rows: Ints, seasons: Floats) -> Floats:
-        """The features, and two harmonics of each season."""
+        """The features, the user's offset, and two harmonics of each season."""
         angles = 2 * np.pi * self.times[rows, None] / np.append(seasons, seasons / 2)
-        return np.column_stack([self.tasks.x[rows], np.sin(angles).round(6), np.cos(angles).round(6)])
+        offsets = [] if self.tasks.baselines is None else [self.tasks.baselines[rows]]
+        return np.column_stack(
+            [self.tasks.x[rows], *offsets, np.sin(angles).round(6), np.cos(angles).round(6)]
+        )
 
 
 @dataclass(frozen=True, eq=False)

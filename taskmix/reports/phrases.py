@@ -74,6 +74,15 @@ def describe_parts(model: Model, mark: Mark) -> dict[str, str]:
             " × ".join(mark(names[bend.feature]) for bend in term): 0 for term in model.shape.curve.terms
         }
         parts["Curve"] = f"on top of their coefficients, all tasks share bends in {_listed(list(terms))}"
+    if model.shape and (encoding := model.encoding):
+        crossed = [
+            f"{mark(column.name)} ({len(column.levels):,} levels, ±{figure(own.effects.std(), 2)})"
+            for column, own in zip(encoding.crossed, model.shape.crossed, strict=False)
+        ]
+        if crossed:
+            parts["Crossed"] = f"all tasks share an effect for each level of {_listed(crossed)}"
+        if encoding.offset:
+            parts["Offset"] = f"levels and coefficients come on top of {mark(encoding.offset)}"
     return parts
 
 

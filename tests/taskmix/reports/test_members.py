@@ -109,3 +109,15 @@ def test_a_model_with_no_features_has_a_page(command):
 def test_a_family_names_the_scale_of_the_coefficients():
     frame = TOWNS[10:].assign(sales=np.exp(TOWNS["sales"] / 10))
     assert "the log of sales is" in str(taskmix.fit(frame, "sales", "town", k=2, family="positive"))
+
+
+def test_the_summary_names_what_all_tasks_share():
+    rng = np.random.default_rng(0)
+    brand, x, plan = rng.integers(0, 80, 1200), rng.normal(size=1200), rng.normal(size=1200)
+    sales = plan + x**2 + rng.normal(0, 2, 80)[brand] + rng.normal(0, 0.3, 1200)
+    frame = pd.DataFrame({"x": x, "brand": [f"brand-{n}" for n in brand], "plan": plan})
+    text = str(
+        taskmix.fit(frame, sales, np.arange(1200) % 40, k=1, spread="none", curves="auto", offset="plan")
+    )
+    assert "share bends in x" in text and "on top of plan" in text
+    assert float(re.search(r"brand \(80 levels, ±(.*)\)", text)[1]) == pytest.approx(2, abs=0.4)

@@ -11,7 +11,7 @@ from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.layouts import Layout
 from taskmix.stream.kafka.topic_setup import ensure_topics
 from taskmix.stream.kafka.transactions import Transactions
-from taskmix.stream.records.topics import MAX_RECORD_BYTES, Topic
+from taskmix.stream.records.topics import MAX_RECORD_BYTES, USUAL_TOPICS, Topic
 from tests.integration.commands import eventually
 
 
@@ -22,7 +22,7 @@ def admin(connection):
 
 
 def layout(admin, connection):
-    names = {topic.value: connection.topic(topic) for topic in Topic}
+    names = {topic.value: connection.topic(topic) for topic in USUAL_TOPICS}
     counts = partition_counts(admin, names.values())
     settings = configs(admin, names.values())
     return {topic: (counts[name], settings[name]["cleanup.policy"]) for topic, name in names.items()}
@@ -41,6 +41,7 @@ def test_processes_that_start_together_agree_on_topics_with_the_right_settings(c
         "control": (1, "compact"),
         "changelog": (3, "compact"),
     }
+    assert connection.topic(Topic.ANOMALIES) not in admin.list_topics()  # which only events need
     producer = connection.producer()
     assert producer.send(connection.topic(Topic.MODELS), bytes(MAX_RECORD_BYTES - 1), b"k").get().offset == 0
     producer.close()

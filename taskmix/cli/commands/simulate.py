@@ -18,6 +18,7 @@ from taskmix.cli.flags.declaring import flag, flags_of
 from taskmix.cli.progress import progress
 from taskmix.files.output import check_output, suffix_of, write_atomically
 from taskmix.simulation.attacks import ATTACKS
+from taskmix.simulation.sales import Chain
 from taskmix.simulation.world import Sample, World
 from taskmix.state.errors import InputError
 from taskmix.state.options import Options, option
@@ -112,6 +113,13 @@ def _lines(world: World, seed: int, options: DrawOptions) -> Iterator[bytes]:
             yield msgspec.json.encode({"task_id": f"sim-{options.draw}-{next(numbers)}", **message}) + b"\n"
 
 
+def _sales(seed: int) -> Iterator[bytes]:
+    """Events without end."""
+    chain = Chain(seed)
+    while True:
+        yield from (msgspec.json.encode(event) + b"\n" for event in chain.next_day().events)
+
+
 def _paced(lines: Iterator[bytes], rate: float) -> Iterator[bytes]:
     due = time.monotonic()
     for line in lines:
@@ -127,6 +135,7 @@ def _paced(lines: Iterator[bytes], rate: float) -> Iterator[bytes]:
 @flag("--tasks", type=click.IntRange(0), default=10_000, help="Number of tasks.")
 @flag("--endless", is_flag=True, help="Write to stdout until stopped, whatever --tasks says.")
 @flag("--true-model", metavar="FILE", help="Also write the true kinds, as a model file.")
+@flag("--sales", is_flag=True, help="Write the demo's sales events instead; --tasks counts them.")
 @flags_of(WorldOptions, "described")
 @flags_of(DrawOptions, "drawn")
 def simulate(
@@ -134,6 +143,7 @@ def simulate(
     tasks: int,
     endless: bool,
     true_model: str | None,
+    sales: bool,
     described: WorldOptions,
     drawn: DrawOptions,
 ) -> None:
@@ -150,6 +160,12 @@ def simulate(
         raise InputError(f"{out}: simulated tasks are JSON Lines, not a table: end --out in .jsonl")
     if endless and out != "-":
         raise InputError("--endless would never finish --out: write to stdout, or give --tasks instead")
+    if sales and (
+        true_model or described != WorldOptions(described.seed) or drawn != DrawOptions(drawn.rate)
+    ):
+        raise InputError(
+            "--sales has a world of its own: give only --out, --tasks, --endless, --rate and --seed"
+        )
     world = described.world()
     if true_model:
         check_output(true_model)
@@ -158,7 +174,7 @@ def simulate(
         with write_atomically(true_model) as file:
             file.write(encode_model(world.model()))
     total = None if endless else tasks
-    lines = islice(_lines(world, described.seed, drawn), total)
+    lines = islice(_sales(described.seed) if sales else _lines(world, described.seed, drawn), total)
     with write_atomically(out) as file, progress("Simulating", total, prints=out == "-") as bar:
         for line in _paced(lines, drawn.rate) if drawn.rate else lines:
             file.write(line)

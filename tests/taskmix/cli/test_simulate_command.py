@@ -93,3 +93,10 @@ def test_options_that_make_no_sense_are_refused_before_anything_is_written(
     with pytest.raises(InputError, match=message):
         messages(*arguments)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_sales_are_events_and_refuse_the_options_of_other_worlds():
+    events = messages("--sales", "--tasks", 100)
+    assert len({(event["store"], event["sold_at"]) for event in events}) == 100
+    with pytest.raises(InputError, match="--sales has a world of its own"):
+        messages("--sales", "--kinds", 7)

@@ -6,12 +6,19 @@ COPY pyproject.toml README.md LICENSE ./
 COPY taskmix taskmix
 COPY state state
 COPY stream stream
+# The package is this folder, which has no version to pin.
+# hadolint ignore=DL3013
 RUN python -m venv --without-pip /opt/taskmix \
-    && pip --python /opt/taskmix/bin/python install --no-cache-dir . \
+    && pip --python /opt/taskmix/bin/python install --no-cache-dir '.[registry]' \
     && pip --python /opt/taskmix/bin/python uninstall --yes setuptools
 
 FROM ${PYTHON_IMAGE}
-RUN pip uninstall --yes pip setuptools wheel \
+# LightGBM needs OpenMP's library, whose version is the base image's to choose.
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends libgomp1 \
+    && rm -rf /var/lib/apt/lists/* \
+    && pip uninstall --yes pip setuptools wheel \
     && useradd --uid 10001 --user-group --no-create-home --home-dir /tmp taskmix \
     && install -d -o taskmix -g taskmix /var/lib/taskmix
 COPY --from=build /opt/taskmix /opt/taskmix

@@ -1,6 +1,6 @@
 # A monitored deployment on one machine, fed with simulated tasks:
 #   docker compose -f deploy/compose.yaml up --build
-# Nothing here asks for a password, so every port is bound to loopback.
+# Nothing here has a real password, so every port is bound to loopback.
 
 x-taskmix: &taskmix
   build: ..
@@ -11,7 +11,7 @@ x-taskmix: &taskmix
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   stop_grace_period: 30s
-  environment:
+  environment: &settings
     TASKMIX_BOOTSTRAP: kafka:19092
   depends_on:
     kafka: {condition: service_healthy}
@@ -54,6 +54,15 @@ services:
     <<: *taskmix
     command: [serve, --role, trainer]
     volumes: ["trainer:/var/lib/taskmix"]
+
+  api:
+    <<: *taskmix
+    command: [serve, --role, api, --http-host, 0.0.0.0, --http-port, "8080"]
+    ports: ["127.0.0.1:8080:8080"]
+    volumes: [/var/lib/taskmix]
+    environment:
+      <<: *settings
+      TASKMIX_HTTP_TOKEN: only-for-trying-taskmix
 
   feed:
     <<: *taskmix

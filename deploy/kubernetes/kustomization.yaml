@@ -7,6 +7,7 @@ resources:
   - service.yaml
   - worker.yaml
   - trainer.yaml
+  # - api.yaml
 images:
   - name: taskmix
     newName: registry.example.com/taskmix
@@ -19,3 +20,8 @@ configMapGenerator:
       - TASKMIX_PARTITIONS=12
       - TASKMIX_LOG_FORMAT=json
       - TASKMIX_MAX_GROWING_TASKS=100000  # raise it together with the workers' memory limit
+      # For events, name your topic and its fields:
+      # - TASKMIX_SOURCE=sales
+      # - TASKMIX_TASK=store
+      # - TASKMIX_TARGET=units
+      # - TASKMIX_TIME=sold_at

@@ -36,11 +36,11 @@ spec:
           ports:
             - {name: metrics, containerPort: 9108}
           startupProbe:
-            httpGet: {path: /healthz, port: metrics}
+            httpGet: {path: /livez, port: metrics}
             periodSeconds: 2
             failureThreshold: 60
           livenessProbe:
-            httpGet: {path: /healthz, port: metrics}
+            httpGet: {path: /livez, port: metrics}
             timeoutSeconds: 5
             failureThreshold: 6
           readinessProbe:

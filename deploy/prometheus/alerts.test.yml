@@ -71,6 +71,7 @@ tests:
     interval: 1m
     input_series:
       - {series: 'taskmix_dead_letters_total{reason="bad_shape"}', values: 0x10 1x30}
+      - {series: 'taskmix_dead_letters_total{reason="no_event"}', values: 0+5x40}
     alert_rule_test:
       - {eval_time: 10m, alertname: TaskmixDeadLetters}
       - {eval_time: 30m, alertname: TaskmixDeadLetters}
@@ -81,6 +82,101 @@ tests:
             exp_annotations:
               summary: Tasks were refused (bad_shape).
               runbook: docs/operations/runbook.md#taskmixdeadletters
+
+  - name: input waits behind an open transaction
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_stalled{cause="open_transaction"}', values: 0x10 1x5 0x5}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: TaskmixStalled}
+      - {eval_time: 18m, alertname: TaskmixStalled}
+      - eval_time: 11m
+        alertname: TaskmixStalled
+        exp_alerts:
+          - exp_labels: {severity: critical, cause: open_transaction}
+            exp_annotations:
+              summary: The service is making no progress (open_transaction).
+              runbook: docs/operations/runbook.md#taskmixstalled
+
+  - name: the models topic is emptied
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_mended_total{topic="models"}', values: 0x10 1x80}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: TaskmixTopicMended}
+      - {eval_time: 80m, alertname: TaskmixTopicMended}
+      - eval_time: 12m
+        alertname: TaskmixTopicMended
+        exp_alerts:
+          - exp_labels: {severity: warning, topic: models}
+            exp_annotations:
+              summary: The topic models lost records, which were written again.
+              runbook: docs/operations/runbook.md#taskmixtopicmended
+
+  - name: the target is misspelt
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_absent_fields', values: 0x10 1x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: TaskmixFieldAbsent}
+      - {eval_time: 14m, alertname: TaskmixFieldAbsent}
+      - eval_time: 17m
+        alertname: TaskmixFieldAbsent
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No event has a field that the options name.
+              runbook: docs/operations/runbook.md#taskmixfieldabsent
+
+  - name: a tenth of HTTP requests start to fail
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_http_requests_total{status="2xx"}', values: 0+80x40}
+      - {series: 'taskmix_http_requests_total{status="4xx"}', values: 0+10x40}
+      - {series: 'taskmix_http_requests_total{status="5xx"}', values: 0x10 10+10x29}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: TaskmixHttpErrors}
+      - {eval_time: 13m, alertname: TaskmixHttpErrors}
+      - eval_time: 25m
+        alertname: TaskmixHttpErrors
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: 10% of HTTP requests fail.
+              runbook: docs/operations/runbook.md#taskmixhttperrors
+
+  - name: anomalies go from 2% to 20%
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_events_total{outcome="learned"}', values: 0+200x60}
+      - {series: 'taskmix_anomalies_total', values: 0+4x30 160+40x29}
+    alert_rule_test:
+      - {eval_time: 30m, alertname: TaskmixAnomalySurge}
+      - {eval_time: 38m, alertname: TaskmixAnomalySurge}
+      - eval_time: 55m
+        alertname: TaskmixAnomalySurge
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: 20% of labels are anomalies.
+              runbook: docs/operations/runbook.md#taskmixanomalysurge
+
+  - name: the error goes from half the last value's to twice it
+    interval: 1m
+    input_series:
+      - {series: 'taskmix_live_squared_error_total{model="taskmix"}', values: 0+25x40 1400+400x39}
+      - {series: 'taskmix_live_squared_error_total{model="last_value"}', values: 0+100x80}
+      - {series: 'taskmix_live_rows_total', values: 0+100x80}
+    alert_rule_test:
+      - {eval_time: 40m, alertname: TaskmixWorseThanLastValue}
+      - {eval_time: 55m, alertname: TaskmixWorseThanLastValue}
+      - eval_time: 75m
+        alertname: TaskmixWorseThanLastValue
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The live error is 2.00 times that of repeating the last label.
+              runbook: docs/operations/runbook.md#taskmixworsethanlastvalue
 
   - name: records expire
     interval: 1m

@@ -35,8 +35,9 @@ groups:
           summary: Workers are {{ $value | humanize }} messages behind.
           runbook: docs/operations/runbook.md#taskmixlag
 
+      # Tombstones and deletes on a source topic are routine.
       - alert: TaskmixDeadLetters
-        expr: sum by (job, namespace, reason) (increase(taskmix_dead_letters_total[15m])) > 0
+        expr: sum by (job, namespace, reason) (increase(taskmix_dead_letters_total{reason!="no_event"}[15m])) > 0
         labels: {severity: warning}
         annotations:
           summary: Tasks were refused ({{ $labels.reason }}).
@@ -48,6 +49,62 @@ groups:
         annotations:
           summary: Kafka deleted records of {{ $labels.topic }} before they were read.
           runbook: docs/operations/runbook.md#taskmixrecordsexpired
+
+      - alert: TaskmixStalled
+        expr: max by (job, namespace, cause) (taskmix_stalled) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: The service is making no progress ({{ $labels.cause }}).
+          runbook: docs/operations/runbook.md#taskmixstalled
+
+      - alert: TaskmixTopicMended
+        expr: sum by (job, namespace, topic) (increase(taskmix_mended_total[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The topic {{ $labels.topic }} lost records, which were written again.
+          runbook: docs/operations/runbook.md#taskmixtopicmended
+
+      - alert: TaskmixFieldAbsent
+        expr: max by (job, namespace) (taskmix_absent_fields) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No event has a field that the options name.
+          runbook: docs/operations/runbook.md#taskmixfieldabsent
+
+      - alert: TaskmixHttpErrors
+        expr: |
+          sum by (job, namespace) (rate(taskmix_http_requests_total{status="5xx"}[5m]))
+            / sum by (job, namespace) (rate(taskmix_http_requests_total[5m])) > 0.01
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of HTTP requests fail."
+          runbook: docs/operations/runbook.md#taskmixhttperrors
+
+      - alert: TaskmixAnomalySurge
+        expr: |
+          sum by (job, namespace) (rate(taskmix_anomalies_total[10m]))
+            / sum by (job, namespace) (rate(taskmix_events_total{outcome="learned"}[10m])) > 0.05
+          and sum by (job, namespace) (increase(taskmix_anomalies_total[10m])) > 20
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of labels are anomalies."
+          runbook: docs/operations/runbook.md#taskmixanomalysurge
+
+      - alert: TaskmixWorseThanLastValue
+        expr: |
+          sqrt(
+            sum by (job, namespace) (rate(taskmix_live_squared_error_total{model="taskmix"}[15m]))
+            / (sum by (job, namespace) (rate(taskmix_live_squared_error_total{model="last_value"}[15m])) > 0)
+          ) > 1.05
+          and sum by (job, namespace) (increase(taskmix_live_rows_total[15m])) > 200
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The live error is {{ $value | printf "%.2f" }} times that of repeating the last label.
+          runbook: docs/operations/runbook.md#taskmixworsethanlastvalue
 
       - alert: TaskmixNoTrainer
         expr: sum by (job, namespace) (taskmix_trainer_active) == 0

@@ -39,6 +39,14 @@ def load(name):
     return yaml.safe_load((DEPLOY / name).read_text())
 
 
+def with_every_option(folder):
+    """A copy of the manifests, with the optional lines of their kustomization switched on."""
+    shutil.copytree(DEPLOY / "kubernetes", folder / "kubernetes")
+    path = folder / "kubernetes/kustomization.yaml"
+    path.write_text(path.read_text().replace("# - ", "- "))
+    return path.parent
+
+
 def alerts():
     return {
         rule["alert"]: rule for group in load("prometheus/alerts.yml")["groups"] for rule in group["rules"]

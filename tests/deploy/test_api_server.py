@@ -9,7 +9,7 @@ from contextlib import ExitStack
 import pytest
 
 from taskmix.broker.node import HOST, free_port
-from tests.deploy.files import DEPLOY, run, tool
+from tests.deploy.files import DEPLOY, run, tool, with_every_option
 
 START_SECONDS = 120
 
@@ -65,8 +65,12 @@ def kubectl(tmp_path_factory):
         while subprocess.run([*command, "get", "--raw=/readyz"], capture_output=True).returncode:
             assert time.monotonic() < deadline, (folder / "log").read_text()[-2000:]
             time.sleep(0.5)
-        for name in ("kubernetes", "kubernetes/autoscaling"):
-            run(*command, "apply", "--validate=strict", "--warnings-as-errors", "-k", DEPLOY / name)
+        for manifests in (
+            DEPLOY / "kubernetes",
+            DEPLOY / "kubernetes/autoscaling",
+            with_every_option(folder),
+        ):
+            run(*command, "apply", "--validate=strict", "--warnings-as-errors", "-k", manifests)
         run(*command, "create", "serviceaccount", "default")  # a controller's job
         yield command
 
@@ -89,7 +93,9 @@ def create(kubectl, pod):
 
 
 def test_the_restricted_policy_admits_every_pod(kubectl):
-    assert [create(kubectl, pod) for pod in pods(kubectl)] == ["pod/taskmix-worker", "pod/taskmix-trainer"]
+    assert [create(kubectl, pod) for pod in pods(kubectl)] == [
+        f"pod/taskmix-{role}" for role in ("api", "worker", "trainer")
+    ]
 
 
 def test_the_policy_is_in_force(kubectl):

@@ -19,8 +19,17 @@ def compose():
 
 def test_compose_accepts_the_file():
     services = yaml.safe_load(run(*compose(), "-f", DEPLOY / "compose.yaml", "config"))["services"]
-    assert set(services) == {"kafka", "worker", "trainer", "feed", "prometheus", "grafana"}
+    assert set(services) == {"kafka", "worker", "trainer", "api", "feed", "prometheus", "grafana"}
     assert services["worker"]["deploy"]["replicas"] == 2
+
+
+def test_the_file_for_events_gives_every_role_the_topic_that_it_creates():
+    files = ("-f", DEPLOY / "compose.yaml", "-f", DEPLOY / "compose.events.yaml")
+    services = yaml.safe_load(run(*compose(), *files, "config"))["services"]
+    for role in ("worker", "trainer", "api"):
+        assert services[role]["environment"]["TASKMIX_SOURCE"] == services["source"]["command"][-1]
+        assert "TASKMIX_BOOTSTRAP" in services[role]["environment"]
+        assert "source" in services[role]["depends_on"]
 
 
 def test_every_published_port_is_on_loopback():
@@ -34,12 +43,16 @@ def test_every_mounted_folder_exists():
 
 
 def test_kafka_is_the_version_that_the_tests_run():
-    assert SERVICES["kafka"]["image"] == f"apache/kafka:{KAFKA_VERSION}"
+    assert (
+        SERVICES["kafka"]["image"]
+        == load("compose.events.yaml")["services"]["source"]["image"]
+        == f"apache/kafka:{KAFKA_VERSION}"
+    )
 
 
 def test_the_services_find_each_other():
     listeners = SERVICES["kafka"]["environment"]["KAFKA_ADVERTISED_LISTENERS"].split(",")
-    for name in ("worker", "trainer", "feed"):
+    for name in ("worker", "trainer", "api", "feed"):
         assert f"INTERNAL://{SERVICES[name]['environment']['TASKMIX_BOOTSTRAP']}" in listeners
     (scraped,) = load("prometheus/prometheus.yml")["scrape_configs"][0]["dns_sd_configs"]
     assert scraped["names"] == [name for name, spec in SERVICES.items() if "serve" in spec.get("command", [])]

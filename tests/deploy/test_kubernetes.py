@@ -1,33 +1,45 @@
 import shlex
 from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 import yaml
 
-from tests.deploy.files import DEPLOY, dockerfile_stages, run, tool
+from tests.deploy.files import dockerfile_stages, run, tool, with_every_option
 
-each_workload = pytest.mark.parametrize("kind", ["Deployment", "StatefulSet"])
+each_workload = pytest.mark.parametrize("role", ["worker", "trainer", "api"])
 
 
 @cache
 def rendered():
-    names = ("kubernetes", "kubernetes/autoscaling")
-    return "---\n".join(run(tool("kubectl"), "kustomize", DEPLOY / name) for name in names)
+    with TemporaryDirectory() as folder:
+        manifests = with_every_option(Path(folder))
+        return "---\n".join(
+            run(tool("kubectl"), "kustomize", manifests / name) for name in ("", "autoscaling")
+        )
 
 
-def resource(kind):
-    (found,) = [each for each in yaml.safe_load_all(rendered()) if each["kind"] == kind]
+def resource(kind, name="taskmix"):
+    every = yaml.safe_load_all(rendered())
+    (found,) = [each for each in every if each["kind"] == kind and each["metadata"]["name"].startswith(name)]
     return found
 
 
-def pod(kind):
-    spec = resource(kind)["spec"]["template"]["spec"]
+def template(role):
+    return resource("StatefulSet" if role == "trainer" else "Deployment", f"taskmix-{role}")["spec"][
+        "template"
+    ]
+
+
+def pod(role):
+    spec = template(role)["spec"]
     return spec, *spec["containers"]
 
 
 @each_workload
-def test_pods_have_a_read_only_root_and_limits(kind):
-    _, container = pod(kind)
+def test_pods_have_a_read_only_root_and_limits(role):
+    _, container = pod(role)
     assert container["securityContext"]["readOnlyRootFilesystem"] is True
     assert (
         set(container["resources"]["limits"]) == set(container["resources"]["requests"]) == {"cpu", "memory"}
@@ -35,30 +47,38 @@ def test_pods_have_a_read_only_root_and_limits(kind):
 
 
 @each_workload
-def test_pods_agree_with_the_image(kind):
+def test_pods_agree_with_the_image(role):
     image = dict(dockerfile_stages()[-1])
     environment = dict(pair.split("=") for pair in shlex.split(image["ENV"]))
-    spec, container = pod(kind)
+    spec, container = pod(role)
     assert image["USER"] == "{runAsUser}:{runAsGroup}".format(**spec["securityContext"])
-    assert container["ports"] == [
-        {"name": "metrics", "containerPort": int(environment["TASKMIX_METRICS_PORT"])}
-    ]
+    assert container["ports"][0] == {
+        "name": "metrics",
+        "containerPort": int(environment["TASKMIX_METRICS_PORT"]),
+    }
     assert {"name": "state", "mountPath": environment["TASKMIX_STATE_DIR"]} in container["volumeMounts"]
-    assert container["livenessProbe"]["httpGet"] == {"path": "/healthz", "port": "metrics"}
+    assert container["livenessProbe"]["httpGet"] == {"path": "/livez", "port": "metrics"}
     assert container["readinessProbe"]["httpGet"] == {"path": "/readyz", "port": "metrics"}
 
 
 @each_workload
-def test_settings_come_from_the_config_map_and_secrets_by_reference(kind):
-    settings, secrets = pod(kind)[1]["envFrom"]
+def test_settings_come_from_the_config_map_and_secrets_by_reference(role):
+    settings, secrets = pod(role)[1]["envFrom"]
     assert settings["configMapRef"]["name"] == resource("ConfigMap")["metadata"]["name"]
     assert "secretRef" in secrets
     assert "kind: Secret" not in rendered()
 
 
 def test_the_autoscaler_scales_the_workers_up_to_the_partitions():
-    scaler, workers = resource("HorizontalPodAutoscaler"), resource("Deployment")
+    scaler, workers = resource("HorizontalPodAutoscaler"), resource("Deployment", "taskmix-worker")
     assert scaler["spec"]["scaleTargetRef"]["name"] == workers["metadata"]["name"]
     assert scaler["metadata"]["namespace"] == workers["metadata"]["namespace"]
     assert scaler["spec"]["maxReplicas"] == int(resource("ConfigMap")["data"]["TASKMIX_PARTITIONS"])
     assert "replicas" not in workers["spec"]
+
+
+def test_the_api_service_leads_to_the_port_that_the_api_opens():
+    service, (_, container) = resource("Service", "taskmix-api")["spec"], pod("api")
+    assert service["selector"] == template("api")["metadata"]["labels"]
+    opened = int(container["args"][container["args"].index("--http-port") + 1])
+    assert {"name": service["ports"][0]["targetPort"], "containerPort": opened} in container["ports"]

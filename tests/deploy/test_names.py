@@ -4,6 +4,7 @@ import re
 import shlex
 
 import click
+import yaml
 
 from taskmix.cli.main import cli
 from taskmix.simulation.world import World
@@ -12,7 +13,8 @@ from tests.deploy.files import DEPLOY, ROOT, dockerfile_stages, load
 
 FILES = [ROOT / "Dockerfile", *sorted(path for path in DEPLOY.rglob("*") if path.is_file())]
 PAGES = sorted((ROOT / "docs/operations").glob("*.md"))
-SECRETS = {"TASKMIX_SASL_PASSWORD", "TASKMIX_SSL_PASSWORD"}  # these have no flag
+SECRETS = {"TASKMIX_SASL_PASSWORD", "TASKMIX_SSL_PASSWORD", "TASKMIX_HTTP_TOKEN"}  # these have no flag
+ROLES = ("worker", "trainer", "api")
 SUFFIXES = {"counter": ["_total"], "gauge": [""], "histogram": ["_bucket", "_count", "_sum"]}
 
 
@@ -42,20 +44,22 @@ def test_every_variable_is_an_option_of_serve():
 def test_every_value_of_a_variable_is_accepted(monkeypatch):
     settings = re.findall(r"\b(TASKMIX_[A-Z_]+)(?:=|: )(\S+)", read(FILES))
     assert len(settings) > 5
-    for name, value in settings:
+    for name, value in (setting for setting in settings if setting[0] not in SECRETS):
         monkeypatch.setenv(name, value)
-        assert str(parse("serve").params[name.removeprefix("TASKMIX_").lower()]) == value
+        parsed = parse("serve").params[name.removeprefix("TASKMIX_").lower()]
+        assert (" ".join(parsed) if isinstance(parsed, tuple) else str(parsed)) == value
 
 
 def test_every_container_runs_a_command_that_parses():
     services = load("compose.yaml")["services"]
-    commands = [services["worker"]["command"], services["trainer"]["command"]]
+    commands = [services[role]["command"] for role in ROLES]
     commands += [shlex.split(part)[1:] for part in services["feed"]["command"][0].split("|")]
     commands += [re.findall(r"\w+", dict(dockerfile_stages()[-1])["CMD"])]
-    for name in ("worker", "trainer"):
-        commands += [load(f"kubernetes/{name}.yaml")["spec"]["template"]["spec"]["containers"][0]["args"]]
+    for role in ROLES:
+        workload = next(yaml.safe_load_all(read([DEPLOY / f"kubernetes/{role}.yaml"])))
+        commands += [workload["spec"]["template"]["spec"]["containers"][0]["args"]]
     names = [parse(*command).info_name for command in commands]
-    assert names == ["serve", "serve", "simulate", "send", "serve", "serve", "serve"]
+    assert names == ["serve"] * 3 + ["simulate", "send"] + ["serve"] * 4
 
 
 def test_every_metric_is_exported():

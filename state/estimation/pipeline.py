@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import TooLittleData
+from ..model.family import Family
 from ..model.kinds import Model, Stage, Training
 from ..options import FitOptions
 from ..tasks import Floats, Tasks
@@ -19,6 +20,7 @@ from ..wording import count
 from .em.mixture import Fit, Mixture, from_model, to_model
 from .em.spread import predictive
 from .em.without_spread import PlainRefiner
+from .moving.fit import estimate_moving
 from .paper.clustering import cluster_heavy
 from .paper.regression import classify_and_regress
 from .paper.subspace import estimate_subspace
@@ -66,8 +68,17 @@ def estimate(
 ) -> Model:
     """Fit a model. The kinds of `previous` are among those that the search starts from."""
     options = options.resolved(automatic=tasks.times is not None)
-    model = ShapeSearch(tasks, options, previous, partial(estimate_linear, on_stage=on_stage)).run()
+    if tasks.times is not None and len(tasks.y):
+        model = estimate_moving(tasks, options, partial(_static, on_stage), partial(_static, None), on_stage)
+    else:
+        model = ShapeSearch(tasks, options, previous, partial(estimate_linear, on_stage=on_stage)).run()
     return with_unexplained(model, tasks, options.seed)
+
+
+def _static(
+    on_stage: Callable[[str], None] | None, tasks: Tasks, options: FitOptions, family: Family
+) -> Model:
+    return ShapeSearch(tasks, options, None, partial(estimate_linear, on_stage=on_stage)).run(family)
 
 
 def estimate_linear(

@@ -17,6 +17,7 @@ from ..tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
 from . import shaping
 from .discrete import Belief, believe
 from .likelihood import Observed, explain, weigh
+from .moving.following import Followed
 
 # Values are clipped here, so that products and squares of them stay finite.
 LARGEST = 1e60
@@ -120,6 +121,8 @@ def classify(model: Model, tasks: Tasks) -> Posterior:
     if (shape := model.shape) is None:
         return _classify_linear(model, tasks)
     kept = tasks.keep_rows(shaping.usable_rows(shape, tasks))
+    if shape.family.discrete and model.dynamics:
+        return of_all_rows(shape, tasks, _classify_linear(model, kept))
     if shape.family.discrete:
         return of_all_rows(shape, tasks, of_beliefs(model, kept, believe(model, shape, kept)))
     return of_all_rows(
@@ -154,7 +157,19 @@ def of_all_rows(shape: Shape, tasks: Tasks, posterior: Posterior) -> Posterior:
     )
 
 
+def of_followed(followed: Followed, tasks: Tasks) -> Posterior:
+    """For tasks that move."""
+    line, weights = followed.line, np.zeros((len(tasks.y), followed.model.kinds))
+    weights[line.source[line.labelled]] = (followed.stacked("kept") / line.noise).T[line.labelled]
+    deviations, precisions = followed.stacked("constants").swapaxes(0, 1), followed.stacked("precisions").T
+    return Posterior(
+        followed.probabilities.T, *followed.judged, deviations, precisions, Rows(weights, tasks.offsets)
+    )
+
+
 def _classify_linear(model: Model, tasks: Tasks) -> Posterior:
+    if model.dynamics:
+        return of_followed(Followed.asked(model, tasks, Rows.none(len(tasks), tasks.features)), tasks)
     counts, pooled_noise = tasks.row_weights, model.background.noise
     rows, noise = tasks.sums(counts), model.noise / pooled_noise
     misses = tasks.evened((clipped(tasks.y) - fitted_by_kind(model, tasks.x)).T).T

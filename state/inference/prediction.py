@@ -18,6 +18,8 @@ from . import labels
 from .discrete import STRANGE_SPREAD, believe, expect
 from .effects import Conditioner, dot
 from .intervals import mixture_interval, widening
+from .moving.answers import expect_moving
+from .moving.following import Followed
 from .own_rows import fit_solo
 from .posterior import (
     Posterior,
@@ -27,6 +29,7 @@ from .posterior import (
     fitted_by_kind,
     of_all_rows,
     of_beliefs,
+    of_followed,
     own_loadings,
 )
 from .shaping import straightened, usable_rows
@@ -133,6 +136,8 @@ def forecast(model: Model | None, tasks: Tasks, queries: Rows, options: PredictO
         return Forecast(None, solo.coefficients, solo.intercepts, *mixture, queries.sizes, options.interval)
     if model.shape is not None:
         return _shaped(model, model.shape, tasks, queries, options)
+    if model.dynamics:
+        return _moving(model, tasks, queries, options)
 
     posterior = classify(model, tasks)
     shares = _shares(posterior, options.estimator)
@@ -156,7 +161,9 @@ def forecast(model: Model | None, tasks: Tasks, queries: Rows, options: PredictO
 def _shaped(model: Model, shape: Shape, tasks: Tasks, queries: Rows, options: PredictOptions) -> Forecast:
     """Of η. That includes the label's noise, unless the family is discrete."""
     kept = tasks.keep_rows(usable_rows(shape, tasks))
-    if shape.family.discrete:
+    if shape.family.discrete and model.dynamics:
+        found = _moving(model, kept, queries, options)
+    elif shape.family.discrete:
         found = _discrete(model, shape, kept, queries, options)
     else:
         rows = straightened(shape, kept, model.usual_noise), straightened(shape, queries, model.usual_noise)
@@ -165,6 +172,12 @@ def _shaped(model: Model, shape: Shape, tasks: Tasks, queries: Rows, options: Pr
     return replace(
         found, posterior=of_all_rows(shape, tasks, found.posterior), means=found.means + shape.shift(queries)
     )
+
+
+def _moving(model: Model, tasks: Tasks, queries: Rows, options: PredictOptions) -> Forecast:
+    followed = Followed.asked(model, tasks, queries)
+    expected = vars(expect_moving(followed, likeliest=options.estimator == "map"))
+    return Forecast(of_followed(followed, tasks), **expected, sizes=queries.sizes, level=options.interval)
 
 
 def _discrete(model: Model, shape: Shape, tasks: Tasks, queries: Rows, options: PredictOptions) -> Forecast:

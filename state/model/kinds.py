@@ -9,6 +9,7 @@ import numpy as np
 
 from ..features.encoding import Encoding
 from ..tasks import Floats, Ints, Mask
+from .dynamics import Dynamics
 from .family import Family
 from .shape import Shape
 
@@ -99,6 +100,7 @@ class Model:
     training: Training = field(default_factory=Training)
     encoding: Encoding | None = None  # how a table's columns became features
     shape: Shape | None = None  # with one, all of the above describes η, and not the label itself
+    dynamics: Dynamics | None = None  # how tasks move, if it was fitted to rows with times
 
     @property
     def features(self) -> int:
@@ -179,6 +181,7 @@ class Model:
             intercepts=self.intercepts[kinds],
             noise=self.noise[kinds],
             spread=self.spread[kinds],
+            dynamics=self.dynamics and self.dynamics.take(kinds),
         )
 
 

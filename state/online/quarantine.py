@@ -56,7 +56,9 @@ def with_quarantine(model: Model, wanted: Sequence[Quarantined]) -> Model:
 
 def _can_join(model: Model, kind: Model) -> bool:
     """Whether the kind's numbers mean the same in this model."""
-    return model.feature_names == kind.feature_names and not any(each.shape for each in (model, kind))
+    return model.feature_names == kind.feature_names and not any(
+        each.shape or each.dynamics for each in (model, kind)
+    )
 
 
 def bounded_share(share: float) -> float:

@@ -12,6 +12,7 @@ from ..features.encoding import Encoding
 from ..model.kinds import Background, Model, Quarantined, Training
 from ..tasks import Floats, Ints
 from .formats import PARSE_ERRORS, Format, unchanged
+from .stored_dynamics import StoredDynamics
 from .stored_shape import StoredShape
 
 FORMAT = Format("the model", (unchanged,))
@@ -62,6 +63,7 @@ class _Document(msgspec.Struct):
     # From format 2. A model that has none of these is written as format 1, which every release reads.
     quarantined: list[_Quarantined] | msgspec.UnsetType = msgspec.UNSET
     shape: StoredShape | msgspec.UnsetType = msgspec.UNSET
+    dynamics: StoredDynamics | msgspec.UnsetType = msgspec.UNSET
 
 
 def encode_model(model: Model) -> bytes:
@@ -88,6 +90,8 @@ def encode_model(model: Model) -> bytes:
         ]
     if model.shape is not None:
         later["shape"] = StoredShape.of(model.shape)
+    if model.dynamics is not None:
+        later["dynamics"] = StoredDynamics.of(model.dynamics)
     document = _Document(
         FORMAT.version if later else 1,
         int(model.version),
@@ -176,6 +180,7 @@ def _model_of(document: _Document) -> Model:
         training=document.training,
         encoding=encoding,
         shape=None if document.shape is msgspec.UNSET else document.shape.opened(features),
+        dynamics=None if document.dynamics is msgspec.UNSET else document.dynamics.opened(len(ids), features),
     )
 
 

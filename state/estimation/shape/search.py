@@ -56,9 +56,12 @@ class ShapeSearch:
     def trial(self) -> Trial:
         return Trial(self.tasks, self.rng)
 
-    def run(self) -> Model:
+    def run(self, family: Family | None = None) -> Model:
+        """A family that is given stands in for the option."""
         start, name = time.perf_counter(), self.options.family or "gaussian"
-        if name == "auto" and len(self.tasks.y):
+        if family is not None:
+            draft = self.draft(family)
+        elif name == "auto" and len(self.tasks.y):
             draft = self._chosen()
         else:
             draft = self.draft(Family() if name == "auto" else Family(name, named=True))

@@ -1,0 +1,92 @@
+"""From a static model and a timeline to a moving model, in the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...inference.moving.timeline import Timeline
+from ...inference.posterior import Posterior, reciprocal
+from ...model.dynamics import MOVING, NO_TAIL, Dynamics
+from ...model.kinds import Model
+from ...tasks import Floats
+from .design import Design, span_of
+from .em import MOTION, NOISE, SPREAD, WEAR, Fitted
+from .search import moves, search
+from .shared import shared_path
+
+# Counts are Poisson, given an η that has noise of its own. That is a negative binomial of a vast size.
+POISSON_SIZE = 1e6
+# The noise of η that stands for none.
+NO_NOISE = 1e-3
+
+
+def with_dynamics(static: Model, posterior: Posterior, line: Timeline, fixed_kinds: bool) -> Model:
+    """`posterior` is of the same tasks under the static model, which stays as it is where nothing moves."""
+    design = Design.of(static, line)
+    fitted = search(design, static, posterior.probabilities.T * (1 - posterior.outlier), fixed_kinds)
+    if design.clock.end > design.clock.start and moves(design, fitted):
+        model = _moving(static, design, fitted, *shared_path(design, fitted))
+    else:
+        model = replace(static, dynamics=_still(design, static.kinds))
+        if line.discrete:
+            excess = np.sqrt(np.log1p(1 / static.family.size)) if line.discrete == "count" else 0
+            model = replace(model, noise=np.full(model.kinds, max(excess, NO_NOISE)))
+    if model.shape and line.discrete == "count":
+        return replace(model, shape=replace(model.shape, family=replace(model.family, size=POISSON_SIZE)))
+    return model
+
+
+def _still(design: Design, kinds: int) -> Dynamics:
+    return Dynamics(
+        clock=replace(design.clock, periods=np.empty(0)),
+        motion=np.zeros((kinds, MOVING)),
+        wear=np.zeros((kinds, 2)),
+        drift=np.zeros(kinds),
+        seasons=np.zeros((kinds, 0)),
+        season_spread=np.zeros((kinds, 0)),
+        knots=np.array([design.clock.end]),
+        path=np.zeros(1),
+        surprises=design.surprises,
+    )
+
+
+def _moving(static: Model, design: Design, fitted: Fitted, knots: Floats, path: Floats) -> Model:
+    """Without the directions and waves that no kind uses."""
+    mix, count, features = fitted.mix, len(fitted.mix.kinds), static.features
+    order = np.argsort(-mix.shares[:count], kind="stable")
+    fixed = np.stack([kind.coefficients for kind in mix.kinds])[order]
+    variances = np.stack([kind.variances for kind in mix.kinds])[order]
+    spread, seasonal = np.split(np.sqrt(variances[:, SPREAD]), [design.rank], axis=1)
+    coefficients, seasons = fixed[:, 1 : 1 + features] * reciprocal(static.scale), fixed[:, 2 + features :]
+    waves = seasonal.any(axis=0) | seasons[:, ::2].any(axis=0) | seasons[:, 1::2].any(axis=0)
+    outliers = mix.shares[count:]
+    dynamics = Dynamics(
+        clock=replace(design.clock, periods=design.clock.periods[waves]),
+        motion=variances[:, MOTION],
+        wear=variances[:, WEAR] * np.column_stack([spread[:, 1:].any(axis=1), seasonal.any(axis=1)]),
+        drift=fixed[:, 1 + features] / span_of(design.clock),
+        seasons=seasons[:, np.repeat(waves, 2)],
+        season_spread=seasonal[:, waves],
+        knots=knots,
+        path=path,
+        surprises=design.surprises._replace(limit=mix.surprise),
+    )
+    return Model(
+        ids=np.arange(count),
+        weights=mix.shares[order] / mix.shares[order].sum(),
+        coefficients=coefficients,
+        intercepts=fixed[:, 0] - coefficients @ static.centre,
+        noise=np.sqrt(variances[:, NOISE]),
+        spread=(design.directions * spread[:, None])[..., spread.any(axis=0)],
+        tail=None if mix.tail == NO_TAIL else mix.tail,
+        outlier_share=float(outliers.sum()),
+        background=replace(static.background, sizes=tuple((outliers / outliers.sum()).tolist())),
+        centre=static.centre,
+        scale=static.scale,
+        subspace=static.subspace,
+        training=static.training,
+        shape=static.shape,
+        dynamics=dynamics,
+    )

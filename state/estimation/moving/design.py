@@ -1,0 +1,114 @@
+"""The parts that a moving model may have, given the times and features of the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...inference.moving.following import FARTHEST, background_likelihoods
+from ...inference.moving.lags import YEAR
+from ...inference.moving.timeline import Timeline
+from ...inference.posterior import reciprocal
+from ...model.densities import trust
+from ...model.dynamics import DISTURBANCE, MOVING, Clock, Surprises
+from ...model.kinds import Model
+from ...tasks import Floats, Ints
+
+# Each season's length in days, and its harmonics. Three hold any pattern of weekdays, and six any of months.
+SEASONS = ((1.0, 6), (7.0, 3), (YEAR, 6))
+# Tasks may vary along this many of the static model's directions, and in this many features' coefficients.
+MOST_DIRECTIONS, MOST_FEATURES = 12, 12
+# A normal label is this far out once in 150,000 times.
+LEAST_SURPRISE = 4.5
+# In pooled noises: an error that may be real however quiet its task was, and a step that could be two garbage
+# labels that happen to agree. On the scale of logarithms, neither is more than a factor of 20.
+USUAL, FAR, MOST_LOGARITHM = 8.0, 20.0, 3.0
+
+
+def surprises_of(static: Model) -> Surprises:
+    most = np.inf if static.family.name == "gaussian" else MOST_LOGARITHM
+    return Surprises(LEAST_SURPRISE, *(min(size * static.background.noise, most) for size in (USUAL, FAR)))
+
+
+def clock_of(line: Timeline) -> Clock:
+    times, later = np.unique(line.at), line.previous >= 0
+    gaps = (line.at - line.at[line.previous])[later]
+    steps = np.diff(times) if len(times) > 1 else np.ones(1)
+    gap, span = float(np.median(gaps[gaps > 0] if gaps.any() else steps)), times[-1] - times[0]
+    fading = np.geomspace(gap, max(span / 6, 9 * gap), MOVING - DISTURBANCE)
+    # A season must have come round once, and its waves must be no finer than the times are.
+    periods = [
+        length / harmonic
+        for length, harmonics in SEASONS
+        for harmonic in range(1, harmonics + 1)
+        if line.calendar and span > length and length / harmonic > 1.9 * np.median(steps)
+    ]
+    memories = np.append(max(span / 2, 8 * gap), fading)
+    return Clock(float(times[0]), float(times[-1]), gap, memories, np.array(periods), line.calendar)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A timeline with its columns, each of a size near 1. The columns of a group share a variance."""
+
+    line: Timeline
+    clock: Clock
+    unit: float  # of the labels: the pooled noise
+    surprises: Surprises
+    fixed: Floats  # (rows, n): 1, the features, the time, the waves; each kind has its coefficients
+    fixed_groups: Ints  # (n,)
+    directions: Floats  # (1 + features, rank): in which a task's line may differ from its kind's
+    loadings: Floats  # (rows, rank + waves)
+    loading_groups: Ints  # (rank + waves,)
+    background: Floats  # (sizes, tasks)
+
+    @classmethod
+    def of(cls, static: Model, line: Timeline) -> Design:
+        clock, inverse = clock_of(line), reciprocal(static.scale)
+        x = np.clip((line.x - static.centre) * inverse, -FARTHEST, FARTHEST)
+        # Far-out features must not decide a coefficient, so their rows count as noisy.
+        line = replace(line, noise=line.noise / trust(np.sum(x**2, axis=1) / max(line.features, 1)) ** 2)
+        waves, ones = clock.waves(line.at), np.ones((len(x), 1))
+        pairs = np.repeat(np.arange(len(clock.periods)), 2)
+        directions = _directions(static, line, x)
+        rank = directions.shape[1]
+        return cls(
+            line,
+            clock,
+            static.background.noise,
+            surprises_of(static),
+            np.column_stack([ones, x, clock.elapsed(line.at) / span_of(clock), waves]),
+            np.concatenate([[0], np.ones(line.features, int), [2], 3 + pairs]),
+            directions * np.append(1, inverse)[:, None],
+            np.hstack([np.hstack([ones, x]) @ directions, waves]),
+            np.append(np.arange(rank), rank + pairs),
+            background_likelihoods(static, line),
+        )
+
+    @property
+    def wearing(self) -> Floats:
+        """(loadings, 2): 1 where a loading is of features, and where it is of seasons."""
+        places = np.arange(len(self.loading_groups))
+        return np.column_stack([(places > 0) & (places < self.rank), places >= self.rank]).astype(float)
+
+    @property
+    def rank(self) -> int:
+        return int(self.directions.shape[1])
+
+
+def span_of(clock: Clock) -> float:
+    return max(clock.end - clock.start, clock.gap)
+
+
+def _directions(static: Model, line: Timeline, x: Floats) -> Floats:
+    """Of standard features: the level, the static spread's main axes, and features that vary inside tasks."""
+    axes = np.eye(1 + line.features)
+    spread = static.spread * np.append(1, static.scale)[:, None] * np.sqrt(static.weights)[:, None, None]
+    variances, main = np.linalg.eigh(np.einsum("kir,kjr->ij", spread, spread))
+    main = main[:, (variances > 1e-3 * variances[-1]) & (np.abs(main).max(axis=0) < 0.99)][
+        :, -MOST_DIRECTIONS:
+    ]
+    within = np.mean(np.minimum(np.abs(x - (line.sums(x) / line.sizes[:, None])[line.owner]), 3), axis=0)
+    varying = np.argsort(-within, kind="stable")[: min(np.sum(within > 1e-6), MOST_FEATURES)]
+    return np.hstack([axes[:, :1], main, axes[:, 1 + varying]])

@@ -1,0 +1,122 @@
+"""What a moving model's one-step errors teach: its way with surprises, and how wide intervals must be."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, ndtri, stdtrit
+
+from ...inference.moving.following import STAND_IN_LEVEL, Followed
+from ...inference.moving.lags import believable
+from ...inference.moving.timeline import Timeline
+from ...model.dynamics import NO_TAIL, Dynamics
+from ...model.kinds import Model
+from ...tasks import Floats, Mask
+
+# Other ways with surprises than the cautious one, as patience and belief, and the share that they must gain.
+WAYS, CLEARLY = ((3, 0.0), (2, 0.5), (3, 0.5), (2, 1.0), (3, 1.0)), 0.005
+# The errors' shape is that of the Student's t whose intervals at these levels are most like theirs.
+LEVELS = np.array([STAND_IN_LEVEL, 0.5, 0.8, 0.95, 0.99])
+NORMAL = ndtri((1 + LEVELS) / 2)
+FREEDOMS = np.array([2.5, 3, 3.5, 4, 5, 6, 8, 12, 20, 40, NO_TAIL])
+# The filter's own distribution of errors counts as this many rows.
+PRIOR_ROWS = 50
+# Where tasks move together, the errors' variance is raised by a half if they have only so many times.
+SHARED_DOUBT = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """A moving model, and its prediction of each label from those before it.
+
+    What tasks share is unknown past the end of a fit, so the errors that count are those made without it.
+    """
+
+    model: Model
+    line: Timeline
+
+    @property
+    def dynamics(self) -> Dynamics:
+        assert self.model.dynamics is not None
+        return self.model.dynamics
+
+    @cached_property
+    def followed(self) -> Followed:
+        dynamics = self.dynamics
+        return Followed.of(self.model, replace(dynamics, path=0 * dynamics.path), self.line)
+
+    @cached_property
+    def errors(self) -> Floats:
+        return self.followed.labels - self.followed.means
+
+    @cached_property
+    def deviations(self) -> Floats:
+        """Of the errors."""
+        return np.sqrt(self.followed.of_likeliest("deviations") ** 2 + self.followed.of_likeliest("blur"))
+
+    @cached_property
+    def sound(self) -> Mask:
+        """The believable labels of tasks of a known kind, but for each task's first."""
+        followed = self.followed
+        known = (followed.judged[0] < 0.5)[self.line.owner]
+        return believable(followed) & known & (self.line.previous >= 0)
+
+    @cached_property
+    def misses(self) -> Floats:
+        """The errors in the labels' units, but for a positive family's offsets."""
+        family, means, variances = (
+            self.model.family.name,
+            self.followed.means,
+            self.followed.of_likeliest("deviations") ** 2,
+        )
+        if family == "gaussian":
+            return self.errors
+        if self.line.outcomes is None:
+            return _exponential(self.line.y) - _exponential(means + variances / 2)
+        y, shift, _ = self.line.outcomes.T
+        return np.asarray(
+            y - (expit(means + shift) if family == "binary" else _exponential(means + shift + variances / 2))
+        )
+
+    def with_dynamics(self, **changes: Any) -> Steps:
+        return Steps(replace(self.model, dynamics=replace(self.dynamics, **changes)), self.line)
+
+
+def _exponential(values: Floats) -> Floats:
+    return np.asarray(np.exp(np.minimum(values, 100)))
+
+
+def with_best_surprises(steps: Steps) -> Steps:
+    """The way with surprises that gives the least squared errors."""
+    if steps.followed.of_likeliest("kept").all():
+        return steps
+    surprises, line = steps.followed.dynamics.surprises, steps.line
+    # A task that is an outlier only by its surprises has most to gain.
+    judged = believable(steps.followed) & (line.previous >= 0)
+    judged &= (line.sums(judged.astype(float)) > 0.6 * (line.sizes - 1))[line.owner]
+    best, least = steps, (1 - CLEARLY) * np.sum(steps.misses[judged] ** 2)
+    for patience, belief in WAYS:
+        rival = steps.with_dynamics(surprises=surprises._replace(patience=patience, belief=belief))
+        if (loss := np.sum(rival.misses[judged] ** 2)) < least:
+            best, least = rival, loss
+    return best
+
+
+def calibration(steps: Steps) -> tuple[float, float]:
+    """The stretch and the degrees of freedom. The errors' size is that of all, or of the latest if larger."""
+    sizes = (np.abs(steps.followed.of_likeliest("errors")) / steps.deviations)[steps.sound]
+    times = steps.line.at[steps.sound]
+    found, recent = _quantiles(sizes), _quantiles(sizes[np.argsort(-times, kind="stable")[: len(sizes) // 3]])
+    misses = np.log(stdtrit(FREEDOMS[:, None], (1 + LEVELS) / 2) / found)
+    freedom = FREEDOMS[np.sum((misses - misses[:, :1]) ** 2, axis=1).argmin()]
+    # Shocks that tasks share have been seen only once at each time, and the fit has taken some for a trend.
+    unseen = 1 + steps.dynamics.path.any() * SHARED_DOUBT / (SHARED_DOUBT + len(np.unique(times)))
+    return float(max(found[0], recent[0]) / NORMAL[0] * np.sqrt(unseen)), float(freedom)
+
+
+def _quantiles(sizes: Floats) -> Floats:
+    found = np.quantile(sizes, LEVELS) if len(sizes) else NORMAL
+    return np.asarray((len(sizes) * found + PRIOR_ROWS * NORMAL) / (len(sizes) + PRIOR_ROWS))

@@ -1,0 +1,120 @@
+"""From tasks with times to a moving model: the static estimator's kinds, and then what time adds to them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...inference.moving.timeline import Timeline
+from ...inference.posterior import classify
+from ...inference.shaping import straightened, usable_rows
+from ...model.family import Family
+from ...model.kinds import Model, Stage
+from ...model.shape import Shape
+from ...options import FitOptions
+from ...tasks import Tasks
+from ..shape.candidates import floor_of, rival_family
+from .assembly import with_dynamics
+from .correction import fit_correction
+from .errors import Steps, calibration, with_best_surprises
+from .screening import sample, timeless, timely
+
+# The dynamics are fitted to a sample of tasks with about so many rows, and families are tried on fewer.
+MOST_ROWS, TRIAL_ROWS = 60_000, 4_000
+# A curve is fitted without regard to time, so it must lower the squared one-step errors by this share.
+CURVE_GAIN = 0.03
+# A correction does worse on later rows than on held-out tasks, by about this factor.
+STALE = 1.05
+
+# Fits a model of the given family to rows without times.
+Static = Callable[[Tasks, FitOptions, Family], Model]
+
+
+def estimate_moving(
+    tasks: Tasks,
+    options: FitOptions,
+    fit_static: Static,
+    quick_static: Static,
+    on_stage: Callable[[str], None] | None,
+) -> Model:
+    """The options must be resolved, and there must be rows. `quick_static` is for trials."""
+    start, tasks = time.perf_counter(), timely(tasks)
+    tasks = tasks.take(tasks.sizes > 0)
+    static = fit_static(timeless(tasks), options, _family(tasks, options, quick_static))
+    if on_stage:
+        on_stage("time")
+    fitted = sample(tasks, MOST_ROWS, options.seed)
+    steps = _steps(static, fitted, options)
+    if static.shape and static.shape.curve:
+        straight = _steps(replace(static, shape=replace(static.shape, curve=None)), fitted, options)
+        sound = steps.sound & straight.sound
+        if np.sum(steps.errors[sound] ** 2) > (1 - CURVE_GAIN) * np.sum(straight.errors[sound] ** 2):
+            steps = straight
+    model = _finished(with_best_surprises(steps), options)
+    stages = static.training.stages
+    seconds = time.perf_counter() - start - sum(stage.seconds for stage in stages)
+    stage = Stage("time", seconds, note=", ".join(steps.dynamics.parts) or "nothing moves")
+    return replace(
+        model, training=replace(static.training, tasks=len(tasks), rows=len(tasks.y), stages=(*stages, stage))
+    )
+
+
+def _steps(static: Model, tasks: Tasks, options: FitOptions) -> Steps:
+    shape = static.shape or Shape()
+    tasks = tasks.keep_rows(usable_rows(shape, tasks))
+    tasks = tasks.take(tasks.sizes > 0)
+    line = Timeline.of(
+        tasks if shape.family.discrete else straightened(shape, tasks, static.usual_noise), None, shape
+    )
+    return Steps(with_dynamics(static, classify(static, timeless(tasks)), line, options.k is not None), line)
+
+
+def _family(tasks: Tasks, options: FitOptions, quick_static: Static) -> Family:
+    """With auto: gaussian, unless the labels allow another family with which one kind predicts as well."""
+    if options.family != "auto":
+        return Family(options.family or "gaussian", named=True)
+    plain, rival = Family(floor=floor_of(tasks.y)), rival_family(tasks)
+    if rival is None or rival.name == "binary":
+        return rival or plain
+    tasks = sample(
+        tasks.keep_rows(rival.admits(tasks.y) & (tasks.row_precisions > 0)), TRIAL_ROWS, options.seed
+    )
+    tasks = replace(tasks, baselines=None, levels=None)
+    quick = replace(options, k=1, spread="none", curves="none", heavy_rows=len(tasks.y) + 2)
+    trials = []
+    for family in (plain, rival):
+        static = quick_static(timeless(tasks), quick, family)
+        static = replace(
+            static,
+            shape=static.shape and Shape(replace(static.family, ceiling=None), weight=static.shape.weight),
+        )
+        trials.append(_steps(static, tasks, quick))
+    sound = trials[1].sound & (trials[1].followed.of_likeliest("kept") > 0)
+    gains = (trials[0].misses ** 2 - trials[1].misses ** 2)[sound]
+    evidence = gains.sum() / max(float(np.linalg.norm(gains)), 1e-300)
+    if abs(evidence) > 1:
+        return rival if evidence > 0 else plain
+    likelihoods = [trial.followed.judged[1] for trial in trials]
+    votes = np.clip(
+        likelihoods[1] - tasks.sums(rival.link(tasks.y)) - likelihoods[0], -tasks.sizes, tasks.sizes
+    )
+    return rival if rival.discrete or votes.sum() > 0 else plain
+
+
+def _finished(steps: Steps, options: FitOptions) -> Model:
+    """With the correction, intervals as wide as the errors call for, and a positive family's gain."""
+    correction, shrunk = fit_correction(steps, options.seed) if options.curves == "auto" else (None, 1.0)
+    if steps.line.discrete:
+        return steps.with_dynamics(correction=correction).model
+    stretch, freedom = calibration(steps)
+    stretch *= min(1, STALE * shrunk)
+    model = steps.with_dynamics(correction=correction, stretch=stretch, freedom=freedom).model
+    if model.shape is None or model.family.name != "positive":
+        return model
+    ratios = np.exp(steps.errors * shrunk - (stretch * steps.deviations) ** 2 / 2)[steps.sound]
+    excess, doubt = (ratios.mean() - 1, ratios.var() / len(ratios)) if len(ratios) else (0, 1)
+    gain = 1 + excess**3 / (excess**2 + doubt + 1e-300)
+    return replace(model, shape=replace(model.shape, family=replace(model.family, gain=float(gain))))

@@ -1,0 +1,44 @@
+"""The rows that a fit may trust: not those with a stray time, and at first not those with a wild label."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...inference.posterior import bounded
+from ...tasks import Tasks
+
+# A time is a stray if it lies this many widths outside the range of the middle 90%.
+STRAY_WIDTHS = 3.0
+# A label is wild if it is this many times further from its task's median than most labels are.
+WILD = 8.0
+
+
+def timely(tasks: Tasks) -> Tasks:
+    assert tasks.times is not None
+    times = bounded(tasks.times, 0.0)
+    low, high = np.quantile(times, 0.05, method="higher"), np.quantile(times, 0.95, method="lower")
+    reach = STRAY_WIDTHS * (high - low)
+    return tasks.keep_rows((low - reach <= times) & (times <= high + reach))
+
+
+def timeless(tasks: Tasks) -> Tasks:
+    """The rows for the static estimator. It gives up only a few labels of a task, and these tasks are long.
+
+    Every task must have a row.
+    """
+    y, middle = bounded(tasks.y, 0.0), tasks.offsets[:-1] + (tasks.sizes - 1) // 2
+    medians = y[np.lexsort((y, tasks.owner))][middle]
+    # Two labels can't outvote each other.
+    away = np.abs(y - np.where(tasks.sizes > 2, medians, np.median(medians))[tasks.owner])
+    usual = np.quantile(away[away > 0], 0.8, method="lower") if away.any() else 0
+    own = away[np.lexsort((away, tasks.owner))][middle + (tasks.sizes - 1) // 4] * (tasks.sizes > 4)
+    return replace(tasks, times=None).keep_rows(away <= WILD * np.maximum(usual, own)[tasks.owner])
+
+
+def sample(tasks: Tasks, most_rows: int, seed: int) -> Tasks:
+    """Whole tasks with about so many rows, or all that have any."""
+    order = np.random.default_rng(seed).permutation(np.flatnonzero(tasks.sizes))
+    before = np.cumsum(tasks.sizes[order]) - tasks.sizes[order]
+    return tasks.take(np.sort(order[: max(np.sum(before < most_rows), 2)]))

@@ -25,7 +25,7 @@ FREEDOMS = np.array([2.5, 3, 3.5, 4, 5, 6, 8, 12, 20, 40, NO_TAIL])
 # The filter's own distribution of errors counts as this many rows.
 PRIOR_ROWS = 50
 # Where tasks move together, the errors' variance is raised by a half if they have only so many times.
-SHARED_DOUBT = 5.0
+SHARED_DOUBT = 12.0
 
 
 @dataclass(frozen=True, eq=False)

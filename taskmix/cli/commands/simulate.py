@@ -18,6 +18,7 @@ from taskmix.cli.flags.declaring import flag, flags_of
 from taskmix.cli.progress import progress
 from taskmix.files.output import check_output, suffix_of, write_atomically
 from taskmix.simulation.attacks import ATTACKS
+from taskmix.simulation.moving import Motion, days_of
 from taskmix.simulation.sales import Chain
 from taskmix.simulation.world import Sample, World
 from taskmix.state.errors import InputError
@@ -120,6 +121,45 @@ def _sales(seed: int) -> Iterator[bytes]:
         yield from (msgspec.json.encode(event) + b"\n" for event in chain.next_day().events)
 
 
+def _events(
+    world: World, seed: int, options: DrawOptions, motion: Motion, tasks: int, days: int | None
+) -> Iterator[bytes]:
+    """Of tasks that move, day by day. A field whose name starts with @ is never a feature."""
+    world, rng = world.with_seed(seed, options.draw, 1), np.random.default_rng([seed, options.draw, 2])
+    names = [f"x{feature}" for feature in range(world.features)]
+    for day in islice(days_of(world, motion, tasks, options.corrupted, rng), days):
+        date = str(np.datetime64(day.time, "D"))
+        x, y, answers, means = (
+            each.round(DECIMALS).tolist() for each in (day.x, day.y, day.answers, day.means)
+        )
+        for row, task in enumerate(day.tasks):
+            event = {
+                "task": f"sim-{options.draw}-{task}",
+                "time": date,
+                **dict(zip(names, x[row], strict=True)),
+                "y": y[row],
+            }
+            if options.truth:
+                kind, corrupted = int(day.kinds[row]), bool(day.corrupted[row])
+                event["@truth"] = {
+                    "kind": kind,
+                    "corrupted": corrupted,
+                    "answer": answers[row],
+                    "mean": means[row],
+                }
+            yield msgspec.json.encode(event) + b"\n"
+
+
+def _check_motion(days: int | None, tasks: int, sales: bool, motion: Motion, drawn: DrawOptions) -> None:
+    if days is None and motion != Motion():
+        raise InputError("only tasks that move have that option: add --days")
+    usual = DrawOptions(drawn.rate, drawn.draw, corrupted=drawn.corrupted, truth=drawn.truth)
+    if days is not None and (sales or drawn != usual or not tasks):
+        raise InputError(
+            "--days needs at least one task, and takes no --sales, --rows, --queries or --attack"
+        )
+
+
 def _paced(lines: Iterator[bytes], rate: float) -> Iterator[bytes]:
     due = time.monotonic()
     for line in lines:
@@ -136,16 +176,20 @@ def _paced(lines: Iterator[bytes], rate: float) -> Iterator[bytes]:
 @flag("--endless", is_flag=True, help="Write to stdout until stopped, whatever --tasks says.")
 @flag("--true-model", metavar="FILE", help="Also write the true kinds, as a model file.")
 @flag("--sales", is_flag=True, help="Write the demo's sales events instead; --tasks counts them.")
+@flag("--days", type=click.IntRange(1), help="Write the events of tasks that move, for so many days.")
 @flags_of(WorldOptions, "described")
 @flags_of(DrawOptions, "drawn")
+@flags_of(Motion, "motion")
 def simulate(
     out: str,
     tasks: int,
     endless: bool,
     true_model: str | None,
     sales: bool,
+    days: int | None,
     described: WorldOptions,
     drawn: DrawOptions,
+    motion: Motion,
 ) -> None:
     """Write synthetic tasks with known truth, as JSON Lines.
 
@@ -155,6 +199,7 @@ def simulate(
       taskmix simulate --draw 1 --tasks 1000 --rows 8 --truth --out test.jsonl
     """
     drawn.mix()
+    _check_motion(days, tasks, sales, motion, drawn)
     check_output(out)
     if suffix_of(out) in (".csv", ".tsv"):
         raise InputError(f"{out}: simulated tasks are JSON Lines, not a table: end --out in .jsonl")
@@ -173,8 +218,11 @@ def simulate(
             raise InputError(f"--true-model and --out are both {out}: give each its own file")
         with write_atomically(true_model) as file:
             file.write(encode_model(world.model()))
-    total = None if endless else tasks
-    lines = islice(_sales(described.seed) if sales else _lines(world, described.seed, drawn), total)
+    total = None if endless or days else tasks
+    if days:
+        lines = _events(world, described.seed, drawn, motion, tasks, None if endless else days)
+    else:
+        lines = islice(_sales(described.seed) if sales else _lines(world, described.seed, drawn), total)
     with write_atomically(out) as file, progress("Simulating", total, prints=out == "-") as bar:
         for line in _paced(lines, drawn.rate) if drawn.rate else lines:
             file.write(line)

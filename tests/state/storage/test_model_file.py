@@ -104,3 +104,25 @@ def test_a_kind_can_not_be_both_in_use_and_in_quarantine():
     document["components"][0]["id"] = document["quarantined"][0]["model"]["components"][0]["id"]
     with pytest.raises(InputError, match="an id of its own"):
         decode_model(json.dumps(document).encode())
+
+
+def test_a_model_with_dynamics_opens_whole_and_gives_its_answers():
+    stored = SAMPLE.with_name("model-2-dynamics.json").read_bytes()
+    model = decode_model(stored)
+    assert json.loads(encode_model(model)) == json.loads(stored)
+    x, times = np.cos(np.arange(20.0)).reshape(10, 2), 19_735 + np.arange(10.0)
+    tasks = Tasks(x[:9], np.array([0, 9]), np.sin(np.arange(9.0)), times=times[:9])
+    answers = predict(model, tasks, Rows(x[9:], np.array([0, 1]), times=times[9:]), PredictOptions())
+    assert np.ravel([answers.lower, answers.prediction, answers.upper]) == pytest.approx(
+        [-1.7991, 0.0805, 1.96], abs=0.005
+    )
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"motion": [[0.0], []]}, {"drift": []}, {"gap": 0}, {"knots": [2, 1], "path": [0, 0]}, {"end": 0}],
+)
+def test_damaged_dynamics_are_refused(change):
+    document = json.loads(SAMPLE.with_name("model-2-dynamics.json").read_bytes())
+    with pytest.raises(InputError, match="not a taskmix model"):
+        decode_model(json.dumps(document | {"dynamics": document["dynamics"] | change}).encode())

@@ -100,3 +100,21 @@ def test_sales_are_events_and_refuse_the_options_of_other_worlds():
     assert len({(event["store"], event["sold_at"]) for event in events}) == 100
     with pytest.raises(InputError, match="--sales has a world of its own"):
         messages("--sales", "--kinds", 7)
+
+
+def test_moving_tasks_come_as_events_with_their_truth():
+    still = ["--disturbance", 0, "--weekly", 0, "--kinds", 1, "--feature-count", 1]
+    events = messages("--days", 30, "--tasks", 40, "--wander", 0.2, "--wild", 0.05, "--truth", *still)
+    assert [event["time"] for event in events[::400]] == ["2024-01-01", "2024-01-11", "2024-01-21"]
+    x, y = np.array([[event["x0"], event["y"]] for event in events]).T
+    answers, means = np.array([[event["@truth"]["answer"], event["@truth"]["mean"]] for event in events]).T
+    levels = (means - np.sign(x @ means) * x).reshape(30, 40)
+    assert np.std(np.diff(levels, axis=0)) == pytest.approx(0.2, rel=0.1)
+    assert np.std(answers - means) == pytest.approx(0.5, rel=0.1)
+    assert np.mean(y != answers) == pytest.approx(0.05, abs=0.02)
+
+
+@pytest.mark.parametrize("arguments", [["--wander", 1], ["--days", 3, "--rows", 4], ["--days", 3, "--sales"]])
+def test_options_that_would_be_ignored_with_or_without_days_are_refused(arguments):
+    with pytest.raises(InputError, match="--days"):
+        messages(*arguments)

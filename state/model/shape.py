@@ -8,6 +8,7 @@ import numpy as np
 
 from ..tasks import Floats, Ints, Rows
 from .family import Family
+from .trees import Trees
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +25,13 @@ class Bend:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A sum of terms, each one bend or the product of two."""
+    """A sum of terms, each one bend or the product of two, and of trees."""
 
     terms: tuple[tuple[Bend, ...], ...]
+    trees: Trees | None = None
 
     def __call__(self, x: Floats) -> Floats:
-        total = np.zeros(len(x))
+        total = self.trees(x) if self.trees else np.zeros(len(x))
         for first, *other in self.terms:
             total += first(x) * other[0](x) if other else first(x)
         return total

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..model.family import Family
 from ..model.shape import Bend, Crossed, Curve, Shape
+from .stored_trees import StoredTrees
 
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 
@@ -54,6 +55,7 @@ class StoredShape(msgspec.Struct, omit_defaults=True):
     crossed: list[_Crossed] = []
     offset: float | None = None
     weight: Positive | None = None
+    trees: StoredTrees | None = None  # of the curve
 
     @classmethod
     def of(cls, shape: Shape) -> StoredShape:
@@ -67,14 +69,16 @@ class StoredShape(msgspec.Struct, omit_defaults=True):
             [_Crossed(column.effects.tolist(), column.doubts.tolist()) for column in shape.crossed],
             shape.offset,
             shape.weight,
+            StoredTrees.of(shape.curve.trees) if shape.curve and shape.curve.trees else None,
         )
 
     def opened(self, features: int) -> Shape:
         """Raises msgspec's ValidationError unless this is a sound shape over so many features."""
         terms = tuple(tuple(bend.opened(features) for bend in term) for term in self.curve)
+        trees = None if self.trees is None else self.trees.opened(features)
         return Shape(
             Family(**msgspec.structs.asdict(self.family)),
-            Curve(terms) if terms else None,
+            Curve(terms, trees) if terms or trees else None,
             tuple(column.opened() for column in self.crossed),
             self.offset,
             self.weight,

@@ -22,7 +22,7 @@ RIM = 0.002
 SMOOTHNESS = 1.5
 FOLDS, VARIANCE_STEPS = 5, 8
 # The curve is kept if held-out tasks gain by this many standard errors.
-LEAST_EVIDENCE = 1.5
+LEAST_EVIDENCE = 2.0
 # A term is dropped if the data determines less than this share of one of its numbers.
 LEAST_FREEDOM = 0.02
 

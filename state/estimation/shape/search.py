@@ -13,7 +13,7 @@ from ...errors import TooLittleData
 from ...inference.shaping import straightened, usable_rows
 from ...model.family import Family
 from ...model.kinds import Model, Stage
-from ...model.shape import Shape
+from ...model.shape import Curve, Shape
 from ...options import FitOptions
 from ...tasks import Floats, Tasks
 from .calibration import calibrated
@@ -21,14 +21,15 @@ from .candidates import floor_of, rival_family
 from .crossed import fit_crossed
 from .curves import fit_curve
 from .discrete_kinds import fit_discrete, nearly_normal
+from .leftovers import fit_trees
 from .residuals import Residuals
 from .trial import Trial
 
 # The kinds are refitted at most so often, and only while the shared terms move by this share of the
 # residuals' variance.
 MOST_REFITS, SETTLED = 3, 0.02
-# Within this many standard errors of each other, two families predict equally well.
-TIE = 1.0
+# Two families predict equally well within this many standard errors, and this share of the squared error.
+TIE, TIED_SHARE = 1.0, 0.1
 
 # Fits linear kinds with normal noise, perhaps from those of a previous model.
 Linear = Callable[[Tasks, FitOptions, Model | None], Model]
@@ -65,7 +66,7 @@ class ShapeSearch:
             draft = self._chosen()
         else:
             draft = self.draft(Family() if name == "auto" else Family(name, named=True))
-        model = self.calibrated(self._settled(draft))
+        model = self.calibrated(self._with_trees(self._settled(draft)))
         if _shape_of(model).empty:
             return model.linear
         stages = model.training.stages
@@ -126,8 +127,9 @@ class ShapeSearch:
         except TooLittleData:
             return plain
         model = self.calibrated(draft.model)
-        if abs(evidence := self.trial.lead(model, plain.model).evidence) > TIE:
-            return draft if evidence > 0 else plain
+        lead = self.trial.lead(model, plain.model)
+        if abs(lead.evidence) > TIE or abs(lead.share) > TIED_SHARE:
+            return draft if lead.share > 0 else plain
         return draft if rival.discrete or self.trial.likelier(model, plain.model) else plain
 
     def _settled(self, draft: Draft) -> Model:
@@ -139,6 +141,15 @@ class ShapeSearch:
                 # Terms that have barely moved suit these kinds, but one that has lost its test does not.
                 return draft.model if _shape_of(draft.model).curve or not _shape_of(model).curve else model
         return self._kinds(_shape_of(draft.model), draft.shift)
+
+    def _with_trees(self, model: Model) -> Model:
+        """Tasks that move get trees of their own, which also see their past."""
+        if self.options.curves != "auto" or self.tasks.times is not None:
+            return model
+        shape = _shape_of(model)
+        trees = fit_trees(Residuals.of(model, shape, self._rows_for(shape), self.rng), self.rng)
+        curve = Curve(shape.curve.terms if shape.curve else (), trees)
+        return model if trees is None else replace(model, shape=replace(shape, curve=curve))
 
     def _rows_for(self, shape: Shape) -> Tasks:
         """The usable rows, of the tasks that have any."""

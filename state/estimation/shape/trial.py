@@ -13,6 +13,8 @@ from ...options import PredictOptions
 from ...tasks import Floats, Tasks
 
 MOST_TASKS, MOST_ASKED, MOST_SHOWN = 2_000, 6_000, 16
+# Small data is divided several times over, so that less depends on which rows are shown.
+MOST_COPIES = 6
 # A squared miss counts for at most this many times the ninth decile of them. A task of such misses is
 # garbage, and so is a label that both models give less than this p-value.
 MOST_MISS, LEAST_P_VALUE = 100.0, 1e-5
@@ -32,15 +34,18 @@ class Lead:
 
 class Trial:
     def __init__(self, tasks: Tasks, rng: np.random.Generator) -> None:
-        tasks = tasks.take(rng.permutation(len(tasks))[:MOST_TASKS])
         tasks = replace(tasks.keep_rows(tasks.row_precisions > 0), times=None)
+        copies = int(np.clip(MOST_ASKED // max(len(tasks.y), 1), 1, MOST_COPIES))
+        chosen = np.tile(rng.permutation(len(tasks))[:MOST_TASKS], copies)
+        origins, tasks = tasks.locate(chosen)[0], tasks.take(chosen)
         place = np.empty(len(tasks.y), int)
         place[np.lexsort((rng.random(len(place)), tasks.owner))] = (
             np.arange(len(place)) - tasks.offsets[tasks.owner]
         )
         shown = np.minimum(tasks.sizes // 2, MOST_SHOWN)[tasks.owner]
-        asked = (place >= shown) & (place < shown + MOST_ASKED // len(tasks))
+        asked = (place >= shown) & (place < shown + MOST_ASKED // len(tasks) + 1)
         self.shown, self.asked = tasks.keep_rows(place < shown), tasks.keep_rows(asked)
+        self.origins, self.copies = origins[asked], copies
         self.both = tasks.keep_rows((place < shown) | asked)
 
     def lead(self, model: Model, other: Model) -> Lead:
@@ -54,7 +59,7 @@ class Trial:
         sound &= ~(wild | strange)[self.asked.owner]
         sound &= model.family.admits(self.asked.y) & other.family.admits(self.asked.y)
         weights = sound * self.asked.row_precisions / limit
-        gains = weights * np.clip(others - own, -limit, limit)
+        gains = np.bincount(self.origins, weights * np.clip(others - own, -limit, limit))
         error = weights @ np.minimum(others, 2 * limit)
         return Lead(
             float(gains.sum() / max(error, 1e-300)), float(gains.sum() / max(np.linalg.norm(gains), 1e-300))
@@ -80,7 +85,7 @@ class Trial:
         ]
         if len(ratios) < 2:
             return 1.0
-        excess, doubt = ratios.mean() - 1, ratios.var() / len(ratios)
+        excess, doubt = ratios.mean() - 1, ratios.var() * max(self.copies / 2, 1) / len(ratios)
         return float(max(1 + excess**3 / (excess**2 + doubt + 1e-300), 1 / MOST_RATIO))
 
     def _answers(self, model: Model) -> Answers:

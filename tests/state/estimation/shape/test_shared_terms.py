@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from taskmix.state.storage.model_file import decode_model, encode_model
 from tests.state.estimation.shape.targets import draw, spoiled
 from tests.state.fitting import fit
 
@@ -24,6 +25,11 @@ def test_a_curve_takes_away_nearly_all_the_error_that_a_bend_adds():
     model = fit(straight.known, curves="auto")
     assert model.shape is None
     assert bent.error(fit(bent.known, curves="auto")) < 1.2 * straight.error(model)
+
+
+def test_trees_learn_a_pattern_that_splines_cannot():
+    drawn = draw("gaussian", bend=lambda x: np.sign(np.abs(x) - 0.7).prod(axis=1))
+    assert drawn.error(decode_model(encode_model(fit(drawn.known, curves="auto", k=1)))) < 0.6
 
 
 def with_levels(family, levels, tasks):

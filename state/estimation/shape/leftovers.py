@@ -15,6 +15,8 @@ HELD_OUT_SHARE = 1 / 3
 # The held-out tasks also choose the number of trees, so they must gain by more standard errors than usual.
 LEAST_EVIDENCE = 3.0
 LONGEST_STEP = 2.0
+# Each tree is offered half of the features and this many more, as it can only combine those.
+LEAST_OFFERED = 1.5
 
 
 def fit_trees(residuals: Residuals, rng: np.random.Generator) -> Trees | None:
@@ -27,9 +29,8 @@ def fit_trees(residuals: Residuals, rng: np.random.Generator) -> Trees | None:
     weights = np.maximum(residuals.weights - dot(residuals.pulls, residuals.pulls), 0)
     weights += 1e-6 * weights.mean() + 1e-300
     held_out = tasks.owner < HELD_OUT_SHARE * len(tasks)
-    boosted = boost(
-        tasks.x, residuals.project(tasks.y) / weights, weights, held_out, int(rng.integers(2**31))
-    )
+    errors, share = residuals.project(tasks.y) / weights, min(LEAST_OFFERED / tasks.features + 0.5, 1)
+    boosted = boost(tasks.x, errors, weights, held_out, int(rng.integers(2**31)), feature_fraction=share)
     guesses = np.zeros(len(tasks.y))
     guesses[held_out] = boosted.held_out
     pull = residuals.project(guesses)

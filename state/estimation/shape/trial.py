@@ -54,7 +54,7 @@ class Trial:
         nearer = np.minimum(own, others)
         limit = MOST_MISS * np.quantile(nearer, 0.9) + 1e-300
         wild = self.asked.sums(np.minimum(nearer, limit)) > limit / 2 * self.asked.sizes
-        strange = np.min([each.posterior.outlier for each in answers if each.posterior], axis=0) > 0.5
+        strange = np.minimum(*(classify(each, self.both).outlier for each in (model, other))) > 0.5
         sound = np.max([each.p_value for each in answers if each.p_value is not None], axis=0) > LEAST_P_VALUE
         sound &= ~(wild | strange)[self.asked.owner]
         sound &= model.family.admits(self.asked.y) & other.family.admits(self.asked.y)

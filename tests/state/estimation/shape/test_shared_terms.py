@@ -28,8 +28,10 @@ def test_a_curve_takes_away_nearly_all_the_error_that_a_bend_adds():
 
 
 def test_trees_learn_a_pattern_that_splines_cannot():
-    drawn = draw("gaussian", bend=lambda x: np.sign(np.abs(x) - 0.7).prod(axis=1))
-    assert drawn.error(decode_model(encode_model(fit(drawn.known, curves="auto", k=1)))) < 0.6
+    drawn = draw("gaussian", bend=lambda x: 3 * (np.abs(x) < 0.7).all(axis=1))
+    model = decode_model(encode_model(fit(drawn.known, curves="auto", k=1)))
+    splines = replace(model, shape=replace(model.shape, curve=replace(model.shape.curve, trees=None)))
+    assert drawn.error(model) < 0.75 * drawn.error(splines)
 
 
 def with_levels(family, levels, tasks):

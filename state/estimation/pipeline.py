@@ -17,16 +17,20 @@ from ..model.kinds import Model, Stage, Training
 from ..options import FitOptions
 from ..tasks import Floats, Tasks
 from ..wording import count
+from .calibration import calibrated
 from .em.mixture import Fit, Mixture, from_model, to_model
+from .em.shrinkage import uncertainty
 from .em.spread import predictive
 from .em.without_spread import PlainRefiner
+from .gating import fit_gate
 from .moving.fit import estimate_moving
 from .paper.clustering import cluster_heavy
 from .paper.regression import classify_and_regress
 from .paper.subspace import estimate_subspace
+from .selection.contest import Contest
 from .selection.kind_count import MAX_KINDS, prune, score, select
 from .selection.proposals import random_kinds
-from .selection.spread_search import Search
+from .selection.spread_search import Search, sample_of
 from .shape.search import ShapeSearch
 from .unexplained import with_unexplained
 from .whitening import Whitened, whiten
@@ -117,8 +121,14 @@ def estimate_linear(
         journal.failed_solves,
         tuple(journal.warnings),
     )
-    mixture = fit.mixture.take(np.argsort(-fit.mixture.weights, kind="stable"))
-    return replace(to_model(predictive(mixture, len(tasks), len(tasks.y)), frame), training=training)
+    model = replace(
+        to_model(predictive(fit.mixture, len(tasks)), frame),
+        training=training,
+        uncertainty=uncertainty(fit.mixture, frame, data),
+        gate=fit_gate(tasks, fit, frame, data),
+    )
+    model = calibrated(model, tasks, fit, data, rng).take(np.argsort(-model.weights, kind="stable"))
+    return replace(model, ids=np.arange(model.kinds))
 
 
 def _refine(
@@ -130,7 +140,9 @@ def _refine(
         first = prune(plain, plain.refine(start, FIRST_STEPS))
         record(note=f"{len(start)} starting kinds became {len(first.mixture)}")
 
-    search = Search(data, rng) if options.spread == "auto" else None
+    sample = sample_of(data, rng)
+    search = Search(data, sample, rng) if options.spread == "auto" else None
+    contest = Contest(data, search is not None, sample)
     with journal.stage("selection") as record:
         outclassed = search is not None and search.outclasses(first)
         futile = partial(search.futile, first) if search else None
@@ -138,13 +150,13 @@ def _refine(
         fit = plain.refine(fit.mixture, 0 if outclassed else LAST_STEPS, exact=True)
         record(removed_tasks=_outliers(fit), note=_describe(fit.mixture))
 
-    if search and (outclassed or search.called_for(first, fit)):
+    if search and (outclassed or search.called_for(first, fit) or contest.calls_for_spread(fit)):
         with journal.stage("spread") as record:
             rival, rival_score = search.run(first, most)
             if outclassed or (not rival.mixture.plain and rival_score > score(plain, fit)):
                 fit = rival
             record(removed_tasks=_outliers(fit), note=_describe(fit.mixture))
-    return fit
+    return contest.winner(fit, rng).with_sure_outliers()
 
 
 def _outliers(fit: Fit) -> int:

@@ -5,7 +5,7 @@ The pooled regression is taken out of the labels too, so the later stages see on
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..inference.posterior import bounded, reciprocal
 from ..model.densities import background_log_densities, trust
 from ..model.kinds import Background
 from ..tasks import Floats, Ints, Mask, Tasks
+from .ridge import ridge
 
 # Standardised values are clipped here: far beyond honest data, and safe to square in single precision.
 CLIP = 1e6
@@ -22,6 +23,9 @@ MEDIAN_ROWS = 8192
 # A direction with less than this share of the largest variance is a redundancy among the columns, give or
 # take the rounding of their digits.
 REDUNDANT = 1e-9
+# So is one in which all rows together tell less than this share of what the prior does. Whitening would
+# magnify it, and with it every later stage's error.
+LEAST_INFORMATION = 0.1
 # A task whose mean squared residual is beyond this many variances fades from the pooled regression.
 POOLED_LIMIT = 16.0
 # Rounds of reweighting, for the features' scale and for the pooled regression.
@@ -55,6 +59,9 @@ class Whitened:
     tasks: Tasks
     trust: Floats  # (tasks,): below 1 for tasks with far-out features
     least_noise: float
+    heed: Floats  # (tasks,): the weight in the pooled regression, which fades with wild labels too
+    variances: Floats  # (features,): of standardised rows, along the direction that became each feature
+    origin: Floats  # (columns,): the line whose slopes are 0 in the user's units
 
     @property
     def columns(self) -> int:
@@ -62,7 +69,7 @@ class Whitened:
         return self.tasks.features + 1
 
     def take(self, tasks: Ints) -> Whitened:
-        return Whitened(self.tasks.take(tasks), self.trust[tasks], self.least_noise)
+        return replace(self, tasks=self.tasks.take(tasks), trust=self.trust[tasks], heed=self.heed[tasks])
 
     @cached_property
     def squares(self) -> Floats:
@@ -83,18 +90,26 @@ def whiten(tasks: Tasks) -> tuple[Frame, Whitened]:
     np.clip(x, -CLIP, CLIP, out=x)
     mean, size, trusted = _leverage(tasks, x, unit > 0)
     x -= mean
-    rotation, inverse = _decorrelate(x, trusted[tasks.owner] ** 2)
+    rotation, variances = _decorrelate(x, trusted[tasks.owner] ** 2, size)
     x = x @ rotation
     transform, centre = reciprocal(unit)[:, None] * rotation, median + mean * unit
 
-    line, noise, residuals, tied = _pooled(tasks, x, trusted)
-    coefficients = transform @ line[1:]
-    pooled = Background(coefficients, float(line[0] - centre @ coefficients), noise)
-    y = np.clip(residuals / noise, -CLIP, CLIP)
-    whitened = Tasks(x.astype(np.float32), tasks.offsets, y, precisions=tasks.precisions)
+    found = _pooled(tasks, x, trusted, variances)
+    coefficients = transform @ found.line[1:]
+    pooled = Background(coefficients, float(found.line[0] - centre @ coefficients), found.noise)
+    kept = len(x) * variances * max(found.signal, 1) > LEAST_INFORMATION
+    kept[-1] = True
+    transform, variances, scale = transform[:, kept], variances[kept], size * unit
+    y = np.clip(found.residuals / found.noise, -CLIP, CLIP)
+    whitened = Tasks(
+        x.astype(np.float32).compress(kept, axis=1), tasks.offsets, y, precisions=tasks.precisions
+    )
+    least = max(LEAST_TIED_NOISE, found.tied / 2) if found.tied > TIED_SHARE else LEAST_NOISE
     return (
-        Frame(centre, size * unit, transform, inverse * unit, pooled),
-        Whitened(whitened, trusted, max(LEAST_TIED_NOISE, tied / 2) if tied > TIED_SHARE else LEAST_NOISE),
+        Frame(centre, scale, transform, (transform * variances).T * scale**2, pooled),
+        Whitened(
+            whitened, trusted, least, found.heed, variances, np.append(0, -found.line[1:][kept] / found.noise)
+        ),
     )
 
 
@@ -124,22 +139,28 @@ def _leverage(tasks: Tasks, x: Floats, moving: Mask) -> tuple[Floats, Floats, Fl
     return mean, np.sqrt(variance) * moving, trusted
 
 
-def _decorrelate(x: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """A matrix that whitens centred rows, and its left inverse."""
-    scaled = x * np.sqrt(weights / weights.sum())[:, None]
-    covariance = scaled.T @ scaled
-    deviation = np.sqrt(np.diag(covariance))
-    unit = reciprocal(deviation)
-    variances, directions = np.linalg.eigh(covariance * np.outer(unit, unit))
+def _decorrelate(x: Floats, weights: Floats, size: Floats) -> tuple[Floats, Floats]:
+    """A matrix that whitens centred rows, and the rising variances of x / size along its directions."""
+    scaled, unit = x * np.sqrt(weights / weights.sum())[:, None], reciprocal(size)
+    variances, directions = np.linalg.eigh(scaled.T @ scaled * np.outer(unit, unit))
     kept = variances > REDUNDANT * variances.max(initial=1)
     if not kept.any():  # no feature moves: one column of zeros spares every later stage an empty array
-        return np.zeros((len(unit), 1)), np.zeros((1, len(unit)))
-    directions, root = directions[:, kept], np.sqrt(variances[kept])
-    return unit[:, None] * directions / root, (directions * root).T * deviation
+        return np.zeros((len(unit), 1)), np.ones(1)
+    return unit[:, None] * directions[:, kept] / np.sqrt(variances[kept]), variances[kept]
 
 
-def _pooled(tasks: Tasks, x: Floats, trusted: Floats) -> tuple[Floats, float, Floats, float]:
-    """Least squares with wild tasks faded: its line, noise and residuals, and the share of tied labels."""
+@dataclass(frozen=True, eq=False)
+class _Pooled:
+    line: Floats  # (columns,)
+    noise: float  # that a new row would show
+    residuals: Floats  # (rows,)
+    signal: float  # the variance of a standardised coefficient, over the noise's
+    heed: Floats  # (tasks,)
+    tied: float  # the share of the labels that have the commonest value
+
+
+def _pooled(tasks: Tasks, x: Floats, trusted: Floats, variances: Floats) -> _Pooled:
+    """Ridge regression with wild tasks faded."""
     (median,), (unit,) = robust_location(tasks.y[:, None])
     y = bounded(tasks.y, median)
     values, counts = np.unique(y, return_counts=True)
@@ -150,15 +171,16 @@ def _pooled(tasks: Tasks, x: Floats, trusted: Floats) -> tuple[Floats, float, Fl
     line, noise, residuals = np.zeros(x.shape[1] + 1), max(unit, least), y
     for _ in range(ROUNDS):
         misfit = tasks.sums(tasks.evened(residuals) ** 2) / (tasks.sizes * noise**2)
-        root = (trusted * POOLED_LIMIT / np.maximum(misfit, POOLED_LIMIT))[tasks.owner]
-        root = np.maximum(root / root.max(), 1e-100)
-        design = tasks.evened(np.column_stack([root, x * root[:, None]]))
-        line += np.linalg.lstsq(design.T @ design, tasks.evened(root * residuals) @ design, rcond=1e-12)[0]
+        root = trusted * POOLED_LIMIT / np.maximum(misfit, POOLED_LIMIT)
+        heed = np.maximum(root / root.max(), 1e-100) ** 2
+        values = tasks.evened(np.column_stack([np.ones(len(y)), x, residuals]))
+        values *= np.sqrt(heed)[tasks.owner, None]
+        found = ridge(values.T @ values, float(heed @ tasks.sizes), variances, -line[1:])
+        line += found.line
         residuals = y - line[0] - x @ line[1:]
-        weights = root**2 * untied
-        # With hardly more rows than columns the residuals say little, so the labels' deviation stands in.
-        spare = weights.sum() - len(line)
-        squares = weights @ tasks.evened(residuals) ** 2
-        noise = max(float(np.sqrt(squares / spare)) if spare >= 1 else unit, least)
+        weights = heed[tasks.owner] * untied
+        # Generalised cross-validation. When the line has used up the rows, the labels' deviation stands in.
+        squares, spare = weights @ tasks.evened(residuals) ** 2, weights.sum() - found.used
+        noise = max(float(np.sqrt(squares * weights.sum()) / spare) if spare >= 1 else unit, least)
     line[0] += median
-    return line, noise, residuals, float(tied)
+    return _Pooled(line, noise, residuals, found.signal, heed, float(tied))

@@ -103,9 +103,9 @@ def runs_of(kinds: Ints) -> list[tuple[int, slice]]:
     return [(kind, slice(*run)) for kind, run in enumerate(pairwise([0, *stops])) if run[0] < run[1]]
 
 
-def own_loadings(model: Model, kinds: Ints, design: Floats) -> Floats:
+def own_loadings(spread: Floats, kinds: Ints, design: Floats) -> Floats:
     """(n, rows, rank): for designs of shape (n, rows, 1 + features), each under one of the sorted kinds."""
-    spread, loadings = model.relative_spread, np.empty((*design.shape[:2], model.rank))
+    loadings = np.empty((*design.shape[:2], spread.shape[2]))
     for kind, run in runs_of(kinds % len(spread)):
         loadings[run] = _product(design[run], spread[kind])
     return loadings
@@ -114,6 +114,11 @@ def own_loadings(model: Model, kinds: Ints, design: Floats) -> Floats:
 def _product(design: Floats, spread: Floats) -> Floats:
     flat = design.reshape(-1, design.shape[-1]) @ spread
     return flat.reshape(*spread.shape[:-2], *design.shape[:-1], spread.shape[-1])
+
+
+def priors_of(model: Model, batch: Rows) -> Floats:
+    """(kinds, tasks or 1): the probability of each kind, by a task's features alone."""
+    return model.gate.priors(model.weights, batch) if model.gate else model.weights[:, None]
 
 
 def classify(model: Model, tasks: Tasks) -> Posterior:
@@ -195,7 +200,7 @@ def _classify_linear(model: Model, tasks: Tasks) -> Posterior:
             weights[:, block.rows[block.real]] = padded.compress(block.real.ravel(), axis=1)
 
     # Summed over the kinds first, so that they keep their odds even for a task that is surely an outlier.
-    probabilities, known = densities.normalise(likelihood + np.log(model.weights)[:, None])
+    probabilities, known = densities.normalise(likelihood + np.log(priors_of(model, tasks)))
     priors = np.append(1 - model.outlier_share, model.outlier_share * np.array(model.background.sizes))
     background = densities.background_log_densities(tasks.sums(counts * pooled), rows)
     shares, total = weigh(known, background, np.log(np.maximum(priors, 1e-300))[:, None])

@@ -8,15 +8,14 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import stdtr
 
-from ..blocks import blocks_of
 from ..model.family import EDGE, LABELS
 from ..model.kinds import Model
 from ..model.shape import Shape
 from ..options import PredictOptions
 from ..tasks import Floats, Ints, Rows, Tasks
 from . import labels
+from .by_kind import NEGLIGIBLE, by_kind
 from .discrete import STRANGE_SPREAD, believe, expect
-from .effects import Conditioner, dot
 from .intervals import mixture_interval, widening
 from .moving.answers import expect_moving
 from .moving.following import Followed
@@ -25,20 +24,17 @@ from .posterior import (
     Posterior,
     classify,
     clipped,
-    design_of,
     fitted_by_kind,
     of_all_rows,
     of_beliefs,
     of_followed,
-    own_loadings,
+    priors_of,
 )
 from .shaping import straightened, usable_rows
 
 # Below this probability of no known kind, the pooled regression stands in for the task's own, which costs
 # ten times the rest of the answer and would barely move it.
 SOLO_FROM = 0.1
-# A kind less probable than this can't move an interval, so its own deviation is not worked out.
-NEGLIGIBLE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,12 +136,12 @@ def forecast(model: Model | None, tasks: Tasks, queries: Rows, options: PredictO
         return _moving(model, tasks, queries, options)
 
     posterior = classify(model, tasks)
-    shares = _shares(posterior, options.estimator)
-    means, scales, freedom = _by_kind(model, tasks, queries, posterior)
+    posterior, shares = _with_unlabelled(model, tasks, queries, posterior, options.estimator)
+    means, scales, freedom = by_kind(model, tasks, queries, posterior)
     coefficients, levels = _mean_regression(model, posterior, shares)
     intercepts = levels - coefficients @ model.centre
 
-    if len(strange := np.flatnonzero(shares[-1] > SOLO_FROM)):
+    if len(strange := np.flatnonzero((shares[-1] > SOLO_FROM) & (tasks.sizes > 0))):
         solo = fit_solo(model, tasks.take(strange), queries.take(strange))
         rows, _ = queries.locate(strange)
         means[-1, rows], scales[-1, rows], freedom[-1, strange] = solo.means, solo.scales, solo.freedom
@@ -153,6 +149,11 @@ def forecast(model: Model | None, tasks: Tasks, queries: Rows, options: PredictO
             solo.coefficients - model.background.coefficients
         )
         intercepts[strange] += shares[-1, strange] * (solo.intercepts - model.background.intercept)
+
+    if model.calibration:
+        shifts = model.calibration.shift(tasks.sums(tasks.row_weights)) * noise_levels(model, posterior)
+        means += np.repeat(shifts, queries.sizes)
+        intercepts += shifts
 
     mixture = np.repeat(shares, queries.sizes, axis=1), means, scales, freedom
     return Forecast(posterior, coefficients, intercepts, *mixture, queries.sizes, options.interval)
@@ -197,6 +198,26 @@ def _discrete(model: Model, shape: Shape, tasks: Tasks, queries: Rows, options: 
     )
 
 
+def _with_unlabelled(
+    model: Model, tasks: Tasks, queries: Rows, posterior: Posterior, estimator: str
+) -> tuple[Posterior, Floats]:
+    """The posterior and its shares, where a task without labels goes by the features of its queries."""
+    cold, background = tasks.sizes == 0, posterior.outlier
+    if model.gate and cold.any():
+        probabilities = posterior.probabilities.copy()
+        probabilities[cold] = priors_of(model, queries.take(cold)).T
+        posterior = replace(posterior, probabilities=probabilities)
+    if model.calibration:
+        background = np.where(cold, np.maximum(background, model.calibration.pooled_share), background)
+    return posterior, _shares(replace(posterior, outlier=background), estimator)
+
+
+def noise_levels(model: Model, posterior: Posterior) -> Floats:
+    """(tasks,): the deviation that each task's noise is expected to have."""
+    levels: Floats = posterior.probabilities / np.sqrt(posterior.precision) @ model.noise
+    return levels * (1 - posterior.outlier)
+
+
 def _shares(posterior: Posterior, estimator: str) -> Floats:
     """(kinds + 1, tasks): the part that each kind, and last the background, has in a task's answer."""
     shares = np.vstack([posterior.probabilities.T * (1 - posterior.outlier), posterior.outlier])
@@ -215,47 +236,3 @@ def _mean_regression(model: Model, posterior: Posterior, shares: Floats) -> tupl
         coefficients += own[:, 1:]
         levels += own[:, 0]
     return coefficients, levels
-
-
-def _by_kind(
-    model: Model, tasks: Tasks, queries: Rows, posterior: Posterior
-) -> tuple[Floats, Floats, Floats]:
-    """A label's mean, scale and degrees of freedom under each kind, and last the background."""
-    means = fitted_by_kind(model, queries.x)
-    variances = np.empty_like(means)
-    variances[:] = 1 / queries.row_precisions
-    if model.rank:
-        shift, variance = _own_deviation(model, tasks, queries, posterior)
-        means[:-1] += model.noise[:, None] * shift
-        variances[:-1] += variance
-    scales = np.sqrt(variances) * np.append(model.noise, model.background.noise)[:, None]
-    freedom = np.full((model.kinds + 1, len(tasks)), np.inf)
-    if model.tail is not None:
-        freedom[:-1] = model.tail + tasks.sums(tasks.row_weights)
-        scales[:-1] /= np.repeat(np.sqrt(posterior.precision.T), queries.sizes, axis=1)
-    return means, scales, freedom
-
-
-def _own_deviation(model: Model, tasks: Tasks, queries: Rows, posterior: Posterior) -> tuple[Floats, Floats]:
-    """(kinds, query rows): the mean and variance that a task's deviation adds, in units of the noise."""
-    shift, variance = np.zeros((2, model.kinds, len(queries.x)))
-    # A negligible kind keeps the variance that it has at a typical row.
-    variance[:] = (model.relative_spread**2).sum(axis=2) @ np.append(1, model.scale**2)[:, None]
-    shown, questions = design_of(model, tasks.x), design_of(model, queries.x)
-    if len(rows := queries.locate(tasks.sizes == 0)[0]):
-        prior = questions[rows] @ model.relative_spread
-        variance[:, rows] = dot(prior, prior)
-    for block in blocks_of(tasks):
-        rows, offsets = queries.locate(block.tasks)
-        for part in blocks_of(Rows(np.empty((len(rows), 0)), offsets)):
-            kind, member = np.nonzero(posterior.probabilities[block.tasks[part.tasks]].T > NEGLIGIBLE)
-            place, numbers = part.tasks[member], rows[part.rows[member]]
-            known = block.rows[place]
-            loadings = own_loadings(model, kind, shown.take(known, axis=0))
-            asked = own_loadings(model, kind, questions.take(numbers, axis=0))
-            given = Conditioner.of(
-                loadings, posterior.row_weights.x[known, kind[:, None]] * block.real[place]
-            )
-            shift[kind[:, None], numbers] = dot(asked, posterior.deviations[block.tasks[place], kind, None])
-            variance[kind[:, None], numbers] = given.variance(asked)
-    return shift, variance

@@ -11,6 +11,7 @@ from ..features.encoding import Encoding
 from ..tasks import Floats, Ints, Mask
 from .dynamics import Dynamics
 from .family import Family
+from .gate import Gate
 from .shape import Shape
 
 
@@ -22,6 +23,38 @@ class Background:
     intercept: float
     noise: float  # the standard deviation of its residuals
     sizes: tuple[float, ...] = (1.0, 0.0, 0.0, 0.0)  # the share of outliers at each of BACKGROUND_SIZES
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """How far each kind's fitted regression may lie from its true one.
+
+    At a row with z = [1, x − centre], its variance is ‖z·factor‖² + rest²·‖z / [1, scale]‖².
+    """
+
+    errors: Floats  # (kinds, 1 + features): the standard errors of the intercept and the coefficients
+    factor: Floats  # (kinds, 1 + features, directions)
+    rest: Floats  # (kinds,)
+
+    def take(self, kinds: Ints | Mask) -> Uncertainty:
+        return Uncertainty(self.errors[kinds], self.factor[kinds], self.rest[kinds])
+
+    def scaled(self, by: Floats) -> Uncertainty:
+        """With each kind's errors multiplied by a number."""
+        return Uncertainty(self.errors * by[:, None], self.factor * by[:, None, None], self.rest * by)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What turns the kinds' answers into the labels' means. Shifts are in units of a task's own noise."""
+
+    pooled_share: float  # of the pooled regression, in the answer to a task without labels
+    # For tasks with these rising numbers of labelled rows, and by interpolation for others.
+    rows: tuple[float, ...] = (0.0,)
+    shifts: tuple[float, ...] = (0.0,)
+
+    def shift(self, rows: Floats) -> Floats:
+        return np.asarray(np.interp(np.log1p(rows), np.log1p(self.rows), self.shifts))
 
 
 @dataclass(frozen=True)
@@ -101,6 +134,9 @@ class Model:
     encoding: Encoding | None = None  # how a table's columns became features
     shape: Shape | None = None  # with one, all of the above describes η, and not the label itself
     dynamics: Dynamics | None = None  # how tasks move, if it was fitted to rows with times
+    uncertainty: Uncertainty | None = None  # None when the regressions are taken to be exact
+    gate: Gate | None = None  # None when the weights are every task's prior
+    calibration: Calibration | None = None
 
     @property
     def features(self) -> int:
@@ -136,6 +172,11 @@ class Model:
     def plain(self) -> bool:
         """Whether this is the paper's model, in which the rows of a kind are independent."""
         return not self.rank and self.tail is None
+
+    @property
+    def standard_errors(self) -> Floats | None:
+        """(kinds, 1 + features): of the intercepts and the coefficients, given the tasks' kinds."""
+        return self.uncertainty.errors if self.uncertainty else None
 
     @cached_property
     def relative_spread(self) -> Floats:
@@ -182,6 +223,8 @@ class Model:
             noise=self.noise[kinds],
             spread=self.spread[kinds],
             dynamics=self.dynamics and self.dynamics.take(kinds),
+            uncertainty=self.uncertainty and self.uncertainty.take(kinds),
+            gate=self.gate and self.gate.take(kinds),
         )
 
 

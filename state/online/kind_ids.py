@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..inference.posterior import bounded, loadings_of
-from ..model.kinds import Model
+from ..model.kinds import Model, Uncertainty
 from ..tasks import Floats, Ints
 
 # Two kinds are the same when the mean square gap of their predictions is under half their variance...
@@ -62,10 +62,15 @@ def _match(model: Model, previous: Model, probe: Floats) -> tuple[Ints, Ints]:
 
 def with_kinds(model: Model, others: Model, weights: Floats) -> Model:
     """The model with the kinds of `others` too, at these weights, which its own kinds make room for."""
-    moved = others.spread.copy()
-    moved[:, 0] += (model.centre - others.centre) @ others.spread[:, 1:]
-    rank = max(model.rank, others.rank)
-    spreads = [np.pad(part, [(0, 0), (0, 0), (0, rank - part.shape[2])]) for part in (model.spread, moved)]
+    shift, doubt, gate = model.centre - others.centre, None, model.gate
+    if (ours := model.uncertainty) and (theirs := others.uncertainty):
+        factor = _stacked(ours.factor, theirs.factor, shift)
+        doubt = Uncertainty(
+            np.vstack([ours.errors, theirs.errors]), factor, np.append(ours.rest, theirs.rest)
+        )
+    if gate:  # the features say nothing of the other kinds
+        room = (0, others.kinds)
+        gate = replace(gate, slopes=np.pad(gate.slopes, [room, (0, 0)]), offsets=np.pad(gate.offsets, room))
     coefficients = np.concatenate([model.coefficients, others.coefficients])
     joined = replace(
         model,
@@ -75,10 +80,22 @@ def with_kinds(model: Model, others: Model, weights: Floats) -> Model:
         coefficients=coefficients,
         intercepts=np.concatenate([model.intercepts, others.intercepts]),
         noise=np.concatenate([model.noise, others.noise]),
-        spread=np.concatenate(spreads),
+        spread=_stacked(model.spread, others.spread, shift),
+        uncertainty=doubt,
+        gate=gate,
         subspace=np.linalg.svd(coefficients, full_matrices=False)[2],
     )
     return joined.take(np.argsort(joined.ids))
+
+
+def _stacked(factors: Floats, others: Floats, shift: Floats) -> Floats:
+    """Two stacks of factors over [1, x − centre] as one. The first's centre lies `shift` from the others'."""
+    moved = others.copy()
+    moved[:, 0] += shift @ others[:, 1:]
+    rank = max(factors.shape[2], others.shape[2])
+    return np.concatenate(
+        [np.pad(part, [(0, 0), (0, 0), (0, rank - part.shape[2])]) for part in (factors, moved)]
+    )
 
 
 def inherit_ids_by_members(

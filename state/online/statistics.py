@@ -133,7 +133,7 @@ def _generalised_moments(
         kinds, members = np.nonzero(influence[block.tasks].T > 0)
         rows = block.rows[members]
         values = columns.take(rows, axis=0)
-        loadings = own_loadings(model, kinds, values[..., :-1])
+        loadings = own_loadings(model.relative_spread, kinds, values[..., :-1])
         given = Conditioner.of(loadings, weights[kinds[:, None], rows] * block.real[members])
         projected = given.project(values)
         projected *= influence[block.tasks[members], kinds, None, None]
@@ -150,6 +150,7 @@ def sharpen(model: Model, statistics: Statistics, sample: Statistics) -> tuple[M
     statistics = statistics.about(sample.origin)
     lines = np.column_stack([model.levels - model.pooled_level, model.coefficients])
     noise, contradicted = model.noise.copy(), np.zeros(model.kinds, bool)
+    surer = np.ones(model.kinds)
     _, kinds, places = np.intersect1d(model.ids, statistics.ids, return_indices=True)
     for kind, place in zip(kinds, places, strict=True):
         rows, few = statistics.rows[place], sample.rows[kind]
@@ -167,12 +168,14 @@ def sharpen(model: Model, statistics: Statistics, sample: Statistics) -> tuple[M
         if not contradicted[kind]:
             lines[kind] = line
             noise[kind] *= np.sqrt(ratio)
+            surer[kind] = np.sqrt(ratio * few / rows)
     sharper = replace(
         model,
         coefficients=lines[:, 1:],
         intercepts=lines[:, 0] + model.pooled_level - lines[:, 1:] @ model.centre,
         noise=noise,
         spread=model.spread * (noise / model.noise)[:, None, None],
+        uncertainty=model.uncertainty and model.uncertainty.scaled(surer),
     )
     return sharper, contradicted
 

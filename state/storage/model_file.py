@@ -9,7 +9,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..features.encoding import Encoding
-from ..model.kinds import Background, Model, Quarantined, Training
+from ..model.gate import Gate
+from ..model.kinds import Background, Calibration, Model, Quarantined, Training, Uncertainty
 from ..tasks import Floats, Ints
 from .formats import PARSE_ERRORS, Format, unchanged
 from .stored_dynamics import StoredDynamics
@@ -21,6 +22,7 @@ _FIRST_ENCODING = ("task", "target", "columns", "target_unit", "decimal", "missi
 
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
+Size = Annotated[float, msgspec.Meta(ge=0)]
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 
 
@@ -47,6 +49,26 @@ class _Quarantined(msgspec.Struct, omit_defaults=True):
     released: bool = False
 
 
+class _Uncertainty(msgspec.Struct):
+    errors: list[list[float]]  # for each component: of its intercept, then of its coefficients
+    factor: list[list[list[float]]]  # for each component, one list for each direction, as in `spread`
+    rest: list[float]
+
+
+class _Gate(msgspec.Struct):
+    centre: list[float]
+    rows: list[Size]
+    limit: list[Size]
+    slopes: list[list[float]]
+    offsets: list[float]
+
+
+class _Calibration(msgspec.Struct):
+    pooled_share: Share
+    rows: Annotated[tuple[Size, ...], msgspec.Meta(min_length=1)]
+    shifts: tuple[float, ...]
+
+
 class _Document(msgspec.Struct):
     format: int
     version: Count
@@ -56,7 +78,7 @@ class _Document(msgspec.Struct):
     tail: Positive | None
     background: _Background
     centre: list[float]
-    scale: list[Annotated[float, msgspec.Meta(ge=0)]]
+    scale: list[Size]
     subspace: list[list[float]]
     training: Training = Training()
     encoding: dict[str, Any] | None = None
@@ -64,6 +86,10 @@ class _Document(msgspec.Struct):
     quarantined: list[_Quarantined] | msgspec.UnsetType = msgspec.UNSET
     shape: StoredShape | msgspec.UnsetType = msgspec.UNSET
     dynamics: StoredDynamics | msgspec.UnsetType = msgspec.UNSET
+    # These refine the answers. A release that does not know them ignores them, and answers as it always did.
+    uncertainty: _Uncertainty | msgspec.UnsetType = msgspec.UNSET
+    gate: _Gate | msgspec.UnsetType = msgspec.UNSET
+    calibration: _Calibration | msgspec.UnsetType = msgspec.UNSET
 
 
 def encode_model(model: Model) -> bytes:
@@ -93,7 +119,7 @@ def encode_model(model: Model) -> bytes:
     if model.dynamics is not None:
         later["dynamics"] = StoredDynamics.of(model.dynamics)
     document = _Document(
-        FORMAT.version if later else 1,
+        FORMAT.version if later or not model.features else 1,
         int(model.version),
         model.features,
         components,
@@ -112,6 +138,14 @@ def encode_model(model: Model) -> bytes:
         None if model.encoding is None else stored_encoding(model.encoding),
         **later,
     )
+    if doubt := model.uncertainty:
+        document.uncertainty = _Uncertainty(
+            doubt.errors.tolist(), doubt.factor.mT.tolist(), doubt.rest.tolist()
+        )
+    if model.gate:
+        document.gate = _Gate(**{name: values.tolist() for name, values in vars(model.gate).items()})
+    if model.calibration:
+        document.calibration = _Calibration(**vars(model.calibration))
     return msgspec.json.encode(document, enc_hook=lambda scalar: scalar.item())
 
 
@@ -145,6 +179,8 @@ def read_encoding(stored: dict[str, Any]) -> Encoding:
 
 def _model_of(document: _Document) -> Model:
     features, components, pooled = document.features, document.components, document.background
+    if (shifts := document.calibration) and len(shifts.rows) != len(shifts.shifts):
+        raise _malformed("`calibration` needs one shift for each number of rows")
     ids = np.array([component.id for component in components])
     if len(np.unique(ids)) < len(ids):
         raise _malformed("two components have the same id")
@@ -181,6 +217,9 @@ def _model_of(document: _Document) -> Model:
         encoding=encoding,
         shape=None if document.shape is msgspec.UNSET else document.shape.opened(features),
         dynamics=None if document.dynamics is msgspec.UNSET else document.dynamics.opened(len(ids), features),
+        uncertainty=_uncertainty_of(doubt, len(ids), features) if (doubt := document.uncertainty) else None,
+        gate=_gate_of(document.gate, len(ids), features) if document.gate else None,
+        calibration=Calibration(shifts.pooled_share, shifts.rows, shifts.shifts) if shifts else None,
     )
 
 
@@ -189,6 +228,24 @@ def _quarantined_of(stored: _Quarantined, ids: Ints) -> Quarantined:
     if kind.kinds != 1 or kind.quarantined or kind.ids[0] in ids:
         raise _malformed("a quarantined model should hold one component, with an id of its own")
     return Quarantined(kind, stored.share, stored.released)
+
+
+def _uncertainty_of(stored: _Uncertainty, kinds: int, features: int) -> Uncertainty:
+    if {len(stored.errors), len(stored.factor)} != {kinds} or len(set(map(len, stored.factor))) > 1:
+        raise _malformed("`uncertainty` does not match the components")
+    return Uncertainty(
+        _matrix(stored.errors, features + 1, "uncertainty"),
+        np.stack([_matrix(factor, features + 1, "uncertainty").T for factor in stored.factor]),
+        _matrix([stored.rest], kinds, "uncertainty")[0],
+    )
+
+
+def _gate_of(stored: _Gate, kinds: int, features: int) -> Gate:
+    if len(stored.slopes) != kinds:
+        raise _malformed("`gate` does not match the components")
+    centre, rows, limit = _matrix([stored.centre, stored.rows, stored.limit], features, "gate")
+    offsets = _matrix([stored.offsets], kinds, "gate")[0]
+    return Gate(centre, rows, limit, _matrix(stored.slopes, features, "gate"), offsets)
 
 
 def _matrix(rows: list[list[float]], width: int, name: str) -> Floats:

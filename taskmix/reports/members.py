@@ -96,6 +96,9 @@ def with_members(model: Model, ids: list[str], tasks: Tasks) -> Model:
     gaps = (placed.intercepts - model.intercepts[placed.kinds])[tasks.owner]
     for feature, column in enumerate(tasks.x.T):
         gaps += slopes[tasks.owner, feature] * bounded(column, 0.0)
+    for kind in np.unique(placed.kinds):  # a task is less typical by what its constant features add, too
+        added = own @ model.coefficients[kind, constant]
+        gaps += ((placed.kinds == kind) * (added - np.median(added[placed.kinds == kind])))[tasks.owner]
     distance = tasks.sums(np.abs(gaps)) / sizes  # of its own line from its kind's, at its rows
     # Sure members first. A task of few rows is near its kind only because little is known of it.
     sure = (placed.probability * (1 - placed.outlier)).round(1)

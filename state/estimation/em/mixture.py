@@ -18,6 +18,7 @@ FIRST_OUTLIERS = np.array([0.02, 0.01, 0.01, 0.01])
 LEAST_OUTLIERS = np.array([1e-3, 1e-4, 1e-5, 1e-5])
 # Outliers are the minority by definition; past this share the kinds must stretch to cover the rest.
 MOST_OUTLIER_SHARE = 0.5
+SURE_OUTLIER = 0.999
 # No kind's noise is below this fraction of the typical kind's, so none can thrive on a few exact fits.
 LEAST_RELATIVE_NOISE = 0.02
 # A kind's noise is pulled toward the typical kind's as if by this many rows.
@@ -32,6 +33,7 @@ class Mixture:
     outliers: Floats  # (sizes,): the share of all tasks that are of no kind, at each of BACKGROUND_SIZES
     spread: Floats  # (1 or kinds, columns, rank), in units of each kind's noise
     tail: float | None = None
+    covariance: Floats | None = None  # (kinds, columns, columns): of the lines, once least squares gave it
 
     @classmethod
     def of(cls, lines: Floats, noise: Floats, weights: Floats, outliers: Floats = FIRST_OUTLIERS) -> Mixture:
@@ -65,7 +67,10 @@ class Mixture:
 
     @property
     def typical_noise(self) -> float:
-        return float(np.quantile(self.noise, 0.5, weights=self.weights, method="inverted_cdf"))
+        """The median over tasks. `np.quantile` would take a tenth of a small fit."""
+        order = self.noise.argsort()
+        below = self.weights[order].cumsum()
+        return float(self.noise[order[below.searchsorted(below[-1] / 2)]])
 
     def take(self, kinds: Ints | Mask) -> Mixture:
         weights = self.weights[kinds]
@@ -76,6 +81,7 @@ class Mixture:
             noise=self.noise[kinds],
             weights=weights / weights.sum(),
             spread=spread,
+            covariance=None if self.covariance is None else self.covariance[kinds],
         )
 
     def joined(self, other: Mixture, share: float) -> Mixture:
@@ -95,10 +101,9 @@ class Mixture:
         outliers *= min(1, MOST_OUTLIER_SHARE / outliers.sum())
         return replace(self, weights=kinds / kinds.sum(), outliers=outliers)
 
-    def noise_from(self, squares: Floats, rows: Floats, least: float) -> Floats:
-        """Each kind's noise from its residuals, allowing for the rows that its line has used up."""
+    def noise_from(self, squares: Floats, freedom: Floats, least: float) -> Floats:
+        """Each kind's noise from its residuals, which have so many degrees of freedom left."""
         typical = self.typical_noise
-        freedom = rows - np.minimum(self.lines.shape[1], rows / 2)
         variance = (squares + NOISE_PRIOR_ROWS * typical**2) / (freedom + NOISE_PRIOR_ROWS)
         return np.maximum(np.sqrt(variance), max(least, LEAST_RELATIVE_NOISE * typical))
 
@@ -122,6 +127,13 @@ class Fit:
     def of(cls, mixture: Mixture, log_likelihoods: Floats, data: Whitened) -> Fit:
         shares, total = weigh(log_likelihoods, data.background, mixture.log_shares[:, None])
         return cls(mixture, shares[: len(mixture)], shares[len(mixture) :].sum(axis=0), total)
+
+    def with_sure_outliers(self) -> Fit:
+        """With a share of outliers that has room for every task which surely is one."""
+        outliers = self.mixture.outliers.copy()
+        sure = min(float(np.mean(self.outlier > SURE_OUTLIER)), MOST_OUTLIER_SHARE)
+        outliers[0] += max(sure - outliers.sum(), 0)
+        return replace(self, mixture=replace(self.mixture, outliers=outliers))
 
 
 class Refiner(Protocol):

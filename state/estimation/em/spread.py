@@ -71,13 +71,11 @@ def intercept_part(spread: Floats) -> Floats:
 
 def improve(mixture: Mixture, evidence: Evidence, noise: Floats) -> Floats:
     """The spread times (information⁻¹·scatter)^½, whose fixed point is the optimum, for the new noise."""
-    spread, tasks = mixture.spread, evidence.tasks[: len(mixture)]
+    spread = mixture.spread
     if not mixture.rank:
         return spread
     information = evidence.information
-    # The lines were fitted to these same tasks, which hides one task's worth of scatter: REML's remedy.
-    scatter = evidence.scatter + information / np.maximum(tasks, 1)[:, None, None]
-    scatter = scatter * np.minimum(mixture.noise / noise, 2)[:, None, None] ** 2
+    scatter = evidence.scatter * np.minimum(mixture.noise / noise, 2)[:, None, None] ** 2
     if len(spread) == 1:
         information, scatter = information.sum(axis=0)[None], scatter.sum(axis=0)[None]
     if intercept_only(spread):
@@ -134,17 +132,13 @@ def spread_price(mixture: Mixture, tasks: Floats) -> Floats:
     return price
 
 
-def predictive(mixture: Mixture, tasks: int, rows: int) -> Mixture:
-    """Spread, or else noise, as a new task meets it: wider by the error of the estimates."""
+def predictive(mixture: Mixture, tasks: int) -> Mixture:
+    """The spread as a new task meets it: wider by the error of its estimate."""
     columns, rank = mixture.spread.shape[1:]
-    if not rank:
-        return replace(
-            mixture, noise=mixture.noise * np.sqrt(1 + np.minimum(columns / (rows * mixture.weights), 1))
-        )
     seen = np.full(1, tasks) if len(mixture.spread) == 1 else tasks * mixture.weights
     if rank == columns:
         seen = np.minimum(seen + SHARED_PRIOR_TASKS, tasks)
-    widening = np.sqrt((seen + 1) / np.maximum(seen - rank - 1, (seen + 1) / 2))
+    widening = np.sqrt(seen / np.maximum(seen - rank - 1, seen / 2))
     return replace(mixture, spread=mixture.spread * widening[:, None, None])
 
 

@@ -17,6 +17,7 @@ from ...model.densities import bad_row_log_density, log_density, precision
 from ...tasks import Floats, Ints
 from ..whitening import Whitened
 from .mixture import Fit, Mixture
+from .shrinkage import shrinkage
 from .spread import Evidence, improve, spread_price
 
 # EM has settled when a step gains less log-likelihood than this for each kind.
@@ -102,26 +103,23 @@ class VariedRefiner:
             assert given is not None
             pulls = given.weights * given.remainder(residuals, found.deviation)
             precisions = precision(found.misfit, rows, mixture.tail)
-            _add_moments(evidence, given, block.values, pulls, weights, precisions)
+            _add_moments(evidence, mixture, given, block.values, pulls, weights, precisions)
         return evidence
 
     def _maximise(self, mixture: Mixture, evidence: Evidence) -> Mixture:
-        moments = evidence.moments / mixture.noise[:, None, None] ** 2
-        information, pull = moments[:, :-1, :-1], moments[:, :-1, -1]
-        # The faint prior on the pooled line settles a coefficient that the tasks say nothing about.
-        faint = 0.01 * np.eye(self.data.columns)
-        mean = np.linalg.solve(information.sum(axis=0) + faint, pull.sum(axis=0))
-        prior = _line_prior(mixture, evidence) + faint
-        lines = np.linalg.solve(information + prior, (pull + prior @ mean)[..., None])[..., 0]
+        lines, covariance = _lines(self.data, mixture, evidence)
         contrasts = np.column_stack([-lines, np.ones(len(lines))])
         squares = np.einsum("ki,kij,kj->k", contrasts, evidence.moments, contrasts)
-        noise = mixture.noise_from(np.maximum(squares, 0), evidence.rows, self.data.least_noise)
+        used = np.einsum("kij,kij->k", covariance, evidence.moments[:, :-1, :-1]) / mixture.noise**2
+        freedom = np.maximum(evidence.rows - used, 0)
+        noise = mixture.noise_from(np.maximum(squares, 0), freedom, self.data.least_noise)
         # Kinds that vary cover ordinary-sized misfits themselves, and answer them better than no kind does.
         tasks = evidence.tasks.copy()
         tasks[len(mixture)] = 0
         return replace(
             mixture.reweighted(tasks),
             lines=lines,
+            covariance=covariance,
             noise=noise,
             spread=improve(mixture, evidence, noise),
             tail=mixture.tail and TAILS[max(_nearby(mixture.tail), key=lambda place: evidence.tails[place])],
@@ -135,6 +133,21 @@ def _nearby(tail: float | None) -> range:
     return range(max(TAILS.index(tail) - 1, 0), min(TAILS.index(tail) + 2, len(TAILS)))
 
 
+def _lines(data: Whitened, mixture: Mixture, evidence: Evidence) -> tuple[Floats, Floats]:
+    """Generalised least squares, shrunk toward the kinds' mean and toward no slope, and its covariance."""
+    moments = evidence.moments / mixture.noise[:, None, None] ** 2
+    information, pull = moments[:, :-1, :-1], moments[:, :-1, -1]
+    shrink = shrinkage(data, mixture.lines, np.abs(np.diagonal(information, axis1=1, axis2=2)))
+    # The faint prior on the pooled line settles a level that the tasks say nothing about.
+    faint = 0.01 + 1e-12 * np.abs(information).max()
+    own, toward = np.diag(shrink + faint), shrink * data.origin
+    mean = np.linalg.solve(information.sum(axis=0) + own, pull.sum(axis=0) + toward)
+    # A kind learns from the others only, so one that is alone is not made surer by its own mean.
+    shared = _line_prior(mixture, evidence) * (1 - mixture.weights)[:, None, None]
+    covariance = np.linalg.inv(information + own + shared)
+    return np.vecdot(covariance, (pull + toward + shared @ mean)[:, None]), covariance
+
+
 def _line_prior(mixture: Mixture, evidence: Evidence) -> Floats:
     """The precision of a few tasks, loosened by how far apart the kinds are: distinct ones stay distinct."""
     information = (evidence.information / mixture.noise[:, None, None] ** 2).sum(axis=0)
@@ -145,6 +158,7 @@ def _line_prior(mixture: Mixture, evidence: Evidence) -> Floats:
 
 def _add_moments(
     evidence: Evidence,
+    mixture: Mixture,
     given: Conditioner,
     values: Floats,
     pulls: Floats,
@@ -166,6 +180,12 @@ def _add_moments(
         evidence.information[kind] += (flat @ (projected * weight[:, None, None]).reshape(-1, side))[:-1, :-1]
         scores = (pulls[kind, members, None] @ rows)[:, 0, :-1]
         evidence.scatter[kind] += (scores * heeded[:, None]).T @ scores
+        if mixture.covariance is not None and mixture.rank:
+            # The lines were fitted to these same tasks, which hides this much scatter: REML's remedy.
+            slopes = np.ascontiguousarray(projected[..., :-1])
+            unsure = slopes.reshape(-1, side - 1) @ (mixture.covariance[kind] / mixture.noise[kind] ** 2)
+            hidden = unsure.reshape(slopes.shape) @ slopes.mT @ rows * heeded[:, None, None]
+            evidence.scatter[kind] += (flat @ hidden.reshape(-1, side))[:-1, :-1]
 
 
 def _explain(mixture: Mixture, block: _Block) -> tuple[Explanation, Floats]:

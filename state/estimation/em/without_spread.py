@@ -17,6 +17,7 @@ from ...model.densities import BACKGROUND_SIZES, bad_row_log_density
 from ...tasks import Floats, Ints
 from ..whitening import Whitened
 from .mixture import Fit, Mixture
+from .shrinkage import shrinkage
 
 # Rows in a chunk, so that its arrays stay in the processor's cache.
 CHUNK_ROWS = 4096
@@ -116,23 +117,30 @@ class PlainRefiner:
         return sums
 
     def _maximise(self, mixture: Mixture, sums: _Sums, exact: bool) -> Mixture:
-        ridge = mixture.ridge
-        gradient = sums.gradient - ridge[:, None] * mixture.lines
-        direction = self._newton(sums, gradient, ridge) if exact else gradient
+        variance, rows = mixture.noise[:, None] ** 2, sums.rows[:, None]
+        shrink = variance * shrinkage(self.data, mixture.lines, np.tile(rows / variance, self.data.columns))
+        prior = mixture.ridge[:, None] + shrink
+        gradient = sums.gradient - prior * mixture.lines + shrink * self.data.origin
+        inverse = self._inverse_grams(sums, prior) if exact else None
+        direction = gradient / (rows + prior) if inverse is None else np.vecdot(inverse, gradient[:, None])
         direction = direction / np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-300)
         curvature, single = np.zeros(len(mixture)), direction.astype(np.float32)
         for chunk, weights in zip(self.chunks, sums.row_weights, strict=True):
             along = single @ chunk.transposed
             curvature += np.vecdot(weights * along, along)
-        step = np.vecdot(gradient, direction) / (curvature + ridge)
+        step = np.vecdot(gradient, direction) / (curvature + np.vecdot(prior, direction**2) + 1e-300)
         squares = sums.squares - 2 * step * np.vecdot(sums.gradient, direction) + step**2 * curvature
-        noise = mixture.noise_from(np.maximum(squares, 0), sums.rows, self.data.least_noise)
+        used = np.minimum(np.sum(rows / (rows + prior), axis=1), sums.rows / 2)
+        noise = mixture.noise_from(np.maximum(squares, 0), sums.rows - used, self.data.least_noise)
         return replace(
-            mixture.reweighted(sums.tasks), lines=mixture.lines + step[:, None] * direction, noise=noise
+            mixture.reweighted(sums.tasks),
+            lines=mixture.lines + step[:, None] * direction,
+            noise=noise,
+            covariance=None if inverse is None else noise[:, None, None] ** 2 * inverse,
         )
 
-    def _newton(self, sums: _Sums, gradient: Floats, ridge: Floats) -> Floats:
-        grams = (ridge + 1e-6 * sums.rows)[:, None, None] * np.eye(self.data.columns)
+    def _inverse_grams(self, sums: _Sums, prior: Floats) -> Floats:
+        grams = (prior + 1e-6 * sums.rows[:, None])[..., None] * np.eye(self.data.columns)
         for chunk, weights in zip(self.chunks, sums.row_weights, strict=True):
             if self.data.columns <= FEW_COLUMNS:
                 grams += (weights[:, None] * chunk.transposed) @ chunk.design
@@ -141,7 +149,7 @@ class PlainRefiner:
                 rows = np.flatnonzero(weight > LIGHT_ROW)
                 scaled = chunk.design[rows] * np.sqrt(weight[rows, None])
                 gram += scaled.T @ scaled
-        return np.linalg.solve(grams, gradient[..., None])[..., 0]
+        return np.linalg.inv(grams)
 
 
 def _explain(mixture: Mixture, chunk: Chunk) -> tuple[Explanation, Floats]:

@@ -64,6 +64,16 @@ def prune(refiner: Refiner, fit: Fit, most: int = MAX_KINDS) -> Fit:
     return fit
 
 
+def with_nearest_merged(fit: Fit) -> Mixture | None:
+    """None unless two kinds' lines lie closer together than their labels lie to them."""
+    mixture = fit.mixture
+    variances = mixture.noise**2 * (1 + np.sum(mixture.spread**2, axis=(1, 2)))
+    gaps = np.sum((mixture.lines[:, None] - mixture.lines) ** 2, axis=2) / (variances[:, None] + variances)
+    np.fill_diagonal(gaps, np.inf)
+    kind, into = divmod(int(gaps.argmin()), len(mixture))
+    return _apply(fit, [(0, kind, into)]) if gaps[kind, into] < 1 else None
+
+
 def _garbage(mixture: Mixture) -> Mask:
     """Small kinds far from all the rest, whose noise gives them away: a wrong unit, or a stuck value."""
     far = np.vecdot(mixture.lines, mixture.lines) + mixture.noise**2 > FAR**2

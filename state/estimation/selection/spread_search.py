@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ...tasks import Ints
 from ..em import spread
 from ..em.mixture import Fit, Mixture
 from ..em.with_spread import VariedRefiner
 from ..whitening import Whitened
-from .few_shot import FewShot
-from .kind_count import TRIAL_STEPS, prune, score
+from .few_shot import SHOTS, WORTHWHILE, FewShot
+from .kind_count import TRIAL_STEPS, prune, score, with_nearest_merged
 from .proposals import divide
 from .spread_tests import multiplied, tiles, varies
 
@@ -32,19 +33,17 @@ TASKS_PER_COLUMN, MOST_TASKS = 400, 4000
 RIVAL_SHARE = 0.8
 # Of kinds that tile, only this many, the heaviest, are worth starting from.
 TILES = 8
-# Dividing goes on while it cuts the few-shot error by this share. Likelihood alone would keep adding kinds
-# that describe the shape of the noise and predict nothing.
-WORTHWHILE = 0.003
+
+
+def sample_of(data: Whitened, rng: np.random.Generator) -> Ints:
+    return np.sort(rng.permutation(len(data.tasks))[: min(TASKS_PER_COLUMN * data.columns, MOST_TASKS)])
 
 
 class Search:
     """The search for a mixture whose tasks vary. It costs next to nothing until something calls for it."""
 
-    def __init__(self, data: Whitened, rng: np.random.Generator) -> None:
-        self.data, self.rng = data, rng
-        self.sample = np.sort(
-            rng.permutation(len(data.tasks))[: min(TASKS_PER_COLUMN * data.columns, MOST_TASKS)]
-        )
+    def __init__(self, data: Whitened, sample: Ints, rng: np.random.Generator) -> None:
+        self.data, self.sample, self.rng = data, sample, rng
 
     @cached_property
     def refiner(self) -> VariedRefiner:
@@ -82,12 +81,13 @@ class Search:
         """The best mixture grown from one kind or from those found without spread, and its score."""
         refiner, fit = self.refiner, self.single
         if most > 1:
-            trial = FewShot(refiner.data, fit, self.rng)
+            trial = FewShot(refiner.data, fit.outlier, self.rng)
             # These starts were picked to suit the same tasks, so they must win clearly, and predict better.
             bar, error = score(refiner, fit) + refiner.price(fit.mixture).sum(), trial.error(fit.mixture)
             starts = [start for start in self._starts(plain) if score(refiner, start) > bar]
             starts = [start for start in starts if trial.error(start.mixture) < error * (1 - WORTHWHILE)]
             fit = _grow(refiner, max(starts, key=partial(score, refiner), default=fit), trial, self.rng)
+            fit = _distinct(refiner, fit, trial)
         fit = _simplest(refiner, prune(refiner, fit, most))
         if len(self.sample) < len(self.data.tasks):
             refiner = VariedRefiner(self.data)
@@ -141,6 +141,19 @@ def _grow(refiner: VariedRefiner, fit: Fit, trial: FewShot, rng: np.random.Gener
         if error >= before * (1 - WORTHWHILE):
             break
     return fit
+
+
+def _distinct(refiner: VariedRefiner, fit: Fit, trial: FewShot) -> Fit:
+    """Merge kinds that overlap, unless they predict better apart by more than their tasks flatter them."""
+    fits, rows = [fit], np.minimum(refiner.data.tasks.sizes, SHOTS).sum()
+    while (merged := with_nearest_merged(fits[-1])) is not None:
+        fits.append(refiner.refine(merged, TRIAL_STEPS))
+
+    def cost(fit: Fit) -> float:
+        flattery = float(refiner.price(fit.mixture).sum() / rows)
+        return trial.error(fit.mixture) * (1 + flattery + WORTHWHILE * len(fit.mixture))
+
+    return min(fits, key=cost) if len(fits) > 1 else fit
 
 
 def _simplest(refiner: VariedRefiner, fit: Fit) -> Fit:

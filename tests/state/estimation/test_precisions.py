@@ -40,7 +40,7 @@ def test_a_fit_finds_the_noise_at_precision_one_and_covers_rows_of_each_precisio
     assert model.kinds == 1 and model.outlier_share < 0.01
     assert model.noise[0] == pytest.approx(0.5, rel=0.05)
     assert model.coefficients[0] == pytest.approx([1, -2], abs=0.03)
-    moments = gather(model, tasks, classify(model, tasks)).moments[0]
+    moments = gather(model.linear, tasks, classify(model, tasks)).moments[0]
     assert np.linalg.solve(moments[:-1, :-1], moments[:-1, -1])[1:] == pytest.approx([1, -2], abs=0.03)
 
     shown = np.arange(len(tasks.y)) % 2 == 0

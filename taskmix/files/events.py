@@ -32,9 +32,16 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def read_events(
-    path: StrPath, options: TableOptions, events: EventOptions, on_progress: OnProgress | None = None
+    path: StrPath,
+    options: TableOptions,
+    events: EventOptions,
+    on_progress: OnProgress | None = None,
+    dated: bool = False,
 ) -> Messages:
-    """A table's columns get the spelling that `events` has for them, and its ids stay text."""
+    """A table's columns get the spelling that `events` has for them, and its ids stay text.
+
+    `dated` says that the model's times are dates, so that a number among them may be a spreadsheet's serial.
+    """
     source = open_source(path, on_progress)
     if not source.is_table:
         return Messages(source.name, None, read_lines(source, options.charset))
@@ -50,6 +57,9 @@ def read_events(
         for column, name in enumerate(names)
         if name
     }
+    if dated and events.time in columns and values.type_of(time := table.find(events.time)) == "number":
+        with suppress(InputError):  # the service refuses such events one by one
+            columns[events.time] = list(map(_iso, values.dates(time).values.tolist()))
     for warning in table.warnings:
         log.warning("%s", warning)
     return Messages(source.name, None, _rows(table, columns, on_progress))

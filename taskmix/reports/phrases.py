@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import expit
 
 from taskmix.reports.members import Portrait
 from taskmix.state.features.encoding import DateColumn, NumberColumn
@@ -83,6 +84,8 @@ def describe_parts(model: Model, mark: Mark) -> dict[str, str]:
             parts["Crossed"] = f"all tasks share an effect for each level of {_listed(crossed)}"
         if encoding.offset:
             parts["Offset"] = f"levels and coefficients come on top of {mark(encoding.offset)}"
+    if model.dynamics:
+        parts["Movement"] = ", ".join(model.dynamics.parts) or "none was found"
     return parts
 
 
@@ -100,7 +103,7 @@ def describe_kind(portrait: Portrait, kind: int, mark: Mark) -> str:
     """Its level, the effects that set it apart, what its tasks have in common, and some of them."""
     model, levels = portrait.model, portrait.levels
     sentences = [
-        f"In a typical row, {_modelled(model, mark)} is {figure(levels[kind])}{_rank(portrait, kind)}."
+        f"In a typical row, {_modelled(model, mark)} is {_level(model, levels[kind])}{_rank(portrait, kind)}."
     ]
     others = np.delete(model.weights, kind)
     usual = others @ np.delete(model.coefficients, kind, axis=0) / (others.sum() or 1)
@@ -116,6 +119,14 @@ def describe_kind(portrait: Portrait, kind: int, mark: Mark) -> str:
     if members := portrait.members(kind):
         sentences.append(f"Typical tasks: {', '.join(map(mark, members))}.")
     return " ".join(sentences)
+
+
+def _level(model: Model, level: float) -> str:
+    if model.family.name == "gaussian":
+        return figure(level)
+    if model.family.name == "binary":
+        return f"{figure(level)} (a chance of {expit(level):.0%})"
+    return f"{figure(level)} (that is, {figure(np.exp(min(level, 700)))})"
 
 
 def _rank(portrait: Portrait, kind: int) -> str:

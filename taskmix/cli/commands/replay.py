@@ -83,7 +83,8 @@ def replay(
         write_atomically(dead_letters) if dead_letters else nullcontext() as kept,
     ):
         if named:
-            messages = read_events(file, table, named, bar.update)
+            dated = bool(initial and initial.encoding and initial.encoding.calendar)
+            messages = read_events(file, table, named, bar.update, dated)
         else:
             messages = read_messages(file, table, initial.encoding if initial else None, bar.update)
         service = InProcess(

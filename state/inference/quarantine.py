@@ -7,10 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..features.encoding import Encoding
+from ..features.levels import crossed_codes
 from ..model.densities import normalise
 from ..model.kinds import Model, Quarantined
 from ..options import PredictOptions
-from ..tasks import Floats, Rows, Tasks
+from ..tasks import Floats, Ints, Rows, Tasks
 from .posterior import Posterior, classify
 from .prediction import Answers, predict
 
@@ -26,7 +28,22 @@ def as_seen_by(kind: Model, model: Model, tasks: Tasks) -> Tasks | None:
     for column, name in enumerate(kind.feature_names):
         if name in places:
             x[:, column] = tasks.x[:, places[name]]
-    return replace(tasks, x=x)
+    return replace(tasks, x=x, levels=_recoded(tasks.levels, model.encoding, kind.encoding))
+
+
+def _recoded(levels: Ints | None, source: Encoding, target: Encoding) -> Ints | None:
+    """The codes of crossed levels in another encoding."""
+    if levels is None or not target.crossed:
+        return None
+    known = {column.name: (column, codes) for column, codes in zip(source.crossed, levels.T, strict=True)}
+    recoded = np.full((len(levels), len(target.crossed)), -1)
+    for place, column in enumerate(target.crossed):
+        if column.name in known:
+            theirs, codes = known[column.name]
+            used, which = np.unique(codes, return_inverse=True)
+            names = [theirs.levels[code] if 0 <= code < len(theirs.levels) else "" for code in used.tolist()]
+            recoded[:, place] = crossed_codes(column, names)[which]
+    return recoded
 
 
 def log_likelihoods(entries: Sequence[Quarantined], model: Model, tasks: Tasks, usual: Posterior) -> Floats:

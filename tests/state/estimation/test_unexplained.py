@@ -58,3 +58,15 @@ def test_coin_tosses_among_binary_labels_are_unexplained():
     tasks = two_kinds(level(0), lambda x, rng: 3 * x[:, 0])
     model = estimate(replace(tasks, y=1.0 * (tasks.y > 0)), replace(PLAIN, family="binary"))
     assert model.unexplained_ids == [model.ids[np.abs(model.coefficients[:, 0]).argmin()]]
+
+
+def test_a_level_that_moves_explains_a_kind_and_noise_does_not():
+    def fitted(flat):
+        tasks = two_kinds(flat, lambda x, rng: 2 * x[:, 0])
+        return estimate(
+            replace(tasks, times=np.tile(np.arange(float(ROWS)), TASKS)),
+            FitOptions(family="gaussian", curves="none"),
+        )
+
+    moving, still = fitted(lambda x, rng: 10 + rng.normal(size=len(x)).cumsum()), fitted(level(10))
+    assert (moving.kinds > 1, moving.unexplained_ids, len(still.unexplained_ids)) == (True, [], 1)

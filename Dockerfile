@@ -23,7 +23,9 @@ RUN apt-get update \
     && install -d -o taskmix -g taskmix /var/lib/taskmix
 COPY --from=build /opt/taskmix /opt/taskmix
 # A container's own loopback is out of reach of Prometheus and of probes.
+# The root may be read-only, so compiled kernels are kept with the state.
 ENV PATH=/opt/taskmix/bin:$PATH \
+    NUMBA_CACHE_DIR=/var/lib/taskmix/numba \
     TASKMIX_METRICS_HOST=0.0.0.0 \
     TASKMIX_METRICS_PORT=9108 \
     TASKMIX_STATE_DIR=/var/lib/taskmix

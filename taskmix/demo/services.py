@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 import signal
@@ -12,19 +13,24 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from http.client import HTTPConnection, HTTPException
+from itertools import count
 from pathlib import Path
 from typing import Any, Protocol
 
 from taskmix.broker.node import HOST, Broker, free_port
 from taskmix.state.errors import InputError
-from taskmix.stream.inprocess import InProcess
+from taskmix.stream.inprocess import PREFIX, InProcess
 from taskmix.stream.kafka.client.client import Client
-from taskmix.stream.settings import Settings
-from taskmix.stream.wire.codec import Form
-from taskmix.stream.wire.replies import decode_predictions
-from taskmix.stream.wire.writing import encode_task
+from taskmix.stream.kafka.connection import Connection
+from taskmix.stream.records.topics import Record, Topic
+from taskmix.stream.settings import EventOptions, Settings
+from taskmix.stream.wire.event_messages import event_header
 
 Message = dict[str, Any]
+
+SOURCE = "sales"
+EVENTS = EventOptions(task=("store",), target="units", time="sold_at")
+SERVE = f"serve --source {SOURCE} --task {EVENTS.task[0]} --target {EVENTS.target} --time {EVENTS.time}"
 
 PATIENCE_SECONDS = 60  # for the service to start, and for an answer; each usually takes about one
 STOP_SECONDS = 10
@@ -39,8 +45,8 @@ main()
 
 
 class Service(Protocol):
-    def answer(self, tasks: Sequence[Message]) -> list[Message]:
-        """One prediction for each task, in any order."""
+    def answer(self, events: Sequence[Message]) -> list[Message]:
+        """One reply for each event, in any order."""
 
     def learn(self, seconds: float) -> None:
         """Allow up to so long for a new model."""
@@ -48,14 +54,18 @@ class Service(Protocol):
 
 class InMemory:
     def __init__(self) -> None:
-        self._driver = InProcess(Settings())
+        self._driver, self._offsets = InProcess(Settings(events=EVENTS)), count()
 
-    def answer(self, tasks: Sequence[Message]) -> list[Message]:
-        replies = self._driver.send(encode_task(task, Form.MSGPACK) for task in tasks)
-        return [prediction for reply in replies for prediction in decode_predictions(reply.value)]
+    def answer(self, events: Sequence[Message]) -> list[Message]:
+        topic, headers = Topic.TASKS.named(PREFIX), [event_header()]
+        sent = [
+            Record(topic, 0, next(self._offsets), -1, None, json.dumps(e).encode(), headers) for e in events
+        ]
+        records = self._driver.feed(sent)
+        return [json.loads(record.value or b"") for record in records if record.topic is Topic.PREDICTIONS]
 
     def learn(self, seconds: float) -> None:
-        self._driver.finish()
+        """It has refitted already, whenever that fell due."""
 
 
 class OnKafka:
@@ -63,10 +73,15 @@ class OnKafka:
         self.bootstrap, self.log_file, self._port = bootstrap, folder / "serve.log", free_port()
         self.metrics = f"http://{HOST}:{self._port}/metrics"
         self._client, self._version = Client(bootstrap), 0
+        self._client.predictions(0, from_beginning=True)  # later readings go on from here
+        with Connection(bootstrap).admin() as admin:  # the source is the user's, so `serve` won't create it
+            admin.create_topics({SOURCE: {"num_partitions": 1, "replication_factor": 1}})
+        self._producer = Connection(bootstrap).producer()
         flags = {"bootstrap": bootstrap, "state-dir": folder, "metrics-port": self._port, "refit-seconds": 5}
+        arguments = [*SERVE.split(), *(f"--{name}={value}" for name, value in flags.items())]
         with self.log_file.open("wb") as log:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _TETHERED, "serve", *(f"--{n}={v}" for n, v in flags.items())],
+                [sys.executable, "-P", "-c", _TETHERED, *arguments],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
@@ -79,13 +94,14 @@ class OnKafka:
         if not self._await("taskmix_ready", 0, PATIENCE_SECONDS):
             raise self.failure("did not get ready")
 
-    def send(self, tasks: Sequence[Message]) -> int:
-        return self._client.send(tasks, encoding="msgpack", batch=50)
+    def send(self, events: Sequence[Message]) -> None:
+        for sent in [self._producer.send(SOURCE, json.dumps(event).encode()) for event in events]:
+            sent.get()
 
-    def answer(self, tasks: Sequence[Message]) -> list[Message]:
-        sent = self.send(tasks)
+    def answer(self, events: Sequence[Message]) -> list[Message]:
+        self.send(events)
         try:
-            replies = list(self._client.predictions(sent, timeout=PATIENCE_SECONDS))
+            replies = list(self._client.predictions(len(events), timeout=PATIENCE_SECONDS))
         except TimeoutError:
             raise self.failure("stopped answering") from None
         self._version = max(reply["model_version"] for reply in replies)
@@ -97,6 +113,7 @@ class OnKafka:
     def close(self) -> None:
         try:
             self._client.close()
+            self._producer.close(timeout=0)
             with suppress(subprocess.TimeoutExpired):
                 self._process.communicate(timeout=STOP_SECONDS)
         finally:

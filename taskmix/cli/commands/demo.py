@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import json
 import logging
 import signal
 import sys
@@ -18,34 +19,34 @@ from taskmix.broker.jars import KAFKA_VERSION
 from taskmix.broker.node import BrokerError
 from taskmix.cli.flags.declaring import flag
 from taskmix.cli.logs import configure_logging
-from taskmix.demo import story as plot
-from taskmix.demo.services import InMemory, OnKafka, Service, on_kafka
-from taskmix.demo.story import Score, Story
+from taskmix.demo.services import SERVE, SOURCE, InMemory, OnKafka, Service, on_kafka
+from taskmix.demo.story import FEW_REPORTS, ROUNDS, Score, Story
+from taskmix.simulation import sales
 from taskmix.state.errors import InputError
 
 # On a slow machine the story goes on with an older model, so that it still ends within two minutes.
 ALL_WAITS_SECONDS = 70
 ONE_WAIT_SECONDS = 20
-KEPT_TASKS_A_SECOND = 50
+KEPT_DAY_SECONDS = 5
 BAR_CELLS = 8  # for an error twice the oracle's; a line then fits in 80 columns
 
 _ENDINGS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-_ROW = "{:>6} {:>6} {:>6} {:>7}  {:>9} {:>7} [bold]{:>8}[/] {:>7}  {}"
+_ROW = "{:>4} {:>7} {:>6} {:>7}  {:>10} {:>7} [bold]{:>8}[/] {:>7}  {}"
+_SHOWN = ("task_id", "prediction", "lower", "upper", "rows")  # of a reply
 
 _OPENING = f"""\
-[bold]Each task has {plot.ROWS} labelled rows of {plot.FEATURES} features: too few to fit on its own.[/]
-But tasks are of {plot.KINDS} kinds, which taskmix is not told. One in {plot.HEAVY_EVERY} has \
-{plot.HEAVY_ROWS} rows,
-and {plot.CORRUPTED:.0%} are corrupted, to lead the model astray. The oracle knows the truth.
+[bold]Stores report their sales once a day, and {sales.NEW_STORES} new ones open each day.[/]
+They are of {len(sales.KINDS)} kinds, which taskmix is not told. Their levels wander, and
+{sales.WRONG_SHARE:.0%} of reports have a zero too many. The oracle knows the true model.
 """
 
 
 @click.command()
-@flag("--keep", is_flag=True, help="Stay up afterwards, with tasks flowing, and print the addresses.")
+@flag("--keep", is_flag=True, help="Stay up afterwards, with events flowing, and print the addresses.")
 @flag("--in-process", is_flag=True, help="Do without Kafka.")
-@flag("--seed", type=click.IntRange(min=0), default=0, help="Seed of the simulated tasks.")
+@flag("--seed", type=click.IntRange(min=0), default=0, help="Seed of the simulated sales.")
 def demo(keep: bool, in_process: bool, seed: int) -> None:
-    """See the whole service at work on simulated tasks, on a local Kafka if one can start."""
+    """See the whole service at work on simulated sales, on a local Kafka if one can start."""
     if keep and in_process:
         raise InputError("--in-process has no address for --keep to print: leave out one of them")
     configure_logging()
@@ -62,7 +63,7 @@ def demo(keep: bool, in_process: bool, seed: int) -> None:
             _tell(console, story, service)
             told = True
             if keep and isinstance(service, OnKafka):
-                _stay(console, story, service, seed)
+                _stay(console, story, service)
             elif keep:
                 console.print("Without Kafka there is nothing for --keep to keep up.")
     except KeyboardInterrupt:
@@ -86,7 +87,7 @@ def _start(console: Console, cleanup: ExitStack, in_process: bool) -> Service:
             reason = f"because {error}"
         else:
             console.print(
-                f"Running [cyan]taskmix serve[/] on Apache Kafka {KAFKA_VERSION} at {service.bootstrap}."
+                f"On Apache Kafka {KAFKA_VERSION} at {service.bootstrap}:\n[cyan]taskmix {SERVE}[/]"
             )
             return service
     console.print(f"[yellow]Running in-process, without Kafka,[/] {escape(reason)}.")
@@ -94,53 +95,57 @@ def _start(console: Console, cleanup: ExitStack, in_process: bool) -> Service:
 
 
 def _tell(console: Console, story: Story, service: Service) -> None:
-    errors = " error on honest tasks ".center(34, "─")
-    console.print(f"\n tasks         kinds corrupt  {errors}  taskmix above", style="dim")
-    headings = ("seen", "model", "found", "caught", "per-task", "pooled", "taskmix", "oracle", "the oracle")
+    errors = " error on sound reports ".center(35, "─")
+    console.print(f"\n{'wrong':>27}  {errors}  taskmix above", style="dim")
+    headings = ("day", "events", "model", "caught", "last value", "pooled", "taskmix", "oracle", "the oracle")
     console.print(_ROW.format(*headings), style="dim")
     deadline = time.monotonic() + ALL_WAITS_SECONDS
-    for turn, count in enumerate(plot.ROUNDS):
+    for turn, count in enumerate(ROUNDS):
         with console.status("Learning") as status:
             if turn:
                 service.learn(min(ONE_WAIT_SECONDS, deadline - time.monotonic()))
-            status.update(f"Answering {count:,} tasks")
+            status.update("Answering")
             score = story.play(service, count)
         console.print(_line(score))
     if not score.version and isinstance(service, OnKafka):
         raise service.failure("published no model")
+    new, (event, reply) = score.new_stores, score.example
+    shown = {name: round(reply[name]) if isinstance(reply[name], float) else reply[name] for name in _SHOWN}
     console.print(
-        f"\n[bold]taskmix ends at {score.taskmix / score.oracle:.2f} times the oracle's error.[/] "
-        f"A regression for each task\nhas {score.per_task / score.oracle:.2f} times, "
-        f"and one for all tasks {score.pooled / score.oracle:.2f} times."
+        f"\n[bold]On new stores, with 1 to {FEW_REPORTS} reports, the error is {new.taskmix:.1f}.[/]\n"
+        f"The last value has {new.last:.1f} there, the pooled regression {new.pooled:.1f}, "
+        f"the oracle {new.oracle:.1f}.\n"
     )
+    console.print(f"[dim]{SOURCE}[/]\n{json.dumps(event, separators=(',', ':'))}")
+    console.print(f"[dim]taskmix.predictions[/]\n{json.dumps(shown, separators=(',', ':'))[:-1]},…}}")
 
 
 def _line(score: Score) -> str:
-    excess = score.taskmix / score.oracle - 1
-    colour = "green" if excess < 0.05 else "yellow" if excess < 0.3 else "red"
+    errors = score.errors
+    excess = errors.taskmix / errors.oracle - 1
+    colour = "green" if excess < 0.1 else "yellow" if excess < 0.5 else "red"
     bar = "━" * round(BAR_CELLS * min(excess, 1))
     return _ROW.format(
-        f"{score.seen:,}",
+        score.day,
+        f"{score.events:,}",
         f"v{score.version}" if score.version else "none",
-        score.kinds or "",
         "" if score.caught is None else f"{score.caught:.0%}",
-        *(f"{error:.3f}" for error in (score.per_task, score.pooled, score.taskmix, score.oracle)),
+        *(f"{error:.1f}" for error in (errors.last, errors.pooled, errors.taskmix, errors.oracle)),
         f"[{colour}]{excess:>+5.0%} {bar}[/]",
     )
 
 
-def _stay(console: Console, story: Story, service: OnKafka, seed: int) -> None:
+def _stay(console: Console, story: Story, service: OnKafka) -> None:
     there = f"--bootstrap {service.bootstrap}"
-    world = f"--feature-count {plot.FEATURES} --kinds {plot.KINDS} --seed {seed}"
     console.print(f"""
-Still up, with about {KEPT_TASKS_A_SECOND} tasks a second, until Ctrl-C.
+Still up, with a day of sales every {KEPT_DAY_SECONDS} seconds, until Ctrl-C.
   Kafka    {service.bootstrap}
   Metrics  {service.metrics}
   Log      {escape(str(service.log_file))}
 Try, in another terminal:
   taskmix status {there} --metrics {service.metrics}
   taskmix watch predictions --count 1 {there}
-  taskmix simulate {world} | taskmix send - {there}""")
+  taskmix watch anomalies --count 1 {there}""")
     while True:
-        service.send(story.draw(KEPT_TASKS_A_SECOND)[1])
-        time.sleep(1)
+        service.send(story.chain.next_day().events)
+        time.sleep(KEPT_DAY_SECONDS)

@@ -57,7 +57,7 @@ def descendants(pid):
 
 def rounds(screen):
     """For each line of the table: the model's version, and the four errors."""
-    rows = re.findall(r"^ *[\d,]+ +(?:none|v(\d+)) .*?" + r" +(\d\.\d{3})" * 4, screen, re.M)
+    rows = re.findall(r"^ *\d+ +[\d,]+ +(?:none|v(\d+)) .*?" + r" +(\d+\.\d)" * 4, screen, re.M)
     return [(int(version or 0), *map(float, errors)) for version, *errors in rows]
 
 
@@ -67,13 +67,13 @@ def test_without_java_the_story_is_told_in_process_and_the_error_falls_to_the_or
     assert process.returncode == 0, errors
     assert re.search("in-process, without Kafka, because .*Java", screen)
     assert "nothing for --keep" in screen
-    versions, per_task, pooled, ours, oracle = zip(*rounds(screen), strict=True)
-    assert versions[0] == 0
+    versions, last, pooled, ours, oracle = zip(*rounds(screen), strict=True)
     assert sorted(versions) == list(versions)
     assert len(set(versions)) > 3
-    assert ours[0] > 1.5 * oracle[0]
+    assert ours[0] > 1.3 * oracle[0]
     assert ours[-1] == pytest.approx(oracle[-1], rel=0.05)
-    assert min(per_task[-1], pooled[-1]) > 1.5 * ours[-1]
+    assert min(last[-1], pooled[-1]) > 3 * ours[-1]
+    assert '"sold_at"' in screen
     assert list(tmp_path.iterdir()) == []
 
 
@@ -81,13 +81,11 @@ def test_without_java_the_story_is_told_in_process_and_the_error_falls_to_the_or
 def test_on_kafka_it_stays_up_at_the_printed_address_and_leaves_nothing_after_ctrl_c(tmp_path):
     with demo(tmp_path, "--keep", TASKMIX_PREFIX="meant-for-another-cluster") as process:
         screen = read_until(process, "Metrics")
-        assert "on Apache Kafka" in screen
+        assert "On Apache Kafka" in screen
         assert len(rounds(screen)) == len(ROUNDS)
         with Client(re.search(r"Kafka +(127\S+)", screen)[1]) as client:
-            replies = client.predictions(timeout=120)
-            assert next(reply for reply in replies if reply["model_version"] > 0)["task_id"].startswith(
-                "demo-"
-            )
+            reply = next(client.predictions(timeout=120))
+            assert (reply["model_version"] > 0, reply["time"][:4]) == (True, "2026")
         started = descendants(process.pid)
         assert len(started) >= 2
         process.send_signal(signal.SIGINT)

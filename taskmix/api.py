@@ -75,6 +75,12 @@ class Model:
         return self._fitted.intercepts.copy()
 
     @property
+    def standard_errors(self) -> Floats | None:
+        """(kinds, features): of the coefficients, given the tasks' kinds. None if the fit gave none."""
+        errors = self._fitted.standard_errors
+        return None if errors is None else errors[:, 1:].copy()
+
+    @property
     def noise(self) -> Floats:
         """(kinds,): the scale of a label's error."""
         return self._fitted.noise.copy()

@@ -75,6 +75,7 @@ class Members:
     id: int  # the kind's
     typical: tuple[str, ...]  # a few tasks' ids
     means: tuple[float, ...]  # of the features in `Training.constant`
+    spread: float  # of its tasks' levels, with the part that acts through those features
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from taskmix.state.features.encoding import Column, DateColumn, NumberColumn, TextColumn
 from taskmix.state.inference.posterior import bounded
 from taskmix.state.inference.quarantine import predict_screened
 from taskmix.state.model.kinds import Members, Model
@@ -109,95 +107,13 @@ def with_members(model: Model, ids: list[str], tasks: Tasks) -> Model:
     for kind in range(model.kinds):
         if len(found := order[(placed.kinds[order] == kind) & (placed.outlier[order] < 0.5)]):
             typical = tuple(ids[task][:_ID_CHARACTERS] for task in chosen[found[:TYPICAL_TASKS]])
-            members.append(Members(int(model.ids[kind]), typical, tuple(own[found].mean(axis=0).tolist())))
+            loadings = (
+                model.spread[kind, 0]
+                + (own[found] - model.centre[constant]) @ model.spread[kind, 1:][constant]
+            )
+            spread = float(np.linalg.norm(loadings) / np.sqrt(len(found)))
+            members.append(
+                Members(int(model.ids[kind]), typical, tuple(own[found].mean(axis=0).tolist()), spread)
+            )
     kept = {"members": tuple(members), "constant": tuple(np.flatnonzero(constant).tolist())}
     return replace(model, training=replace(model.training, **kept))  # type: ignore[arg-type]
-
-
-@dataclass(frozen=True, eq=False)
-class Trait:
-    """A feature, or a level of a text, that never changes within a task."""
-
-    name: str
-    is_share: bool
-    means: Floats  # (kinds,)
-    overall: float
-    deviation: float
-
-    def distance(self, kind: int) -> float:
-        """How much it sets a kind apart. Of a level, only having it counts."""
-        gap = (self.means[kind] - self.overall) / (self.deviation or np.inf)
-        return float(gap if self.is_share else abs(gap))
-
-
-@dataclass(frozen=True, eq=False)
-class Portrait:
-    """What can be said of a model's kinds.
-
-    Kinds are found from whole tasks. So if there are several, a feature that never changes within a task says
-    who is in a kind, and its coefficient there can't be told from the kind's level.
-    """
-
-    model: Model
-
-    @cached_property
-    def constant(self) -> list[int]:
-        model = self.model
-        return [j for j in model.training.constant if 0 <= j < model.features] if model.kinds > 1 else []
-
-    @cached_property
-    def telling(self) -> list[int]:
-        """The features whose coefficients mean something."""
-        return [j for j in range(self.model.features) if j not in self.constant]
-
-    @cached_property
-    def columns(self) -> list[Column | None]:
-        """The column that each feature comes from."""
-        if (encoding := self.model.encoding) is None:
-            return [None] * self.model.features
-        return [column for column in encoding.columns for _ in column.feature_names]
-
-    @cached_property
-    def _means(self) -> Floats:
-        """(kinds, constant features)"""
-        usual, known = (
-            self.model.centre[self.constant],
-            {one.id: one.means for one in self.model.training.members},
-        )
-        found = (known.get(kind, ()) for kind in self.model.ids.tolist())
-        return np.array([means if len(means) == len(usual) else usual for means in found], float)
-
-    @cached_property
-    def levels(self) -> Floats:
-        """(kinds,): the prediction for a typical row of one of the kind's own tasks."""
-        model, shifts = self.model, self._means - self.model.centre[self.constant]
-        levels: Floats = model.levels + np.sum(model.coefficients[:, self.constant] * shifts, axis=1)
-        return levels
-
-    @property
-    def errors(self) -> Floats | None:
-        return None
-
-    def members(self, kind: int) -> tuple[str, ...]:
-        return next(
-            (one.typical for one in self.model.training.members if one.id == self.model.ids[kind]), ()
-        )
-
-    @cached_property
-    def traits(self) -> list[Trait]:
-        model, traits, means = self.model, [], dict(zip(self.constant, self._means.T, strict=True))
-        for feature, own in means.items():
-            column, name = self.columns[feature], model.feature_names[feature]
-            levels = [j for j, other in enumerate(self.columns) if other is column]
-            if isinstance(column, TextColumn) and feature == levels[0] and set(levels) <= set(means):
-                first = np.clip(1 - np.sum([means[j] for j in levels], axis=0), 0, 1)
-                traits.append(self._share(f"{column.name} = {column.levels[0] or '(empty)'}", first))
-            if column is None or isinstance(column, NumberColumn):
-                traits.append(Trait(name, False, own, model.weights @ own, model.scale[feature]))
-            elif not isinstance(column, DateColumn):
-                traits.append(self._share(name, own))
-        return traits
-
-    def _share(self, name: str, shares: Floats) -> Trait:
-        overall = float(self.model.weights @ shares)
-        return Trait(name, True, shares, overall, np.sqrt(max(overall * (1 - overall), 0)))

@@ -7,9 +7,9 @@ from html import escape
 import numpy as np
 
 from taskmix.reports.markup import cells, document, name, number, table, words
-from taskmix.reports.members import Portrait
 from taskmix.reports.phrases import describe_kind, describe_parts, describe_suspects
 from taskmix.reports.picture import colour_of, draw, plane_of
+from taskmix.reports.portrait import Portrait
 from taskmix.state.features.encoding import TextColumn
 from taskmix.state.model.kinds import Model
 from taskmix.state.wording import count
@@ -57,7 +57,7 @@ def _overview(model: Model) -> str:
 
 def _kinds(portrait: Portrait, kinds: list[int]) -> str:
     model, rows = portrait.model, []
-    level_spread = np.linalg.norm(model.spread[:, 0], axis=1)
+    level_spread = np.linalg.norm(portrait.spread[:, 0], axis=1)
     for kind in kinds:
         width = 12 * model.weights[kind] / model.weights.max()
         bar = f'<span class="bar" style="width:{width:.2f}rem;background:{colour_of(model, kind)}"></span>'
@@ -129,9 +129,9 @@ def _subspace(model: Model) -> str:
 def _coefficients(portrait: Portrait, kinds: list[int]) -> str:
     model, names = portrait.model, portrait.model.feature_names
     lines = np.vstack([model.coefficients[kinds], model.background.coefficients])
-    spread = np.vstack([np.linalg.norm(model.spread[kinds, 1:], axis=2), np.zeros(model.features)])
+    spread = np.vstack([np.linalg.norm(portrait.spread[kinds, 1:], axis=2), np.zeros(model.features)])
     errors = np.zeros((len(lines), 1 + model.features))
-    errors[:-1] = 0 if portrait.errors is None else portrait.errors[kinds]
+    errors[:-1] = 0 if model.standard_errors is None else model.standard_errors[kinds]
     effects = lines * model.scale
     shades = np.nan_to_num(
         0.55 * effects / max(np.abs(effects[:, portrait.telling]).max(), np.finfo(float).tiny)

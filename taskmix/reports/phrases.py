@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit
 
-from taskmix.reports.members import Portrait
+from taskmix.reports.portrait import Portrait
 from taskmix.state.features.encoding import DateColumn, NumberColumn
 from taskmix.state.model.kinds import Model
 from taskmix.state.wording import count, one_line
@@ -74,7 +74,10 @@ def describe_parts(model: Model, mark: Mark) -> dict[str, str]:
         terms = {
             " × ".join(mark(names[bend.feature]) for bend in term): 0 for term in model.shape.curve.terms
         }
-        parts["Curve"] = f"on top of their coefficients, all tasks share bends in {_listed(list(terms))}"
+        shared = [f"bends in {_listed(list(terms))}"] * bool(terms) + ["boosted trees"] * bool(
+            model.shape.curve.trees
+        )
+        parts["Curve"] = f"on top of their coefficients, all tasks share {', and '.join(shared)}"
     if model.shape and (encoding := model.encoding):
         crossed = [
             f"{mark(column.name)} ({len(column.levels):,} levels, ±{figure(own.effects.std(), 2)})"
@@ -108,8 +111,10 @@ def describe_kind(portrait: Portrait, kind: int, mark: Mark) -> str:
     others = np.delete(model.weights, kind)
     usual = others @ np.delete(model.coefficients, kind, axis=0) / (others.sum() or 1)
     apart = np.abs(model.coefficients[kind] - usual) * model.scale
-    if telling := sorted(portrait.telling, key=lambda feature: -apart[feature])[:_EFFECTS]:
-        sentences.append(f"It {'; '.join(_effect(portrait, kind, feature, mark) for feature in telling)}.")
+    for opening, between in (("It", False), ("Between tasks, it", True)):
+        features = [j for j in portrait.telling if (j in portrait.steady) == between]
+        if strongest := sorted(features, key=lambda j: -apart[j])[:_EFFECTS]:
+            sentences.append(f"{opening} {'; '.join(_effect(portrait, kind, j, mark) for j in strongest)}.")
     if model.kinds > 1 and not model.family.discrete:
         ratio = model.noise[kind] / np.exp(others @ np.log(np.delete(model.noise, kind)) / others.sum())
         if max(ratio, 1 / ratio) > _NOISIER:
@@ -117,7 +122,8 @@ def describe_kind(portrait: Portrait, kind: int, mark: Mark) -> str:
     if traits := _traits(portrait, kind, mark):
         sentences.append(f"Its tasks have {' and '.join(traits)}.")
     if members := portrait.members(kind):
-        sentences.append(f"Typical tasks: {', '.join(map(mark, members))}.")
+        listed = ("; " if "," in "".join(members) else ", ").join(map(mark, members))
+        sentences.append(f"Typical tasks: {listed.removesuffix('.')}.")
     return " ".join(sentences)
 
 
@@ -134,7 +140,7 @@ def _rank(portrait: Portrait, kind: int) -> str:
     model = portrait.model
     gaps = portrait.levels[kind] - np.delete(portrait.levels, kind)
     if not len(gaps) or np.abs(gaps).min() < np.hypot(
-        np.linalg.norm(model.spread[kind, 0]), model.noise[kind]
+        np.linalg.norm(portrait.spread[kind, 0]), model.noise[kind]
     ):
         return ""
     return ", the highest" if gaps.min() > 0 else ", the lowest" if gaps.max() < 0 else ""
@@ -145,7 +151,7 @@ def _effect(portrait: Portrait, kind: int, feature: int, mark: Mark) -> str:
     # Per million people says more than per person.
     step = 1000 ** int(np.clip(np.log10(max(model.scale[feature], 1)) // 3, 0, 4))
     size, name = step * model.coefficients[kind, feature], mark(model.feature_names[feature])
-    error = 0.0 if portrait.errors is None else step * portrait.errors[kind, 1 + feature]
+    error = 0.0 if model.standard_errors is None else step * model.standard_errors[kind, 1 + feature]
     column = portrait.columns[feature]
     is_amount = column is None or isinstance(column, NumberColumn | DateColumn)
     doubt = f" (s.e. {figure(error, 2)})" * bool(error)

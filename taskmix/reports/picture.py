@@ -7,8 +7,8 @@ from html import escape
 
 import numpy as np
 
-from taskmix.reports.members import Portrait
 from taskmix.reports.phrases import shorten
+from taskmix.reports.portrait import Portrait
 from taskmix.state.model.kinds import Model
 from taskmix.state.tasks import Floats
 
@@ -34,9 +34,9 @@ class Plane:
 def plane_of(model: Model) -> Plane | None:
     """None if all tasks have the same regression."""
     portrait, units = Portrait(model), np.append(1, model.scale)
-    units[1:][portrait.constant] = 0
+    units[1:][portrait.steady] = 0
     lines = np.column_stack([portrait.levels, model.coefficients]) * units
-    lines, spread = lines - model.weights @ lines, model.spread * units[:, None]
+    lines, spread = lines - model.weights @ lines, portrait.spread * units[:, None]
     directions = np.concatenate([lines[:, None], spread.mT], axis=1)
     size = np.abs(directions).max()
     if not 0 < size < np.inf or (model.kinds == 1 and not spread.any()):

@@ -7,8 +7,8 @@ from textwrap import wrap
 
 import numpy as np
 
-from taskmix.reports.members import Portrait
 from taskmix.reports.phrases import describe_kind, describe_parts, describe_suspects, shorten
+from taskmix.reports.portrait import Portrait
 from taskmix.state.model.kinds import Model
 from taskmix.state.wording import count, one_line
 

@@ -1,5 +1,6 @@
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,10 @@ import polars as pl
 import pytest
 
 import taskmix
+from taskmix.reports.members import with_members
+from taskmix.reports.portrait import Portrait
+from taskmix.simulation.world import World
+from taskmix.state.tasks import Tasks
 from tests.taskmix.reports.test_page import Page
 
 
@@ -121,3 +126,31 @@ def test_the_summary_names_what_all_tasks_share():
     )
     assert "share bends in x" in text and "on top of plan" in text
     assert float(re.search(r"brand \(80 levels, ±(.*)\)", text)[1]) == pytest.approx(2, abs=0.4)
+
+
+def test_standard_errors_are_shown_and_an_effect_within_them_is_not_claimed(command):
+    rng = np.random.default_rng(0)
+    price, noise = rng.normal(size=(2, 400))
+    moon = rng.normal(size=400)
+    frame = pd.DataFrame({"price": price, "moon": moon - noise * (moon @ noise) / (noise @ noise)})
+    model = taskmix.fit(frame, 2 * price + noise, np.arange(400) % 80, k=1)
+    assert model.standard_errors[0, 0] == pytest.approx(400**-0.5, rel=0.2)
+    error, text = f"{model.standard_errors[0, 0]:.2g}", " ".join(str(model).split())
+    assert f"(s.e. {error}) per unit of price; shows no clear change with moon" in text
+    model.save("model.json")
+    command("report", "model.json")
+    assert f"{model.coefficients[0, 0]:.3g} ({error})" in Path("report.html").read_text("utf-8")
+
+
+def test_spread_through_a_constant_feature_is_shown_as_spread_of_the_level():
+    x = np.column_stack([np.repeat([3.0, -3.0], 4), np.arange(8)])
+    spread = np.array([[[0.0], [2.0], [0.0]]])
+    model = replace(World(2, 1).model(), spread=spread, centre=np.zeros(2), outlier_share=1e-9)
+    tasks = Tasks(x, np.array([0, 4, 8]), model.intercepts + x @ model.coefficients[0])
+    shown = np.linalg.norm(Portrait(with_members(model, ["a", "b"], tasks)).spread[0], axis=1)
+    assert shown == pytest.approx([6, 0, 0])
+
+
+def test_a_stored_model_keeps_its_members():
+    text = " ".join(str(taskmix.load(Path(__file__).parents[2] / "fixtures/model-1-members.json")).split())
+    assert "place = coast in 90%" in text and len(re.findall(r"Typical tasks: (\d+, ){4}\d+\.", text)) == 2

@@ -9,6 +9,13 @@ from click.testing import CliRunner
 
 import taskmix
 from taskmix.cli.main import cli
+from taskmix.state.features.discovery import Roles
+from taskmix.state.features.named import NamedRows
+from taskmix.state.features.window import Window
+from taskmix.state.online.jobs import EventJob
+from taskmix.state.online.refit import refit
+from taskmix.state.options import FitOptions
+from taskmix.state.storage.windows import encode_window
 
 
 def orders(rows=640, brands=3):
@@ -45,9 +52,23 @@ def test_a_table_its_frame_and_its_events_use_the_offset_the_weight_and_a_crosse
     queries = frame[asked].drop(columns=["units", "trust"])
     assert model.predict(queries, known=frame[~asked]) == pytest.approx(found, rel=1e-4)
 
-    replayed = run(f"replay t.csv --events {flags} --curves none --k 1 --out replayed.json")
-    replies = [json.loads(line) for line in replayed.stdout.splitlines()]
-    assert miss(np.array([reply["prediction"] for reply in replies[900:]]), means[asked]) < 0.13
+    learner = taskmix.Learner("store", "units", model=model, offset="plan", weight="trust")
+    for event in frame[(frame.store == 0) & ~asked].to_dict("records")[:25]:
+        learner.learn_one(event)
+    query = queries[:1]
+    expected = model.predict(query, known=frame[frame.store == 0][:25])
+    assert learner.predict_one(query.to_dict("records")[0]) == pytest.approx(expected[0])
+
+
+def test_events_are_given_a_family_and_a_crossed_effect_and_keep_their_roles_out_of_the_features():
+    frame, means = orders(800, brands=55)
+    rows = NamedRows.of(frame.drop(columns=["store", "units"]).to_dict("records"))
+    window = Window(rows, frame.units.to_numpy(float), np.full(len(frame), np.nan), False)
+    windows = [encode_window(window.take(np.flatnonzero(frame.store == n), False)) for n in range(20)]
+    roles = Roles(("store",), "units", weight="trust", offset="plan")
+    model = refit(EventJob(FitOptions(k=1), roles, windows, None, 0)).model
+    assert model.feature_names == ["price"] and model.family.name == "count"
+    assert miss(taskmix.Model(model).predict(frame, known=frame), means) < 0.1
 
 
 def test_arrays_take_an_offset_and_need_it_again():

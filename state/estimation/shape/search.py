@@ -58,7 +58,7 @@ class ShapeSearch:
         return Trial(self.tasks, self.rng)
 
     def run(self, family: Family | None = None) -> Model:
-        """A family that is given stands in for the option."""
+        """A family is given for tasks that move. They get trees of their own, which also see their past."""
         start, name = time.perf_counter(), self.options.family or "gaussian"
         if family is not None:
             draft = self.draft(family)
@@ -66,7 +66,8 @@ class ShapeSearch:
             draft = self._chosen()
         else:
             draft = self.draft(Family() if name == "auto" else Family(name, named=True))
-        model = self.calibrated(self._with_trees(self._settled(draft)))
+        model = self._settled(draft)
+        model = self.calibrated(self._with_trees(model) if family is None else model)
         if _shape_of(model).empty:
             return model.linear
         stages = model.training.stages
@@ -143,8 +144,7 @@ class ShapeSearch:
         return self._kinds(_shape_of(draft.model), draft.shift)
 
     def _with_trees(self, model: Model) -> Model:
-        """Tasks that move get trees of their own, which also see their past."""
-        if self.options.curves != "auto" or self.tasks.times is not None:
+        if self.options.curves != "auto":
             return model
         shape = _shape_of(model)
         trees = fit_trees(Residuals.of(model, shape, self._rows_for(shape), self.rng), self.rng)

@@ -44,7 +44,7 @@ def test_a_table_its_frame_and_its_events_use_the_offset_the_weight_and_a_crosse
     frame.loc[:39, ["units", "trust"]] = 0
     asked = frame.index >= 900
     frame.assign(units=frame.units.mask(asked), trust=frame.trust.mask(asked)).to_csv("t.csv", index=False)
-    flags = "--task store --target units --offset plan --weight trust --family count"
+    flags = "--task store --target units --offset plan --weight trust --family count --k 1"
     assert run(f"fit t.csv {flags}").exit_code == run("predict model.json t.csv --out p.csv").exit_code == 0
     model, found = taskmix.load("model.json"), pd.read_csv("p.csv").prediction
     assert model.feature_names == ["price"] and model.family == "count"
@@ -64,7 +64,9 @@ def test_events_are_given_a_family_and_a_crossed_effect_and_keep_their_roles_out
     frame, means = orders(800, brands=55)
     rows = NamedRows.of(frame.drop(columns=["store", "units"]).to_dict("records"))
     window = Window(rows, frame.units.to_numpy(float), np.full(len(frame), np.nan), False)
-    windows = [encode_window(window.take(np.flatnonzero(frame.store == n), False)) for n in range(20)]
+    windows = {
+        bytes([n]): encode_window(window.take(np.flatnonzero(frame.store == n), False)) for n in range(20)
+    }
     roles = Roles(("store",), "units", weight="trust", offset="plan")
     model = refit(EventJob(FitOptions(k=1), roles, windows, None, 0)).model
     assert model.feature_names == ["price"] and model.family.name == "count"

@@ -37,6 +37,7 @@ class Kinds:
     factor: Floats  # (rank, rank)
     slope_variance: float = 1.0  # of the prior on the lines
     outlier_share: float = 0.02
+    doubts: Floats | None = None  # (kinds, columns, columns): the covariance of each line
 
     @property
     def spread(self) -> Floats:
@@ -100,7 +101,7 @@ class DiscreteRefiner:
         """Generalised least squares for each line, and then the variance of their slopes."""
         kinds, design = fit.kinds, self.design
         ridge = np.append(WIDEST_INTERCEPT**-2, np.full(design.shape[1] - 1, 1 / kinds.slope_variance))
-        lines, freedom = kinds.lines.copy(), 0.0
+        lines, freedom, doubts = kinds.lines.copy(), 0.0, []
         for line, prior, belief, share in zip(lines, priors, fit.beliefs, fit.shares, strict=False):
             share = share * self.trust
             weighted = design * belief.precision[:, None]
@@ -109,12 +110,19 @@ class DiscreteRefiner:
             weighted *= share[self.tasks.owner, None]
             information = weighted.T @ design - np.tensordot(cross, absorbed, ([0, 1], [0, 1]))
             doubt = np.linalg.inv(information + np.diag(ridge))
+            doubts.append(doubt)
             line += doubt @ ((belief.response - belief.mean) @ weighted - ridge * line)
             freedom += np.sum(1 - np.diag(doubt)[1:] * ridge[1:])
         # One imaginary slope of 0.5 keeps a few weak ones from being shrunk to nothing.
         variance = min(float(np.sum(lines[:, 1:] ** 2) + 0.25) / (freedom + 1), WIDEST**2)
         weights = fit.shares[:-1].sum(axis=1) + 1e-6
-        return replace(kinds, lines=lines, weights=weights / weights.sum(), slope_variance=variance)
+        return replace(
+            kinds,
+            lines=lines,
+            weights=weights / weights.sum(),
+            slope_variance=variance,
+            doubts=np.array(doubts),
+        )
 
     def _variances(self, kinds: Kinds, fit: Fit) -> Kinds:
         # Where features say little, any task might as well be of no kind, so only clear cases count.

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...inference.posterior import bounded, classify, reciprocal
 from ...model.family import Family
-from ...model.kinds import Background, Model
+from ...model.kinds import Background, Model, Uncertainty
 from ...tasks import Floats, Mask, Tasks
 from .discrete_em import DiscreteRefiner, Fit, Kinds
 
@@ -131,7 +131,8 @@ def _pruned(refiner: DiscreteRefiner, fit: Fit, sound: Mask) -> Fit:
 
 def _without(refiner: DiscreteRefiner, fit: Fit, kind: int) -> Fit:
     lines, weights = np.delete(fit.kinds.lines, kind, axis=0), np.delete(fit.kinds.weights, kind)
-    kinds = replace(fit.kinds, lines=lines, weights=weights / weights.sum())
+    doubts = None if fit.kinds.doubts is None else np.delete(fit.kinds.doubts, kind, axis=0)
+    kinds = replace(fit.kinds, lines=lines, weights=weights / weights.sum(), doubts=doubts)
     return refiner.weigh(kinds, fit.beliefs[:kind] + fit.beliefs[kind + 1 :])
 
 
@@ -177,4 +178,16 @@ def _as_model(fit: Fit, pooled: Model, level: float) -> Model:
         scale=pooled.scale,
         subspace=np.linalg.svd(coefficients, full_matrices=False)[2],
         training=pooled.training,
+        uncertainty=None if kinds.doubts is None else _uncertainty(kinds.doubts, pooled),
     ).take(np.argsort(-kinds.weights, kind="stable"))
+
+
+def _uncertainty(doubts: Floats, pooled: Model) -> Uncertainty:
+    """From the covariances of the standardised lines."""
+    sizes, directions = np.linalg.eigh(doubts)
+    factor = (
+        directions * np.sqrt(np.maximum(sizes, 0))[:, None] * np.append(1, reciprocal(pooled.scale))[:, None]
+    )
+    at_zero = factor[:, :1] - (pooled.centre @ factor[:, 1:])[:, None]
+    errors = np.linalg.norm(np.concatenate([at_zero, factor[:, 1:]], axis=1), axis=2)
+    return Uncertainty(errors, factor[..., -FULL_COLUMNS:], np.zeros(len(doubts)))

@@ -127,11 +127,19 @@ class ShapeSearch:
             draft = self.draft(rival, rough=rival.discrete)
         except TooLittleData:
             return plain
-        model = self.calibrated(draft.model)
-        lead = self.trial.lead(model, plain.model)
+        if self._beats(draft.model, plain.model):
+            return draft
+        if draft.rough and plain.model.kinds > 1:  # one kind against several was no fair trial
+            draft = Draft(self._settled(draft), draft.shift, 0.0)
+            return draft if self._beats(draft.model, plain.model) else plain
+        return plain
+
+    def _beats(self, rival: Model, plain: Model) -> bool:
+        rival = self.calibrated(rival)
+        lead = self.trial.lead(rival, plain)
         if abs(lead.evidence) > TIE or abs(lead.share) > TIED_SHARE:
-            return draft if lead.share > 0 else plain
-        return draft if rival.discrete or self.trial.likelier(model, plain.model) else plain
+            return lead.share > 0
+        return rival.family.discrete or self.trial.likelier(rival, plain)
 
     def _settled(self, draft: Draft) -> Model:
         if not draft.rough and not draft.moved:

@@ -14,6 +14,9 @@ from taskmix.state.tasks import Rows, Tasks
 from tests.state.estimation.shape.targets import SLOPES, draw, spoiled
 from tests.state.fitting import fit
 
+# Roughly the scatter of a fitted slope over seeds.
+STANDARD_ERRORS = {"binary": 0.085, "count": 0.03, "positive": 0.024}
+
 each_family = pytest.mark.parametrize("family", ["binary", "count", "positive"])
 
 
@@ -27,6 +30,7 @@ def test_auto_finds_the_family_and_its_slopes(family):
     model, factor = fitted(family), {"binary": 1.5, "count": 1, "positive": 0.6}[family]
     assert model.family.name == family
     assert model.weights @ model.coefficients == pytest.approx(factor * SLOPES, rel=0.2)
+    assert model.standard_errors[0, 1:] == pytest.approx(2 * [STANDARD_ERRORS[family]], rel=0.3)
 
 
 @each_family

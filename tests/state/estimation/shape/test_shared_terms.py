@@ -15,7 +15,7 @@ def bend(x):
 
 @pytest.mark.parametrize("family", ["gaussian", "binary", "count", "positive"])
 def test_a_shared_curve_is_learned_through_garbage(family):
-    model = fit(spoiled(draw(family, bend=bend).known), family=family, curves="auto")
+    model = fit(spoiled(draw(family, bend=bend).known), family=family, curves="auto", k=1)
     x = np.random.default_rng(0).uniform(-1.5, 1.5, (500, 2))
     assert np.corrcoef(model.shape.curve(x), bend(x))[0, 1] > 0.92
 
@@ -46,7 +46,7 @@ def with_levels(family, levels, tasks):
 @pytest.mark.parametrize("family", ["gaussian", "binary", "count"])
 def test_the_effects_of_levels_are_neither_too_large_nor_too_small(family):
     drawn, effects = with_levels(family, 120, 150)
-    found = fit(drawn.known, family=family).shape.crossed[0].effects[:-1]
+    found = fit(drawn.known, family=family, k=1).shape.crossed[0].effects[:-1]
     effects = effects * (1.5 if family == "binary" else 1)
     assert np.corrcoef(found, effects)[0, 1] > 0.75
     # An effect is a posterior mode, which for ten binary labels lies inside the mean.
@@ -74,7 +74,7 @@ def test_rows_count_by_their_weights_in_any_unit():
     errors = []
     for precisions in (None, weights, 1e6 * weights):
         weighted = replace(drawn, known=replace(drawn.known, y=y, precisions=precisions))
-        errors.append(weighted.error(fit(weighted.known)))
+        errors.append(weighted.error(fit(weighted.known, k=1)))
     assert errors[1] < 0.5 * errors[0] and errors[2] == pytest.approx(errors[1], rel=1e-3)
 
 
@@ -85,4 +85,6 @@ def test_an_offset_is_a_prediction_in_the_targets_units_that_the_model_corrects(
     own = {"gaussian": hidden, "count": np.exp(hidden), "positive": np.exp(0.6 * hidden)}[family]
     known, new = replace(drawn.known, baselines=own[::2]), replace(drawn.new, baselines=own[1::2])
     corrected = replace(drawn, known=known, new=new)
-    assert corrected.error(fit(known, family=family)) < 0.7 * drawn.error(fit(drawn.known, family=family))
+    assert corrected.error(fit(known, family=family, k=1)) < 0.7 * drawn.error(
+        fit(drawn.known, family=family, k=1)
+    )

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from ..errors import TooLittleData
-from ..model.family import Family
 from ..model.kinds import Model, Stage, Training
 from ..options import FitOptions
 from ..tasks import Floats, Tasks
@@ -73,16 +72,10 @@ def estimate(
     """Fit a model. The kinds of `previous` are among those that the search starts from."""
     options = options.resolved(automatic=tasks.times is not None)
     if tasks.times is not None and len(tasks.y):
-        model = estimate_moving(tasks, options, partial(_static, on_stage), partial(_static, None), on_stage)
+        model = estimate_moving(tasks, options, estimate_linear, on_stage)
     else:
         model = ShapeSearch(tasks, options, previous, partial(estimate_linear, on_stage=on_stage)).run()
     return with_unexplained(model, tasks, options.seed)
-
-
-def _static(
-    on_stage: Callable[[str], None] | None, tasks: Tasks, options: FitOptions, family: Family
-) -> Model:
-    return ShapeSearch(tasks, options, None, partial(estimate_linear, on_stage=on_stage)).run(family)
 
 
 def estimate_linear(

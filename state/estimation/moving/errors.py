@@ -24,6 +24,8 @@ NORMAL = ndtri((1 + LEVELS) / 2)
 FREEDOMS = np.array([2.5, 3, 3.5, 4, 5, 6, 8, 12, 20, 40, NO_TAIL])
 # The filter's own distribution of errors counts as this many rows.
 PRIOR_ROWS = 50
+# Errors may have grown of late, so the latest third and the latest tenth of them are measured too.
+LATEST_PARTS = (3, 10)
 # Where tasks move together, the errors' variance is raised by a half if they have only so many times.
 SHARED_DOUBT = 12.0
 
@@ -109,14 +111,16 @@ def calibration(steps: Steps) -> tuple[float, float]:
     """The stretch and the degrees of freedom. The errors' size is that of all, or of the latest if larger."""
     sizes = (np.abs(steps.followed.of_likeliest("errors")) / steps.deviations)[steps.sound]
     times = steps.line.at[steps.sound]
-    found, recent = _quantiles(sizes), _quantiles(sizes[np.argsort(-times, kind="stable")[: len(sizes) // 3]])
+    sizes = sizes[np.argsort(-times, kind="stable")]
+    found = _quantiles(sizes, NORMAL)
+    widest = max(_quantiles(sizes[: len(sizes) // part], found)[0] for part in LATEST_PARTS)
     misses = np.log(stdtrit(FREEDOMS[:, None], (1 + LEVELS) / 2) / found)
     freedom = FREEDOMS[np.sum((misses - misses[:, :1]) ** 2, axis=1).argmin()]
     # Shocks that tasks share have been seen only once at each time, and the fit has taken some for a trend.
     unseen = 1 + steps.dynamics.path.any() * SHARED_DOUBT / (SHARED_DOUBT + len(np.unique(times)))
-    return float(max(found[0], recent[0]) / NORMAL[0] * np.sqrt(unseen)), float(freedom)
+    return float(max(found[0], widest) / NORMAL[0] * np.sqrt(unseen)), float(freedom)
 
 
-def _quantiles(sizes: Floats) -> Floats:
-    found = np.quantile(sizes, LEVELS) if len(sizes) else NORMAL
-    return np.asarray((len(sizes) * found + PRIOR_ROWS * NORMAL) / (len(sizes) + PRIOR_ROWS))
+def _quantiles(sizes: Floats, prior: Floats) -> Floats:
+    found = np.quantile(sizes, LEVELS) if len(sizes) else prior
+    return np.asarray((len(sizes) * found + PRIOR_ROWS * prior) / (len(sizes) + PRIOR_ROWS))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ...model.shape import Shape
 from ...options import FitOptions
 from ...tasks import Tasks
 from ..shape.candidates import floor_of, rival_family
+from ..shape.search import Linear, ShapeSearch
 from .assembly import with_dynamics
 from .correction import fit_correction
 from .errors import Steps, calibration, with_best_surprises
@@ -29,30 +31,28 @@ CURVE_GAIN = 0.03
 # A correction does worse on later rows than on held-out tasks, by about this factor.
 STALE = 1.05
 
-# Fits a model of the given family to rows without times.
-Static = Callable[[Tasks, FitOptions, Family], Model]
-
 
 def estimate_moving(
-    tasks: Tasks,
-    options: FitOptions,
-    fit_static: Static,
-    quick_static: Static,
-    on_stage: Callable[[str], None] | None,
+    tasks: Tasks, options: FitOptions, linear: Callable[..., Model], on_stage: Callable[[str], None] | None
 ) -> Model:
-    """The options must be resolved, and there must be rows. `quick_static` is for trials."""
+    """The options must be resolved, and there must be rows. `linear` is the static estimator."""
     start, tasks = time.perf_counter(), timely(tasks)
     tasks = tasks.take(tasks.sizes > 0)
-    static = fit_static(timeless(tasks), options, _family(tasks, options, quick_static))
+    family, plain = _family(tasks, options, linear), timeless(tasks)
+    straight = replace(options, curves="none")
+    static = ShapeSearch(plain, straight, None, partial(linear, on_stage=on_stage)).run(family)
     if on_stage:
         on_stage("time")
     fitted = sample(tasks, MOST_ROWS, options.seed)
     steps = _steps(static, fitted, options)
-    if static.shape and static.shape.curve:
-        straight = _steps(replace(static, shape=replace(static.shape, curve=None)), fitted, options)
-        sound = steps.sound & straight.sound
-        if np.sum(steps.errors[sound] ** 2) > (1 - CURVE_GAIN) * np.sum(straight.errors[sound] ** 2):
-            steps = straight
+    if options.curves == "auto":
+        # EM refits moving kinds around the curve. Only static ones need the whole search again.
+        search = ShapeSearch(plain, options, None, linear)
+        bent = search.with_shared_terms(replace(static, shape=static.shape or Shape(family))).model
+        if bent.shape and bent.shape.curve:
+            curved = _steps(bent, fitted, options)
+            curved = curved if curved.dynamics.parts else _steps(search.run(family), fitted, options)
+            steps = curved if _clearly_better(curved, steps) else steps
     model = _finished(with_best_surprises(steps), options)
     stages = static.training.stages
     seconds = time.perf_counter() - start - sum(stage.seconds for stage in stages)
@@ -60,6 +60,20 @@ def estimate_moving(
     return replace(
         model, training=replace(static.training, tasks=len(tasks), rows=len(tasks.y), stages=(*stages, stage))
     )
+
+
+def _clearly_better(rival: Steps, steps: Steps) -> bool:
+    """By the mean squared error, since a new ceiling may have left the rival other rows."""
+    sounds = (
+        [steps.sound & rival.sound] * 2
+        if len(rival.sound) == len(steps.sound)
+        else [rival.sound, steps.sound]
+    )
+    own, other = (
+        np.sum(each.errors[sound] ** 2) / max(sound.sum(), 1)
+        for each, sound in zip((rival, steps), sounds, strict=True)
+    )
+    return bool(own < (1 - CURVE_GAIN) * other)
 
 
 def _steps(static: Model, tasks: Tasks, options: FitOptions) -> Steps:
@@ -72,7 +86,7 @@ def _steps(static: Model, tasks: Tasks, options: FitOptions) -> Steps:
     return Steps(with_dynamics(static, classify(static, timeless(tasks)), line, options.k is not None), line)
 
 
-def _family(tasks: Tasks, options: FitOptions, quick_static: Static) -> Family:
+def _family(tasks: Tasks, options: FitOptions, linear: Linear) -> Family:
     """With auto: gaussian, unless the labels allow another family with which one kind predicts as well."""
     if options.family != "auto":
         return Family(options.family or "gaussian", named=True)
@@ -86,7 +100,7 @@ def _family(tasks: Tasks, options: FitOptions, quick_static: Static) -> Family:
     quick = replace(options, k=1, spread="none", curves="none", heavy_rows=len(tasks.y) + 2)
     trials = []
     for family in (plain, rival):
-        static = quick_static(timeless(tasks), quick, family)
+        static = ShapeSearch(timeless(tasks), quick, None, linear).run(family)
         static = replace(
             static,
             shape=static.shape and Shape(replace(static.family, ceiling=None), weight=static.shape.weight),

@@ -41,8 +41,10 @@ class Contest:
     def _evidence(self, fit: Fit) -> float:
         mixture = fit.mixture
         tasks = mixture.weights * len(self.data.tasks)
+        # A spread of slopes that dwarfs the noise was aimed the more finely, and may have used up the rows.
+        aim = 1 + 0.5 * np.log1p(np.sum(mixture.spread[:, 1:] ** 2, axis=(1, 2)))
         # The logarithm is BIC's charge for a kind's noise and weight.
-        cost = occam(self.data, mixture) + np.sum(spread_price(mixture, tasks) + np.log1p(tasks))
+        cost = occam(self.data, mixture) + np.sum(aim * spread_price(mixture, tasks) + np.log1p(tasks))
         return float(fit.likelihood @ self.data.trust - cost - TAIL_PRICE * (mixture.tail is not None))
 
     def calls_for_spread(self, plain: Fit) -> bool:

@@ -126,3 +126,18 @@ def test_damaged_dynamics_are_refused(change):
     document = json.loads(SAMPLE.with_name("model-2-dynamics.json").read_bytes())
     with pytest.raises(InputError, match="not a taskmix model"):
         decode_model(json.dumps(document | {"dynamics": document["dynamics"] | change}).encode())
+
+
+def test_the_optional_fields_of_format_1_open_whole_and_are_checked():
+    sample = SAMPLE.with_name("model-1-refined.json").read_bytes()
+    model, stored = decode_model(sample), json.loads(sample)
+    written = json.loads(encode_model(model))
+    assert all(written[name] == stored[name] for name in ("format", "uncertainty", "gate", "calibration"))
+    queries = Rows(np.array([[1.0, 2.0]]), np.array([0, 1]))
+    answers = predict(model, Tasks.stack([([], [])], 2), queries, PredictOptions())
+    assert [answers.lower[0], answers.prediction[0], answers.upper[0]] == pytest.approx(
+        [-1.982, 1.513, 2.997], abs=0.005
+    )
+    for name, part in [("uncertainty", "errors"), ("gate", "slopes"), ("calibration", "shifts")]:
+        with pytest.raises(InputError, match=name):
+            decode_model(json.dumps(stored | {name: stored[name] | {part: stored[name][part][1:]}}).encode())

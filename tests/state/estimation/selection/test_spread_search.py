@@ -91,3 +91,20 @@ def test_garbage_does_not_pass_for_spread(spoil):
     assert model.kinds == 1
     assert model.outlier_share == pytest.approx(0.05, abs=0.005)
     assert model.spread[0] @ model.spread[0].T == pytest.approx(0.49 * np.eye(3), abs=0.15)
+
+
+def test_kinds_that_would_only_describe_the_shape_of_one_spread_are_merged():
+    rng, offsets = np.random.default_rng(0), offsets_of(np.full(150, 12))
+    x, sizes = rng.normal(size=(1800, 2)), np.repeat(rng.choice([0.3, 1.0, 2.0], 150), 12)
+    lines = np.repeat(rng.normal(size=(150, 3)), 12, axis=0) * sizes[:, None]
+    model = fit(
+        Tasks(x, offsets, lines[:, 0] + np.vecdot(lines[:, 1:], x) + 0.3 * sizes * rng.normal(size=1800))
+    )
+    assert model.kinds == 1 and model.tail is not None
+
+
+def test_tasks_that_are_surely_of_no_kind_are_counted_even_at_an_ordinary_size():
+    tasks = panel(np.eye(3)[:, :1], 40, 40)
+    noise = np.random.default_rng(1).normal(1, 1.8, len(tasks.y))
+    model = fit(replace(tasks, y=np.where(tasks.owner < 3, noise, tasks.y)), k=1)
+    assert model.outlier_share == pytest.approx(3 / 40, abs=0.005)

@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 from threadpoolctl import ThreadpoolController
 
-from taskmix.api import Model
+from taskmix.api import Model, load
 from taskmix.files.output import write_atomically
 from taskmix.files.source import open_source
 from taskmix.state.errors import InputError
@@ -39,7 +39,7 @@ class Learner:
             print(learner.predict_one(event))
             learner.learn_one(event)
 
-    `model` is one to start from. The other keywords are the flags of `taskmix replay --events`, such as
+    `model`, or its file, is one to start from. The other keywords are flags of `taskmix replay`, such as
     `event_id`, `features`, `interval` or `seed`. An event that can't be used raises `InputError`.
     """
 
@@ -49,11 +49,12 @@ class Learner:
         target: str,
         *,
         time: str | None = None,
-        model: Model | None = None,
+        model: Model | str | os.PathLike[str] | None = None,
         **options: Any,
     ) -> None:
         tasks = (task,) if isinstance(task, str) else tuple(task)
         settings = settings_for_events(task=tasks, target=target, time=time, **options)
+        model = load(model) if isinstance(model, str | os.PathLike) else model
         self._start(settings, InProcess(settings, initial=model._fitted if model else None))
 
     @property

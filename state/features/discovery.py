@@ -27,7 +27,8 @@ MAX_REASONS = 64  # unused fields that an encoding names
 LEAST_EVENTS, LEAST_SHARE = 3, 0.01
 _NEARLY_ALL = 0.95
 _ID_NAME = re.compile(r"(?:^|[_.\s-])(?i:id|uuid|guid|key|no|nr|number|seq|offset)$|[a-z]I[Dd]$")
-_CODE = re.compile(r"0[0-9]{2,}$|.*[0-9] ?[^\W\d_]")  # 02139, 5a and 250 g are levels, unlike $5 and 1,200
+# 02139, 5a, 250 g and Y are levels, unlike $5 and 41,5.
+_CODE = re.compile(r"0[0-9]{2,}$|.*[0-9] ?[^\W\d_]|[^\W\d_]+$")
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def discover(roles: Roles, rows: NamedRows, owner: Ints, calendar: bool, before:
     least = max(LEAST_EVENTS, LEAST_SHARE * len(rows))
     chosen: dict[str, list[Column]] = {}
     unused: dict[str, str] = {}
-    room = MAX_FEATURES
+    room, marked = MAX_FEATURES, set[bytes]()
     for name in sorted(fields, key=lambda name: -len(fields[name].rows)):
         field = fields[name]
         if len(field.rows) < least:
@@ -70,7 +71,9 @@ def discover(roles: Roles, rows: NamedRows, owner: Ints, calendar: bool, before:
             continue
         found = _describe(name, field, owner, roles, known.get(name))
         columns: list[Column] = [] if isinstance(found, str) else [found]
-        if len(rows) - len(field.rows) >= least and not isinstance(found, TextColumn | CrossedColumn):
+        gappy = len(rows) - len(field.rows) >= least and not isinstance(found, TextColumn | CrossedColumn)
+        if gappy and field.rows.tobytes() not in marked:  # fields that come and go together share one
+            marked.add(field.rows.tobytes())
             columns.append(GapColumn(name))
         if (width := sum(len(column.feature_names) for column in columns)) > room:
             unused[name] = f"there are {MAX_FEATURES} features already"

@@ -92,6 +92,13 @@ class NamedRows:
     def _cells(self) -> Rows:
         return Rows(self.numbers[:, None], self.offsets)
 
+    def row(self, row: int) -> dict[str, float | str]:
+        cells = slice(*self.offsets[row : row + 2])
+        pairs = zip(
+            map(self.symbols.__getitem__, self.keys[cells]), self.numbers[cells].tolist(), strict=True
+        )
+        return {name: number if text is None else text for (name, text), number in pairs}
+
     def take(self, rows: Ints) -> NamedRows:
         """These rows, with only the symbols that they use, each once."""
         cells, offsets = self._cells.locate(rows)

@@ -7,11 +7,13 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 from functools import lru_cache
 from typing import NamedTuple
 
 from .dates import ORDERS, is_compact_date, parse_date
 from .numbers import is_missing, parse_number
+from .spelling import truths
 
 Value = None | bool | int | float | str
 
@@ -20,6 +22,9 @@ MAX_TEXT_CHARACTERS = 100  # of a level; longer texts are told apart by their st
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[-+]?(?!0[0-9]{2})(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")  # 02139 is a code
 _WHOLE = re.compile(r"-?(?:0|[1-9][0-9]*)(?=\.0*$)")
+_COMPACT_MOMENT = re.compile(r"((?:19|20)[0-9]{6})([0-9]{4}(?:[0-9]{2})?)")  # 20260302093000
+_ZONE_NAME = re.compile(r"\[[^\]]*\]$|(?<=[-+][0-9]{4}) [A-Z]{3,5}$")  # Java and Go add one to the offset
+_MAIL_DATE = re.compile(r"[A-Z][a-z]{2}, [0-9]{1,2} [A-Z][a-z]{2} [0-9]{4} ")
 _DAY_SECONDS = 86_400
 # A smaller number is a time of the user's own, such as a year or a week. This many seconds is 1973.
 _LEAST_EPOCH = 1e8
@@ -52,16 +57,23 @@ def as_text(value: float | str) -> str:
 
 @lru_cache(maxsize=4096)
 def as_number(text: str) -> float:
-    """The number in a text such as $1,200 or 007, or NaN."""
-    number = parse_number(text, "point") or parse_number(text, "comma")
-    return number.value if number and math.isfinite(number.value) else math.nan
+    """The number in a text such as $5, 41,5 or yes, or NaN. 1,234 could be two, and so is none."""
+    if said := truths([text]):
+        return float(said[text])
+    found = {number.value for mark in ("point", "comma") if (number := parse_number(text, mark))}
+    if len(found) > 1 and "," not in text:
+        found = {number.value} if (number := parse_number(text, "point")) else set()
+    return value if len(found) == 1 and math.isfinite(value := found.pop()) else math.nan
 
 
 @lru_cache(maxsize=4096)
 def as_date(text: str, order: str | None = None) -> float:
     """Days since 1970-01-01 UTC, or NaN. Without an `order`, a text that could be two dates is none."""
     try:
-        moment = datetime.fromisoformat(text)
+        if _MAIL_DATE.match(text):
+            moment = parsedate_to_datetime(text)
+        else:
+            moment = datetime.fromisoformat(_ZONE_NAME.sub("", text).replace(" +", "+").replace(" -", "-"))
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / _DAY_SECONDS
     except (ValueError, OverflowError):
         readings = {parse_date(text, each) for each in ([order] if order else ORDERS)}
@@ -84,6 +96,10 @@ def as_time(value: Value, order: str | None = None) -> Time:
     if abs(found) < _LEAST_EPOCH:
         compact = found > 1e7 and is_compact_date(text := as_text(found))
         return Time(as_date(text), True) if compact else Time(found, False)
+    if (parts := _COMPACT_MOMENT.fullmatch(as_text(found))) and (
+        days := as_date("T".join(parts.groups()))
+    ) == days:
+        return Time(days, True)
     for unit in (1, 1e3, 1e6, 1e9):
         if abs(found) < _MOST_SECONDS * unit:
             return Time(found / unit / _DAY_SECONDS, True)

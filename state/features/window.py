@@ -43,7 +43,7 @@ class Window:
 
     def after(self, earlier: Window, most: int) -> Window:
         """With the events of an earlier window of the same task that this one has dropped, up to `most`."""
-        dropped = np.flatnonzero(~np.isin(earlier.times + 1j * earlier.labels, self.times + 1j * self.labels))
+        dropped = np.flatnonzero(~np.isin(earlier.times, self.times))
         whole = Window.concatenate([earlier.take(dropped, self.calendar), self])
         return whole.take(np.argsort(whole.times, kind="stable")[-most:], self.calendar)
 

@@ -81,6 +81,7 @@ class Fields(msgspec.Struct, frozen=True, tag="fields"):
     source: str | None
     absent: list[tuple[str, str]]  # each option that names a field which no event has had, and that field
     seen: list[str]  # the fields that events do have, if any is absent
+    roles: dict[str, list[str]] = {}  # the fields that the options task, target and time name
     format: int = FORMAT.version
 
     def problems(self) -> list[str]:
@@ -88,8 +89,8 @@ class Fields(msgspec.Struct, frozen=True, tag="fields"):
         for option, name in self.absent:
             close = get_close_matches(name, self.seen, 1)
             found.append(
-                f"NO EVENT HAS THE FIELD {quote(name)} that {named(option)} names. "
-                f"The fields seen are {', '.join(map(quote, self.seen))}."
+                f"NO EVENT HAS THE FIELD {quote(name)} that {named(option)} names, of those read since "
+                f"the worker started. The fields seen are {', '.join(map(quote, self.seen))}."
                 + (f" Did you mean {quote(close[0])}?" if close else "")
             )
         return found

@@ -12,6 +12,7 @@ import numpy as np
 from msgspec import UNSET, Struct, UnsetType
 
 from taskmix.state.features.discovery import Roles
+from taskmix.state.features.spelling import name_key
 from taskmix.state.features.values import Time, Value, as_id, as_number, as_time, joined_id, plain
 from taskmix.state.model.family import LABELS, impossible_label, impossible_offset
 from taskmix.state.storage.formats import PARSE_ERRORS, Format, LaterFormat
@@ -128,6 +129,16 @@ class Interpreter:
                 features[name] = _amount(role, name, value)
         event_id = fields.get(self._event_id) if self._event_id else None
         _check_length(as_id(event_id), self._event_id)
+        for name, reason in ((roles.target, Reason.BAD_TARGET), (roles.time, Reason.BAD_TIME)):
+            if (
+                name
+                and name not in fields
+                and (inner := [own for own in fields if own.startswith(f"{name}.")])
+            ):
+                raise Refusal(
+                    reason,
+                    f"{quote(name)} is a record or a list: send one value, or name {quote(inner[-1])}",
+                )
         label = self._label(fields.get(roles.target))
         return Event(
             joined_id(ids), self._time(stated), label, features, event_id, stated, self._kept(fields)
@@ -142,8 +153,9 @@ class Interpreter:
         if not (task_id := as_id(value)):
             raise Refusal(
                 Reason.NO_TASK,
-                f"the event has no task: {quote(name)} is missing or empty. Its fields are "
-                f"{quote_all(list(fields))}. Check {named('task')}, or give every event that field",
+                f"the event has no task: {quote(name)} is {'empty' if name in fields else 'missing'}. "
+                f"Its fields are {quote_all(list(fields)) or 'none'}. "
+                f"Check {named('task')}, or give every event that field",
             )
         _check_length(task_id, name)
         return task_id
@@ -154,8 +166,8 @@ class Interpreter:
         if label != label or (label is None and isinstance(value, int | float) and value == value):
             raise Refusal(
                 Reason.BAD_TARGET,
-                f"the target {quote(self._roles.target)} is {quote(str(value))}, which is no finite number: "
-                "send a number, or leave it out to ask for a prediction",
+                f"the target {quote(self._roles.target)} is {quote(str(value))}, which is not "
+                "plainly a finite number: send one, or leave it out to ask for a prediction",
             )
         return label
 
@@ -181,6 +193,13 @@ class Interpreter:
                 "bytes of kept fields", size, MAX_ENVELOPE_BYTES, f"name fewer in {named('keep')}"
             )
         return kept
+
+
+def respelled(event: Event, names: Mapping[str, str]) -> Event:
+    """With the model's spelling of each field, so that Price and price are one. `names` is by `name_key`."""
+    fields = event.fields
+    changes = {own: name for own in fields if (name := names.get(name_key(own), own)) not in fields}
+    return event._replace(fields={changes.get(own, own): fields[own] for own in fields}) if changes else event
 
 
 def check_family(event: Event, roles: Roles, family: str | None) -> Event:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import struct
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
-from zlib import crc32
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -26,7 +26,7 @@ from ..wire.refusals import Reason, Refusal
 
 MAX_WAITING = 256  # events of one task that wait for their label; the oldest gives way
 MAX_WAITING_FIELDS = 64_000  # in all of those
-REMEMBERED_LABELS = 256  # of one task, by their event's id, so that one sent twice counts once
+REMEMBERED_LABELS = 256  # of one task, by their event's id, so that a second label replaces the first
 _UNTIMED = struct.pack("<d", math.nan)
 
 
@@ -34,6 +34,13 @@ class Waiting(msgspec.Struct, array_like=True):
     time: Time
     stated_time: Value
     fields: dict[str, float | str]
+    kept: dict[str, Value] | None
+
+
+class Labelled(msgspec.Struct, array_like=True):
+    time: Time
+    stated_time: Value
+    label: float
 
 
 class Held(msgspec.Struct, omit_defaults=True):
@@ -42,7 +49,7 @@ class Held(msgspec.Struct, omit_defaults=True):
     window: PackedWindow = msgspec.field(default_factory=PackedWindow)
     seen: int = 0  # labelled events, ever
     waiting: dict[str, Waiting] = {}  # by event id, oldest first
-    labelled: dict[str, int] = {}  # by event id, oldest first: a checksum of the label and the time
+    labelled: dict[str, Labelled] = {}  # likewise
 
 
 @dataclass(eq=False)
@@ -76,19 +83,18 @@ class Run:
         self._latest, self._no_time, self._features, self._learns = rules
         self._tasks: dict[str, _Task] = {}
 
-        held = self._open(events, fetch)
+        held = self._held = self._open(events, fetch)
         self._start = len(held)
         self._times = np.concatenate([held.times, np.empty(len(events))])
+        self._labels = np.concatenate([held.labels, np.empty(len(events))])
         for place, event in enumerate(events):
             try:
                 self._take(event)
                 self.places.append(place)
             except Refusal as refusal:
                 self.refusals.append(refusal.at(place))
-        labels = np.array([event.label or 0.0 for event in self.events])
-        new = Window(NamedRows.of(event.fields for event in self.events), labels, labels, False)
-        whole = Window.concatenate([held, new])
-        self._window = replace(whole, times=self._times[: len(whole)])
+        fields = NamedRows.concatenate([held.fields, NamedRows.of(event.fields for event in self.events)])
+        self._window = Window(fields, self._labels[: len(fields)], self._times[: len(fields)], held.calendar)
 
     def encoded(self, encoding: Encoding | None) -> tuple[Tasks, Tasks]:
         """For each event, what was known of its task, and the event itself as a task of one row."""
@@ -117,51 +123,72 @@ class Run:
 
     def _take(self, event: Event) -> None:
         task, event_id = self._tasks[event.task_id], as_id(event.event_id)
-        held, label = task.held, event.label if self._learns else None
-        checksum = crc32(f"{event.label} {event.time.value}".encode()) if event_id else None
+        held, rows, seen = task.held, task.rows, task.held.seen
         if event_id and event.label is not None:
-            repeated = held.labelled.get(event_id) == checksum
-            event, label = self._completed(event, event_id, held, repeated), None if repeated else label
+            first = held.labelled.get(event_id)
+            if first and (event.stated_time is None or event.time == first.time):
+                (event, rows), seen = self._relabelled(event, first, rows), seen - 1
+            event = self._completed(event, event_id, held)
         if self._no_time and event.stated_time is None:
             raise self._no_time
         row = self._start + len(self.events)
-        self._times[row] = event.time.value
+        self._times[row], self._labels[row] = event.time.value, event.label or 0.0
         self.events.append(event)
-        self.seen.append(held.seen)
-        self.learned.append(label is not None)
-        self._known.append(task.rows)
-        if label is not None:
-            held.seen, task.changed = held.seen + 1, True
-            held.window.append(event.fields, label, event.time)
-            task.rows = thinned(np.append(task.rows, row), self._times, self._latest, held.seen)
-            if checksum is not None:
+        self.seen.append(seen)
+        self.learned.append(self._learns and event.label is not None)
+        self._known.append(rows)
+        if self._learns and event.label is not None:
+            held.seen, task.changed = seen + 1, True
+            held.window.append(event.fields, event.label, event.time)
+            task.rows = thinned(np.append(rows, row), self._times, self._latest, held.seen)
+            if event_id:
                 held.waiting.pop(event_id, None)
-                held.labelled[event_id] = checksum
-                if len(held.labelled) > REMEMBERED_LABELS:
-                    del held.labelled[next(iter(held.labelled))]
-        elif self._learns and event_id and event.label is None:
-            self._wait(task, event_id, event)
+                held.labelled[event_id] = Labelled(event.time, event.stated_time, event.label)
+                _drop_oldest(held.labelled, REMEMBERED_LABELS)
+        elif self._learns and event_id:
+            held.waiting.pop(event_id, None)
+            held.waiting[event_id], task.changed = (
+                Waiting(event.time, event.stated_time, event.fields, event.kept),
+                True,
+            )
+            width = max(len(event.fields) + len(event.kept or ()), 1)
+            self.abandoned += _drop_oldest(held.waiting, min(MAX_WAITING, MAX_WAITING_FIELDS // width))
 
-    def _completed(self, label: Event, event_id: str, held: Held, repeated: bool) -> Event:
-        """A late label has the time and the features of the event that it is for, and may add to them."""
+    def _relabelled(self, event: Event, first: Labelled, rows: Ints) -> tuple[Event, Ints]:
+        """An event whose id has a label already, and its task's rows without the one that it replaces."""
+        event = event._replace(time=first.time, stated_time=first.stated_time)
+        same_time = np.isnan(first.time.value) | (self._times[rows] == first.time.value)
+        for place in np.flatnonzero(same_time & (self._labels[rows] == first.label))[::-1].tolist():
+            row = int(rows[place])
+            fields = (
+                self._held.fields.row(row) if row < self._start else self.events[row - self._start].fields
+            )
+            return event._replace(fields=fields | event.fields), np.delete(rows, place)
+        return event, rows
+
+    def _completed(self, label: Event, event_id: str, held: Held) -> Event:
+        """A late label has the time and the fields of the event that it is for, and may add to them."""
         if (earlier := held.waiting.get(event_id)) is not None:
+            kept = earlier.kept or label.kept
             fields = label.fields | earlier.fields
-            return label._replace(time=earlier.time, stated_time=earlier.stated_time, fields=fields)
+            return label._replace(
+                time=earlier.time, stated_time=earlier.stated_time, fields=fields, kept=kept
+            )
         if self._features:
             bare = self._features.isdisjoint(map(name_key, label.fields))
         else:
             bare = not label.fields and any(waiting.fields for waiting in held.waiting.values())
         if bare or (self._no_time and label.stated_time is None):
-            raise _repeated(event_id) if repeated else _unknown(event_id)
+            raise _unknown(event_id)
         return label
 
-    def _wait(self, task: _Task, event_id: str, event: Event) -> None:
-        waiting, task.changed = task.held.waiting, True
-        waiting.pop(event_id, None)
-        waiting[event_id] = Waiting(event.time, event.stated_time, event.fields)
-        while len(waiting) > min(MAX_WAITING, MAX_WAITING_FIELDS // max(len(event.fields), 1)):
-            del waiting[next(iter(waiting))]
-            self.abandoned += 1
+
+def _drop_oldest(entries: dict[str, Any], most: int) -> int:
+    """Returns how many went."""
+    spare = list(islice(entries, max(len(entries) - most, 0)))
+    for key in spare:
+        del entries[key]
+    return len(spare)
 
 
 def _unknown(event_id: str) -> Refusal:
@@ -169,10 +196,4 @@ def _unknown(event_id: str) -> Refusal:
         Reason.UNKNOWN_EVENT,
         f"it is a label for the event {quote(event_id)}, which is not among the {MAX_WAITING} latest of "
         "its task that wait for one: redrive it once that event has come, or send the whole event again",
-    )
-
-
-def _repeated(event_id: str) -> Refusal:
-    return Refusal(
-        Reason.UNKNOWN_EVENT, f"the event {quote(event_id)} has this label already: send a label once"
     )

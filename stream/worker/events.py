@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ from ..wire.event_messages import (
     event_header,
     origin_of,
     own_headers,
+    respelled,
 )
 from ..wire.events.reader import EventReader
 from ..wire.refusals import MAX_ENVELOPE_BYTES, Refusal, too_large
@@ -225,8 +227,11 @@ class Events:
 
     def _run(self, events: Sequence[Event], now: float, learns: bool = True) -> Run:
         encoding = self.model.encoding if self.model else None
-        features = {name_key(column.name) for column in encoding.columns} if encoding else set()
-        rules = Rules(self._latest, self._no_time, features, learns)
+        columns = {column.name for column in encoding.columns} if encoding else set()
+        names = Counter(map(name_key, columns))
+        distinct = {name_key(name): name for name in columns if names[name_key(name)] == 1}
+        events = [respelled(event, distinct) for event in events]
+        rules = Rules(self._latest, self._no_time, set(names), learns)
         return Run(events, lambda task_id: self._held(task_id, now), rules)
 
     def _note(self, model: Model | None, run: Run, answered: Answered, tally: Tally) -> None:

@@ -23,6 +23,12 @@ class FieldWatch:
         roles = options.roles
         wanted = [*(("task", name) for name in roles.task), ("target", roles.target), ("time", roles.time)]
         wanted += [("event_id", options.event_id), ("weight", roles.weight), ("offset", roles.offset)]
+        self._needed = {
+            "task": list(roles.task),
+            "target": [roles.target],
+            "time": [*filter(None, [roles.time])],
+        }
+        wanted += [("features", name) for name in roles.features] + [("keep", name) for name in options.kept]
         self._absent = [(role, name) for role, name in wanted if name and not name.startswith("@")]
         self._source, self._names = options.source, dict[str, None]()
         self._events, self._since = 0, float("inf")
@@ -36,24 +42,32 @@ class FieldWatch:
     def see(self, names: Collection[str]) -> None:
         if self._absent:
             self._events += 1
-            self._absent = [(role, name) for role, name in self._absent if name not in names]
+            self._absent = [(role, name) for role, name in self._absent if not _has(names, name)]
             if len(self._names) < MAX_NAMES:
                 self._names.update(dict.fromkeys(list(names)[:MAX_NAMES]))
 
     def run_out_of_patience(self) -> None:
         """For a stream that has ended."""
         if self._events:
-            self._since = -float("inf")
+            self._events = max(self._events, PATIENCE_EVENTS)
 
     def drain(self, now: float, labelled: bool) -> list[Outgoing]:
         """A record for `status` whenever the news changes. `labelled` says that a model knows the target."""
         if self._events:
             self._since = min(self._since, now)
-        clear = self._events >= PATIENCE_EVENTS or now - self._since >= PATIENCE_SECONDS
-        absent = [found for found in self._absent if clear and not (labelled and found[0] == "target")]
+        waited, many = now - self._since >= PATIENCE_SECONDS, self._events >= PATIENCE_EVENTS
+        absent = [
+            (role, name)
+            for role, name in self._absent
+            if (many or (waited and role in self._needed)) and not (labelled and role == "target")
+        ]
         if self._told is not None and absent == self._told.absent:
             return []
-        self._told = Fields(self._source, absent, list(self._names) if absent else [])
+        self._told = Fields(self._source, absent, list(self._names) if absent else [], self._needed)
         for problem in self._told.problems():
             log.error("%s", one_line(problem))
         return [encode_control(self._told)]
+
+
+def _has(names: Collection[str], name: str) -> bool:
+    return name in names or any(own.startswith(f"{name}.") for own in names)

@@ -12,6 +12,7 @@ from taskmix.state.errors import InputError, Unreachable
 
 from ...records.topics import Record, Topic
 from ...wire.batching import Poster, event_message
+from ...wire.events.reader import flatten
 from ...wire.replies import decode_predictions
 from ...wire.writing import encode_event, encode_task
 from ..connection import Connection
@@ -94,6 +95,8 @@ class Client:
         They go to the service's own topic, never to its source. `key` names a field to use as the record's
         key, for `--task @key`. `predictions` gives their replies.
         """
+        if hasattr(events, "columns"):
+            raise InputError("events is a data frame: pass its rows as dicts, as from to_dict('records')")
         items = [events] if isinstance(events, Mapping) else events
         return self._deliver("events", lambda sender: _send_events(sender, items, key))
 
@@ -188,6 +191,8 @@ def _send_events(sender: Sender, events: Iterable[Mapping[str, Any]], key: str |
     for place, event in enumerate(events):
         try:
             value = encode_event(event)
+            if key and key not in flatten(event):
+                raise InputError(f"it has no field {key!r} to be its key: add that, or name another")
         except InputError as error:
             unsent[place] = str(error)
         else:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 
-from taskmix.state.errors import InputError
+from taskmix.state.errors import InputError, Unreachable
 from taskmix.state.model.kinds import Model
 from taskmix.state.online.quarantine import set_quarantine
 
@@ -35,6 +35,20 @@ def read_history(connection: Connection, versions: int) -> Follower:
         for record in tail.latest():
             follower.follow(record)
     return follower
+
+
+def served_roles(connection: Connection) -> dict[str, list[str]]:
+    """The fields that the service takes as task, target and time. None are known if we may not ask."""
+    follower = Follower()
+    try:
+        with Tail(connection, Topic.CONTROL) as tail:
+            for record in tail.latest():
+                follower.follow(record)
+    except Unreachable:
+        raise
+    except InputError:
+        return {}
+    return follower.fields.roles if follower.fields else {}
 
 
 def published(known: Follower, version: int) -> Published:

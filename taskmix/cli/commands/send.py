@@ -18,8 +18,9 @@ from taskmix.files.messages import Messages, read_messages
 from taskmix.files.models import load_model
 from taskmix.files.options import TableOptions
 from taskmix.state.errors import InputError
-from taskmix.state.wording import count
+from taskmix.state.wording import count, quote_all
 from taskmix.stream.kafka.client.sender import Sender
+from taskmix.stream.kafka.client.versions import served_roles
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.settings import EventOptions
@@ -71,6 +72,7 @@ def send(
         if as_events:
             events = with_table_flags(EventOptions(), table)
             lines = read_events(file, table, events, bar.update)
+            _check_roles(events, connection)
             posted: Iterator[Message] = (event_message(line, value, events.task) for line, value in lines)
         else:
             lines = _read_tasks(file, like, table, bar)
@@ -89,6 +91,18 @@ def send(
     if unsent:
         named = ", ".join(map(str, sorted(unsent)[:NAMED_LINES]))
         raise InputError(f"{lines.name}: {len(unsent)} not sent (line {named}). {unsent[min(unsent)]}")
+
+
+def _check_roles(events: EventOptions, connection: Connection) -> None:
+    """The service reads events by its own flags, so a field under another name would teach it nothing."""
+    given = {"task": events.task, "target": [events.target], "time": [events.time]}
+    for role, served in served_roles(connection).items():
+        names = [name for name in given.get(role, ()) if name]
+        if names and served and names != served and not served[0].startswith("@"):
+            raise InputError(
+                f"--{role} is {quote_all(names)}, but the service reads {quote_all(served)}: "
+                "give the file's field that name, and use it here"
+            )
 
 
 def _read_tasks(file: str, like: str | None, table: TableOptions, bar: Progress) -> Messages:

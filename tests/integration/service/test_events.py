@@ -6,6 +6,7 @@ import signal
 import pytest
 
 from taskmix import Client
+from taskmix.state.errors import InputError
 from taskmix.stream.records.topics import Topic
 from tests.integration.commands import place, run
 from tests.integration.service.faults import FREEZE, KILL, create, in_transaction, make_again, rewind
@@ -124,6 +125,8 @@ def test_a_misspelt_task_is_shown_and_its_events_are_redriven_sent_and_watched(
     assert "Sent 300 dead letters" in (told := run(environment, "redrive").stdout) and "1 tombstones" in told
     rows = [",".join(events[0]), *(",".join(map(str, event.values())) for event in events[300:600])]
     (table := tmp_path / "history.csv").write_text("\n".join(rows))
+    with pytest.raises(InputError, match="--target is 'price', but the service reads 'units'"):
+        run(environment, "send", table, "--events", "--target", "price")
     assert "Sent 300 events" in run(environment, "send", table, "--events").stdout
     serve.await_metric("taskmix_events_total", 600, outcome="learned")
     serve.await_metric("taskmix_model_version", 1)

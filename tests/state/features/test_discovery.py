@@ -70,8 +70,12 @@ def test_a_type_that_garbage_set_at_the_start_gives_way():
 
 
 def test_a_missing_field_is_a_feature_of_its_own():
-    rows = [row | ({"coupon": f"c{n}", "rain": n % 7 / 2} if n % 2 else {}) for n, row in enumerate(sales())]
+    rows = [
+        row | ({"coupon": f"c{n}", "till": "a"} if n % 2 else {}) | ({"rain": n % 7 / 2} if n % 3 else {})
+        for n, row in enumerate(sales())
+    ]
     there, absent = encoded(learned(rows), {"coupon": "new", "rain": 9.0}, {})
+    assert "till is missing" not in there  # it would say the same as the coupon's
     assert (there["coupon is missing"], there["rain is missing"], there["rain"]) == (0, 0, 9)
     assert (absent["coupon is missing"], absent["rain is missing"], absent["rain"]) == (1, 1, 1.5)
 

@@ -18,7 +18,8 @@ SECONDS = int(NOON * 86_400)
             "2026-03-02T12:00",
         ),
         *(SECONDS, float(SECONDS), str(SECONDS), SECONDS * 10**3, SECONDS * 10**6, SECONDS * 10**9),
-        "2 March 2026 12:00",
+        *("2 March 2026 12:00", "Mon, 02 Mar 2026 12:00:00 GMT", 20260302120000, "202603021200"),
+        *("2026-03-02T13:00:00+01:00[Europe/Paris]", "2026-03-02 07:00:00.000000000 -0500 EST"),
     ],
 )
 def test_every_spelling_of_a_moment_is_the_same_time(value):

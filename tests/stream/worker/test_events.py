@@ -124,6 +124,8 @@ def test_a_tasks_state_stops_growing_and_keeps_its_latest_events():
         lambda event: event | {"store": float(event["store"]), "promo": int(event["promo"]), "new": "field"},
         lambda event: event | {"brand": f" {event['brand'].upper()}", "promo": str(event["promo"]).upper()},
         lambda event: msgpack.packb(event),
+        lambda event: {"Price" if name == "price" else name: value for name, value in event.items()},
+        lambda event: event | {"promo": "Y" if event["promo"] else "no"},
         lambda event: {"before": None, "after": event, "op": "c", "source": {"connector": "x"}, "ts_ms": 1},
     ],
 )
@@ -157,7 +159,10 @@ def test_source_events_reach_one_home_whatever_their_key_and_are_answered_once()
 @pytest.mark.parametrize(
     ("change", "reason", "words"),
     [
-        ({"store": None}, "no_task", "'store' is missing.*'price', 'brand'"),
+        ({"units": "1,234"}, "bad_target", "'units' is '1,234'"),
+        ({"units": {"value": 4}}, "bad_target", "name 'units.value'"),
+        ({"at": {"$date": 4}}, "bad_time", "is a record"),
+        ({"store": None}, "no_task", "'store' is empty.*'price', 'brand'"),
         ({"units": "many"}, "bad_target", "'units' is 'many'"),
         ({"units": 1e999}, "bad_target", "'units' is 'inf'"),
         ({"at": "soon"}, "bad_time", "'at' is 'soon'"),
@@ -189,9 +194,19 @@ def test_a_late_label_teaches_what_the_whole_event_would_have_and_counts_once():
     late, prompt = worker(event_id="id", time="at"), worker(event_id="id", time="at")
     answers(late, list(map(unlabelled, whole)))
     assert_alike(answers(late, labels), answers(prompt, whole))
-    assert [reply["rows"] for reply in answers(prompt, [whole[0], whole[0]])] == [5, 5]
-    (letter,) = letters_in(late.process([at_home(labels[0])], 0))
-    assert "has this label already" in letter.error
+
+
+@pytest.mark.parametrize("time", [None, "at"])
+@pytest.mark.parametrize("poll", [1, 9])
+def test_a_second_label_for_an_id_replaces_the_first_however_it_comes(time, poll):
+    event, label = EVENTS[0] | {"id": 1, "at": 5}, {"store": 0, "id": 1}
+    sent = [unlabelled(event), label | {"units": 45}, event | {"units": 45}, event | {"units": 46}]
+    sent += [label | {"units": event["units"]}, EVENTS[20] | {"id": 2, "at": 6}]
+    made, once = (worker(event_id="id", time=time, keep="brand") for _ in range(2))
+    found = [reply for start in range(0, 6, poll) for reply in answers(made, sent[start : start + poll])]
+    assert [reply["rows"] for reply in found] == [0, 0, 0, 0, 0, 1]
+    assert found[1]["event"] == {"brand": event["brand"]}
+    assert_alike(found[-1:], answers(once, [event, sent[-1]])[-1:])
 
 
 def test_the_oldest_waiting_event_gives_way_and_its_label_is_a_dead_letter():

@@ -64,3 +64,10 @@ def test_a_misspelt_target_is_named_with_the_fields_that_there_are(command):
     assert "'unit' that --target names" in outcome.err
     assert "Did you mean 'units'?" in outcome.err
     assert "events need --task and --target" in command("replay", "in.jsonl", "--events").err
+
+
+def test_a_misspelt_feature_or_kept_field_is_named(command):
+    write(sales(40))
+    said = command("replay", "in.jsonl", *FIELDS, "--features", "prise,brand", "--keep", "nope").err
+    assert "'prise' that --features names" in said
+    assert "'nope' that --keep names" in said

@@ -1,0 +1,76 @@
+"""What was stored of events must stay readable. Never write these fixtures anew."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+import taskmix
+from taskmix.state.storage.windows import decode_window
+from taskmix.stream.records.control import decode_control
+from taskmix.stream.records.event_summaries import decode_event_summary
+from taskmix.stream.records.topics import Topic
+from taskmix.stream.trainer.trainer import Trainer
+from taskmix.stream.wire.event_messages import HEADER, origin_of
+from taskmix.stream.worker.worker import Worker
+from tests.stream.sales import at_home, replies_in, settings
+from tests.stream.working import record
+
+FIXTURES = Path(__file__).parents[2] / "fixtures" / "events-1"
+SETTINGS = settings(time="day", event_id="id", keep="brand")
+
+
+def sample(name):
+    return (FIXTURES / name).read_bytes()
+
+
+def assert_two_sales(stored):
+    window = decode_window(stored)
+    assert [window.fields.row(row) for row in (0, 1)] == [{"price": 2.5, "brand": "acme"}, {"price": 3}]
+    assert (window.labels.tolist(), window.times.tolist(), window.calendar) == (
+        [41, 37],
+        [20514, 20515],
+        True,
+    )
+
+
+def test_a_held_task_with_a_waiting_event_and_known_labels():
+    worker = Worker(SETTINGS)
+    worker.restore(record(sample("changelog.bin"), b"\xfeunits\xfe17", topic=Topic.CHANGELOG))
+    labels = [at_home({"store": 17, "id": name, "units": 40}) for name in "ac"]
+    corrected, late = replies_in(worker.process(labels, 0))
+    assert (corrected["rows"], corrected["time"], corrected["prediction"]) == (
+        1,
+        "2026-03-02",
+        pytest.approx(37),
+    )
+    assert (late["rows"], late["time"], late["event"]) == (2, "2026-03-04", {"brand": "bolt"})
+
+
+def test_a_summary():
+    summary = decode_event_summary(sample("summary.msgpack"))
+    assert (summary.roles, summary.events) == (SETTINGS.events.roles, 2)
+    assert_two_sales(summary.windows[b"17"])
+
+
+def test_a_checkpoint(tmp_path):
+    trainer = Trainer(SETTINGS)
+    trainer.restore(shutil.copytree(FIXTURES, tmp_path / "state"))
+    job = trainer.due(0, last=True)
+    assert job.roles == SETTINGS.events.roles
+    assert_two_sales(*job.windows)
+
+
+def test_the_header_and_the_control_record():
+    origin = origin_of(record(b"{}", headers=[(HEADER, sample("header.json"))]))
+    assert (origin.topic, origin.partition, origin.offset, origin.timestamp) == ("sales", 2, 5, 1772452800000)
+    fields = decode_control(sample("fields.json"))
+    assert (fields.source, fields.roles["time"]) == ("sales", ["day"])
+
+
+def test_a_saved_learner_and_its_model():
+    learner, model = taskmix.Learner.load(FIXTURES / "learner.msgpack"), taskmix.load(FIXTURES / "model.json")
+    assert learner.model.feature_names == model.feature_names
+    assert model.feature_names == ["brand = core", "brand = acme", "price", "price is missing", "promo"]
+    reply = learner.answer_one({"store": 1, "price": 2, "brand": "bolt", "promo": True})
+    assert (reply["rows"], reply["prediction"]) == (10, pytest.approx(24.344, abs=0.01))

@@ -58,7 +58,7 @@ def test_a_checkpoint(tmp_path):
     trainer.restore(shutil.copytree(FIXTURES, tmp_path / "state"))
     job = trainer.due(0, last=True)
     assert job.roles == SETTINGS.events.roles
-    assert_two_sales(*job.windows)
+    assert_two_sales(*job.windows.values())
 
 
 def test_the_header_and_the_control_record():

@@ -27,7 +27,7 @@ PRIOR_ROWS = 50
 # Errors may have grown of late, so the latest third and the latest tenth of them are measured too.
 LATEST_PARTS = (3, 10)
 # Where tasks move together, the errors' variance is raised by a half if they have only so many times.
-SHARED_DOUBT = 12.0
+SHARED_DOUBT = 7.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +96,8 @@ def with_best_surprises(steps: Steps) -> Steps:
     if steps.followed.of_likeliest("kept").all():
         return steps
     surprises, line = steps.followed.dynamics.surprises, steps.line
-    # A task that is an outlier only by its surprises has most to gain.
-    judged = believable(steps.followed) & (line.previous >= 0)
+    # By their size alone: a task that is an outlier only by its surprises has most to gain.
+    judged = (np.abs(steps.errors) < surprises.usual) & (line.previous >= 0)
     judged &= (line.sums(judged.astype(float)) > 0.6 * (line.sizes - 1))[line.owner]
     best, least = steps, (1 - CLEARLY) * np.sum(steps.misses[judged] ** 2)
     for patience, belief in WAYS:

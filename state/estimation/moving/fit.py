@@ -28,6 +28,8 @@ from .screening import sample, timeless, timely
 MOST_ROWS, TRIAL_ROWS = 60_000, 4_000
 # A curve is fitted without regard to time, so it must lower the squared one-step errors by this share.
 CURVE_GAIN = 0.03
+# Positive labels whose logarithms vary less than this stay gaussian in a tie, which extrapolates more safely.
+WIDE_LOGARITHMS = 0.5
 # A correction does worse on later rows than on held-out tasks, by about this factor.
 STALE = 1.05
 
@@ -107,6 +109,8 @@ def _family(tasks: Tasks, options: FitOptions, linear: Linear) -> Family:
         )
         trials.append(_steps(static, tasks, quick))
     sound = trials[1].sound & (trials[1].followed.of_likeliest("kept") > 0)
+    # The later half, which is most like what is to come.
+    sound &= trials[1].line.at >= np.median(trials[1].line.at)
     gains = (trials[0].misses ** 2 - trials[1].misses ** 2)[sound]
     evidence = gains.sum() / max(float(np.linalg.norm(gains)), 1e-300)
     if abs(evidence) > 1:
@@ -115,7 +119,8 @@ def _family(tasks: Tasks, options: FitOptions, linear: Linear) -> Family:
     votes = np.clip(
         likelihoods[1] - tasks.sums(rival.link(tasks.y)) - likelihoods[0], -tasks.sizes, tasks.sizes
     )
-    return rival if rival.discrete or votes.sum() > 0 else plain
+    wide = trials[1].model.background.noise > WIDE_LOGARITHMS
+    return rival if rival.discrete or (wide and votes.sum() > 0) else plain
 
 
 def _finished(steps: Steps, options: FitOptions) -> Model:

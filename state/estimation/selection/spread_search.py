@@ -33,6 +33,8 @@ TASKS_PER_COLUMN, MOST_TASKS = 400, 4000
 RIVAL_SHARE = 0.8
 # Of kinds that tile, only this many, the heaviest, are worth starting from.
 TILES = 8
+# Where merged kinds predict within this share of the error for each, fewer are better: people read them.
+FEWER_KINDS = WORTHWHILE / 2
 
 
 def sample_of(data: Whitened, rng: np.random.Generator) -> Ints:
@@ -151,7 +153,7 @@ def _distinct(refiner: VariedRefiner, fit: Fit, trial: FewShot) -> Fit:
 
     def cost(fit: Fit) -> float:
         flattery = float(refiner.price(fit.mixture).sum() / rows)
-        return trial.error(fit.mixture) * (1 + flattery + WORTHWHILE * len(fit.mixture))
+        return trial.error(fit.mixture) * (1 + flattery + FEWER_KINDS * len(fit.mixture))
 
     return min(fits, key=cost) if len(fits) > 1 else fit
 

@@ -12,7 +12,7 @@ from .trees import Trees
 
 # The moving part of a task's state: a level that wanders, its slope, and disturbances that fade.
 LEVEL, SLOPE, DISTURBANCE, MOVING = 0, 1, 2, 5
-# A kind's drift goes on for this many spans of the fitted times, either way, and then stops.
+# A drift goes on for this many spans of the fitted times beyond a task's last label, and then stops.
 DRIFT_SPANS = 2.0
 # The degrees of freedom that stand for a normal distribution.
 NO_TAIL = 1e6
@@ -29,10 +29,11 @@ class Clock:
     periods: Floats  # (harmonics,): of the seasons' sine waves, in days
     calendar: bool
 
-    def elapsed(self, times: Floats) -> Floats:
-        """The time since the end, as far as a drift applies to it."""
+    def elapsed(self, times: Floats, reached: Floats | None = None) -> Floats:
+        """The time since the end, as far as a drift applies to it. `reached` is that of the label before."""
         reach = DRIFT_SPANS * (self.end - self.start)
-        return np.clip(times, self.start - reach, self.end + reach) - self.end
+        latest = self.end if reached is None else np.maximum(reached, self.end)
+        return np.clip(times, self.start - reach, latest + reach) - self.end
 
     def waves(self, times: Floats) -> Floats:
         """(rows, 2 × harmonics): the cosine and sine of each period."""

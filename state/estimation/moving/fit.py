@@ -17,12 +17,13 @@ from ...model.kinds import Model, Stage
 from ...model.shape import Shape
 from ...options import FitOptions
 from ...tasks import Tasks
+from ...wording import count
 from ..shape.candidates import floor_of, rival_family
 from ..shape.search import Linear, ShapeSearch
 from .assembly import with_dynamics
 from .correction import fit_correction
 from .errors import Steps, calibration, with_best_surprises
-from .screening import sample, timeless, timely
+from .screening import halved, sample, timeless, timely
 
 # The dynamics are fitted to a sample of tasks with about so many rows, and families are tried on fewer.
 MOST_ROWS, TRIAL_ROWS = 60_000, 4_000
@@ -38,8 +39,10 @@ def estimate_moving(
     tasks: Tasks, options: FitOptions, linear: Callable[..., Model], on_stage: Callable[[str], None] | None
 ) -> Model:
     """The options must be resolved, and there must be rows. `linear` is the static estimator."""
-    start, tasks = time.perf_counter(), timely(tasks)
+    start, given = time.perf_counter(), len(tasks.y)
+    tasks = timely(tasks)
     tasks = tasks.take(tasks.sizes > 0)
+    found, tasks = len(tasks), halved(tasks) if len(tasks) == 1 else tasks
     family, plain = _family(tasks, options, linear), timeless(tasks)
     straight = replace(options, curves="none")
     static = ShapeSearch(plain, straight, None, partial(linear, on_stage=on_stage)).run(family)
@@ -59,9 +62,13 @@ def estimate_moving(
     stages = static.training.stages
     seconds = time.perf_counter() - start - sum(stage.seconds for stage in stages)
     stage = Stage("time", seconds, note=", ".join(steps.dynamics.parts) or "nothing moves")
-    return replace(
-        model, training=replace(static.training, tasks=len(tasks), rows=len(tasks.y), stages=(*stages, stage))
+    warnings = static.training.warnings
+    if strays := given - len(tasks.y):
+        warnings += (f"left out {count(strays, 'row')} whose time lies far from the others'",)
+    training = replace(
+        static.training, tasks=found, rows=len(tasks.y), stages=(*stages, stage), warnings=warnings
     )
+    return replace(model, training=training)
 
 
 def _clearly_better(rival: Steps, steps: Steps) -> bool:

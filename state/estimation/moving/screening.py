@@ -23,6 +23,13 @@ def timely(tasks: Tasks) -> Tasks:
     return tasks.keep_rows((low - reach <= times) & (times <= high + reach))
 
 
+def halved(series: Tasks) -> Tasks:
+    """A lone task as two, its earlier and its later rows, since a fit needs tasks to compare."""
+    assert series.times is not None
+    rows = len(series.y)
+    return series.regrouped(np.argsort(series.times, kind="stable"), np.array([0, rows // 2, rows]))
+
+
 def timeless(tasks: Tasks) -> Tasks:
     """The rows for the static estimator. It gives up only a few labels of a task, and these tasks are long.
 

@@ -57,6 +57,10 @@ def expect_moving(followed: Followed, likeliest: bool) -> Expected:
     values, which = np.unique(freedom, return_inverse=True)
     widths = dynamics.stretch / widening(values, STAND_IN_LEVEL)[which]
     scales = np.stack([each.deviations[asked] for each in tracks]) * widths[:, owner]
+    # Where the drift has stopped, it may as well have gone on.
+    at, clock = line.at[asked], dynamics.clock
+    beyond = np.maximum(at - clock.end - clock.elapsed(at, line.reached[asked]), 0)
+    scales[:-1] = np.hypot(scales[:-1], dynamics.drift[:, None] * beyond)
 
     own = [(model, kind) for kind in range(model.kinds)] + [(stranger, 0)]
     by_kind = [_lines(*which, each) for which, each in zip(own, tracks, strict=True)]

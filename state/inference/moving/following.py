@@ -43,7 +43,7 @@ def track(model: Model, dynamics: Dynamics, kind: int, line: Timeline, chosen: M
     waves = clock.waves(line.at)
     # Without dates the seasons are unknown, and the mean over them stands in.
     waves *= line.calendar
-    common = dynamics.drift[kind] * clock.elapsed(line.at) + dynamics.shared(line.at)
+    common = dynamics.drift[kind] * clock.elapsed(line.at, line.reached) + dynamics.shared(line.at)
     mean = (
         model.intercepts[kind] + line.x @ model.coefficients[kind] + waves @ dynamics.seasons[kind] + common
     )

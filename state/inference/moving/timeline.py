@@ -75,6 +75,11 @@ class Timeline(Rows):
         return np.where(found >= self.offsets[self.owner], found, -1)
 
     @cached_property
+    def reached(self) -> Floats:
+        """(rows,): the time of that row, or minus infinity."""
+        return np.where(self.previous >= 0, self.at[self.previous], -np.inf)
+
+    @cached_property
     def last_labels(self) -> Ints:
         """(tasks,): the number of each task's last labelled row, or -1."""
         found = np.append(-1, self._latest)[self.offsets[1:]]

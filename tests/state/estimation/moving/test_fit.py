@@ -11,7 +11,7 @@ from taskmix.state.inference.prediction import predict
 from taskmix.state.model.dynamics import LEVEL
 from taskmix.state.options import PredictOptions
 from taskmix.state.storage.model_file import decode_model, encode_model
-from taskmix.state.tasks import Tasks
+from taskmix.state.tasks import Rows, Tasks
 from tests.state.moving import QUICK, STILL, WORLD, ages, coverage, one_step, rmse, simulated, usual_model
 
 TRAINING, FRESH = simulated(Motion())[0], simulated(Motion(), seed=1)[0]
@@ -115,3 +115,27 @@ def test_a_few_events_without_features_give_a_model(tasks, days, labels):
     few = replace(few, x=few.x[:, :0], y=y)
     model = decode_model(encode_model(estimate(few, replace(QUICK, family=None, curves=None))))
     assert rmse(one_step(model, few), few) <= 1.2 * np.std(y) + 1e-6
+
+
+def rising(days, tasks=10):
+    times, rng = np.tile(np.arange(days, dtype=float), tasks), np.random.default_rng(0)
+    y = 0.5 * times + rng.normal(size=len(times))
+    return Tasks(x=np.empty((len(y), 0)), y=y, offsets=np.arange(tasks + 1) * days, times=times)
+
+
+def test_a_drift_goes_on_with_its_task_and_a_far_query_gets_an_interval_that_covers_it():
+    model = estimate(rising(30), QUICK)
+    asked = Rows(np.empty((2, 0)), np.array([0, 2]), times=np.array([200.0, 1000.0]))
+    answers = predict(model, rising(200, tasks=1), asked, PredictOptions())
+    assert answers.prediction[0] == pytest.approx(100, abs=2)
+    assert answers.upper[0] - answers.lower[0] < 6
+    assert answers.prediction[1] < 200 < 500 < answers.upper[1]
+
+
+def test_one_series_is_fitted_and_rows_of_a_stray_time_are_left_out_with_a_warning():
+    series = rising(60, tasks=1)
+    series.times[0] = -20_000
+    model = estimate(series, QUICK)
+    assert "left out 1 row whose time" in model.training.warnings[-1]
+    asked = Rows(np.empty((1, 0)), np.array([0, 1]), times=np.array([60.0]))
+    assert predict(model, series, asked, PredictOptions()).prediction == pytest.approx([30], abs=2)

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import betainc, expit
 
-from ..model.family import MOST_COUNT, Family
+from ..model.family import EDGE, MOST_COUNT, Family
 from ..model.shape import Shape
 from ..tasks import Floats, Rows, Tasks
 from .intervals import mixture_interval
@@ -26,7 +26,8 @@ WIDEST = 4.0
 # A component with less weight can't move a count's bound.
 NEGLIGIBLE = 1e-6
 # This share of the variance of η goes into a count's size, which smooths the quadrature over the rest.
-ABSORBED = 0.25
+# More than the most would pile the counts up at 0.
+ABSORBED, MOST_ABSORBED = 0.25, 0.5
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(9)
 _MASSES = _MASSES / _MASSES.sum()
 
@@ -55,16 +56,20 @@ def answer(
     y = queries.y if isinstance(queries, Tasks) else None
     if family.discrete:
         label = (Chances if family.name == "binary" else Counts).of(family, weights, means, deviations)
-        mean, beyond = label.mean, (1 - found.level) / 2
+        beyond = (1 - found.level) / 2
         lower, upper = label.quantile(beyond), label.quantile(1 - beyond)
-        p_value = None if y is None else np.minimum(2 * np.minimum(*label.tails(y * family.admits(y))), 1)
+        p_value = None if y is None else np.minimum(2 * np.minimum(*label.tails(family.nearest(y))), 1)
     else:
-        mean = family.gain * _mean_of_exponential(weights, means, deviations, family.widest or WIDEST)
         lower, upper = map(_exponential, mixture_interval(weights, means, deviations, found.level))
         p_value = None if y is None else found.p_value(family.link(y))
+    if family.name == "binary":
+        mean = label.mean
+    else:
+        mean = family.gain * _mean_of_exponential(weights, means, deviations, family.widest or WIDEST)
     mean = np.minimum(mean, np.exp(ceilings))
     if y is not None and p_value is not None:
-        p_value = p_value * family.admits(y)
+        # The edge stands for the zeros of a task that has stepped there, whatever its features say.
+        p_value = np.where((y == EDGE) & (mean < np.sqrt(EDGE)), 1, p_value * family.admits(y))
     return mean, np.minimum(lower, mean), np.maximum(upper, mean), p_value
 
 
@@ -117,9 +122,9 @@ class Counts:
     def of(cls, family: Family, weights: Floats, means: Floats, deviations: Floats) -> Counts:
         kept = weights.T > NEGLIGIBLE
         centres, variances = means.T[kept], np.minimum(deviations.T[kept], WIDEST) ** 2
-        sizes = 1 / (np.expm1(ABSORBED * variances) * (1 + 1 / family.size) + 1 / family.size)
-        nodes = np.outer(np.sqrt((1 - ABSORBED) * variances), _NODES)
-        nodes += (centres + ABSORBED * variances / 2)[:, None]
+        absorbed = np.minimum(ABSORBED * variances, MOST_ABSORBED)
+        sizes = 1 / (np.expm1(absorbed) * (1 + 1 / family.size) + 1 / family.size)
+        nodes = np.outer(np.sqrt(variances - absorbed), _NODES) + (centres + absorbed / 2)[:, None]
         table = np.column_stack([weights.T[kept], sizes, np.minimum(_exponential(nodes), MOST_COUNT)])
         offsets = np.append(0, kept.sum(axis=1).cumsum())
         return cls(_mean_of_exponential(weights, means, deviations, WIDEST), Rows(table, offsets))

@@ -30,7 +30,7 @@ from .posterior import (
     of_followed,
     priors_of,
 )
-from .shaping import straightened, usable_rows
+from .shaping import straightened, usable_rows, with_lasting_labels
 
 # Below this probability of no known kind, the pooled regression stands in for the task's own, which costs
 # ten times the rest of the answer and would barely move it.
@@ -84,6 +84,8 @@ class Forecast:
 
 def predict(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOptions) -> Answers:
     """Answer each task's queries. Without a model, a task is answered from its own rows."""
+    if model and model.shape and model.dynamics:
+        tasks, queries = with_lasting_labels(model.shape, tasks, queries)
     return answers_of(
         forecast(model, tasks, queries, options), model.shape if model else None, tasks, queries
     )

@@ -30,14 +30,47 @@ def usable_rows(shape: Shape, tasks: Tasks) -> Mask:
     return usable & ~_towering(shape, tasks) if shape.family.name == "positive" else usable
 
 
+def with_lasting_labels(shape: Shape, tasks: Tasks, queries: Rows) -> tuple[Tasks, Rows]:
+    """For tasks that move. Impossible labels in a row may be a step, so each counts as the nearest possible.
+
+    So do the labels of such a task's queries.
+    """
+    lasting, nearest = _in_a_row(tasks, ~shape.family.admits(tasks.y)), shape.family.nearest
+    if not lasting.any():
+        return tasks, queries
+    if isinstance(queries, Tasks):
+        stepped = tasks.sums(1.0 * lasting)[queries.owner] > 0
+        queries = replace(queries, y=np.where(stepped, nearest(queries.y), queries.y))
+    return replace(tasks, y=np.where(lasting, nearest(tasks.y), tasks.y)), queries
+
+
+def _in_a_row(tasks: Tasks, marked: Mask) -> Mask:
+    """The marked rows that are next in time to another of their task."""
+    found = np.zeros_like(marked)
+    if marked.any():
+        order = np.arange(len(marked)) if tasks.times is None else np.lexsort((tasks.times, tasks.owner))
+        pairs = marked[order[:-1]] & marked[order[1:]] & (np.diff(tasks.owner) == 0)
+        found[order[:-1][pairs]] = found[order[1:][pairs]] = True
+    return found
+
+
 def _towering(shape: Shape, tasks: Tasks) -> Mask:
-    """Labels above all of the fit's, and far above their task's median. Logarithms would hide how far."""
+    """Labels above all of the fit's, and far above their task's median. Logarithms would hide how far.
+
+    Several in a row of time may be a step.
+    """
     logs = shape.family.link(tasks.y) - shape.offsets(tasks)
     above = logs > (np.inf if shape.family.ceiling is None else shape.family.ceiling)
     if not above.any():
         return above
-    middle = np.lexsort((logs, tasks.owner))[(tasks.offsets[:-1] + tasks.sizes // 2)[tasks.owner]]
-    return np.asarray(above & (logs > logs[middle] + np.log(TOWERING)))
+    above &= logs > task_medians(tasks, logs) + np.log(TOWERING)
+    return np.asarray(above if tasks.times is None else above & ~_in_a_row(tasks, above))
+
+
+def task_medians(tasks: Tasks, values: Floats) -> Floats:
+    """(rows,): the upper median of the values of each row's task."""
+    middle = np.lexsort((values, tasks.owner))[(tasks.offsets[:-1] + tasks.sizes // 2)[tasks.owner]]
+    return np.asarray(values[middle])
 
 
 def precisions_of(shape: Shape, rows: Rows, noise: float) -> Floats | None:

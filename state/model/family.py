@@ -33,7 +33,7 @@ class Family:
     named: bool = False  # by the user, so a label that it can't have is refused; else that is garbage
     size: float = 1.0  # a count of mean μ has the variance μ + μ²/size
     gain: float = 1.0  # positive labels' mean over what it would be if their logarithms were normal
-    widest: float | None = None  # the most that the deviation of their logarithms counts for in that mean
+    widest: float | None = None  # the most that the deviation of η counts for in an amount's or count's mean
     floor: float | None = None  # of gaussian labels that pile up there
     ceiling: float | None = None  # the logarithm of the largest label that was fitted, over its offset
 
@@ -48,6 +48,12 @@ class Family:
         if self.name == "count":
             return np.asarray((y >= 0) & (y <= MOST_COUNT) & (y == np.floor(y)))
         return y > 0 if self.name == "positive" else np.ones(len(y), bool)
+
+    def nearest(self, y: Floats) -> Floats:
+        """The possible labels that are nearest to these."""
+        if self.discrete:
+            return np.asarray(np.clip(np.round(y), 0, 1 if self.name == "binary" else MOST_COUNT))
+        return np.where(self.admits(y), y, EDGE)
 
     def admits_means(self, means: Floats) -> Mask:
         """Which values are possible as a label's mean, and so as an offset."""

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ...options import FitOptions
 from ...tasks import Tasks
 from ...wording import count
 from ..shape.candidates import floor_of, rival_family
-from ..shape.search import Linear, ShapeSearch
+from ..shape.search import TIE, Linear, ShapeSearch
 from .assembly import with_dynamics
 from .correction import fit_correction
 from .errors import Steps, calibration, with_best_surprises
@@ -29,6 +30,8 @@ from .screening import halved, sample, timeless, timely
 MOST_ROWS, TRIAL_ROWS = 60_000, 4_000
 # A curve is fitted without regard to time, so it must lower the squared one-step errors by this share.
 CURVE_GAIN = 0.03
+# A family that leads gaussian by so many standard errors needs no support from the likelihood.
+CLEAR_LEAD = 2.0
 # Positive labels whose logarithms vary less than this stay gaussian in a tie, which extrapolates more safely.
 WIDE_LOGARITHMS = 0.5
 # A correction does worse on later rows than on held-out tasks, by about this factor.
@@ -106,7 +109,7 @@ def _family(tasks: Tasks, options: FitOptions, linear: Linear) -> Family:
         tasks.keep_rows(rival.admits(tasks.y) & (tasks.row_precisions > 0)), TRIAL_ROWS, options.seed
     )
     tasks = replace(tasks, baselines=None, levels=None)
-    quick = replace(options, k=1, spread="none", curves="none", heavy_rows=len(tasks.y) + 2)
+    quick = replace(options, k=1, curves="none", heavy_rows=len(tasks.y) + 2)
     trials = []
     for family in (plain, rival):
         static = ShapeSearch(timeless(tasks), quick, None, linear).run(family)
@@ -120,27 +123,33 @@ def _family(tasks: Tasks, options: FitOptions, linear: Linear) -> Family:
     sound &= trials[1].line.at >= np.median(trials[1].line.at)
     gains = (trials[0].misses ** 2 - trials[1].misses ** 2)[sound]
     evidence = gains.sum() / max(float(np.linalg.norm(gains)), 1e-300)
-    if abs(evidence) > 1:
+    if not -TIE <= evidence <= CLEAR_LEAD:
         return rival if evidence > 0 else plain
     likelihoods = [trial.followed.judged[1] for trial in trials]
     votes = np.clip(
         likelihoods[1] - tasks.sums(rival.link(tasks.y)) - likelihoods[0], -tasks.sizes, tasks.sizes
     )
     wide = trials[1].model.background.noise > WIDE_LOGARITHMS
-    return rival if rival.discrete or (wide and votes.sum() > 0) else plain
+    return rival if rival.discrete or ((wide or evidence > TIE) and votes.sum() > 0) else plain
 
 
 def _finished(steps: Steps, options: FitOptions) -> Model:
     """With the correction, intervals as wide as the errors call for, and a positive family's gain."""
     correction, shrunk = fit_correction(steps, options.seed) if options.curves == "auto" else (None, 1.0)
     if steps.line.discrete:
-        return steps.with_dynamics(correction=correction).model
+        # Far ahead, the mean of a count would be all tail. No more doubt counts than one step has had.
+        widest = float(steps.followed.stacked("deviations").max())
+        return _with_family(steps.with_dynamics(correction=correction).model, widest=widest)
     stretch, freedom = calibration(steps)
     stretch *= min(1, STALE * shrunk)
     model = steps.with_dynamics(correction=correction, stretch=stretch, freedom=freedom).model
-    if model.shape is None or model.family.name != "positive":
+    if model.family.name != "positive":
         return model
     ratios = np.exp(steps.errors * shrunk - (stretch * steps.deviations) ** 2 / 2)[steps.sound]
     excess, doubt = (ratios.mean() - 1, ratios.var() / len(ratios)) if len(ratios) else (0, 1)
     gain = 1 + excess**3 / (excess**2 + doubt + 1e-300)
-    return replace(model, shape=replace(model.shape, family=replace(model.family, gain=float(gain))))
+    return _with_family(model, gain=float(gain))
+
+
+def _with_family(model: Model, **changes: Any) -> Model:
+    return replace(model, shape=replace(model.shape or Shape(), family=replace(model.family, **changes)))

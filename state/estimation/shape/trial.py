@@ -8,9 +8,10 @@ import numpy as np
 
 from ...inference.posterior import bounded, classify
 from ...inference.prediction import Answers, predict
+from ...inference.shaping import task_medians
 from ...model.kinds import Model
 from ...options import PredictOptions
-from ...tasks import Floats, Tasks
+from ...tasks import Floats, Mask, Tasks
 
 MOST_TASKS, MOST_ASKED, MOST_SHOWN = 2_000, 6_000, 16
 # Small data is divided several times over, so that less depends on which rows are shown.
@@ -20,6 +21,8 @@ MOST_COPIES = 6
 MOST_MISS, LEAST_P_VALUE = 100.0, 1e-5
 # A label this many times its prediction is garbage, and says nothing of the mean.
 MOST_RATIO = 20.0
+# A task is suspect from this probability of no kind, and a label is tiny so many times below its median.
+SUSPECT, DWARFED = 0.01, 10.0
 # A task's vote by likelihood is clipped here, in nats a row.
 MOST_EVIDENCE = 1.0
 
@@ -56,7 +59,7 @@ class Trial:
         wild = self.asked.sums(np.minimum(nearer, limit)) > limit / 2 * self.asked.sizes
         strange = np.minimum(*(classify(each, self.both).outlier for each in (model, other))) > 0.5
         sound = np.max([each.p_value for each in answers if each.p_value is not None], axis=0) > LEAST_P_VALUE
-        sound &= ~(wild | strange)[self.asked.owner]
+        sound &= ~(wild | strange | self._dwarfed(model, answers[0]))[self.asked.owner]
         sound &= model.family.admits(self.asked.y) & other.family.admits(self.asked.y)
         weights = sound * self.asked.row_precisions / limit
         gains = np.bincount(self.origins, weights * np.clip(others - own, -limit, limit))
@@ -64,6 +67,14 @@ class Trial:
         return Lead(
             float(gains.sum() / max(error, 1e-300)), float(gains.sum() / max(np.linalg.norm(gains), 1e-300))
         )
+
+    def _dwarfed(self, model: Model, answers: Answers) -> Mask:
+        """The tasks that a tiny label makes suspect. Only logarithms can tell that it is garbage."""
+        if model.family.name != "positive" or answers.posterior is None:
+            return np.zeros(len(self.shown), bool)
+        y = self.shown.y
+        tiny = self.shown.sums(1.0 * ((y > 0) & (y < task_medians(self.shown, y) / DWARFED))) > 0
+        return np.asarray(tiny & (answers.posterior.outlier > SUSPECT))
 
     def likelier(self, model: Model, other: Model) -> bool:
         """Whether the first of two models of continuous labels describes them better."""

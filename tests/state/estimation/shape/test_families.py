@@ -63,6 +63,16 @@ def test_garbage_changes_neither_the_family_nor_the_error(family):
     assert drawn.error(model) < 1.06 * drawn.error(fitted(family))
 
 
+@pytest.mark.parametrize("tiny", [0.5, 0.01])
+def test_a_few_tiny_labels_leave_the_family_positive(tiny):
+    rng = np.random.default_rng(0)
+    x, levels = rng.normal(size=(60, 12)), rng.normal(size=(60, 1))
+    y = np.exp(3 + (levels + x + rng.normal(size=x.shape)) / 2)[:, :8].ravel()
+    y[[3, 50, 111, 200, 333]] = tiny
+    tasks = Tasks(x[:, :8].reshape(-1, 1), np.arange(0, 481, 8), y)
+    assert fit(tasks, family="auto").family.name == "positive"
+
+
 @pytest.mark.parametrize("family", ["count", "positive"])
 @pytest.mark.parametrize("garbage", [-999, 1e6])
 def test_one_garbage_label_barely_moves_its_task(family, garbage):

@@ -20,6 +20,7 @@ from .calibration import calibrated
 from .em.mixture import Fit, Mixture, from_model, to_model
 from .em.shrinkage import uncertainty
 from .em.spread import predictive
+from .em.with_spread import VariedRefiner
 from .em.without_spread import PlainRefiner
 from .gating import fit_gate
 from .moving.fit import estimate_moving
@@ -30,6 +31,7 @@ from .selection.contest import Contest
 from .selection.kind_count import MAX_KINDS, prune, score, select
 from .selection.proposals import random_kinds
 from .selection.spread_search import Search, sample_of
+from .selection.wild_rows import tame_rows
 from .shape.search import ShapeSearch
 from .unexplained import with_unexplained
 from .whitening import Whitened, whiten
@@ -98,7 +100,12 @@ def estimate_linear(
     known = from_model(previous, frame) if previous and previous.features == tasks.features else None
     start = _starting_kinds(data, options, known, rng, journal)
 
-    fit = _refine(data, start, options, rng, journal)
+    fit, contest = _refine(data, start, options, rng, journal)
+    honest = tasks
+    if not (tame := tame_rows(data, fit)).all():
+        honest, data = tasks.keep_rows(tame), replace(data, tasks=data.tasks.keep_rows(tame))
+        fit, contest = _fit_of(fit.mixture, data), Contest(data, options.spread == "auto", contest.sample)
+    fit = contest.winner(fit, rng).with_sure_outliers()
     if options.k and len(fit.mixture) < options.k:
         journal.warnings.append(
             f"{options.k} kinds were asked for, but the data holds only {len(fit.mixture)}"
@@ -118,15 +125,15 @@ def estimate_linear(
         to_model(predictive(fit.mixture, len(tasks)), frame),
         training=training,
         uncertainty=uncertainty(fit.mixture, frame, data),
-        gate=fit_gate(tasks, fit, frame, data),
+        gate=fit_gate(honest, fit, frame, data),
     )
-    model = calibrated(model, tasks, fit, data, rng).take(np.argsort(-model.weights, kind="stable"))
+    model = calibrated(model, honest, fit, data, rng).take(np.argsort(-model.weights, kind="stable"))
     return replace(model, ids=np.arange(model.kinds))
 
 
 def _refine(
     data: Whitened, start: Mixture, options: FitOptions, rng: np.random.Generator, journal: _Journal
-) -> Fit:
+) -> tuple[Fit, Contest]:
     """EM and the choice of k, first without spread, and again with it if the residuals call for it."""
     plain, most = PlainRefiner(data), options.k or MAX_KINDS
     with journal.stage("refinement") as record:
@@ -149,7 +156,12 @@ def _refine(
             if outclassed or (not rival.mixture.plain and rival_score > score(plain, fit)):
                 fit = rival
             record(removed_tasks=_outliers(fit), note=_describe(fit.mixture))
-    return contest.winner(fit, rng).with_sure_outliers()
+    return fit, contest
+
+
+def _fit_of(mixture: Mixture, data: Whitened) -> Fit:
+    refiner = PlainRefiner(data) if mixture.plain else VariedRefiner(data)
+    return Fit.of(mixture, refiner.log_likelihoods(mixture), data)
 
 
 def _outliers(fit: Fit) -> int:

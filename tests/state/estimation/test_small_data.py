@@ -136,3 +136,14 @@ def test_standard_errors_and_far_intervals_are_those_of_least_squares():
     asked = Tasks.stack([([far[1:]], [0])], 2)
     found = predict(model, known.take([0]), asked, PredictOptions())
     assert (found.upper - found.lower) / 3.29 == pytest.approx([np.sqrt(1 + far @ covariance @ far)], rel=0.2)
+
+
+@pytest.mark.parametrize(("rows", "size"), [(8, 9), (8, 20), (8, -30), (8, 40), (8, 1000), (3, 10)])
+def test_a_few_wild_labels_leave_the_answers_of_other_tasks_as_they_were(rows, size):
+    known, new = panel(np.random.default_rng(1), [rows] * (480 // rows), 1, spread=1.5)
+    wild = np.isin(np.arange(len(known.y)), [3, 50, 111, 200, 333])
+    spoiled, others = replace(known, y=known.y + size * wild), ~np.isin(new.owner, known.owner[wild])
+    clean, found = (predict(fit(each), each, new, PredictOptions()) for each in (known, spoiled))
+    for name in ("prediction", "lower", "upper"):
+        moved = (getattr(found, name) - getattr(clean, name))[others]
+        assert np.sqrt(np.mean(moved**2)) < 0.1

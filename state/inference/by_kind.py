@@ -54,25 +54,36 @@ def _own_deviation(
     shift, variance = np.zeros((2, model.kinds, len(queries.x)))
     # A negligible kind keeps the variance that it has at a typical row.
     variance[:] = (model.relative_spread**2).sum(axis=2) @ np.append(1, model.scale**2)[:, None]
-    shown, questions = design_of(model, tasks.x), design_of(model, queries.x)
+    spread, questions = model.relative_spread, design_of(model, queries.x)
+    factor = model.uncertainty.factor if model.uncertainty else np.empty(0)
     if len(rows := queries.locate(tasks.sizes == 0)[0]):
-        prior = questions[rows] @ model.relative_spread
+        prior = questions[rows] @ spread
         variance[:, rows] = dot(prior, prior)
-    for block in blocks_of(tasks):
+    for number, block in enumerate(blocks_of(tasks)):
+        gram = posterior.grams.get((tasks, number))
+        design = gram.design if gram else design_of(model, tasks.x[block.rows.ravel()])
         rows, offsets = queries.locate(block.tasks)
         for part in blocks_of(Rows(np.empty((len(rows), 0)), offsets)):
             kind, member = np.nonzero(posterior.probabilities[block.tasks[part.tasks]].T > NEGLIGIBLE)
             place, numbers = part.tasks[member], rows[part.rows[member]]
-            known = block.rows[place]
-            loadings = own_loadings(model.relative_spread, kind, shown.take(known, axis=0))
-            asked = own_loadings(model.relative_spread, kind, questions.take(numbers, axis=0))
-            given = Conditioner.of(
-                loadings, posterior.row_weights.x[known, kind[:, None]] * block.real[place]
-            )
-            shift[kind[:, None], numbers] = dot(asked, posterior.deviations[block.tasks[place], kind, None])
-            variance[kind[:, None], numbers] = given.variance(asked)
-            if model.uncertainty is not None and (factor := model.uncertainty.factor).size:
-                made_up = asked @ (given.gain @ own_loadings(factor, kind, shown.take(known, axis=0)))
-                errors = own_loadings(factor, kind, questions.take(numbers, axis=0)) - made_up
-                doubt[kind[:, None], numbers] = dot(errors, errors)
+            shown = design.reshape(*block.rows.shape, -1).take(place, axis=0)
+            asked, cells = questions.take(numbers, axis=0), (kind[:, None], numbers)
+            weights = posterior.row_weights.x[block.rows[place], kind[:, None]] * block.real[place]
+            own = own_loadings(spread.mT, kind, posterior.deviations[block.tasks[place], kind, None])
+            shift[cells] = dot(asked, own)
+            through: tuple[Floats, Floats]
+            if gram:
+                whitening = gram.whitening((kind, place), weights)
+                pulled = own_loadings(gram.scatter, kind, asked)
+                white = pulled @ shown.mT @ whitening.mT
+                variance[cells] = np.maximum(dot(pulled, asked) - dot(white, white), 0)
+                through = white, whitening
+            else:
+                given = Conditioner.of(own_loadings(spread, kind, shown), weights)
+                loadings = own_loadings(spread, kind, asked)
+                variance[cells] = given.variance(loadings)
+                through = loadings, given.gain
+            if factor.size:  # the product of `through` says how far each answer follows each label
+                errors = own_loadings(factor, kind, asked - through[0] @ (through[1] @ shown))
+                doubt[cells] = dot(errors, errors)
     return shift, variance

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ..blocks import invert
-from ..tasks import Floats, Mask
+from ..tasks import Floats, Ints, Mask
 
 # A row whose loadings have a larger squared norm is weighted down to it, or it would swamp the identity
 # in double precision.
@@ -76,6 +76,19 @@ class Conditioner(ABC):
 
     def remainder(self, residuals: Floats, deviation: Floats) -> Floats:
         return residuals - _times(self.loadings, deviation)
+
+    def condition(self, residuals: Floats) -> tuple[Floats, Floats, Floats]:
+        """The tasks' deviations, their misfits, and what the deviations leave of the residuals."""
+        deviation = self.deviation(residuals)
+        remainder = self.remainder(residuals, deviation)
+        return deviation, dot(self.weights * remainder, remainder) + dot(deviation, deviation), remainder
+
+    def without(self, members: tuple[Ints, ...], rows: Ints) -> Conditioner:
+        """For some members, each less one row. An axis of length 1 serves all members."""
+        members = tuple(places % size for places, size in zip(members, self.log_det.shape, strict=True))
+        weights = self.weights[members]
+        weights[np.arange(len(rows)), rows] = 0
+        return Conditioner.of(self.loadings[members], weights)
 
 
 @dataclass(frozen=True, eq=False)

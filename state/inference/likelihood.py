@@ -13,7 +13,8 @@ import numpy as np
 
 from ..model.densities import log_density, normalise, overreach
 from ..tasks import Floats, Mask
-from .effects import Conditioner, dot, manageable, total
+from .effects import Conditioner, manageable, total
+from .few_rows import Whitener
 
 # The most rows of one task that are given up as garbage. A task with more is of no known kind.
 MAX_BAD_ROWS = 3
@@ -42,12 +43,12 @@ class Explanation:
     weights: Floats | Mask  # (kinds, tasks, width): of each row; 0 for garbage
     rows: Floats  # (kinds, tasks): how many are left
     misfit: Floats  # (kinds, tasks): the squared Mahalanobis distance of their residuals
-    deviation: Floats  # (kinds, tasks, rank): the posterior mean of u
-    given: Conditioner | None = None  # of all rows, garbage too; None if they are independent
+    deviation: Floats  # (kinds, tasks, rank): the posterior mean of u; from a `Whitener`, the rows' pulls
+    given: Conditioner | None = None  # of all rows, garbage too; None without loadings
 
 
 def explain(
-    seen: Observed, residuals: Floats, noise: Floats, loadings: Floats | None, tail: float | None
+    seen: Observed, residuals: Floats, noise: Floats, loadings: Floats | Whitener | None, tail: float | None
 ) -> Explanation:
     """Residuals and loadings are in units of each kind's noise. Without loadings, rows are independent."""
     log_noise = np.log(noise, dtype=residuals.dtype)[:, None]
@@ -56,30 +57,38 @@ def explain(
         likelihood = log_density(misfit, seen.rows, None) - log_noise * seen.rows
         return Explanation(likelihood, weights, seen.rows, misfit, np.empty((*misfit.shape, 0)))
 
-    given = Conditioner.of(loadings, manageable(loadings) * (1 if seen.counts is None else seen.counts))
-    deviation, misfit, remainder = _condition(given, residuals)
+    given = (
+        loadings
+        if isinstance(loadings, Whitener)
+        else Conditioner.of(loadings, manageable(loadings) * (1 if seen.counts is None else seen.counts))
+    )
+    deviation, misfit, remainder = given.condition(residuals)
     rows, log_det = seen.rows + np.zeros_like(misfit), given.log_det + np.zeros_like(misfit)
     weights, likelihood = given.weights, -log_noise * seen.rows
     if seen.bad is not None:
         weights = np.broadcast_to(weights, residuals.shape).copy()
-        every = np.broadcast_to(loadings, (*residuals.shape, loadings.shape[-1]))
         bad = np.where(seen.counts == 1, seen.bad, -np.inf) + log_noise[..., None]
-        surprise = bad + _relief(given, remainder, misfit, rows, tail)
+        others, surprise = given, bad + _relief(given, remainder, misfit, rows, tail)
+        hit = members = np.nonzero(total(surprise > 0))  # among all, and among the others
         for _ in range(MAX_BAD_ROWS):
-            if not len((hit := np.nonzero(total(surprise > 0)))[0]):
+            if not len(hit[0]):
                 break
-            worst = (*hit, surprise[hit].argmax(axis=-1))
+            worst = (*hit, surprise[members].argmax(axis=-1))
             likelihood[hit] += bad[worst]
             bad[worst], weights[worst], rows[hit] = -np.inf, 0, rows[hit] - 1
-            others = Conditioner.of(every[hit], weights[hit])
-            deviation[hit], misfit[hit], remainder = _condition(others, residuals[hit])
+            others = others.without(members, worst[-1])
+            deviation[hit], misfit[hit], remainder = others.condition(residuals[hit])
             log_det[hit] = others.log_det
-            surprise[hit] = bad[hit] + _relief(others, remainder, misfit[hit], rows[hit], tail)
+            surprise = bad[hit] + _relief(others, remainder, misfit[hit], rows[hit], tail)
+            members = np.nonzero(total(surprise > 0))
+            hit = tuple(places[members] for places in hit)
     likelihood += log_density(misfit, rows, tail) - 0.5 * log_det
     likelihood -= overreach(
         np.einsum("...r,...r,...r->...", weights, residuals, residuals) * noise[:, None] ** 2, rows
     )
-    return Explanation(likelihood, weights, rows, misfit, deviation, given)
+    return Explanation(
+        likelihood, weights, rows, misfit, deviation, given if isinstance(given, Conditioner) else None
+    )
 
 
 def _independent(seen: Observed, residuals: Floats, log_noise: Floats) -> tuple[Floats, Floats | Mask]:
@@ -94,15 +103,8 @@ def _independent(seen: Observed, residuals: Floats, log_noise: Floats) -> tuple[
     return seen.sums(seen.counts * np.where(good, squares, limit)), seen.counts * good
 
 
-def _condition(given: Conditioner, residuals: Floats) -> tuple[Floats, Floats, Floats]:
-    """The tasks' deviations, their misfits, and what the deviations leave of the residuals."""
-    deviation = given.deviation(residuals)
-    remainder = given.remainder(residuals, deviation)
-    return deviation, dot(given.weights * remainder, remainder) + dot(deviation, deviation), remainder
-
-
 def _relief(
-    given: Conditioner, remainder: Floats, misfit: Floats, rows: Floats, tail: float | None
+    given: Conditioner | Whitener, remainder: Floats, misfit: Floats, rows: Floats, tail: float | None
 ) -> Floats:
     """What a task's log-likelihood gains without each of its rows."""
     free = np.clip(given.freedom(), 1e-12, 1)

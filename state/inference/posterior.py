@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
 from math import prod
 
@@ -16,6 +16,7 @@ from ..model.shape import Shape
 from ..tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
 from . import shaping
 from .discrete import Belief, believe
+from .few_rows import Gram
 from .likelihood import Observed, explain, weigh
 from .moving.following import Followed
 
@@ -31,6 +32,8 @@ class Posterior:
     deviations: Floats  # (tasks, kinds, rank): the mean of u, were the task of that kind
     precision: Floats  # (tasks, kinds): the mean of τ, likewise
     row_weights: Rows  # x is (rows, kinds): weight times precision under that kind; 0 for garbage
+    # What `classify` worked out on the way, by the batch and the number of its block, for later steps to use.
+    grams: dict[tuple[Tasks, int], Gram] = field(default_factory=dict)
 
     @property
     def membership(self) -> Floats:
@@ -40,11 +43,11 @@ class Posterior:
     @classmethod
     def concatenate(cls, parts: Sequence[Posterior]) -> Posterior:
         """One posterior from one or more under the same model."""
-        names = [spec.name for spec in fields(cls) if spec.name != "row_weights"]
+        names = [spec.name for spec in fields(cls) if spec.name not in ("row_weights", "grams")]
         by_task = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
         weights = np.concatenate([part.row_weights.x for part in parts])
         offsets = offsets_of(np.concatenate([part.row_weights.sizes for part in parts]))
-        return cls(**by_task, row_weights=Rows(weights, offsets))
+        return cls(**by_task, row_weights=Rows(weights, offsets), grams={})
 
     def take(self, tasks: Ints | Mask) -> Posterior:
         return Posterior(
@@ -183,18 +186,26 @@ def _classify_linear(model: Model, tasks: Tasks) -> Posterior:
 
     likelihood: Floats
     likelihood, precision = np.zeros((model.kinds, len(tasks))), np.ones((model.kinds, len(tasks)))
-    deviations = np.zeros((model.kinds, len(tasks), model.rank))
+    deviations, grams = np.zeros((model.kinds, len(tasks), model.rank)), {}
     if model.plain:
         seen = Observed(rows, tasks.weights, bad, lambda values: tasks.sums(values.T).T)
         found = explain(seen, residuals, noise, None, None)
         likelihood, weights = found.likelihood, np.asarray(found.weights, float)
     else:
         weights, design = np.zeros_like(residuals), tasks.evened(design_of(model, tasks.x))
-        for block in blocks_of(tasks):
-            seen = Observed(rows[block.tasks], counts[block.rows] * block.real, bad[block.rows])
-            loadings = _product(design.take(block.rows, axis=0), model.relative_spread)
+        for number, block in enumerate(blocks_of(tasks)):
+            counted = counts[block.rows] * block.real
+            seen = Observed(rows[block.tasks], counted, bad[block.rows])
+            shown, spread = design.take(block.rows, axis=0), model.relative_spread
+            gram = Gram.of(shown, spread, counted) if shown.shape[1] < model.rank else None
+            loadings = gram.given if gram else _product(shown, spread)
             found = explain(seen, residuals.take(block.rows, axis=1), noise, loadings, model.tail)
-            likelihood[:, block.tasks], deviations[:, block.tasks] = found.likelihood, found.deviation
+            likelihood[:, block.tasks], deviation = found.likelihood, found.deviation
+            if gram:
+                deviation = (deviation.swapaxes(0, 1).copy() @ shown).swapaxes(0, 1) @ spread
+                if tasks.precisions is None:  # later steps take the rows as they came, not evened
+                    grams[tasks, number] = gram
+            deviations[:, block.tasks] = deviation
             precision[:, block.tasks] = densities.precision(found.misfit, found.rows, model.tail)
             padded = found.weights.reshape(model.kinds, -1)
             weights[:, block.rows[block.real]] = padded.compress(block.real.ravel(), axis=1)
@@ -214,4 +225,5 @@ def _classify_linear(model: Model, tasks: Tasks) -> Posterior:
         deviations.swapaxes(0, 1),
         precision.T,
         Rows(weights.T, tasks.offsets),
+        grams,
     )

@@ -109,7 +109,7 @@ def gather(model: Model, tasks: Tasks, posterior: Posterior, shares: Floats | No
     by_row = np.repeat(influence.T, tasks.sizes, axis=1)
     weights = posterior.row_weights.x.T
     if not model.plain:
-        moments = _generalised_moments(model, tasks, columns, influence * posterior.precision, weights)
+        moments = _generalised_moments(model, tasks, columns, influence * posterior.precision, posterior)
     else:
         moments = np.stack([_moments(columns, weight) for weight in by_row * weights])
     moments = (moments + moments.mT) / 2
@@ -125,18 +125,23 @@ def _moments(columns: Floats, weights: Floats) -> Floats:
 
 
 def _generalised_moments(
-    model: Model, tasks: Tasks, columns: Floats, influence: Floats, weights: Floats
+    model: Model, tasks: Tasks, columns: Floats, influence: Floats, posterior: Posterior
 ) -> Floats:
     side = columns.shape[1]
     moments = np.zeros((model.kinds, side, side))
-    for block in blocks_of(tasks):
+    for number, block in enumerate(blocks_of(tasks)):
         kinds, members = np.nonzero(influence[block.tasks].T > 0)
         rows = block.rows[members]
         values = columns.take(rows, axis=0)
-        loadings = own_loadings(model.relative_spread, kinds, values[..., :-1])
-        given = Conditioner.of(loadings, weights[kinds[:, None], rows] * block.real[members])
-        projected = given.project(values)
-        projected *= influence[block.tasks[members], kinds, None, None]
+        weights = posterior.row_weights.x[rows, kinds[:, None]] * block.real[members]
+        shares = influence[block.tasks[members], kinds, None, None]
+        projected: Floats
+        if gram := posterior.grams.get((tasks, number)):
+            values = projected = (gram.whitening((kinds, members), weights) * np.sqrt(shares)) @ values
+        else:
+            loadings = own_loadings(model.relative_spread, kinds, values[..., :-1])
+            projected = Conditioner.of(loadings, weights).project(values)
+            projected *= shares
         for kind, run in runs_of(kinds):
             moments[kind] += values[run].reshape(-1, side).T @ projected[run].reshape(-1, side)
     return moments

@@ -22,14 +22,14 @@ MAX_CROSSED_LEVELS = 100_000
 _SLIP_SHARE, _SLIP_ROWS = 0.05, 3
 
 
-def learn_levels(name: str, cells: list[str]) -> TextColumn | CrossedColumn:
-    counts = _spellings_merged(cells)
+def learn_levels(name: str, texts: Counter[str]) -> TextColumn | CrossedColumn:
+    counts = _spellings_merged(texts)
     return crossed_column(name, counts) if len(counts) > MAX_LEVELS else _commonest(name, counts)
 
 
 def learn_indicators(name: str, cells: list[str]) -> TextColumn:
     """For where a crossed column can't be used. The rarest levels give way."""
-    return _commonest(name, _spellings_merged(cells))
+    return _commonest(name, _spellings_merged(Counter(cells)))
 
 
 def crossed_column(name: str, counts: Counter[str]) -> CrossedColumn:
@@ -45,9 +45,9 @@ def crossed_codes(known: CrossedColumn, texts: Sequence[str]) -> Ints:
     return np.array([codes[text] for text in texts], int)
 
 
-def _spellings_merged(cells: list[str]) -> Counter[str]:
+def _spellings_merged(texts: Counter[str]) -> Counter[str]:
     spellings: dict[str, list[tuple[str, int]]] = {}
-    for text, count in _by_count(_equals_merged(Counter(cells))):
+    for text, count in _by_count(_equals_merged(texts)):
         spellings.setdefault(text_key(text), []).append((text, count))
     counts: Counter[str] = Counter()
     for group in spellings.values():

@@ -45,6 +45,8 @@ def declared_charset(head: bytes, option: str | None) -> str | None:
 def detect_charset(name: str, data: bytes, option: str | None, warnings: list[str]) -> str:
     """An encoding in which all of `data` can be read. A guess is added to `warnings`."""
     declared = declared_charset(data, option)
+    if not declared and data.isascii():
+        return "utf-8"
     try:
         data.decode(declared or "utf-8")
     except UnicodeDecodeError as error:

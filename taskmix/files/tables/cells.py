@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from taskmix.files.tables.table import Cells
+from taskmix.files.tables.texts import Texts
 
 
 def objects(values: Sequence[Any]) -> NDArray[Any]:
@@ -24,7 +25,9 @@ def objects(values: Sequence[Any]) -> NDArray[Any]:
 def cells_of(values: NDArray[Any], exact: bool = False) -> Cells:
     """`exact` makes text of numbers too, since a large id would not survive as a float."""
     if values.dtype.kind == "M":
-        return ["" if text == "NaT" else text for text in np.datetime_as_string(values, "auto").tolist()]
+        return Texts(
+            ["" if text == "NaT" else text for text in np.datetime_as_string(values, "auto").tolist()]
+        )
     if values.dtype.kind == "m":
         values = values / np.timedelta64(1, "D")
     if values.dtype.kind in "fiu" and not exact:
@@ -32,7 +35,7 @@ def cells_of(values: NDArray[Any], exact: bool = False) -> Cells:
     items = values.tolist()
     if not exact and all(map(_is_number_or_gap, items)):
         return np.array([item if isinstance(item, Real | Decimal) else math.nan for item in items], float)
-    return list(map(text_of, items))
+    return Texts(list(map(text_of, items)))
 
 
 def _is_number_or_gap(value: Any) -> bool:

@@ -5,14 +5,15 @@ from __future__ import annotations
 import csv
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
-from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from taskmix.files.tables.leaks import Keys
 from taskmix.files.tables.table import Roles, Table
+from taskmix.files.tables.texts import Coded, Texts
 from taskmix.files.tables.values import Numbers, Values
 from taskmix.state.errors import InputError
 from taskmix.state.features.dates import SERIAL_OF_1970, from_serial
@@ -27,7 +28,7 @@ from taskmix.state.features.encoding import (
 from taskmix.state.features.levels import MAX_LEVELS, indicators, learn_levels, level_codes, same_value
 from taskmix.state.features.numbers import is_missing
 from taskmix.state.features.spelling import name_key
-from taskmix.state.tasks import Floats, Ints
+from taskmix.state.tasks import Floats
 from taskmix.state.wording import named, quote, quote_all
 from taskmix.stream.wire.refusals import MAX_FEATURES
 
@@ -39,7 +40,6 @@ _INDEX_NAME = re.compile(
 )
 # These are an index only if they also count the rows. So is a first column called X, as R names it.
 _MAYBE_INDEX_NAMES = ("index", "id", "row", "rowid", "no", "nr", "#")
-_PADDED = re.compile(r"0[0-9]{2,}")  # 02139 is a code, while 02 may well be a month or an hour
 
 
 def find_all(table: Table, names: Names) -> list[int]:
@@ -90,10 +90,10 @@ def learn_columns(
 
 def _leak(values: Values, column: int, known: Column, keys: Keys) -> str | None:
     if isinstance(known, TextColumn | CrossedColumn):
-        cells = values.table.texts(column)
-        if _names_the_task(list(compress(cells, keys.labelled)), keys.owner[keys.labelled]):
+        cells = values.table.coded(column)
+        if _names_the_task(cells, keys):
             return "only names the task"
-        is_first = np.array([cell == known.levels[0] for cell in cells], float)
+        is_first = cells.by_row({cell: cell == known.levels[0] for cell in cells.distinct})
         return keys.mirrored_by(is_first) if len(known.levels) == 2 else None
     read = values.dates(column) if isinstance(known, DateColumn) else values.numbers(column)
     return keys.copied_by(read.values) or keys.mirrored_by(read.values)
@@ -116,8 +116,9 @@ def _describe(values: Values, column: int, is_code: bool, keys: Keys, picked: bo
     name, kind = values.table.names[column], "text" if is_code else values.type_of(column)
     labelled = keys.labelled
     if kind == "text":
-        cells = list(compress(values.table.texts(column), labelled))
-        return (not picked and _why_no_levels(cells, keys.owner[labelled])) or learn_levels(name, cells)
+        cells = values.table.coded(column)
+        counts = cells.counts(labelled)
+        return (not picked and _why_no_levels(cells, counts, keys)) or learn_levels(name, counts)
     remedy = f", or name the column in {named('categories')} if it holds codes"
     read = values.dates(column) if kind == "date" else values.numbers(column, remedy)
     present = read.values[labelled & ~np.isnan(read.values)]
@@ -138,29 +139,33 @@ def _describe(values: Values, column: int, is_code: bool, keys: Keys, picked: bo
 
 def _warn_of_codes(table: Table, column: int) -> None:
     cells = table.cells(column)
-    if isinstance(cells, list) and (padded := next(filter(_PADDED.fullmatch, cells), None)):
+    if isinstance(cells, Texts) and (padded := cells.first_padded()):
         table.warnings.append(
-            f"{table.place(cells.index(padded), column)}: {quote(padded)} is read as a quantity: "
+            f"{table.place(cells.coded().first_row(padded), column)}: {quote(padded)} is read as a quantity: "
             f"name the column in {named('categories')} if it holds codes"
         )
 
 
-def _why_no_levels(cells: list[str], owner: Ints) -> str | None:
-    distinct = len(set(cells))
+def _why_no_levels(cells: Coded, counts: Counter[str], keys: Keys) -> str | None:
+    """`counts` are of the labelled rows."""
+    rows = counts.total()
     all_the_same = f"({named('features')} can name it all the same)"
-    if 2 * distinct > max(len(cells), MAX_LEVELS // 2):
+    if 2 * len(counts) > max(rows, MAX_LEVELS // 2):
         return f"has a different text in most rows {all_the_same}"
-    filled = list(filter(None, cells))
-    if 2 * len(filled) < len(cells) and 2 * len(set(filled)) > len(filled):
+    filled = rows - counts[""]
+    if 2 * filled < rows and 2 * len(counts.keys() - {""}) > filled:
         return f"is mostly empty, and its texts seldom repeat, like remarks {all_the_same}"
-    if _names_the_task(cells, owner):
+    if _names_the_task(cells, keys):
         return f"only names the task, which says nothing of a new one {all_the_same}"
     return None
 
 
-def _names_the_task(cells: list[str], owner: Ints) -> bool:
-    tasks = len(np.unique(owner))
-    return len(set(cells)) == tasks > 2 and len(set(zip(cells, owner.tolist(), strict=True))) == tasks
+def _names_the_task(cells: Coded, keys: Keys) -> bool:
+    codes, owner = cells.codes[keys.labelled], keys.owner[keys.labelled]
+    by_task = np.full(len(keys.ids), -1)
+    by_task[owner] = codes
+    tasks = np.count_nonzero(by_task >= 0)
+    return bool(np.count_nonzero(np.bincount(codes)) == tasks > 2 and np.array_equal(by_task[owner], codes))
 
 
 def encode_column(values: Values, known: NumberColumn | DateColumn | TextColumn | GapColumn) -> Floats:
@@ -182,21 +187,21 @@ def encode_column(values: Values, known: NumberColumn | DateColumn | TextColumn 
 
 
 def _indicators(table: Table, column: int, known: TextColumn) -> Floats:
-    cells, unseen = table.texts(column), len(known.levels)
-    codes = level_codes(known, cells)
+    cells, unseen = table.coded(column), len(known.levels)
+    codes = level_codes(known, cells.distinct)
     if slips := [
         text for text, code in codes.items() if code != unseen and not same_value(text, known.levels[code])
     ]:
         table.warnings.append(
-            f"{table.place(cells.index(slips[0]), column)}: {quote(slips[0])} is read as "
+            f"{table.place(cells.first_row(slips[0]), column)}: {quote(slips[0])} is read as "
             f"{quote(known.levels[codes[slips[0]]])}" + (", and others likewise" if slips[1:] else "")
         )
     if unknown := [text for text, code in codes.items() if code == unseen]:
         table.warnings.append(
-            f"{table.place(cells.index(unknown[0]), column)}: the model's {unseen} levels do not include "
+            f"{table.place(cells.first_row(unknown[0]), column)}: the model's {unseen} levels do not include "
             f"{quote_all(unknown)}; such rows get the average of the levels"
         )
-    return indicators(known, [codes[text] for text in cells])
+    return indicators(known, np.array(list(codes.values()))[cells.codes])
 
 
 def numbers_in(values: Values, column: int, unit: str) -> Floats:

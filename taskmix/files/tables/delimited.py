@@ -17,10 +17,12 @@ from taskmix.files.charsets import detect_charset
 from taskmix.files.source import Source
 from taskmix.files.tables.sheets import HEADER_LINES, Header, Record, best_header, data_records
 from taskmix.files.tables.table import Table
+from taskmix.files.tables.texts import Texts
 from taskmix.state.errors import InputError
 
 MAX_LINE_CHARACTERS = 1 << 20
 MAX_COLUMNS = 16_384  # as many as a spreadsheet has
+BIG_BYTES = 2 << 20  # from here on, pyarrow saves more time than its import takes
 
 _WIDEST_CHARACTER = 4  # bytes
 _SEPARATORS = ",;\t|"
@@ -33,7 +35,9 @@ def read_delimited(
 ) -> Table:
     """The table under the header that has all `required` names, and the most `expected` ones."""
     warnings: list[str] = []
-    lines = _lines(source, charset, warnings)
+    data = _whole(source)  # its last byte can decide its encoding
+    charset = detect_charset(source.name, data, charset, warnings)
+    lines = _lines(source.name, data, charset)
     top = list(islice(lines, HEADER_LINES))
     candidates = [header for separator in _SEPARATORS + " " for header in _split(top, separator)]
     header = best_header(source.name, candidates, required, expected)
@@ -41,30 +45,34 @@ def read_delimited(
     next(records, None)
     first = list(islice(records, HEADER_LINES))
     names = [""] * _has_row_names(header, first) + header.names
+    if len(data) >= BIG_BYTES and first and first[0][0] <= len(top):
+        from taskmix.files.tables.regular import read_regular
+
+        above = top[: first[0][0] - 1]
+        if regular := read_regular(data, charset, above, header, len(names)):
+            return Table(source.name, names, *regular, header.separator, warnings)
     rows = data_records(source.name, chain(first, records), header.names, names, warnings, "line")
     numbers, packed = _pack(rows, len(names))
     if not numbers:
         raise InputError(f"{source.name} has a header but no rows: export it again")
 
     @lru_cache(maxsize=1)  # a column is asked for several times running
-    def cells(column: int) -> list[str]:
+    def cells(column: int) -> Texts:
         text = unicodedata.normalize("NFC", _JOINT.join(packed[column]))
-        return list(map(str.strip, text.split(_JOINT)))
+        return Texts(list(map(str.strip, text.split(_JOINT))))
 
     return Table(source.name, names, cells, np.array(numbers), header.separator, warnings)
 
 
-def _lines(source: Source, charset: str | None, warnings: list[str]) -> Iterator[str]:
-    data = _whole(source)  # its last byte can decide its encoding
-    charset = detect_charset(source.name, data.getvalue(), charset, warnings)
-    text = io.TextIOWrapper(data, charset, newline="")
+def _lines(name: str, data: bytes, charset: str) -> Iterator[str]:
+    text = io.TextIOWrapper(io.BytesIO(data), charset, newline="")
     for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARACTERS), ""), 1):
         if len(line) == MAX_LINE_CHARACTERS:
-            raise _too_long(source.name, number)
+            raise _too_long(name, number)
         yield line.replace(_JOINT, "")
 
 
-def _whole(source: Source) -> io.BytesIO:
+def _whole(source: Source) -> bytes:
     """All the bytes, unless a line shows no sign of ending."""
     data, unbroken = io.BytesIO(), 0
     for block in source.blocks:
@@ -72,8 +80,7 @@ def _whole(source: Source) -> io.BytesIO:
         unbroken = 0 if b"\n" in block or b"\r" in block else unbroken + len(block)
         if unbroken > _WIDEST_CHARACTER * MAX_LINE_CHARACTERS:
             raise _too_long(source.name, 1 + data.getvalue().count(b"\n"))
-    data.seek(0)
-    return data
+    return data.getvalue()
 
 
 def _too_long(name: str, line: int) -> InputError:

@@ -17,6 +17,7 @@ from taskmix.files.source import Source, check_expansion
 from taskmix.files.tables.cells import cells_of, objects, text_of
 from taskmix.files.tables.sheets import HEADER_LINES, Header, best_header, data_records
 from taskmix.files.tables.table import Cells, Table
+from taskmix.files.tables.texts import Texts
 from taskmix.state.errors import InputError
 from taskmix.state.features.numbers import is_missing
 from taskmix.state.features.spelling import name_key
@@ -50,7 +51,7 @@ def read_workbook(
     def cells(column: int) -> Cells:
         values = [row[column] if column < len(row) else None for row in (rows[line - 1] for line in lines)]
         numbers = cells_of(objects([None if isinstance(v, str) and is_missing(v) else v for v in values]))
-        return list(map(text_of, values)) if isinstance(numbers, list) else numbers
+        return Texts(list(map(text_of, values))) if isinstance(numbers, Texts) else numbers
 
     return Table(name, names, cells, np.array(lines), warnings=notes)
 

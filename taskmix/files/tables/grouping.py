@@ -17,6 +17,7 @@ from taskmix.files.tables.leaks import Keys
 from taskmix.files.tables.reading import read_table
 from taskmix.files.tables.shaping import learn_shaping, refuse_impossible, shaping_by_row
 from taskmix.files.tables.table import OTHER_ROLES, Roles, Table
+from taskmix.files.tables.texts import Coded
 from taskmix.files.tables.values import Values
 from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import Column, CrossedColumn, DateColumn, Encoding, NumberColumn
@@ -52,8 +53,14 @@ class Grouped:
     def keys(self) -> dict[str, NDArray[Any]]:
         """The columns that name the tasks, with a row for each."""
         table = self.table
-        typed = table.typed or (lambda column: np.array(table.texts(column), object))
-        return {table.names[column]: typed(column)[self.first_rows] for column in self.roles.task}
+
+        def own(column: int) -> NDArray[Any]:
+            if table.typed:
+                return table.typed(column)[self.first_rows]
+            cells = table.coded(column)
+            return np.array(cells.distinct, object)[cells.codes[self.first_rows]]
+
+        return {table.names[column]: own(column) for column in self.roles.task}
 
 
 def read_grouped(source: Source, options: TableOptions, known: Encoding | None) -> Grouped:
@@ -158,25 +165,33 @@ def warn_of_unknown_tasks(asked: Grouped, known: Tasks, remedy: str) -> None:
 def _owners(table: Table, columns: list[int]) -> tuple[list[str], Ints]:
     """The ids of the tasks, and the task of each row."""
     parts = [_ids_in(table, column) for column in columns]
-    numbers: dict[tuple[str, ...], int] = {}
-    owner = np.array([numbers.setdefault(key, len(numbers)) for key in zip(*parts, strict=True)], np.int64)
-    return list(map(joined_id, numbers)), owner
+    owner = parts[0].codes
+    for part in parts[1:]:
+        _, first, pairs = np.unique(owner * len(part.distinct) + part.codes, True, True)
+        owner = np.argsort(np.argsort(first))[pairs]
+    rows = _first_rows(owner)
+    names = ([part.distinct[code] for code in part.codes[rows].tolist()] for part in parts)
+    return list(map(joined_id, zip(*names, strict=True))), owner
 
 
-def _ids_in(table: Table, column: int) -> list[str]:
-    cells = table.texts(column)
-    ids = {cell: as_id(cell) for cell in dict.fromkeys(cells)}
+def _first_rows(owner: Ints) -> Ints:
+    """Tasks are numbered as they appear, so each starts where the highest number rises."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(owner), prepend=-1))
+
+
+def _ids_in(table: Table, column: int) -> Coded:
+    cells = table.coded(column)
+    ids = {cell: as_id(cell) for cell in cells.distinct}
     if "" in ids:
-        raise InputError(
-            f"{table.place(cells.index(''), column)} is empty: name the task in every row, or delete the row"
-        )
+        place = table.place(cells.first_row(""), column)
+        raise InputError(f"{place} is empty: name the task in every row, or delete the row")
     spellings: dict[str, str] = {}
     for cell, own in ids.items():
         if (first := spellings.setdefault(text_key(own).lstrip("0"), own)) != own:
-            place = table.place(cells.index(cell), column)
+            place = table.place(cells.first_row(cell), column)
             table.warnings.append(f"{place}: {quote(cell)} and {quote(first)} are read as different tasks")
             break
-    return list(map(ids.__getitem__, cells))
+    return cells.renamed(list(ids.values()))
 
 
 def _assemble(values: Values, roles: Roles, keys: Keys, encoding: Encoding, missing: str) -> Grouped:
@@ -196,20 +211,20 @@ def _assemble(values: Values, roles: Roles, keys: Keys, encoding: Encoding, miss
     by_row = {"x": x, **shaping_by_row(values, roles, encoding, keys.labelled)}
     if roles.time is not None:
         by_row["times"] = values.times(roles.time, encoding).values
+    narrow = owner.astype(np.min_scalar_type(len(keys.ids)))  # numpy sorts up to 16 bits in linear time
 
     def by_task(rows: Mask) -> tuple[Ints, dict[str, Any]]:
         chosen = np.flatnonzero(rows)
         offsets = offsets_of(np.bincount(owner[chosen], minlength=len(keys.ids)))
-        chosen = chosen[np.argsort(owner[chosen], kind="stable")]
-        taken = {name: column[chosen] for name, column in by_row.items()}
+        chosen = chosen[np.argsort(narrow[chosen], kind="stable")]
+        taken = {name: column.take(chosen, axis=0) for name, column in by_row.items()}
         return chosen, {"offsets": offsets, "calendar": encoding.calendar, **taken}
 
     (rows, labelled), (query_rows, unlabelled) = by_task(kept), by_task(asked)
     for warning in dict.fromkeys(table.warnings):
         log.warning("%s", warning)
     tasks, queries = Tasks(y=keys.y[rows], **labelled), Rows(**unlabelled)
-    first_rows = np.unique(owner, return_index=True)[1]
-    rest = first_rows, query_rows, keys.y, by_row.get("baselines")
+    rest = _first_rows(owner), query_rows, keys.y, by_row.get("baselines")
     return Grouped(keys.ids, tasks, queries, encoding, table, roles, *rest)
 
 

@@ -38,7 +38,10 @@ class Keys:
     def copied_by(self, values: Floats) -> str | None:
         """Which of the two a column repeats, value for value."""
         rows = self.labelled & ~np.isnan(values)
-        if rows.sum() < _LEAST_ROWS or (values[rows] == values[rows][0]).all():
+        first = rows.argmax()
+        if values[first] not in (self.y[first], self._numbers[self.owner[first]]):
+            return None
+        if rows.sum() < _LEAST_ROWS or (values[rows] == values[first]).all():
             return None
         if np.array_equal(values[rows], self.y[rows]):
             return "is a copy of the target"
@@ -58,12 +61,14 @@ class Keys:
         if _agree(x, y) or _agree(_ranks(x), _ranks(y)):
             return "rises or falls exactly with the target"
         codes = np.full(len(self.ids), np.nan)
-        codes[self.owner[rows]] = values[rows]
-        if np.array_equal(codes[self.owner[rows]], values[rows]):
-            codes = np.sort(codes[~np.isnan(codes)])
-            if len(codes) >= _LEAST_TASKS and (np.diff(codes) == 1).all():
-                return "only numbers the tasks"
-        return None
+        for some in (sample, rows):
+            codes[self.owner[some]] = values[some]
+            if not np.array_equal(codes[self.owner[some]], values[some]):
+                return None
+        codes = np.sort(codes[~np.isnan(codes)])
+        return (
+            "only numbers the tasks" if len(codes) >= _LEAST_TASKS and (np.diff(codes) == 1).all() else None
+        )
 
 
 def _ranks(values: Floats) -> Floats:

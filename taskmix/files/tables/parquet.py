@@ -15,11 +15,9 @@ _EXACT_FLOATS = 2**53
 
 def read_parquet(source: Source) -> Table:
     """The fields of a struct are columns, named as `a.b`."""
-    try:
-        import pyarrow as pa
-        from pyarrow import parquet
-    except ImportError:
-        raise InputError(f"{source.name} is a Parquet file: pip install 'taskmix[parquet]'") from None
+    import pyarrow as pa
+    from pyarrow import parquet
+
     data = b"".join(source.blocks)
     try:
         file = parquet.ParquetFile(pa.BufferReader(data))

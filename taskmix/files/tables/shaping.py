@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -70,12 +71,10 @@ def _refuse(table: Table, column: int, wrong: Mask, problem: str) -> None:
 
 def _codes(table: Table, known: CrossedColumn) -> Ints:
     column = table.find(known.name)
-    cells = table.texts(column)
-    codes = crossed_codes(known, cells)
-    if (codes < 0).any():
-        unknown = list(
-            dict.fromkeys(cell for cell, code in zip(cells, codes.tolist(), strict=True) if code < 0)
-        )
+    cells = table.coded(column)
+    found = crossed_codes(known, cells.distinct)
+    codes: Ints = found[cells.codes]
+    if unknown := list(compress(cells.distinct, found < 0)):
         table.warnings.append(
             f"{table.place(int(codes.argmin()), column)}: the model's {count(len(known.levels), 'level')} "
             f"do not include {quote_all(unknown)}; such rows get the average of the levels"

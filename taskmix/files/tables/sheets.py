@@ -13,7 +13,7 @@ from taskmix.state.wording import quote, quote_all
 
 HEADER_LINES = 100  # titles and notes above the header take fewer lines than this
 
-_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|totale?|totaal|итого|合计|合計", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|totale?|totaal|итого|合计|合計", re.IGNORECASE)
 
 Record = tuple[int, list[str]]  # the line on which it starts, and its fields
 
@@ -98,12 +98,12 @@ def _without_total(place: str, records: Iterator[Record], warnings: list[str]) -
     if last is None:
         return
     for record in records:
-        if _TOTAL.fullmatch(label := last[1][0].strip()):
+        if TOTAL.fullmatch(label := last[1][0].strip()):
             ordinary.add(label)
         yield last
         last = record
     line, label = last[0], last[1][0].strip()
-    if _TOTAL.fullmatch(label) and label not in ordinary:
+    if TOTAL.fullmatch(label) and label not in ordinary:
         warnings.append(f"{place} {line} starts with {quote(label)}, and is left out as a row of totals")
     else:
         yield last

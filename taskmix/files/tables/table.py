@@ -9,12 +9,13 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from taskmix.files.tables.texts import Coded, Texts
 from taskmix.state.errors import InputError
 from taskmix.state.features.spelling import name_key
 from taskmix.state.tasks import Floats, Ints
 from taskmix.state.wording import quote, quote_all
 
-Cells = list[str] | Floats  # trimmed text, or numbers with NaN where one is missing
+Cells = Texts | Floats  # numbers have NaN where one is missing
 
 
 def no_such_column(place: str, wanted: str, names: Sequence[str]) -> InputError:
@@ -82,7 +83,14 @@ class Table:
 
     def texts(self, column: int) -> list[str]:
         """A column as text, whatever it holds."""
-        cells = self.cells(column)
-        if isinstance(cells, list):
-            return cells
-        return ["" if value != value else repr(value).removesuffix(".0") for value in cells.tolist()]
+        return _as_texts(self.cells(column)).tolist()
+
+    def coded(self, column: int) -> Coded:
+        """The same, with each distinct text once."""
+        return _as_texts(self.cells(column)).coded()
+
+
+def _as_texts(cells: Cells) -> Texts:
+    if isinstance(cells, Texts):
+        return cells
+    return Texts(["" if value != value else repr(value).removesuffix(".0") for value in cells.tolist()])

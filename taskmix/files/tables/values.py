@@ -13,10 +13,11 @@ import numpy as np
 
 from taskmix.files.options import TableOptions
 from taskmix.files.tables.table import Table
+from taskmix.files.tables.texts import Coded, Texts
 from taskmix.state.errors import InputError
 from taskmix.state.features.dates import ORDERS, from_serial, is_compact_date, parse_date
 from taskmix.state.features.encoding import Encoding
-from taskmix.state.features.numbers import decimal_evidence, is_missing, parse_number, parse_plain
+from taskmix.state.features.numbers import is_missing, parse_number
 from taskmix.state.features.spelling import truths
 from taskmix.state.features.values import as_number, as_time
 from taskmix.state.tasks import Floats
@@ -65,16 +66,21 @@ class Values:
 
     def type_of(self, column: int) -> Literal["number", "date", "text", "empty"]:
         cells = self.table.cells(column)
-        if not isinstance(cells, list):
+        if not isinstance(cells, Texts):
             present = cells[~np.isnan(cells)]
             if not len(present):
                 return "empty"
             dated = not self.table.bare and all(is_compact_date(f"{value:.17g}") for value in present)
             return "date" if dated else "number"
-        sample = _sample(cells) or _sample([cell for cell in cells if not is_missing(cell)])
+        sample = _sample(cells, len(self.table))
+        if not sample:
+            filled = [cell for cell in cells if not is_missing(cell)]
+            sample = _sample(Texts(filled), len(filled))
         if not sample:
             return "empty"
-        if all(is_compact_date(cell) or is_missing(cell) for cell in cells):
+        if all(map(is_compact_date, sample)) and all(
+            is_compact_date(cell) or is_missing(cell) for cell in cells.coded().distinct
+        ):
             return "date"
         unserial = [cell for cell in sample if math.isnan(from_serial(as_number(cell)))]
         if 0 < len(unserial) < len(sample) and all(
@@ -92,21 +98,22 @@ class Values:
         """`remedy` is a further way out of a cell that holds no number."""
         if column not in self._numbers:
             cells = self.table.cells(column)
-            found = self._parse(column, cells, remedy) if isinstance(cells, list) else Numbers(cells)
+            found = self._parse(column, cells, remedy) if isinstance(cells, Texts) else Numbers(cells)
             if (infinite := np.isinf(found.values)).any():
                 place = self.table.place(int(infinite.argmax()), column)
                 raise InputError(f"{place} is infinite or beyond 1e308: correct it, or leave it empty")
             self._numbers[column] = found
         return self._numbers[column]
 
-    def _parse(self, column: int, cells: list[str], remedy: str) -> Numbers:
-        decimal = self._decimal_of(column, cells)
-        if (plain := parse_plain(cells, decimal)) is not None:
+    def _parse(self, column: int, texts: Texts, remedy: str) -> Numbers:
+        decimal = self._decimal_of(column, texts)
+        if (plain := texts.plain_numbers(decimal)) is not None:
             return Numbers(plain)
-        if said := truths(cell for cell in dict.fromkeys(cells) if not is_missing(cell)):
-            return Numbers(np.array([said.get(cell, math.nan) for cell in cells], float))
+        cells = texts.coded()
+        if said := truths(cell for cell in cells.distinct if not is_missing(cell)):
+            return Numbers(cells.by_row(said))
         values, units = {}, {}
-        for cell in dict.fromkeys(cells):
+        for cell in cells.distinct:
             if (number := parse_number(cell, decimal)) is None:
                 mark = f" with a decimal {decimal}" if "," in cell or "." in cell else ""
                 raise self._refusal(
@@ -115,9 +122,9 @@ class Values:
             values[cell] = number.value
             if abs(number.value) > 0:
                 units[cell] = number.unit
-        return Numbers(np.array([values[cell] for cell in cells]), self._unit_of(column, cells, units))
+        return Numbers(cells.by_row(values), self._unit_of(column, cells, units))
 
-    def _unit_of(self, column: int, cells: list[str], units: dict[str, str]) -> str:
+    def _unit_of(self, column: int, cells: Coded, units: dict[str, str]) -> str:
         counts = Counter(units.values())
         if any(len(unit) == 1 and unicodedata.category(unit) == "Sc" for unit in counts):
             del counts[""]  # 5 among $4 and $6 is clear, while 0.05 among 4% and 6% is not
@@ -130,8 +137,10 @@ class Values:
                 )
         return usual
 
-    def _decimal_of(self, column: int, cells: list[str]) -> str:
-        proven, doubtful = (self._options.decimal, None) if self._options.decimal else decimal_evidence(cells)
+    def _decimal_of(self, column: int, cells: Texts) -> str:
+        proven, doubtful = (
+            (self._options.decimal, None) if self._options.decimal else cells.decimal_evidence()
+        )
         if doubtful is not None and proven is None:
             separator, is_point = self.table.separator, "." in doubtful
             proven = self._proven_decimal or (
@@ -142,7 +151,7 @@ class Values:
                     "may hold a decimal mark or a thousands mark: "
                     f"say which with {named('decimal', 'point')} or {named('decimal', 'comma')}"
                 )
-                raise self._refusal(column, cells, doubtful, problem)
+                raise self._refusal(column, cells.coded(), doubtful, problem)
         if proven is not None:
             self._marks.add(proven)
         return proven or "point"
@@ -151,23 +160,23 @@ class Values:
     def _proven_decimal(self) -> str | None:
         """The mark of all columns that prove one, if they agree."""
         numeric = (column for column in range(len(self.table.names)) if self.type_of(column) == "number")
-        columns = (cells for cells in map(self.table.cells, numeric) if isinstance(cells, list))
-        marks = {decimal_evidence(cells)[0] for cells in columns} - {None}
+        columns = (cells for cells in map(self.table.cells, numeric) if isinstance(cells, Texts))
+        marks = {cells.decimal_evidence()[0] for cells in columns} - {None}
         return marks.pop() if len(marks) == 1 else None
 
     def dates(self, column: int, usual_order: str | None = None) -> Dates:
         if column not in self._dates:
-            cells = self.table.texts(column)
-            distinct = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
+            cells = self.table.coded(column)
+            distinct = [cell for cell in cells.distinct if not is_missing(cell)]
             order = self._order_of(column, cells, distinct, usual_order)
             values = {cell: parse_date(cell, order or "ymd") for cell in distinct}
             others = [cell for cell, value in values.items() if value is None]
             values |= self._counted_dates(column, cells, others, order)
-            self._dates[column] = Dates(np.array([values.get(cell, math.nan) for cell in cells]), order)
+            self._dates[column] = Dates(cells.by_row(values), order)
         return self._dates[column]
 
     def _counted_dates(
-        self, column: int, cells: list[str], texts: list[str], order: str | None
+        self, column: int, cells: Coded, texts: list[str], order: str | None
     ) -> dict[str, float]:
         """Timestamps, and the serials that a spreadsheet writes once a cell has lost its format."""
         days, serials = {}, []
@@ -180,7 +189,7 @@ class Values:
                 raise self._refusal(column, cells, text, f"is not a date{like}: write it like 2024-01-31")
         if serials:
             place, date = (
-                self.table.place(cells.index(serials[0]), column),
+                self.table.place(cells.first_row(serials[0]), column),
                 np.datetime64(int(days[serials[0]] // 1), "D"),
             )
             self.table.warnings.append(
@@ -215,7 +224,7 @@ class Values:
         time = as_time(middle)
         return round(middle / time.value, -2) if time.calendar and math.isfinite(time.value) else None
 
-    def _order_of(self, column: int, cells: list[str], distinct: list[str], usual: str | None) -> str | None:
+    def _order_of(self, column: int, cells: Coded, distinct: list[str], usual: str | None) -> str | None:
         open_cells = [cell for cell in distinct if not cell[:4].isdigit()]
         readings = {order: [parse_date(cell, order) for cell in open_cells] for order in ORDERS}
         if self._options.date_order or readings["dmy"] == readings["mdy"] == readings["ymd"]:
@@ -233,13 +242,13 @@ class Values:
                 raise self._refusal(column, cells, cell, problem)
         return orders[0]
 
-    def _refusal(self, column: int, cells: list[str], cell: str, problem: str) -> InputError:
-        return InputError(f"{self.table.place(cells.index(cell), column)}: {quote(cell)} {problem}")
+    def _refusal(self, column: int, cells: Coded, cell: str, problem: str) -> InputError:
+        return InputError(f"{self.table.place(cells.first_row(cell), column)}: {quote(cell)} {problem}")
 
 
 def _is_date(cell: str) -> bool:
     return any(parse_date(cell, order) is not None for order in ORDERS)
 
 
-def _sample(cells: list[str]) -> list[str]:
-    return [cell for cell in cells[:: 1 + len(cells) // _SAMPLE_CELLS] if not is_missing(cell)]
+def _sample(cells: Texts, rows: int) -> list[str]:
+    return [cell for cell in cells.every(1 + rows // _SAMPLE_CELLS) if not is_missing(cell)]

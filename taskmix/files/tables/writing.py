@@ -32,9 +32,8 @@ def writer_for(path: str) -> Writer | None:
     """None if the name does not ask for a table."""
     if (suffix := suffix_of(path)) in (".zip", ".xls"):
         raise InputError(f"{path}: results are not written as {suffix}: end --out in .csv, .xlsx or .parquet")
-    for typed, library, extra in ((".parquet", "pyarrow", "parquet"), (".xlsx", "openpyxl", "excel")):
-        if suffix == typed and not find_spec(library):
-            raise InputError(f"{path} can't be written without {library}: pip install 'taskmix[{extra}]'")
+    if suffix == ".xlsx" and not find_spec("openpyxl"):
+        raise InputError(f"{path} can't be written without openpyxl: pip install 'taskmix[excel]'")
     writers: dict[str, Writer] = {
         ".csv": write_rows,
         ".tsv": partial(write_rows, separator="\t"),

@@ -69,11 +69,10 @@ def test_a_damaged_file_is_read_or_refused_by_name(kind, share, piece, cut):
         assert damaged != data and str(error).startswith("in.csv")
 
 
-@pytest.mark.parametrize(("kind", "library"), [("parquet", "pyarrow"), ("excel", "openpyxl")])
-def test_without_the_library_the_extra_is_named(kind, library, monkeypatch):
-    monkeypatch.setitem(sys.modules, library, None)
-    with pytest.raises(InputError, match=rf"pip install 'taskmix\[{kind}\]'"):
-        read(FILES[kind])
+def test_without_the_library_the_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(InputError, match=r"pip install 'taskmix\[excel\]'"):
+        read(FILES["excel"])
 
 
 @pytest.mark.parametrize("kind", FILES)

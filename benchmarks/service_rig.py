@@ -139,19 +139,31 @@ def _producer(connection: Connection, **options: Any) -> confluent_kafka.Produce
     return confluent_kafka.Producer({"bootstrap.servers": connection.bootstrap, "log_level": 3, **options})
 
 
-def backlog(connection: Connection, values: Iterable[bytes], partitions: int) -> None:
-    """Write the messages in a transaction, so that they appear all at once and no sender takes CPU."""
+@contextmanager
+def transaction(connection: Connection) -> Iterator[Callable[..., None]]:
+    """A function to write messages with. They appear all at once, so no sender then takes CPU."""
     options = {"transactional.id": "load", "transaction.timeout.ms": 600_000, "linger.ms": 50}
-    producer = _producer(connection, **options)
+    producer = _producer(connection, **options, **{"queue.buffering.max.kbytes": 64 << 10})
     producer.init_transactions()
     producer.begin_transaction()
-    for number, value in enumerate(values):
-        producer.produce(connection.topic(Topic.TASKS), value, partition=number % partitions)
-        while len(producer) > (64 << 20) // len(value):
-            producer.poll(0.01)
+
+    def produce(*record: Any, **place: Any) -> None:
+        while True:
+            try:
+                return producer.produce(*record, **place)
+            except BufferError:
+                producer.poll(0.01)
+
+    yield produce
     producer.flush()
     os.sync()  # or the disk would still be busy with them
     producer.commit_transaction()
+
+
+def backlog(connection: Connection, values: Iterable[bytes], partitions: int) -> None:
+    with transaction(connection) as produce:
+        for number, value in enumerate(values):
+            produce(connection.topic(Topic.TASKS), value, partition=number % partitions)
 
 
 def await_answers(connection: Connection, watch: Callable[[], None] = lambda: None) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, pairwise
 
 import msgspec
 import numpy as np
@@ -47,7 +47,7 @@ class Memory(msgspec.Struct):
         most = max(LEAST_ROWS_KEPT, MAX_BYTES // (reservoir.capacity * table[:1].nbytes))
         kept = (
             rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(int)]
-            for rows in np.split(table, tasks.offsets[1:-1])
+            for rows in (table[start:stop] for start, stop in pairwise(tasks.offsets.tolist()))
         )
         self.offer_packed(digests, [rows.tobytes() for rows in kept], heavy, arrival, age)
 

@@ -71,6 +71,10 @@ class Statistics:
 
     def merge(self, other: Statistics) -> Statistics:
         """The sum of both, by kind id, about the origin of `other`."""
+        if self.ids.tolist() == other.ids.tolist():
+            sums = self.tasks + other.tasks, self.rows + other.rows
+            moments = self.about(other.origin).moments + other.moments
+            return Statistics(self.ids, *sums, other.origin, moments, self.outliers + other.outliers)
         ids = np.union1d(self.ids, other.ids)
         tasks, rows, moments = (
             np.zeros(len(ids)),

@@ -28,9 +28,12 @@ class Admission(msgspec.Struct, frozen=True):
     allowance: Count  # how many a worker may send in this epoch, beyond its quota for each commit
 
 
-def opening_admission(capacity: int) -> Admission:
-    """For an empty reservoir: enough to fill it, and to go on until its threshold lets few tasks through."""
-    return Admission(1.0, 2 * capacity)
+def opening_admission(capacity: int, share: float = 1.0) -> Admission:
+    """For an empty reservoir: enough to fill it, and to go on until its threshold lets few tasks through.
+
+    The more workers there are, the sooner their quotas alone fill it, so the sum of their allowances falls.
+    """
+    return Admission(1.0, int(2 * capacity * share**2))
 
 
 class Sampling(msgspec.Struct, frozen=True, tag="sampling"):
@@ -42,6 +45,8 @@ class Sampling(msgspec.Struct, frozen=True, tag="sampling"):
     light: Admission
     heavy: Admission
     format: int = FORMAT.version
+    # Of a worker's commits, those that have a quota. Below 1, workers are many, and keep summaries short.
+    share: Annotated[float, msgspec.Meta(gt=0, le=1)] = 1.0
 
 
 class Rollback(msgspec.Struct, frozen=True, tag="rollback"):

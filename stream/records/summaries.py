@@ -6,10 +6,14 @@ the recluster topic is a summary too, which holds one heavy task, or one id to f
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import lru_cache
+from math import isfinite
 from typing import Annotated
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace as amend
 
 from taskmix.state.errors import InputError
 from taskmix.state.online.drift_alarm import Scores
@@ -26,6 +30,8 @@ FORMAT = Format("the summary")
 MAX_TASKS = 10**9
 # Sums of products of values that were clipped to 1e60; what is larger would overflow when merged.
 MAX_SUM = 1e200
+# Python checks this many quicker than numpy does.
+FEW_NUMBERS = 40
 
 
 class Candidates(msgspec.Struct, frozen=True):
@@ -55,9 +61,15 @@ class Summary(msgspec.Struct, frozen=True, omit_defaults=True):
     classified: Classified | None = None
     forgotten: list[bytes] = []  # to delete before the candidates are offered
     candidates: Candidates | None = None
+    # On the topic, in place of `statistics`: the same with only the lower triangle of each kind's moments.
+    triangles: Statistics | None = None
 
 
-def encode_summary(topic: Topic, key: bytes, summary: Summary) -> list[Outgoing]:
+def encode_summary(topic: Topic, key: bytes, summary: Summary, short: bool = False) -> list[Outgoing]:
+    """Only a trainer that has announced a share below 1 is sure to read the `short` form."""
+    if short and (whole := summary.statistics) is not None:
+        lower = whole.moments[:, np.tri(summary.features + 2, dtype=bool)]
+        summary = amend(summary, statistics=None, triangles=replace(whole, moments=lower))
     return [Outgoing(topic, key, value) for value in split(pack(summary))]
 
 
@@ -69,13 +81,17 @@ def decode_summary(value: bytes) -> Summary:
         _check("scores", np.array(scores.tasks), (), 0, summary.tasks)
         _check("scores", scores.sums, (2,))
         _check("scores", scores.squares, (2,), 0)
-    if (statistics := summary.statistics) is not None:
-        kinds = _check_ids(statistics.ids)
+    if (statistics := summary.triangles or summary.statistics) is not None:
+        side, kinds = features + 2, _check_ids(statistics.ids)
         _check("counts", np.array(statistics.outliers), (), 0)
         _check("counts", statistics.tasks, (kinds,), 0)
         _check("counts", statistics.rows, (kinds,), 0)
         _check("origin", statistics.origin, (features + 1,), -np.inf, np.inf)
-        _check("moments", statistics.moments, (kinds, features + 2, features + 2))
+        each = (side * (side + 1) // 2,) if summary.triangles else (side, side)
+        _check("moments", statistics.moments, (kinds, *each))
+        if summary.triangles and kinds:
+            whole = replace(statistics, moments=statistics.moments.take(_mirror(side), axis=1))
+            summary = amend(summary, statistics=whole, triangles=None)
     if (rows := summary.classified) is not None:
         count = _check_tasks(rows.tasks, features)
         _check("shares", rows.shares, (count,), 0, 1)
@@ -86,15 +102,24 @@ def decode_summary(value: bytes) -> Summary:
     return summary
 
 
+@lru_cache(4)
+def _mirror(side: int) -> Ints:
+    """(side, side): where each entry of a symmetric matrix is in its lower triangle."""
+    places = np.cumsum(np.tri(side, dtype=int)).reshape(side, side) - 1
+    return np.asarray(np.tril(places) + np.tril(places, -1).T)
+
+
 def _check(
     name: str, array: Floats | Ints, shape: tuple[int, ...], low: float = -MAX_SUM, high: float = MAX_SUM
 ) -> None:
-    if array.shape != shape or not np.all(np.isfinite(array) & (low <= array) & (array <= high)):
+    values = array.ravel().tolist() if array.size <= FEW_NUMBERS else [array.min(), array.max()]
+    sound = not values or (all(map(isfinite, values)) and low <= min(values) and max(values) <= high)
+    if array.shape != shape or not sound:
         raise InputError(f"its {name} should be {shape} finite numbers from {low:g} to {high:g}")
 
 
 def _check_ids(ids: Ints) -> int:
-    if ids.dtype.kind != "i" or ids.ndim != 1 or len(np.unique(ids)) < len(ids):
+    if ids.dtype.kind != "i" or ids.ndim != 1 or len(set(ids.tolist())) < len(ids):
         raise InputError("its kinds' ids should be distinct whole numbers")
     return len(ids)
 

@@ -55,7 +55,7 @@ class Intake:
         return self.learners.get(model.features)
 
     def absorb(self, summary: Summary, heavy: bool, model: Model | None) -> None:
-        for digest in digests_of(self.secret, summary.forgotten):
+        for digest in digests_of(self.secret, summary.forgotten) if summary.forgotten else ():
             for learner in self.learners.values():
                 learner.forget(digest, heavy)
         if not summary.features:
@@ -88,10 +88,10 @@ class Intake:
             learner.offer_window(digest, window, len(window) >= heavy_rows)
         learner.name(digests, windows)
 
-    def new_sampling(self, model: Model | None, announced: Sampling | None) -> Sampling | None:
+    def new_sampling(self, model: Model | None, announced: Sampling | None, share: float) -> Sampling | None:
         """What workers should be told, unless what they were last told still serves."""
         limits = self._limits
-        light, heavy = opening_admission(limits.light_tasks), opening_admission(limits.heavy_tasks)
+        light, heavy = (opening_admission(size, share) for size in (limits.light_tasks, limits.heavy_tasks))
         if (leader := self.leader(model)) is None:
             return (
                 None
@@ -100,7 +100,7 @@ class Intake:
             )
         state = leader.state
         if state.probation is not None:
-            light = opening_admission(limits.fresh_tasks)
+            light = opening_admission(limits.fresh_tasks, share)
         old = announced if announced and announced.features == state.features else None
         sampling = Sampling(
             self.secret,
@@ -112,6 +112,7 @@ class Intake:
             Admission(
                 _threshold(leader.intake.heavy, state.age, old.heavy if old else None), heavy.allowance
             ),
+            share=share,
         )
         return None if sampling == announced else sampling
 
@@ -136,7 +137,8 @@ def _statistics_of(summary: Summary, model: Model | None) -> Statistics | None:
     if model is None or model.features != summary.features:
         return None
     if (statistics := summary.statistics) is not None:
-        return statistics.take(np.isin(statistics.ids, model.ids))
+        same = statistics.ids.tolist() == model.ids.tolist()
+        return statistics if same else statistics.take(np.isin(statistics.ids, model.ids))
     if (rows := summary.classified) is None:
         return None
     posterior = screened(model, rows.tasks, classify(model, rows.tasks))

@@ -24,6 +24,7 @@ from ..records.parts import Joiner, Part
 from ..records.summaries import decode_summary
 from ..records.topics import Incoming, Outgoing, Topic
 from ..settings import Settings
+from .crowd import Crowd
 from .intake import Intake
 from .news import log_kinds, log_publication, log_refusal
 from .publisher import Publisher
@@ -105,7 +106,7 @@ class Trainer:
         self.topic_ids: dict[Topic, str] = {}  # the driver's, kept with the offsets
         self.unsaved = False
         self._publisher, self._joiner = Publisher(self.follower), Joiner()
-        self._intake = Intake(settings.learn)
+        self._intake, self._crowd = Intake(settings.learn), Crowd()
         self._started = False
         self._announced: Sampling | None = None
         self._running: _Running | None = None
@@ -120,6 +121,10 @@ class Trainer:
         return self._publisher.model
 
     @property
+    def skipped(self) -> int:
+        return self._skipped + self.follower.skipped
+
+    @property
     def status(self) -> Status:
         leader = self._intake.leader(self.model)
         return Status(
@@ -127,7 +132,7 @@ class Trainer:
             leader.state.unlearned if leader else 0,
             dict(zip(("light", "heavy"), leader.held_tasks if leader else (0, 0), strict=True)),
             dict(self._refits),
-            self._skipped + self.follower.skipped,
+            self.skipped,
             self._publisher.ledger.held is not None,
             self._intake.alarms,
             self._new_kinds,
@@ -147,6 +152,8 @@ class Trainer:
         try:
             if (value := self._joiner.join(record.value or b"")) is None:
                 return
+            if topic is Topic.SUMMARIES:
+                self._crowd.count(record.timestamp)
             if topic is Topic.SUMMARIES and record.key == event_summaries.KEY:
                 summary = event_summaries.decode_event_summary(value)
                 self._intake.absorb_events(summary, self._settings.fit.heavy_rows)
@@ -198,7 +205,7 @@ class Trainer:
         """The records to write, in one transaction. If that fails, this trainer is of no more use."""
         self._obey()
         records = self._publisher.drain()
-        if sampling := self._intake.new_sampling(self.model, self._announced):
+        if sampling := self._intake.new_sampling(self.model, self._announced, self._crowd.share):
             self._announced = sampling
             records.append(encode_control(sampling))
         return records
@@ -242,6 +249,7 @@ class Trainer:
         if self._started:
             return
         self._started, self._announced = True, self.follower.sampling
+        self._crowd = Crowd(self._announced.share if self._announced else 1.0)
         shared = self._announced.secret if self._announced else None
         self._intake.secret = (
             self._intake.secret or shared or self._secret or secrets.token_bytes(SECRET_BYTES)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from hashlib import blake2b
+from random import Random
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..settings import Settings
 from .increments import Increment
 
 # Once its allowance is spent, a worker sends this many candidates a commit at most, whatever the traffic.
+# Among many workers, it does so only in the share of its commits that the trainer announces.
 LIGHT_QUOTA = 64
 HEAVY_QUOTA = 8
 # A candidate takes up one more place of a quota or an allowance for each so many rows.
@@ -49,6 +51,7 @@ class Collector:
         self._increments: defaultdict[int, dict[int, Increment]] = defaultdict(dict)  # by features, version
         self._offers: defaultdict[int, dict[bytes, _Offer]] = defaultdict(dict)  # by features, id
         self._forgotten: list[bytes] = []
+        self._share, self._chance = 1.0, Random()
 
     def add(self, follower: Follower, ids: Sequence[str], tasks: Tasks, posterior: Posterior | None) -> None:
         """Learn from whole tasks. `posterior` is by the follower's model, if that can classify them."""
@@ -57,6 +60,7 @@ class Collector:
 
     def count(self, follower: Follower, new_rows: Tasks, posterior: Posterior | None, shares: Floats) -> None:
         """Add rows to the statistics. `shares` says how much of a task each counts as."""
+        self._share = follower.sampling.share if follower.sampling else 1.0
         if len(new_rows.y):
             model, features = None if posterior is None else follower.model, new_rows.features
             version = 0 if model is None else model.version
@@ -88,15 +92,16 @@ class Collector:
 
     def drain(self) -> list[Outgoing]:
         """The records for all that was collected since the last call."""
-        records = self._forgettings()
+        records, crowded = self._forgettings(), self._share < 1
+        has_quota = self._chance.random() < self._share
         for features in self._widths():
-            summaries = [increment.summary() for increment in self._increments[features].values()]
-            if light := self._admitted(features, heavy=False):
+            summaries = [increment.summary(crowded) for increment in self._increments[features].values()]
+            if light := self._admitted(features, False, has_quota * LIGHT_QUOTA):
                 last = summaries.pop() if summaries else Summary(FORMAT.version, features)
                 summaries.append(amend(last, candidates=_candidates(light)))
             for summary in summaries:
-                records += encode_summary(Topic.SUMMARIES, SUMMARY_KEY, summary)
-            for name, offer in self._admitted(features, heavy=True).items():
+                records += encode_summary(Topic.SUMMARIES, SUMMARY_KEY, summary, crowded)
+            for name, offer in self._admitted(features, True, has_quota * HEAVY_QUOTA).items():
                 summary = Summary(FORMAT.version, features, candidates=_candidates({name: offer}))
                 records += encode_summary(Topic.RECLUSTER, _key(name), summary)
         self._increments.clear()
@@ -123,13 +128,12 @@ class Collector:
         classified = {features for features, increments in self._increments.items() if any(increments)}
         return sorted(classified | {features for features, _ in counts.most_common(WIDTHS_REPORTED)})
 
-    def _admitted(self, features: int, heavy: bool) -> dict[bytes, _Offer]:
+    def _admitted(self, features: int, heavy: bool, quota: int) -> dict[bytes, _Offer]:
         """The offers of one class; of too many, those that would stay longest in the reservoir."""
         least = self._settings.fit.heavy_rows
         offers = [item for item in self._offers[features].items() if (len(item[1].y) >= least) == heavy]
         order = np.argsort([offer.hash for _, offer in offers], kind="stable")
         used = offsets_of(np.array([1 + len(offer.y) // ROWS_A_PLACE for _, offer in offers], int)[order])
-        quota = HEAVY_QUOTA if heavy else LIGHT_QUOTA
         room = quota + max(self._admission(heavy).allowance - self._spent[heavy], 0)
         count = np.count_nonzero(used[:-1] < room)
         self._spent[heavy] += int(used[count])

@@ -39,10 +39,11 @@ class Increment:
             if self._rows >= FOLDED_ROWS and not self._smaller_as_rows(self.model):
                 self._fold(self.model)
 
-    def summary(self) -> Summary:
+    def summary(self, folded: bool = False) -> Summary:
+        """`folded` spares the trainer the work of classifying rows, though moments may be more bytes."""
         if (model := self.model) is None:
             return Summary(FORMAT.version, self.features, self.tasks)
-        if not self._smaller_as_rows(model):
+        if folded or not self._smaller_as_rows(model):
             self._fold(model)
             return Summary(
                 FORMAT.version, self.features, self.tasks, model.version, self._scores, self._statistics

@@ -36,11 +36,11 @@ class Topics:
                 self.trainer.absorb(record)
         self.write(self.trainer.drain())
 
-    def write(self, outgoing):
+    def write(self, outgoing, timestamp=0):
         for topic, key, value, headers, _ in outgoing:
             assert len(key or b"") + len(value or b"") <= MAX_RECORD_BYTES
             offset = self.records[topic][-1].offset + 1 if self.records[topic] else 0
-            record = Record(topic.named("my.prefix"), 0, offset, 0, key, value, headers)
+            record = Record(topic.named("my.prefix"), 0, offset, timestamp, key, value, headers)
             self.records[topic].append(record)
             self.trainer.absorb(record)
             if topic in (Topic.MODELS, Topic.CONTROL):

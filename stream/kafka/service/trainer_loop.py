@@ -136,11 +136,13 @@ class _Leader:
             trainer.topic_ids[topic] = session.topic_ids[name]
 
     def _absorb(self) -> None:
-        for record in self._reader.poll(STEP_SECONDS, POLL_RECORDS):
-            skipped = self._trainer.status.skipped
+        records = self._reader.poll(STEP_SECONDS, POLL_RECORDS)
+        for record in records:
+            skipped = self._trainer.skipped
             self._trainer.absorb(record)
-            self._session.context.metrics.count_skipped(record.topic, self._trainer.status.skipped - skipped)
-            self._metrics.input_bytes.inc(len(record.value or b""))
+            if skipped := self._trainer.skipped - skipped:
+                self._session.context.metrics.count_skipped(record.topic, skipped)
+        self._metrics.input_bytes.inc(sum(len(record.value or b"") for record in records))
         # The reader also passes markers, whose expiry is no loss, and goes back if a topic was made anew.
         positions = {self._places[tp]: offset for tp, offset in self._reader.positions().items()}
         if positions != self._trainer.offsets:

@@ -5,9 +5,10 @@ from taskmix.simulation.world import World
 from taskmix.state.inference.posterior import classify
 from taskmix.state.online.statistics import gather
 from taskmix.state.tasks import Tasks
-from taskmix.stream.records.summaries import decode_summary
+from taskmix.stream.records.summaries import Summary, decode_summary, encode_summary
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.settings import LearnOptions
+from taskmix.stream.trainer.crowd import FULL_COMMITS
 from taskmix.stream.worker.collector import HEAVY_QUOTA, LIGHT_QUOTA
 from tests.stream.topics import Topics, candidate_ids, small_world
 
@@ -98,3 +99,46 @@ def test_strays_of_many_widths_are_not_all_reported_and_do_not_hide_the_models_o
     for features in range(4, 50):
         topics.collect(Tasks.stack([(np.ones((2, features)), [1, 2])] * features, features))
     assert [decode_summary(record.value).features for record in topics.commit()] == [3, 47, 48, 49]
+
+
+def crowded(topics, commits_a_second, start=1_000, seconds=1):
+    """Other workers' summaries arrive."""
+    (summary,) = encode_summary(Topic.SUMMARIES, b"summary", Summary(1))
+    for second in np.repeat(start + np.arange(seconds), commits_a_second).tolist():
+        topics.write([summary], timestamp=1_000 * second)
+    topics.write(topics.trainer.drain())
+    return topics.follower.sampling.share
+
+
+def test_the_share_follows_the_commits_a_second_and_outlasts_a_restart():
+    topics = Topics(initial=small_world().model())
+    topics.commit(small_world().draw([3]).tasks)
+    assert crowded(topics, FULL_COMMITS, seconds=20) == 1
+    assert crowded(topics, 7 * FULL_COMMITS, start=2_000) == 1 / 8
+    assert crowded(topics, 1, start=9_000) == 1 / 8  # one worker's clock is wrong
+    topics.records[Topic.SUMMARIES][1:] = []
+    topics.restart()
+    assert topics.follower.sampling.share == 1 / 8
+    assert crowded(topics, 1, start=2_001, seconds=10) == 1
+
+
+def test_in_a_crowd_tasks_are_sent_more_rarely_but_the_statistics_hold_every_one():
+    world = World(6, 3)
+    topics, tasks = Topics(SMALL, initial=world.model()), world.draw([3] * 600).tasks
+    topics.commit(tasks.take(np.arange(100)))
+    alone = Topics(SMALL, initial=world.model())
+    alone.commit(tasks.take(np.arange(100)))
+    topics.collector._chance.seed(0)
+    assert crowded(topics, 16 * FULL_COMMITS) == 1 / 16
+    old = Topics(SMALL, initial=world.model())  # as a worker of a release that knows no share
+    sent, usual = [], []
+    for number, part in enumerate(np.split(np.arange(100, 600), 250)):
+        usual += alone.commit(tasks.take(part))
+        if number % 5:
+            sent += topics.commit(tasks.take(part))
+        else:
+            topics.write(old.commit(tasks.take(part), [f"old-{task}" for task in part]))
+    assert all(b"triangles" in record.value for record in sent)
+    assert 0 < len(candidate_ids(sent)) < len(candidate_ids(usual)) / 4
+    assert topics.trainer.status.tasks == 600
+    assert topics.job().statistics.moments == pytest.approx(alone.job().statistics.moments)

@@ -17,6 +17,7 @@ from taskmix.state.model.shape import Shape
 from taskmix.state.storage.model_file import decode_model, encode_model
 from taskmix.stream.wire import refusals
 from taskmix.stream.wire.decoding import decode, decode_all
+from tests.state.moving import usual_model
 from tests.stream.working import as_json, as_msgpack, messages_of, new_worker, record
 
 DOCS = Path(__file__).parents[3] / "docs"
@@ -72,6 +73,7 @@ def test_the_model_schema_and_the_decoder_agree_on_every_field():
         unexplained=np.array([True]),
         quarantined=(Quarantined(World(1, 2).model().alone(1), 0.1),),
         shape=Shape(),
+        dynamics=usual_model().dynamics.take([0]),
         encoding=Encoding(task="g", target="y", columns=[NumberColumn("x", 0.0)]),
     )
     document = json.loads(encode_model(model))

@@ -47,11 +47,11 @@ class Mixture(Protocol):
 
 
 def answer(
-    shape: Shape, found: Mixture, tasks: Tasks, queries: Rows
+    shape: Shape, found: Mixture, tops: Floats, queries: Rows
 ) -> tuple[Floats, Floats, Floats, Floats | None]:
     """The prediction, its bounds, and the p-value of a query that has a label. Not for a gaussian family."""
     family, weights, deviations = shape.family, found.weights, found.deviations
-    ceilings = _ceilings(shape, tasks.keep_rows(usable_rows(shape, tasks)), queries)
+    ceilings = np.minimum(tops[queries.owner] + shape.offsets(queries) + np.log(OVERSHOOT), LARGEST_EXPONENT)
     means = np.minimum(found.means, ceilings)
     y = queries.y if isinstance(queries, Tasks) else None
     if family.discrete:
@@ -73,14 +73,13 @@ def answer(
     return mean, np.minimum(lower, mean), np.maximum(upper, mean), p_value
 
 
-def _ceilings(shape: Shape, tasks: Tasks, queries: Rows) -> Floats:
-    """(query rows,): the most that the logarithm of a mean may be. `tasks` holds only usable rows."""
-    if shape.family.ceiling is None:
-        return np.full(len(queries.x), LARGEST_EXPONENT)
-    top = np.full(len(tasks), shape.family.ceiling)
-    np.maximum.at(top, tasks.owner, shape.family.link(tasks.y) - shape.offsets(tasks))
-    ceilings: Floats = top[queries.owner] + shape.offsets(queries) + np.log(OVERSHOOT)
-    return np.minimum(ceilings, LARGEST_EXPONENT)
+def tops_of(shape: Shape | None, tasks: Tasks) -> Floats:
+    """(tasks,): the logarithm of the largest label over its offset, be it the task's or the fit's."""
+    if shape is None or shape.family.ceiling is None:
+        return np.full(len(tasks), np.inf)
+    tasks, tops = tasks.keep_rows(usable_rows(shape, tasks)), np.full(len(tasks), shape.family.ceiling)
+    np.maximum.at(tops, tasks.owner, shape.family.link(tasks.y) - shape.offsets(tasks))
+    return tops
 
 
 def _exponential(values: Floats) -> Floats:

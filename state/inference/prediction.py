@@ -35,6 +35,8 @@ from .shaping import straightened, usable_rows, with_lasting_labels
 # Below this probability of no known kind, the pooled regression stands in for the task's own, which costs
 # ten times the rest of the answer and would barely move it.
 SOLO_FROM = 0.1
+# The tail of a component that weighs less is left out of a p-value.
+UNCOUNTED = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,10 @@ class Forecast:
     def p_value(self, labels: Floats) -> Floats:
         """Twice the mass on the nearer side of each label."""
         distances = (clipped(labels) - self.means) / self.scales
-        beyond = stdtr(np.repeat(self.freedom, self.sizes, axis=1), -np.abs(distances))
+        beyond, counted = np.zeros_like(distances), self.weights > UNCOUNTED
+        beyond[counted] = stdtr(
+            np.repeat(self.freedom, self.sizes, axis=1)[counted], -np.abs(distances[counted])
+        )
         below = np.einsum("kr,kr->r", self.weights, np.where(distances < 0, beyond, 1 - beyond))
         above = np.einsum("kr,kr->r", self.weights, np.where(distances < 0, 1 - beyond, beyond))
         chance: Floats = np.minimum(2 * np.minimum(below, above), 1)
@@ -86,16 +91,15 @@ def predict(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOp
     """Answer each task's queries. Without a model, a task is answered from its own rows."""
     if model and model.shape and model.dynamics:
         tasks, queries = with_lasting_labels(model.shape, tasks, queries)
-    return answers_of(
-        forecast(model, tasks, queries, options), model.shape if model else None, tasks, queries
-    )
+    shape = model.shape if model else None
+    return answers_of(forecast(model, tasks, queries, options), shape, labels.tops_of(shape, tasks), queries)
 
 
-def answers_of(found: Forecast, shape: Shape | None, tasks: Tasks, queries: Rows) -> Answers:
+def answers_of(found: Forecast, shape: Shape | None, tops: Floats, queries: Rows) -> Answers:
     """The labels' means, intervals and tail probabilities."""
     answers = partial(Answers, found.posterior, found.coefficients, found.intercepts)
     if shape is not None and shape.family.name != "gaussian":
-        return answers(*labels.answer(shape, found, tasks, queries))
+        return answers(*labels.answer(shape, found, tops, queries))
     bounds = mixture_interval(found.weights, found.means, found.deviations, found.level)
     prediction = np.einsum("kr,kr->r", found.weights, found.means)
     p_value = found.p_value(queries.y) if isinstance(queries, Tasks) else None

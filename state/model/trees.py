@@ -1,9 +1,10 @@
-"""A sum of regression trees in two flat arrays, evaluated with numpy alone."""
+"""A sum of regression trees in two flat arrays, which need no LightGBM to answer."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,7 @@ from ..tasks import Floats, Ints
 LEAF = -1
 # Inputs are clipped here, within single precision. A missing one counts as the lowest.
 LARGEST = 1e30
-# Rows are evaluated in runs that visit about this many nodes at once, which stay in the cache.
-RUN = 2**15
+ABREAST = 16  # rows that go down a tree together
 
 
 def tree_inputs(x: Floats) -> Floats:
@@ -46,27 +46,16 @@ class Trees:
 
     def __call__(self, x: Floats) -> Floats:
         """(rows,): the sum of the trees, for x of shape (rows, columns)."""
-        columns, thresholds, children, depth = self._routes
-        x, count = tree_inputs(x), self.count
-        sums, step = np.empty(len(x)), max(RUN // max(count, 1), 1)
-        for start in range(0, len(x), step):
-            run = x[start : start + step]
-            flat, origins = run.ravel(), np.arange(len(run))[:, None] * x.shape[1]
-            nodes = np.broadcast_to(np.arange(count), (len(run), count))
-            for _ in range(depth):
-                above = flat.take(origins + columns.take(nodes)) > thresholds.take(nodes)
-                nodes = children.take(nodes) + above
-            sums[start : start + step] = self.values.take(nodes).sum(axis=1, dtype=np.float64)
+        from .descent import descend
+
+        x, sums = np.ascontiguousarray(tree_inputs(x)), np.zeros(len(x))
+        descend(x, self._routes, np.array(self.values, float), np.empty(ABREAST, np.uint32), sums)
         return sums
 
     @cached_property
-    def _routes(self) -> tuple[Ints, Floats, Ints, int]:
-        """Each node's column, threshold and first child, where a leaf leads to itself; and the depth."""
+    def _routes(self) -> tuple[Any, ...]:
+        """Each node's column, threshold and first child, where a leaf leads to itself; and the count."""
         split, count = self.inputs != LEAF, self.count
-        before = np.append(0, np.cumsum(split))
-        children = np.where(split, count + 2 * before[:-1], np.arange(len(split)))
-        depth, reached = 0, count
-        while reached < len(split):
-            depth, reached = depth + 1, count + 2 * int(before[reached])
-        columns = np.maximum(self.inputs, 0).astype(np.intp)
-        return columns, np.where(split, self.values, np.inf), children, depth
+        children = np.where(split, count + 2 * (np.cumsum(split) - 1), np.arange(len(split)))
+        thresholds = np.where(split, self.values, np.inf).astype(np.float32)
+        return np.maximum(self.inputs, 0).astype(np.uint32), thresholds, children.astype(np.uint32), count

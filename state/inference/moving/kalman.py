@@ -9,7 +9,8 @@ import numpy as np
 
 from ...model.dynamics import MOVING, Surprises
 from ...tasks import Floats, Ints, Mask
-from .timeline import Timeline
+from .sizes import LANES, SCALARS
+from .timeline import Timeline, plain
 
 FAMILIES = ("", "count", "binary")
 
@@ -37,11 +38,12 @@ class Filtered(NamedTuple):
     scales: Floats  # (rows,): the estimate of 1/τ
     freedoms: Floats  # (rows,): the degrees of freedom of the error, which is Student's t
     before: Floats  # (rows,): the log-likelihood of the labels before
+    after: Floats  # (rows,): and of its own too
     errors: Floats  # (rows, 1 + n): of the label, or of a discrete one's working response, and of the others
     blur: Floats  # (rows,): the variance that a working response adds
     spent: Floats  # (rows,): the variance that the row was learned with; larger for a surprise or a step
     kept: Mask  # (rows,): labels that were no surprise, or that confirmed a step
-    gains: Floats  # (rows, state)
+    gains: Floats  # (rows, state), or no rows if they were not asked for
     totals: Floats  # (tasks,): the log-likelihood; -inf if the task was not chosen
     misfits: Floats  # (tasks, 2): the sum of squared standard errors, and their number
     ends: Floats  # (tasks, state): the state after the last label
@@ -51,7 +53,10 @@ class Filtered(NamedTuple):
         return (tail + self.misfits[:, 1]) / (tail + self.misfits[:, 0])
 
 
-def run_filter(line: Timeline, process: Process, chosen: Mask | None = None) -> Filtered:
+def run_filter(
+    line: Timeline, process: Process, chosen: Mask | None = None, part: str | None = None
+) -> Filtered:
+    """`part` names the filter in the line's carry. Such a run is only for answers, so it has no gains."""
     from .kernel import forward
 
     rows, tasks, size = len(line.y), len(line), MOVING + process.loadings.shape[1]
@@ -61,39 +66,41 @@ def run_filter(line: Timeline, process: Process, chosen: Mask | None = None) -> 
         scales=np.ones(rows),
         freedoms=np.ones(rows),
         before=np.zeros(rows),
-        errors=_plain(np.column_stack([line.y, process.others])),
+        after=np.zeros(rows),
+        errors=plain(np.column_stack([line.y, process.others])),
         blur=np.zeros(rows),
         spent=np.ones(rows),
         kept=np.zeros(rows, bool),
-        gains=np.zeros((rows, size)),
+        gains=np.zeros((0 if part else rows, size)),
         totals=np.full(tasks, -np.inf),
         misfits=np.zeros((tasks, 2)),
         ends=np.zeros((tasks, size)),
     )
-    outcomes = _plain(np.empty((0, 3)) if line.outcomes is None else line.outcomes)
+    outcomes = plain(np.empty((0, 3)) if line.outcomes is None else line.outcomes)
     labels = line.labelled, FAMILIES.index(line.discrete), outcomes
     caution = float(process.tail), Surprises(*map(float, process.surprises))
     numbers = np.arange(tasks) if chosen is None else np.flatnonzero(chosen)
-    forward(_system(line, process), labels, caution, numbers, out)
+    carry = line.carried(part or "", SCALARS + size * (size + 3) // 2)
+    forward(_system(line, process), labels, caution, numbers, carry, _scratch(size, out.errors.shape[1]), out)
     return out
 
 
 def shocks(
     line: Timeline, process: Process, found: Filtered, errors: Floats, weights: Floats, tau: Floats
 ) -> Floats:
-    """See `kernel.backward`. `errors` replace the filter's, and tasks count by their weights."""
-    from .kernel import backward
+    """See `smoother.backward`. `errors` replace the filter's, and tasks count by their weights."""
+    from .smoother import backward
 
-    return np.asarray(
-        backward(_system(line, process), (errors, found.spent, found.gains), _plain(weights), tau)
-    )
+    size, filtered = found.gains.shape[1], (plain(errors), found.spent, found.gains)
+    sums = np.zeros((2, size + 1 + len(process.wear)))
+    backward(_system(line, process), filtered, plain(weights), plain(tau), _scratch(size, 0), sums)
+    return sums
 
 
-def running_sums(line: Timeline, values: Floats) -> Floats:
-    """Of (rows, n) values, over each task's labelled rows so far."""
-    from .kernel import accumulate
-
-    return np.asarray(accumulate(line.offsets, _plain(values * line.labelled[:, None])))
+def _scratch(size: int, columns: int) -> tuple[Floats, ...]:
+    """Two matrices and five vectors for the kernel to work in."""
+    width = -(-(size + columns) // LANES) * LANES
+    return *np.zeros((2, size, width)), *np.zeros((5, width + LANES))
 
 
 def _system(line: Timeline, process: Process) -> tuple[Ints | Floats, ...]:
@@ -105,9 +112,4 @@ def _system(line: Timeline, process: Process) -> tuple[Ints | Floats, ...]:
         process.memories,
         process.wear,
     )
-    return line.offsets, *map(_plain, arrays)
-
-
-def _plain(values: Floats) -> Floats:
-    """In the one form that the kernel is compiled for."""
-    return np.require(values, float, ["C", "W"])
+    return line.offsets, *map(plain, arrays)

@@ -6,12 +6,11 @@ import numpy as np
 
 from ...tasks import Floats, Ints, Mask
 from .following import Followed
-from .kalman import running_sums
+from .sizes import DEPTH, GAP
+from .timeline import plain
 
-# How many labels back: the last few, and the same weekday of daily rows.
-LAGS = (1, 2, 3, 7)
-# The columns that hold the last label less the prediction, and log(1 + the gap over the usual one).
-LAST, GAP = 0, len(LAGS) + 6
+# The column that holds the last label less the prediction.
+LAST = 0
 # So many columns at the end mean nothing to a straight line: the deviation and the calendar.
 BENT = 4
 YEAR = 365.2425
@@ -30,29 +29,20 @@ def width_of(features: int) -> int:
 
 def lag_inputs(followed: Followed, rows: Ints) -> Floats:
     """(rows, width): for rows that have a label before them. A garbage label counts as its prediction."""
-    line, means, deviations = followed.line, followed.means, followed.of_likeliest("deviations")
-    # Of a discrete label's error, only this share is news about its η.
-    news = deviations**2 / (deviations**2 + followed.of_likeliest("blur"))
-    errors = np.where(believable(followed), news * (followed.labels - means), 0)
-    labels, back = means + errors, [line.previous[rows]]
-    for _ in range(max(LAGS) - 1):
-        back.append(np.where((earlier := line.previous[back[-1]]) >= 0, earlier, back[-1]))
-    last, days = back[0], line.at[rows] * line.calendar
-    running = running_sums(line, np.column_stack([np.ones(len(labels)), labels, line.x]))[last]
-    usual = running[:, 1:] / running[:, :1]
-    return np.column_stack(
-        [
-            labels[last] - means[rows],
-            *(labels[back[lag - 1]] - labels[last] for lag in LAGS[1:]),
-            *(errors[back[lag - 1]] for lag in (1, 2, LAGS[-1])),
-            usual[:, 0] - labels[last],
-            means[rows],
-            1 / running[:, 0],
-            np.log1p((line.at[rows] - line.at[last]) / followed.dynamics.clock.gap),
-            line.x[rows],
-            line.x[rows] - line.x[last],
-            line.x[rows] - usual[:, 1:],
-            deviations[rows],
-            *(np.mod(days, period) for period in (1, 7, YEAR)),
-        ]
+    from .running import lagged
+
+    line, means = followed.line, followed.means
+    errors, deviations, blur, kept, own = followed.of_leader(
+        "after", "errors", "deviations", "blur", "kept", "means"
     )
+    # Of a discrete label's error, only this share is news about its η.
+    news = deviations**2 / (deviations**2 + blur) * ((own + errors if line.discrete else line.y) - means)
+    news = np.where(kept | (np.abs(errors) < followed.dynamics.surprises.usual), news, 0)
+    places, out = np.full(len(means), -1), np.empty((len(rows), width_of(line.features)))
+    places[rows], held = np.arange(len(rows)), 2 * (1 + DEPTH + line.features)
+    given = (line.offsets, line.labelled, plain(line.x)), (plain(means), news)
+    lagged(*given, places, line.carried("lags", held), out)
+    out[:, GAP] = np.log1p((line.at[rows] - line.reached[rows]) / followed.dynamics.clock.gap)
+    out[:, -BENT] = followed.of_leader("before", "deviations")[0][rows]
+    out[:, 1 - BENT :] = np.mod(line.at[rows, None] * line.calendar, (1, 7, YEAR))
+    return out

@@ -11,6 +11,7 @@ import numpy as np
 from ...model.dynamics import Clock
 from ...model.shape import Shape
 from ...tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
+from .carry import Carry
 
 # Values are clipped here, so that products and squares of them stay finite.
 LARGEST = 1e30
@@ -31,18 +32,36 @@ class Timeline(Rows):
     outcomes: Floats | None = (
         None  # (rows, 3) for such a family: the label, the shift of its η, and its weight
     )
+    # With these, the tasks go on from earlier labels, of which only what the carry holds is known.
+    carry: Carry | None = None
+    slots: Ints | None = None  # (tasks,)
 
     @classmethod
-    def of(cls, tasks: Tasks, queries: Rows | None = None, shape: Shape | None = None) -> Timeline:
-        """Both must have times. Only a discrete family's shape counts: any other has been taken out."""
+    def of(
+        cls,
+        tasks: Tasks,
+        queries: Rows | None = None,
+        shape: Shape | None = None,
+        learned: Mask | None = None,
+    ) -> Timeline:
+        """Both must have times. Only a discrete family's shape counts: any other has been taken out.
+
+        With `learned`, the queries are events, which come last and keep their order. Those that it marks have
+        a label, and none may be earlier than a label before it.
+        """
         parts: list[Rows] = [tasks] if queries is None else [tasks, queries]
 
         def joined(columns: list[Any]) -> Floats:
             return np.asarray(np.clip(np.concatenate(columns, dtype=float), -LARGEST, LARGEST))
 
         times = joined([part.times for part in parts])
-        order = np.lexsort((times, np.concatenate([part.owner for part in parts])))
-        labelled, y = order < len(tasks.y), joined([tasks.y, np.zeros(len(order) - len(tasks.y))])[order]
+        known, y = len(tasks.y), joined([tasks.y, np.zeros(len(times) - len(tasks.y))])
+        ranks, labelled = times, np.arange(len(y)) < known
+        if learned is not None and isinstance(queries, Tasks):
+            ranks, y[known:] = np.where(labelled, times, np.inf), joined([queries.y * learned])
+            labelled[known:] = learned
+        order = _sorted(ranks, np.concatenate([part.owner for part in parts]))
+        labelled, y = labelled[order], y[order]
         precisions = np.maximum(joined([part.row_precisions for part in parts])[order], 1 / LARGEST)
         line = cls(
             x=joined([part.x for part in parts])[order],
@@ -52,7 +71,7 @@ class Timeline(Rows):
             y=y,
             labelled=labelled,
             noise=1 / precisions,
-            source=order - len(tasks.y) * ~labelled,
+            source=order - known * (order >= known),
         )
         if shape is None or not shape.family.discrete:
             return line
@@ -68,6 +87,12 @@ class Timeline(Rows):
             outcomes=np.column_stack([y, shift, weights]),
         )
 
+    def carried(self, part: str, width: int) -> tuple[Floats, Ints]:
+        """A table of the carry, and each task's row in it. Without one, a row to work in and no slots."""
+        if self.carry is None or self.slots is None:
+            return np.empty((1, width)), np.empty(0, np.int64)
+        return self.carry.table(part, width), self.slots
+
     @cached_property
     def previous(self) -> Ints:
         """(rows,): the number of the task's last labelled row before this one, or -1."""
@@ -75,9 +100,30 @@ class Timeline(Rows):
         return np.where(found >= self.offsets[self.owner], found, -1)
 
     @cached_property
+    def counts(self) -> Floats:
+        """(rows,): the number of the task's labels before this row."""
+        return self._so_far[:, 0]
+
+    @cached_property
     def reached(self) -> Floats:
-        """(rows,): the time of that row, or minus infinity."""
-        return np.where(self.previous >= 0, self.at[self.previous], -np.inf)
+        """(rows,): the time of the last of those, or minus infinity."""
+        return np.where(self.counts > 0, self._so_far[:, 1], -np.inf)
+
+    def sums_before(self, part: str, values: Floats) -> Floats:
+        """Of (rows, n) values, over those labels. Ask once for each part, since that moves the carry on."""
+        return self._running(part, values)[:, 2:]
+
+    @cached_property
+    def _so_far(self) -> Floats:
+        return self._running("times", self.x[:, :0])
+
+    def _running(self, part: str, values: Floats) -> Floats:
+        from .running import so_far
+
+        width = 2 + values.shape[1]
+        out, line = np.empty((len(self.y), width)), (self.offsets, self.labelled, plain(self.at))
+        so_far(line, plain(values), self.carried(part, width), out)
+        return out
 
     @cached_property
     def last_labels(self) -> Ints:
@@ -92,6 +138,18 @@ class Timeline(Rows):
     @cached_property
     def _latest(self) -> Ints:
         return np.maximum.accumulate(np.where(self.labelled, np.arange(len(self.y)), -1))
+
+
+def plain(values: Floats) -> Floats:
+    """In the one form that the kernels are compiled for."""
+    return np.require(values, float, ["C", "W"])
+
+
+def _sorted(times: Floats, owner: Ints) -> Ints:
+    """The rows by task and then by time. They mostly are in order of time, which spares a sort."""
+    order = np.argsort(owner, kind="stable")
+    early = (times[order[1:]] < times[order[:-1]]) & (np.diff(owner[order]) == 0)
+    return np.lexsort((times, owner)) if early.any() else order
 
 
 def with_times(clock: Clock, tasks: Tasks, queries: Rows) -> tuple[Tasks, Rows]:

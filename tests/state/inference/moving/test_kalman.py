@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 from scipy.special import expit
 
-from taskmix.state.inference.moving import kernel
+from taskmix.state.compiling import compiled
 from taskmix.state.inference.moving.kalman import Process, run_filter, shocks
 from taskmix.state.inference.moving.timeline import Timeline
 from taskmix.state.model.dynamics import NO_TAIL, Surprises
@@ -101,4 +101,4 @@ def test_a_discrete_label_moves_the_state_about_as_bayes_rule_does(family, label
 
 def test_the_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
     monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
-    assert kernel.compiled(lambda value: value + 1)(1) == 2
+    assert compiled(lambda value: value + 1)(1) == 2

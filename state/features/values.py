@@ -26,6 +26,7 @@ _COMPACT_MOMENT = re.compile(r"((?:19|20)[0-9]{6})([0-9]{4}(?:[0-9]{2})?)")  # 2
 _ZONE_NAME = re.compile(r"\[[^\]]*\]$|(?<=[-+][0-9]{4}) [A-Z]{3,5}$")  # Java and Go add one to the offset
 _MAIL_DATE = re.compile(r"[A-Z][a-z]{2}, [0-9]{1,2} [A-Z][a-z]{2} [0-9]{4} ")
 _DAY_SECONDS = 86_400
+_EPOCHS = datetime(1970, 1, 1, tzinfo=UTC), datetime(1970, 1, 1)  # a time without a zone is in UTC
 # A smaller number is a time of the user's own, such as a year or a week. This many seconds is 1973.
 _LEAST_EPOCH = 1e8
 # Seconds up to the year 5138. Beyond, the unit is milliseconds, then microseconds, then nanoseconds.
@@ -74,11 +75,15 @@ def as_date(text: str, order: str | None = None) -> float:
             moment = parsedate_to_datetime(text)
         else:
             moment = datetime.fromisoformat(_ZONE_NAME.sub("", text).replace(" +", "+").replace(" -", "-"))
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / _DAY_SECONDS
+        return _days(moment)
     except (ValueError, OverflowError):
         readings = {parse_date(text, each) for each in ([order] if order else ORDERS)}
         days = [reading for reading in readings if reading is not None]
         return days[0] if len(days) == 1 else math.nan
+
+
+def _days(moment: datetime) -> float:
+    return (moment - _EPOCHS[moment.tzinfo is None]).total_seconds() / _DAY_SECONDS
 
 
 class Time(NamedTuple):
@@ -88,6 +93,11 @@ class Time(NamedTuple):
 
 def as_time(value: Value, order: str | None = None) -> Time:
     """A date, a timestamp, epoch seconds to nanoseconds, or any smaller number."""
+    if isinstance(value, str) and value[4:8:3] == "--" and len(value) < 40:  # the usual way, quickly
+        try:
+            return Time(_days(datetime.fromisoformat(value)), True)
+        except (ValueError, OverflowError):
+            pass
     found = None if isinstance(value, bool) else plain(value)
     if isinstance(found, str):
         return Time(as_date(found, order), True)
@@ -110,7 +120,7 @@ def as_id(value: Value) -> str:
     """17, 17.0 and "17" are one id. Empty if there is none."""
     if isinstance(value, str):
         text = unicodedata.normalize("NFC", value).strip()
-        return whole[0] if (whole := _WHOLE.match(text)) else text
+        return whole[0] if "." in text and (whole := _WHOLE.match(text)) else text
     if isinstance(value, float):
         return str(int(value)) if value.is_integer() else repr(value) if math.isfinite(value) else ""
     return "" if value is None else str(value).lower()

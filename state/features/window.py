@@ -15,7 +15,8 @@ from .named import NamedRows
 # Beyond its latest events, a task keeps a sample of older ones, up to this many times as large...
 OLDER = 2
 # ...from which this share is dropped at random whenever it is full. Old events so grow ever rarer.
-DROPPED_SHARE = 1 / 8
+# The task is then filtered afresh, so that should be seldom.
+DROPPED_SHARE = 1 / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +61,13 @@ class Window:
         )
 
 
-def thinned(rows: Ints, times: Floats, latest: int, seed: int) -> Ints:
+def most_rows(latest: int) -> int:
+    """A window of more is thinned."""
+    return (1 + OLDER) * latest
+
+
+def thinned(times: Floats, latest: int, seed: int) -> Ints:
     """The rows of one task to keep: the `latest` by time or else by arrival, and a sample of the others."""
-    if len(rows) <= (1 + OLDER) * latest:
-        return rows
-    older = np.argsort(times[rows], kind="stable")[:-latest]
+    older = np.argsort(times, kind="stable")[:-latest]
     spare = len(older) - int((1 - DROPPED_SHARE) * OLDER * latest)
-    return np.delete(rows, np.random.default_rng(seed).choice(older, spare, replace=False))
+    return np.delete(np.arange(len(times)), np.random.default_rng(seed).choice(older, spare, replace=False))

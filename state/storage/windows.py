@@ -4,71 +4,166 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Sequence
-from typing import Any
+from functools import lru_cache
+from itertools import chain, pairwise
+from typing import Any, cast
 
 import msgspec
 import numpy as np
 
 from ..errors import InputError
-from ..features.named import Fields, NamedRows, Symbol, cells_of
-from ..features.values import Time
+from ..features.named import Fields, NamedRows, Symbol
 from ..features.window import Window
-from ..tasks import offsets_of
+from ..tasks import Ints, offsets_of
 from .formats import PARSE_ERRORS, Format
 
 FORMAT = Format("the window of events")
+STAMPS = 2  # a row's numbers start with its time and its label
 _COUNT, _FLOAT = np.dtype("<u4"), np.dtype("<f8")
 
+Layout = tuple[tuple[str, ...], tuple[str, ...]]  # the names of a row's numbers, and of its texts
+Row = tuple[Layout, bytes, tuple[str, ...]]  # with the numbers as doubles, and the texts
 
-class PackedWindow(msgspec.Struct):
-    """The arrays of a `Window` as bytes, to which an event is added with no call of numpy."""
+
+@lru_cache(maxsize=256)
+def shared(layout: Layout) -> Layout:
+    """One object for all the rows that have it, which saves memory and is quick to compare."""
+    return layout
+
+
+def row_of(fields: Fields, label: float | None, time: float) -> Row:
+    numbers = {name: value for name, value in fields.items() if not isinstance(value, str)}
+    texts = {name: value for name, value in fields.items() if isinstance(value, str)}
+    packed = struct.pack(f"<{STAMPS + len(numbers)}d", time, label or 0.0, *numbers.values())
+    return shared((tuple(numbers), tuple(texts))), packed, tuple(texts.values())
+
+
+def fields_of(row: Row) -> dict[str, float | str]:
+    (numbered, named), packed, texts = row
+    numbers = np.frombuffer(packed, _FLOAT)[STAMPS:].tolist()
+    return dict(zip(numbered + named, [*numbers, *texts], strict=True))
+
+
+class PackedWindow(msgspec.Struct, gc=False):
+    """Rows one after another, so that adding one is quick and moves none of the others."""
 
     format: int = FORMAT.version
-    symbols: list[Symbol] = []
-    keys: bytes = b""
-    numbers: bytes = b""
-    sizes: bytes = b""
-    labels: bytes = b""
-    times: bytes = b""
+    layouts: list[Layout] = []
+    forms: bytearray = bytearray()  # each row's place among the layouts
+    numbers: bytearray = bytearray()
+    texts: list[str] = []
     calendar: bool = False
 
     @classmethod
+    def of_rows(cls, rows: Sequence[Row], calendar: bool) -> PackedWindow:
+        places: dict[Layout, int] = {}
+        forms = np.array([places.setdefault(row[0], len(places)) for row in rows], _COUNT)
+        numbers, texts = bytearray().join([row[1] for row in rows]), [t for row in rows for t in row[2]]
+        return cls(FORMAT.version, list(places), bytearray(forms), numbers, texts, calendar)
+
+    @classmethod
     def of(cls, window: Window) -> PackedWindow:
-        fields = window.fields
-        keys, sizes = (
-            np.asarray(counts, _COUNT).tobytes() for counts in (fields.keys, np.diff(fields.offsets))
+        fields, places = window.fields, dict[Layout, int]()
+        symbols, is_text = fields.symbols, np.array([text is not None for _, text in fields.symbols], bool)
+        first: dict[tuple[str, bool], int] = {}  # the key that stands for a name's numbers, or its texts
+        alike = [first.setdefault((name, text is None), key) for key, (name, text) in enumerate(symbols)]
+        cells, is_text = np.array(alike, _COUNT)[fields.keys].tobytes(), is_text[fields.keys]
+        rows = [cells[start:stop] for start, stop in pairwise((_COUNT.itemsize * fields.offsets).tolist())]
+        forms = {}
+        for row in dict.fromkeys(rows):
+            own = [symbols[key] for key in np.frombuffer(row, _COUNT).tolist()]
+            numbered, named = (tuple(n for n, text in own if (text is None) is is_) for is_ in (True, False))
+            forms[row] = places.setdefault((numbered, named), len(places))
+        starts = offsets_of(~is_text)[fields.offsets[:-1]].repeat(STAMPS)
+        stamps = np.column_stack([window.times, window.labels]).ravel()
+        return cls(
+            FORMAT.version,
+            list(places),
+            bytearray(np.array([forms[row] for row in rows], _COUNT)),
+            bytearray(np.insert(fields.numbers[~is_text].astype(_FLOAT), starts, stamps)),
+            cast(list[str], [symbols[key][1] for key in fields.keys[is_text].tolist()]),
+            window.calendar,
         )
-        numbers, labels, times = (
-            np.asarray(values, _FLOAT).tobytes() for values in (fields.numbers, window.labels, window.times)
-        )
-        return cls(FORMAT.version, fields.symbols, keys, numbers, sizes, labels, times, window.calendar)
 
     def __len__(self) -> int:
-        return len(self.labels) // _FLOAT.itemsize
+        return len(self.forms) // _COUNT.itemsize
 
-    def append(self, fields: Fields, label: float, time: Time) -> None:
-        places = {symbol: place for place, symbol in enumerate(self.symbols)}
-        keys, numbers = cells_of(fields, places)
-        self.symbols, self.calendar = list(places), time.calendar
-        self.keys += struct.pack(f"<{len(keys)}I", *keys)
-        self.numbers += struct.pack(f"<{len(keys)}d", *numbers)
-        self.sizes += struct.pack("<I", len(keys))
-        self.labels += struct.pack("<d", label)
-        self.times += struct.pack("<d", time.value)
+    def append(self, row: Row, calendar: bool) -> None:
+        layout, numbers, texts = row
+        try:
+            form = self.layouts.index(layout)
+        except ValueError:
+            form = len(self.layouts)
+            self.layouts.append(layout)
+        self.forms += form.to_bytes(4, "little")
+        self.numbers += numbers
+        self.texts += texts
+        self.calendar = calendar
+
+    def stamps(self) -> Any:
+        """(2, rows): the times and the labels."""
+        return np.frombuffer(self.numbers, _FLOAT)[self._starts()[0, :-1] + np.arange(STAMPS)[:, None]]
+
+    def rows(self, chosen: Ints) -> list[Row]:
+        starts, numbers = self._starts(), bytes(self.numbers)
+        starts[0] *= _FLOAT.itemsize
+        spans = np.vstack(
+            [np.frombuffer(self.forms, _COUNT)[chosen], starts[:, chosen], starts[:, chosen + 1]]
+        )
+        return [
+            (self.layouts[form], numbers[start:stop], tuple(self.texts[first:last]))
+            for form, start, first, stop, last in spans.T.tolist()
+        ]
+
+    def take(self, chosen: Ints) -> PackedWindow:
+        return self.of_rows(self.rows(chosen), self.calendar)
+
+    def _starts(self) -> Ints:
+        """(2, rows + 1): of each row's numbers, and of its texts."""
+        widths = _widths(self.layouts)[:, np.frombuffer(self.forms, _COUNT)]
+        return np.array([offsets_of(widths[0] + STAMPS), offsets_of(widths[1])])
+
+
+def _widths(layouts: Sequence[Layout]) -> Ints:
+    return np.array([[len(layout[part]) for layout in layouts] for part in (0, 1)], int)
 
 
 def unpacked(parts: Sequence[PackedWindow]) -> Window:
     """Any number of them as one window."""
+    places: dict[Layout, int] = {}
+    merged = np.array([places.setdefault(one, len(places)) for part in parts for one in part.layouts], int)
+    sizes = np.array([len(part.forms) for part in parts], int) // _COUNT.itemsize
+    starts = offsets_of([len(part.layouts) for part in parts])[:-1].repeat(sizes)
+    forms = merged[np.frombuffer(b"".join([part.forms for part in parts]), _COUNT) + starts]
+    packed = np.frombuffer(b"".join([part.numbers for part in parts]), _FLOAT)
 
-    def joined(name: str, dtype: np.dtype[Any]) -> Any:
-        return np.frombuffer(b"".join([getattr(part, name) for part in parts]), dtype)
+    # Each cell's name, and whether it holds a number, by the cell's place in its row's layout.
+    names, widths = dict[str, int](), _widths(list(places))
+    named = np.array([names.setdefault(name, len(names)) for one in places for name in chain(*one)], int)
+    cells, numbered = widths.sum(axis=0), widths[0, forms]
+    offsets = offsets_of(cells[forms])
+    within = (offsets_of(cells)[forms] - offsets[:-1]).repeat(cells[forms]) + np.arange(offsets[-1])
+    keys, stamps = named[within], offsets_of(numbered + STAMPS)
+    if stamps[-1] != len(packed):
+        raise ValueError("its numbers do not fit its layouts")
+    is_field, stamps = np.ones(len(packed), bool), stamps[:-1]
+    is_field[stamps] = is_field[stamps + 1] = False
+    numbers, symbols = packed[is_field], list[Symbol]((name, None) for name in names)
 
-    starts = offsets_of(np.array([len(part.symbols) for part in parts], int))[:-1]
-    keys = joined("keys", _COUNT) + starts.repeat([len(part.keys) // _COUNT.itemsize for part in parts])
-    symbols = [symbol for part in parts for symbol in part.symbols]
-    fields = NamedRows(symbols, keys, joined("numbers", _FLOAT), offsets_of(joined("sizes", _COUNT)))
-    calendar = 2 * sum(len(part) for part in parts if part.calendar) > len(fields)
-    return Window(fields, joined("labels", _FLOAT), joined("times", _FLOAT), calendar)
+    if len(numbers) < len(keys):
+        is_text = np.tile([False, True], len(places)).repeat(widths.T.ravel())[within]
+        texts = list(chain.from_iterable(part.texts for part in parts))
+        codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+        pairs = np.fromiter(map(codes.__getitem__, texts), int, len(texts)) * len(names) + keys[is_text]
+        pairs, which = np.unique(pairs, return_inverse=True)
+        keys[is_text], distinct = len(names) + which, list(codes)
+        symbols += [(symbols[pair % len(names)][0], distinct[pair // len(names)]) for pair in pairs.tolist()]
+        numbers, given = np.zeros(len(keys)), numbers
+        numbers[~is_text] = given
+    calendar = 2 * sizes[[part.calendar for part in parts]].sum() > len(forms)
+    return Window(
+        NamedRows(symbols, keys, numbers, offsets), packed[stamps + 1], packed[stamps], bool(calendar)
+    )
 
 
 def encode_window(window: Window | PackedWindow) -> bytes:
@@ -78,7 +173,7 @@ def encode_window(window: Window | PackedWindow) -> bytes:
 def decode_window(data: bytes) -> Window:
     try:
         return unpacked([FORMAT.read(data, PackedWindow, msgspec.msgpack.decode)])
-    except PARSE_ERRORS as error:
+    except (*PARSE_ERRORS, ValueError, IndexError) as error:
         raise InputError(f"a window of events is malformed: {error}") from error
 
 

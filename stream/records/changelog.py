@@ -1,8 +1,8 @@
 """A growing task as bytes: the same in a worker's memory and on the changelog topic.
 
 A header, then the history's table as little-endian doubles, or for a task of events, msgpack. On the topic
- a checksum follows. The key is the
-task's id. What does not fit in a record is written just before it, under keys that no id can have.
+a checksum follows. The key is the task's id. What does not fit in a record is written just before it, under
+keys that no id can have.
 """
 
 from __future__ import annotations
@@ -46,9 +46,9 @@ def decode_history(data: bytes) -> History:
     return History(np.ndarray((rows, features + 1), "<f8", data, _HEADER.size), folded, seen)
 
 
-def event_key(target: str, task_id: str) -> bytes:
-    """Labels of one target are of no use for another, so each target has tasks of its own."""
-    return _EVENTS_MARK + target.encode() + _EVENTS_MARK + task_id.encode()
+def event_prefix(target: str) -> bytes:
+    """The start of its tasks' keys. Labels of one target are of no use for another."""
+    return _EVENTS_MARK + target.encode() + _EVENTS_MARK
 
 
 def is_event_key(key: bytes | None) -> bool:

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
+from taskmix.state.model.kinds import Model
+from taskmix.state.tasks import Floats, Mask
+
 from ..wire.replies import Replies
 
 ROUTES = ("light", "heavy")
@@ -39,9 +42,14 @@ class Tally:
     live_covered: int = 0  # labels inside their interval
 
     def count_answers(self, replies: Replies) -> None:
-        heavy, posterior = int(replies.heavy.sum()), replies.answers.posterior
-        self.tasks.update(light=len(replies.ids) - heavy, heavy=heavy)
-        if posterior is not None:
-            self.outlier_tasks += int((posterior.outlier > 0.5).sum())
-            if replies.model and (kinds := replies.model.unexplained) is not None and kinds.any():
-                self.unexplained_tasks += int((posterior.membership @ kinds > 0.5).sum())
+        self.count_routes(replies.heavy)
+        if replies.model and (posterior := replies.answers.posterior) is not None:
+            self.count_kinds(replies.model, posterior.probabilities, posterior.outlier)
+
+    def count_routes(self, heavy: Mask) -> None:
+        self.tasks.update(light=int((~heavy).sum()), heavy=int(heavy.sum()))
+
+    def count_kinds(self, model: Model, probabilities: Floats, outlier: Floats) -> None:
+        self.outlier_tasks += int((outlier > 0.5).sum())
+        if (kinds := model.unexplained) is not None and kinds.any():
+            self.unexplained_tasks += int((probabilities @ kinds * (1 - outlier) > 0.5).sum())

@@ -1,71 +1,180 @@
-"""From a run of events to their replies, by the path that every task takes."""
+"""From a run of events to their replies: onward from a carry where that can be, and else from all rows."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from itertools import pairwise, repeat
+from typing import Any
 
 import numpy as np
 from msgspec import UNSET
 
+from taskmix.state.inference.moving.carry import Carry, Slot
+from taskmix.state.inference.onward import odd_labels, predict_onward
+from taskmix.state.inference.prediction import Answers
 from taskmix.state.model.kinds import Model
-from taskmix.state.tasks import Tasks
+from taskmix.state.storage.windows import PackedWindow, unpacked
+from taskmix.state.tasks import Floats, Ints, Mask, Tasks, offsets_of
 
 from ..settings import Settings
-from ..wire.event_messages import Event, EventReply
+from ..wire.event_messages import EventReply
 from ..wire.replies import Replies
 from ..wire.requests import Requests
 from .answering import answer
 from .event_tasks import Run
+from .held import Held
+
+# Earlier rows are worked on about so many at a time, which bounds memory and keeps them in the cache.
+PART_ROWS = 2**13
+# A task's carry is kept if it takes no more than this for each row held. Few rows are quickly filtered again.
+CARRY_BYTES_A_ROW = 1024
 
 
-@dataclass(frozen=True, eq=False)
 class Answered:
-    known: Tasks  # for each event, its task's earlier ones
-    asked: Tasks  # each event as a task of one row
-    replies: Replies
+    def __init__(self, model: Model | None, carry: Carry, run: Run, settings: Settings) -> None:
+        self._model, self._carry, self._run, self._settings = model, carry, run, settings
+        self._encoding, count = model.encoding if model else None, len(run.events)
+        rows = PackedWindow.of_rows([event.row for event in run.events], False)
+        self.asked = unpacked([rows]).encoded(self._encoding)  # each event as a task of one row
+        self.numbers = np.empty((4, count))  # the predictions, their bounds, and the p-values
+        self.probabilities, self.outlier = np.empty((count, model.kinds if model else 0)), np.ones(count)
+        self._is_open = np.ones(count, bool)
+        distinct = {id(held): held for held in run.held}
+        places = dict(zip(distinct, range(count), strict=False))
+        self._held = list(distinct.values())
+        self._owner = np.fromiter(map(places.__getitem__, map(id, run.held)), int, count)
 
     @classmethod
-    def of(cls, model: Model | None, run: Run, settings: Settings) -> Answered:
-        known, asked = run.encoded(model.encoding if model else None)
-        requests = Requests.plain([event.task_id for event in run.events], known, asked)
-        return cls(known, asked, answer(model, requests, settings, np.array(run.seen)))
+    def of(cls, model: Model | None, carry: Carry, run: Run, settings: Settings) -> Answered:
+        found = cls(model, carry, run, settings)
+        if model and model.dynamics and not model.in_quarantine and found.asked.times is not None:
+            found._go_onward(model)
+        rest = np.flatnonzero(found._is_open)
+        rest = rest[np.argsort(found._owner[rest], kind="stable")]
+        for part in _parts(run.rows[rest] + 1):
+            found._note(rest[part], found.from_all_rows(rest[part]).answers)
+        if not all(
+            np.isfinite(each).all() for each in (found.numbers[:3], found.probabilities, found.outlier)
+        ):
+            raise FloatingPointError("the answer is not finite")
+        return found
 
-    def event_replies(self, run: Run) -> list[EventReply]:
-        answers, model, count = self.replies.answers, self.replies.model, len(run.events)
-        assert answers.p_value is not None
-        numbers = np.column_stack(
-            [answers.prediction, answers.lower, answers.upper, answers.p_value]
-        ).tolist()
-        if model is None or answers.posterior is None:
-            nothing = [None] * 4
-            numbers = [found if seen else nothing for found, seen in zip(numbers, run.seen, strict=True)]
-            kinds, outliers = [None] * count, [1.0] * count
-        else:
-            kinds = model.ids[answers.posterior.probabilities.argmax(axis=1)].tolist()
-            outliers = answers.posterior.outlier.tolist()
+    def from_all_rows(self, events: Ints) -> Replies:
+        """By the path that every task takes."""
+        run, (tasks, which) = self._run, np.unique(self._owner[events], return_inverse=True)
+        known = self._earlier(tasks, which, run.rows[events])
+        requests = Requests.plain(
+            [run.events[at].task_id for at in events.tolist()], known, self.asked.take(events)
+        )
+        return answer(self._model, requests, self._settings, run.seen[events])
+
+    def replies(self) -> list[EventReply]:
+        model, run, numbers = self._model, self._run, self.numbers
+        if model is None:
+            numbers = np.where(run.seen > 0, numbers, None)  # type: ignore[call-overload]
+        kinds: Any = model.ids[self.probabilities.argmax(axis=1)].tolist() if model else repeat(None)
         version = int(model.version) if model else 0
         return [
-            _reply(*found, version)
-            for found in zip(run.events, numbers, run.seen, kinds, outliers, strict=True)
+            EventReply(
+                task_id=event.task_id,
+                event_id=UNSET if event.event_id is None else event.event_id,
+                time=UNSET if event.stated_time is None else event.stated_time,
+                prediction=prediction,
+                lower=lower,
+                upper=upper,
+                rows=rows,
+                component=kind,
+                outlier=outlier,
+                model_version=version,
+                actual=UNSET if event.label is None else event.label,
+                p_value=UNSET if event.label is None else p_value,
+                event=UNSET if event.kept is None else event.kept,
+            )
+            for event, prediction, lower, upper, p_value, rows, kind, outlier in zip(
+                run.events, *numbers.tolist(), run.seen.tolist(), kinds, self.outlier.tolist(), strict=False
+            )
         ]
 
+    def _earlier(self, tasks: Ints, which: Ints, sizes: Ints) -> Tasks:
+        """For each of `which`, so many of the first rows of that one of the tasks."""
+        windows = [self._held[task].window for task in tasks.tolist()]
+        starts, offsets = offsets_of(list(map(len, windows)))[which], offsets_of(sizes)
+        rows = np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
+        return unpacked(windows).encoded(self._encoding).regrouped(rows, offsets)
 
-def _reply(
-    event: Event, numbers: list[float], rows: int, kind: int | None, outlier: float, version: int
-) -> EventReply:
-    prediction, lower, upper, p_value = numbers
-    return EventReply(
-        task_id=event.task_id,
-        event_id=UNSET if event.event_id is None else event.event_id,
-        time=UNSET if event.stated_time is None else event.stated_time,
-        prediction=prediction,
-        lower=lower,
-        upper=upper,
-        rows=rows,
-        component=kind,
-        outlier=outlier,
-        model_version=version,
-        actual=UNSET if event.label is None else event.label,
-        p_value=UNSET if event.label is None else p_value,
-        event=UNSET if event.kept is None else event.kept,
-    )
+    def _go_onward(self, model: Model) -> None:
+        run, owner, times = self._run, self._owner, self.asked.times
+        assert times is not None
+        order = np.argsort(owner, kind="stable")
+        offsets = offsets_of(np.bincount(owner))
+        sizes = run.rows[order[offsets[:-1]]]
+        slots = [self._slot(held) for held in self._held]
+        fresh = np.array([slot.size for slot in slots]) != sizes
+        is_odd = odd_labels(model, self.asked) & np.array([event.label is not None for event in run.events])
+        for part in _parts(sizes * fresh + np.diff(offsets)):
+            events, tasks = order[offsets[part.start] : offsets[part.stop]], np.arange(part.start, part.stop)
+            earlier = self._earlier(
+                tasks[fresh[part]], np.cumsum(fresh[part]) - fresh[part], (sizes * fresh)[part]
+            )
+            if earlier.times is None:
+                continue
+            latest = np.where(fresh[part], -np.inf, [slot.latest for slot in slots[part]])
+            np.maximum.at(latest, earlier.owner, earlier.times)
+            own = owner[events] - part.start
+            events = events[_in_order(own, times[events], latest, run.learned[events], is_odd[events])]
+            self._onward(model, events, earlier, latest, slots[part], part.start)
+
+    def _onward(
+        self, model: Model, events: Ints, earlier: Tasks, latest: Floats, slots: list[Slot], first: int
+    ) -> None:
+        """`earlier`, `latest` and `slots` are of the tasks from the `first` on."""
+        run, own = self._run, self._owner[events] - first
+        counts = np.bincount(own, minlength=len(slots))
+        if not len(tasks := np.flatnonzero(counts)):
+            return
+        if len(tasks) < len(slots):
+            earlier, slots = earlier.take(tasks), [slots[task] for task in tasks.tolist()]
+        for slot in slots:
+            slot.size = -1  # until the carry is whole again
+        asked, learned = self.asked.regrouped(events, offsets_of(counts[tasks])), run.learned[events]
+        rows, options = np.array([slot.row for slot in slots]), self._settings.predict
+        found = predict_onward(model, earlier, asked, learned, run.rows[events], self._carry, rows, options)
+        self._note(events, found.answers)
+        self.probabilities[events], self.outlier[events] = found.probabilities, found.outlier
+        self._is_open[events] = ~found.valid
+
+        assert asked.times is not None
+        np.maximum.at(latest, own[learned], asked.times[learned])
+        sizes = (run.rows[events] + learned)[asked.offsets[1:] - 1]
+        kept = np.logical_and.reduceat(found.valid, asked.offsets[:-1])
+        kept &= sizes * CARRY_BYTES_A_ROW >= self._carry.bytes_a_task
+        for slot, size, time in zip(slots, sizes.tolist(), latest[tasks].tolist(), strict=True):
+            slot.size, slot.latest = size, time
+        for task in (first + tasks[~kept]).tolist():
+            self._held[task].slot.size, self._held[task].slot = -1, None  # type: ignore[union-attr]
+
+    def _slot(self, held: Held) -> Slot:
+        if held.slot is None or not self._carry.owns(held.slot):
+            held.slot = self._carry.new_slot()
+        return held.slot
+
+    def _note(self, events: Ints, answers: Answers) -> None:
+        self.numbers[:, events] = answers.prediction, answers.lower, answers.upper, answers.p_value
+        if (posterior := answers.posterior) is not None:
+            self.probabilities[events], self.outlier[events] = posterior.probabilities, posterior.outlier
+
+
+def _parts(sizes: Ints) -> Iterator[slice]:
+    """Runs of about PART_ROWS in all."""
+    starts = np.flatnonzero(np.diff(offsets_of(sizes)[:-1] // PART_ROWS, prepend=-1))
+    return (slice(*edges) for edges in pairwise([*starts.tolist(), len(sizes)]))
+
+
+def _in_order(owner: Ints, times: Floats, latest: Floats, learned: Mask, is_odd: Mask) -> Mask:
+    """Of events sorted by task: those that are neither late nor odd, and follow no such label."""
+    values, ranks = np.unique(np.append(latest, times), return_inverse=True)
+    # Each task's ranks lie above those of the tasks before it, so one running maximum serves all.
+    floors, ranks = ranks[owner] + owner * len(values), ranks[len(latest) :] + owner * len(values)
+    is_late = ranks < np.maximum.accumulate(np.where(learned, np.maximum(ranks, floors), floors))
+    broken = np.maximum.accumulate(np.where(learned & (is_late | is_odd), owner, -1)) == owner
+    return np.asarray(~(is_late | is_odd | broken))

@@ -4,58 +4,42 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace as amend
 
-from taskmix.state.errors import Unreachable
 from taskmix.state.features.spelling import name_key
 from taskmix.state.features.values import Value
-from taskmix.state.model.kinds import Model, named_family
+from taskmix.state.inference.moving.carry import Carry
+from taskmix.state.model.kinds import Model
 
-from ..records.changelog import decode_events, encode_events, event_key
+from ..records.changelog import event_prefix
 from ..records.follower import Follower
-from ..records.topics import Headers, Incoming, Outgoing, Record, Topic
+from ..records.topics import Incoming, Outgoing, Record, Topic
 from ..settings import EventOptions, Settings
 from ..wire.deadletters import dead_letter, envelope_bytes
-from ..wire.event_messages import (
-    KEY,
-    Event,
-    EventReply,
-    Interpreter,
-    Origin,
-    check_family,
-    event_header,
-    origin_of,
-    own_headers,
-    respelled,
-)
+from ..wire.event_messages import Event, EventReply, Origin, event_header
 from ..wire.events.reader import EventReader
-from ..wire.refusals import MAX_ENVELOPE_BYTES, Refusal, too_large
+from ..wire.refusals import Refusal
 from ..wire.room import REPLY_BYTES, Room
 from .counts import Tally
 from .event_answers import Answered
+from .event_arrivals import Arrival, Arrivals
 from .event_offers import Offers
-from .event_tasks import Held, Rules, Run
-from .field_watch import FieldWatch
-from .isolation import isolated, our_fault
-from .live_accuracy import LiveAccuracy
+from .event_store import EventStore
+from .event_tasks import Rules, Run
+from .held import Held
+from .isolation import isolated
+from .live_accuracy import score
 from .placement import Homes
 from .progress import Progress
-from .store import Store
 
-RUN_EVENTS = 512  # each is answered from its own copy of its task's rows, so this bounds memory
+RUN_EVENTS = 4096  # enough to spread the cost of each call of numpy, and few enough to stay in the cache
+ESCAPED = 6  # bytes of JSON that one byte of text can become
 
-
-class Arrival(NamedTuple):
-    """A record that has been read, and what it turned out to be."""
-
-    record: Incoming
-    origin: Origin
-    headers: Headers  # the sender's
-    event: Event | Refusal
+_encode = msgspec.json.Encoder().encode
 
 
 class Events:
@@ -69,198 +53,191 @@ class Events:
         progress: Progress,
         room: Room,
     ) -> None:
-        self.store = Store(settings.grow, options.event_ttl_seconds)
-        self.watch = FieldWatch(options)
+        self.store = EventStore(settings.grow, options.event_ttl_seconds)
+        # Homes that take their events straight from the source. The driver may name one that it holds, once
+        # all that was forwarded there from its partitions of the source has been handled.
+        self.at_hand: set[int] = set()
+        self._arrivals = Arrivals(options, settings.fit.family, reader)
+        self.watch = self._arrivals.watch
         self._settings, self._options, self._roles = settings, options, options.roles
-        self._follower, self._homes, self._reader = follower, homes, reader
-        self._progress, self._room = progress, room
+        self._follower, self._homes, self._progress, self._room = follower, homes, progress, room
+        self._prefix = event_prefix(self._roles.target)
         # Under other roles the same events make other tasks, so they count again.
         self._roles_name = msgspec.json.encode([self._roles.target, *self._roles.task]).decode()
-        self._interpreter = Interpreter(self._roles, options.event_id, options.kept)
-        self._no_time = self._interpreter.no_time() if self._roles.time else None
-        self._latest = max(settings.grow.window_rows, settings.fit.heavy_rows)
+        no_time = self._arrivals.interpreter.no_time() if self._roles.time else None
+        self._rules = Rules(max(settings.grow.window_rows, settings.fit.heavy_rows), no_time, set(), True)
         self._offers = Offers(self._roles, settings.fit.heavy_rows)
-        self._live = LiveAccuracy(settings.predict)
+        self._followed: Model | None = None
+        self._model: Model | None = None  # that, if it predicts our target from named fields
+        self._carry = Carry()
 
-    @property
-    def model(self) -> Model | None:
-        """The model in use, if it predicts our target from named fields."""
-        model = self._follower.model
-        return model if model and model.encoding and model.encoding.predicts(self._roles.target) else None
-
-    def read(self, record: Incoming) -> Arrival:
+    def read(self, records: Sequence[Incoming]) -> list[Arrival]:
         """Raises `Unreachable` while the schema registry can't be asked. No task is changed."""
-        is_fresh, headers = record.topic == self._options.source, own_headers(record)
-        origin = Origin.of(record, self._progress.source_id if is_fresh else "")
-        try:
-            if not is_fresh:
-                origin = origin_of(record)
-            if (size := envelope_bytes(record.key, headers)) > MAX_ENVELOPE_BYTES:
-                raise too_large("bytes of key and headers", size, MAX_ENVELOPE_BYTES, "send shorter ones")
-            fields = self._reader.fields(record.value, headers)
-            self.watch.see(fields)
-            key = self._reader.key(record.key) if KEY in self._roles.task else None
-            return Arrival(record, origin, headers, self._interpret(fields, key, origin.timestamp))
-        except Refusal as refusal:
-            return Arrival(record, origin, headers, refusal.at(0))
-        except Unreachable:
-            raise
-        except Exception as error:  # it would recur each time the record was read again
-            return Arrival(record, origin, headers, our_fault(error))
+        self._keep_up()
+        return self._arrivals.read(records, self._followed)
 
     def process(self, arrivals: Sequence[Arrival], now: float, tally: Tally) -> list[Outgoing]:
         """Replies, anomalies, dead letters and forwarded events, in the order of the arrivals."""
-        outgoing: list[list[Outgoing]] = [[] for _ in arrivals]
-        here: list[tuple[int, Event]] = []
+        results: list[EventReply | Refusal | Outgoing | None] = [None] * len(arrivals)
+        places, events = list[int](), list[Event]()
+        room = min(self._room[Topic.PREDICTIONS], self._room[Topic.ANOMALIES])
         for place, arrival in enumerate(arrivals):
-            if not self._is_new(arrival):
-                continue
             try:
-                if isinstance(event := arrival.event, Refusal):
-                    raise event
-                record, home = arrival.record, self._homes.of(event.task_id.encode())
-                if home == record.partition and record.topic != self._options.source:
-                    self._check_room(arrival, event)
-                    here.append((place, event))
-                    continue
-                headers = [*arrival.headers, event_header(arrival.origin)]
-                self._room.check(Topic.TASKS, len(record.value or b"") + envelope_bytes(record.key, headers))
-                outgoing[place] = [
-                    Outgoing(Topic.TASKS, record.key, record.value, headers, self._homes.reachable(home))
-                ]
-                tally.events["forwarded"] += 1
+                if (event := self._route(arrival, room, tally)) is None or isinstance(event, Outgoing):
+                    results[place] = event
+                else:
+                    places.append(place)
+                    events.append(event)
             except Refusal as refusal:
-                outgoing[place] = [self._dead_letter(arrival, refusal, tally)]
-        for at, result in self._learn([event for _, event in here], now, tally):
-            arrival = arrivals[here[at][0]]
-            outgoing[here[at][0]] = (
-                [self._dead_letter(arrival, result, tally)]
-                if isinstance(result, Refusal)
-                else self._reply(arrival, result, tally)
-            )
-        return [record for records in outgoing for record in records]
+                results[place] = refusal
+        for at, result in self._learn(events, now, tally):
+            results[places[at]] = result
+
+        outgoing, level = [], self._options.anomaly_level
+        for arrival, found in zip(arrivals, results, strict=True):
+            if isinstance(found, EventReply):
+                outgoing.append(
+                    Outgoing(Topic.PREDICTIONS, arrival.record.key, _encode(found), arrival.headers)
+                )
+                if isinstance(found.p_value, float) and found.p_value < level:
+                    tally.anomalies += 1
+                    outgoing.append(outgoing[-1]._replace(topic=Topic.ANOMALIES))
+            elif found is not None:
+                outgoing.append(
+                    self._dead_letter(arrival, found, tally) if isinstance(found, Refusal) else found
+                )
+        return outgoing
 
     def peek(
         self, events: Sequence[Mapping[str, Value]], now: float, key: str | None = None
     ) -> list[EventReply | Refusal]:
-        """The reply that each flat event would get if it came next. Nothing is changed."""
-        results: dict[int, EventReply | Refusal] = {}
-        usable: dict[int, Event] = {}
-        for place, fields in enumerate(events):
-            try:
-                usable[place] = self._interpret(fields, key, int(now * 1000))
-            except Refusal as refusal:
-                results[place] = refusal.at(place)
-        places = list(usable)
-        for start in range(0, len(places), RUN_EVENTS):
-            part = places[start : start + RUN_EVENTS]
-            run = self._run([usable[place] for place in part], now, learns=False)
-            results.update((part[refusal.message], refusal) for refusal in run.refusals)
+        """The reply that each flat event would get if it came next. No task is changed."""
+        self._keep_up()
+        read = self._arrivals.interpret(events, key, int(now * 1000), self._followed)
+        results: dict[int, EventReply | Refusal] = {
+            at: one for at, one in enumerate(read) if isinstance(one, Refusal)
+        }
+        usable = [(at, one) for at, one in enumerate(read) if isinstance(one, Event)]
+        for start in range(0, len(usable), RUN_EVENTS):
+            places, part = zip(*usable[start : start + RUN_EVENTS], strict=True)
+            run = self._run(part, now, learns=False)
+            results.update((places[refusal.message], refusal) for refusal in run.refusals)
             if run.events:
-                replies = Answered.of(self.model, run, self._settings).event_replies(run)
-                results.update((part[at], reply) for at, reply in zip(run.places, replies, strict=True))
+                replies = Answered.of(self._model, self._carry, run, self._settings).replies()
+                results.update((places[at], reply) for at, reply in zip(run.places, replies, strict=True))
         return [results[place] for place in range(len(events))]
 
     def describe(self, task_id: str, now: float) -> dict[str, Any] | None:
         """A held task's kind, coefficients and rows, as the reply to a task message has them."""
-        if not (held := self._held(task_id, now)).seen:
+        self._keep_up()
+        if not (held := self._held(task_id, now)) or not held.rows:
             return None
-        run = self._run([Event.latest_of(task_id, held.window)], now, learns=False)
-        (prediction,) = Answered.of(self.model, run, self._settings).replies.predictions()
+        run = self._run([Event.latest_of(task_id, held.own_window())], now, learns=False)
+        replies = Answered(self._model, self._carry, run, self._settings).from_all_rows(np.arange(1))
+        (prediction,) = replies.predictions()
         found: dict[str, Any] = msgspec.to_builtins(prediction)
         return {name: value for name, value in found.items() if name not in ("prediction", "lower", "upper")}
 
     def flush(self, now: float, tally: Tally) -> list[Outgoing]:
-        self._live.flush(tally)
-        offers = self._offers.drain(self._follower.sampling, lambda task_id: self._held(task_id, now).window)
-        news = self.watch.drain(now, self.model is not None)
+        self._keep_up()
+        offers = self._offers.drain(self._follower.sampling, lambda task_id: self._held(task_id, now))
+        news = self.watch.drain(now, self._model is not None)
         tally.absent_fields = len(self.watch.absent)
         return offers + self.store.flush(now, tally) + news
 
-    def _is_new(self, arrival: Arrival) -> bool:
-        """A source's partitions have no state, so what is read from them again is stopped at its home."""
-        record, origin = arrival.record, arrival.origin
-        if record.topic == self._options.source:
-            return True
-        name = origin.topic_id and origin.topic_id + self._roles_name
-        place = origin.partition, origin.offset, record.partition
-        return self._progress.is_new(record) and self._progress.is_new_from(name, *place)
+    def _keep_up(self) -> None:
+        """With the model in use."""
+        if (model := self._follower.model) is self._followed:
+            return
+        encoding = (
+            model.encoding
+            if model and model.encoding and model.encoding.predicts(self._roles.target)
+            else None
+        )
+        self._followed, self._model, self._carry = model, model if encoding else None, Carry()
+        names = [column.name for column in encoding.columns] if encoding else []
+        self._arrivals.interpreter.spell_as(names)
+        self._rules = self._rules._replace(features=set(map(name_key, names)))
 
-    def _check_room(self, arrival: Arrival, event: Event) -> None:
-        """Once it is learned from, it is too late to find that its reply can't be written."""
-        echoed = msgspec.json.encode((event.task_id, event.event_id, event.stated_time, event.kept))
-        size = REPLY_BYTES + len(echoed) + envelope_bytes(arrival.record.key, arrival.headers)
-        self._room.check(Topic.PREDICTIONS, size)
-        self._room.check(Topic.ANOMALIES, size)
+    def _route(self, arrival: Arrival, room: int, tally: Tally) -> Event | Outgoing | None:
+        """The event if this is its home, or what forwards it there, or None if it was handled before.
 
-    def _interpret(self, fields: Mapping[str, Value], key: str | None, timestamp: int) -> Event:
-        family = named_family(self._settings.fit.family, self._follower.model)
-        return check_family(self._interpreter.interpret(fields, key, timestamp), self._roles, family)
+        A source's partitions have no state, so what is read from them again is stopped at its home.
+        """
+        record, event, origin, progress = arrival.record, arrival.event, arrival.origin, self._progress
+        is_fresh = record.topic == self._options.source
+        if not is_fresh and (
+            (progress.tasks_id and not progress.is_new(record))
+            or (origin and not self._is_new(origin.topic_id, origin, record.partition))
+        ):
+            return None
+        if isinstance(event, Refusal):
+            raise event
+        home = self._homes.of(event.task_id.encode())
+        size = envelope_bytes(record.key, arrival.headers) if record.key or arrival.headers else 0
+        if home not in self.at_hand if is_fresh else home != record.partition:
+            origin = origin or Origin.of(record, progress.source_id if is_fresh else "")
+            headers = [*arrival.headers, event_header(origin)]
+            self._room.check(Topic.TASKS, len(record.value or b"") + envelope_bytes(record.key, headers))
+            forwarded = Outgoing(Topic.TASKS, record.key, record.value, headers, self._homes.reachable(home))
+            tally.events["forwarded"] += 1
+            return forwarded
+        if is_fresh and not self._is_new(progress.source_id, record, home):
+            return None
+        # Once it is learned from, it is too late to find that its reply can't be written.
+        if event.kept or REPLY_BYTES + ESCAPED * (size + len(record.value or b"")) > room:
+            size += REPLY_BYTES + len(_encode((event.task_id, event.event_id, event.stated_time, event.kept)))
+            self._room.check(Topic.PREDICTIONS, size)
+            self._room.check(Topic.ANOMALIES, size)
+        return event
+
+    def _is_new(self, topic_id: str, place: Origin | Incoming, home: int) -> bool:
+        name = topic_id and topic_id + self._roles_name
+        return self._progress.is_new_from(name, place.partition, place.offset, home)
 
     def _learn(
         self, events: list[Event], now: float, tally: Tally
     ) -> Iterator[tuple[int, EventReply | Refusal]]:
         failed: list[tuple[int, Refusal]] = []
-        model = self.model
 
-        def attempt(start: int, stop: int) -> tuple[int, tuple[int, Run, Answered | None, dict[str, Held]]]:
-            stop = min(stop, start + RUN_EVENTS)
-            run = self._run(events[start:stop], now)
-            return stop, (
-                start,
-                run,
-                Answered.of(model, run, self._settings) if run.events else None,
-                run.changes(),
-            )
+        def attempt(start: int, stop: int) -> tuple[int, tuple[int, Run, Answered | None]]:
+            run = self._run(events[start : (stop := min(stop, start + RUN_EVENTS))], now)
+            answered = Answered.of(self._model, self._carry, run, self._settings) if run.events else None
+            return stop, (start, run, answered)
 
-        for start, run, answered, changes in isolated(
-            len(events), attempt, lambda *failure: failed.append(failure)
-        ):
-            for task_id, held in changes.items():
-                partition = self._homes.of(task_id.encode())
-                self.store.write(partition, self._key(task_id), encode_events(held, now), now)
+        for start, run, answered in isolated(len(events), attempt, lambda *failure: failed.append(failure)):
+            for task_id, held in run.changes.items():
+                name, held.used = task_id.encode(), now
+                self.store.write(self._homes.of(name), self._prefix + name, held, now)
             yield from ((start + refusal.message, refusal) for refusal in run.refusals)
             if answered is not None:
-                self._note(model, run, answered, tally)
-                yield from zip((start + at for at in run.places), answered.event_replies(run), strict=True)
+                self._note(run, answered, tally)
+                yield from zip([start + at for at in run.places], answered.replies(), strict=True)
         yield from failed
 
     def _run(self, events: Sequence[Event], now: float, learns: bool = True) -> Run:
-        encoding = self.model.encoding if self.model else None
-        columns = {column.name for column in encoding.columns} if encoding else set()
-        names = Counter(map(name_key, columns))
-        distinct = {name_key(name): name for name in columns if names[name_key(name)] == 1}
-        events = [respelled(event, distinct) for event in events]
-        rules = Rules(self._latest, self._no_time, set(names), learns)
-        return Run(events, lambda task_id: self._held(task_id, now), rules)
+        find, prefix = self.store.find, self._prefix
+        return Run(
+            events, lambda name: find(prefix + name.encode(), now), self._rules._replace(learns=learns)
+        )
 
-    def _note(self, model: Model | None, run: Run, answered: Answered, tally: Tally) -> None:
+    def _note(self, run: Run, answered: Answered, tally: Tally) -> None:
+        learned = int(run.learned.sum())
         tally.abandoned_events += run.abandoned
-        for event, seen, learned in zip(run.events, run.seen, run.learned, strict=True):
-            tally.events["learned" if learned else "answered"] += 1
-            if learned:
-                self._offers.add(event.task_id, seen + 1)
-        tally.count_answers(answered.replies)
-        if model:
-            self._live.sample_pairs(model, answered.known, answered.asked, np.array(run.learned))
+        tally.events += Counter(learned=learned, answered=len(run.events) - learned)
+        tally.count_routes(run.seen >= self._settings.fit.heavy_rows)
+        self._offers.add(run)
+        if self._model:
+            tally.count_kinds(self._model, answered.probabilities, answered.outlier)
+            counted = run.learned & (answered.outlier <= 0.5)
+            score(self._model, answered.asked, answered.numbers, run.last, counted, tally)
 
-    def _reply(self, arrival: Arrival, reply: EventReply, tally: Tally) -> list[Outgoing]:
-        record = Outgoing(Topic.PREDICTIONS, arrival.record.key, msgspec.json.encode(reply), arrival.headers)
-        if isinstance(reply.p_value, float) and reply.p_value < self._options.anomaly_level:
-            tally.anomalies += 1
-            return [record, record._replace(topic=Topic.ANOMALIES)]
-        return [record]
-
-    def _key(self, task_id: str) -> bytes:
-        return event_key(self._roles.target, task_id)
-
-    def _held(self, task_id: str, now: float) -> Held:
-        data = self.store.find(self._key(task_id), now)
-        return Held() if data is None else decode_events(data, Held)
+    def _held(self, task_id: str, now: float) -> Held | None:
+        return self.store.find(self._prefix + task_id.encode(), now)
 
     def _dead_letter(self, arrival: Arrival, refusal: Refusal, tally: Tally) -> Outgoing:
         """It names the event's first place, and has our header, so a redrive brings it back as an event."""
-        record, origin, headers, _ = arrival
+        record, headers, origin = arrival.record, arrival.headers, arrival.origin or Origin.of(arrival.record)
         tally.dead_letters[refusal.reason.value] += 1
         place = origin.topic or record.topic, origin.partition, origin.offset, origin.timestamp
         first = Record(*place, record.key, record.value, [*headers, event_header(amend(origin, topic_id=""))])

@@ -11,7 +11,7 @@ from taskmix.state.inference.prediction import pooled_regression
 from taskmix.state.inference.quarantine import predict_screened
 from taskmix.state.model.kinds import Model
 from taskmix.state.options import PredictOptions
-from taskmix.state.tasks import Ints, Mask, Tasks
+from taskmix.state.tasks import Floats, Ints, Mask, Tasks
 
 from .counts import Tally
 
@@ -39,11 +39,6 @@ class LiveAccuracy:
             last = np.isin(np.arange(len(tasks.y)), tasks.offsets[1:] - 1)
             self._add(model, tasks.keep_rows(~last), tasks.keep_rows(last))
 
-    def sample_pairs(self, model: Model, known: Tasks, asked: Tasks, fresh: Mask) -> None:
-        """The same, for tasks whose last row stands apart."""
-        if len(chosen := self._choose(fresh)):
-            self._add(model, known.take(chosen), asked.take(chosen))
-
     def flush(self, tally: Tally) -> None:
         samples, self._samples, self._seen_at_commit = self._samples, [], self._seen
         for model, known, asked in samples:
@@ -67,18 +62,23 @@ class LiveAccuracy:
         self._samples[-1][2].append(asked)
 
     def _score(self, model: Model, earlier: Tasks, asked: Tasks, tally: Tally) -> None:
-        y, answers = bounded(asked.y, 0.0), predict_screened(model, earlier, asked, self._options)
+        answers = predict_screened(model, earlier, asked, self._options)
         assert answers.posterior is not None
+        last = np.where(earlier.sizes > 0, np.append(0, earlier.y)[earlier.offsets[1:]], np.nan)
+        numbers = np.array([answers.prediction, answers.lower, answers.upper])
         # Judged by the earlier rows alone, as the sender would have been told, so a miss can't excuse itself.
-        known = answers.posterior.outlier <= 0.5
-        pooled, deviation = pooled_regression(model, asked)
-        last = np.where(earlier.sizes > 0, np.append(0, earlier.y)[earlier.offsets[1:]], pooled)
-        misses = np.abs(y - np.stack([answers.prediction, pooled, last]))[:, known]
-        own_error, pooled_error, last_error = np.sum(
-            np.fmin(misses, LARGEST_MISS * deviation[known]) ** 2, axis=1
-        )
-        tally.live_last_squared_error += float(last_error)
-        tally.live_rows += int(known.sum())
-        tally.live_squared_error += float(own_error)
-        tally.live_pooled_squared_error += float(pooled_error)
-        tally.live_covered += int(np.sum(known & (answers.lower <= y) & (y <= answers.upper)))
+        score(model, asked, numbers, last, answers.posterior.outlier <= 0.5, tally)
+
+
+def score(model: Model, asked: Tasks, numbers: Floats, last: Floats, counted: Mask, tally: Tally) -> None:
+    """`numbers` starts with the predictions and their bounds. `last` is the label before each, or NaN."""
+    y, (pooled, deviation) = bounded(asked.y, 0.0), pooled_regression(model, asked)
+    misses = np.abs(y - np.stack([numbers[0], pooled, np.where(np.isnan(last), pooled, last)]))[:, counted]
+    own_error, pooled_error, last_error = np.sum(
+        np.fmin(misses, LARGEST_MISS * deviation[counted]) ** 2, axis=1
+    )
+    tally.live_last_squared_error += float(last_error)
+    tally.live_rows += int(counted.sum())
+    tally.live_squared_error += float(own_error)
+    tally.live_pooled_squared_error += float(pooled_error)
+    tally.live_covered += int(np.sum(counted & (numbers[1] <= y) & (y <= numbers[2])))

@@ -7,6 +7,7 @@ the first task grew. That number is pinned on the control topic, so adding parti
 from __future__ import annotations
 
 import struct
+from functools import lru_cache
 
 from ..records.topics import Incoming, Outgoing, Topic
 from ..wire.refusals import Reason, Refusal
@@ -42,7 +43,7 @@ class Homes:
             self._unsent.append(
                 Outgoing(Topic.CONTROL, b"%s%d" % (PIN_PREFIX, self._pinned), _PIN_VALUE, (), 0)
             )
-        return (murmur2(key) & 0x7FFFFFFF) % self._pinned if self._pinned > 1 else 0
+        return (_hash(key) & 0x7FFFFFFF) % self._pinned if self._pinned > 1 else 0
 
     def reachable(self, home: int) -> int:
         """The home, if a record can be sent there."""
@@ -57,6 +58,11 @@ class Homes:
     def drain(self) -> list[Outgoing]:
         unsent, self._unsent = self._unsent, []
         return unsent
+
+
+@lru_cache(maxsize=2**15)
+def _hash(key: bytes) -> int:
+    return murmur2(key)
 
 
 def murmur2(data: bytes) -> int:

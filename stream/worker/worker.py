@@ -124,7 +124,7 @@ class Worker:
         events: list[Incoming] = []
         for record in records:
             (events if record.topic == self._source or is_event(record) else tasks).append(record)
-        arrivals = list(map(self.events.read, events)) if self.events else []
+        arrivals = self.events.read(events) if self.events else []
         outgoing = []
         with np.errstate(all="ignore"):  # answers are checked instead
             for part in _slices(tasks):

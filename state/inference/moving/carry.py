@@ -10,10 +10,11 @@ from ...tasks import Floats, Ints, Mask
 class Slot:
     """One task's row in the tables. It is free again once nothing refers to it."""
 
-    __slots__ = ("free", "row")
+    __slots__ = ("free", "latest", "row", "size")
 
     def __init__(self, free: list[int], row: int) -> None:
         self.free, self.row = free, row
+        self.size, self.latest = -1, -np.inf  # the number of rows that it reflects, and their latest time
 
     def __del__(self) -> None:
         self.free.append(self.row)
@@ -31,10 +32,11 @@ class Carry:
     def bytes_a_task(self) -> int:
         return sum(table.itemsize * table.shape[1] for table in self._tables.values())
 
-    def own(self, slot: Slot | None) -> Slot:
-        """The slot if it is one of ours, or else a new one, whose rows hold anything until they are wiped."""
-        if slot is not None and slot.free is self._free:
-            return slot
+    def owns(self, slot: Slot | None) -> bool:
+        return slot is not None and slot.free is self._free
+
+    def new_slot(self) -> Slot:
+        """Its rows hold anything until they are wiped."""
         if self._free:
             return Slot(self._free, self._free.pop())
         self._rows += 1

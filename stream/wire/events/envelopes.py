@@ -18,7 +18,7 @@ from .flattening import MAX_DEPTH, too_deep
 Record = Mapping[Any, Any]
 
 # One of these is in every envelope, so most events are known to have none at a glance.
-_MARKS = frozenset({"payload", "op", "specversion", "__deleted"})
+MARKS = frozenset({"payload", "op", "specversion", "__deleted"})
 _CHANGE_FIELDS = frozenset(
     {"before", "after", "source", "op", "ts_ms", "ts_us", "ts_ns", "transaction", "message"}
 )
@@ -41,7 +41,7 @@ def unwrapped(content: Any, decode: Callable[[bytes], Any]) -> Record:
     for _ in range(MAX_DEPTH):
         if type(content) is not dict and not isinstance(content, Mapping):
             content = _opened(content, decode)
-        elif _MARKS.isdisjoint(content):
+        elif MARKS.isdisjoint(content):
             break
         elif connect.is_envelope(content):
             content = _payload(content)

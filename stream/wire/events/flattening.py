@@ -18,6 +18,7 @@ MAX_NAME_CHARACTERS = 256  # with the names of the objects around it
 LIST_ITEMS = 32  # a list gives its length and this many items, so that a long one can't spoil its event
 
 _FLAT = frozenset({str, float, bool, type(None)})
+_FLAT_OR_WHOLE = _FLAT | {int}
 
 
 def flat(record: Mapping[Any, Any]) -> dict[str, Value]:
@@ -25,6 +26,18 @@ def flat(record: Mapping[Any, Any]) -> dict[str, Value]:
     fields: dict[str, Value] = {}
     _add(fields, "", record.items(), 1)
     return fields
+
+
+def is_flat(record: Any, size: int) -> bool:
+    """Whether `flat` would leave it as it is. It was decoded from JSON of so many bytes."""
+    kinds = set(map(type, record.values()))
+    if not kinds <= _FLAT_OR_WHOLE or len(record) > MAX_FIELDS:
+        return False
+    if int in kinds:
+        for value in record.values():
+            if type(value) is int and abs(value) > LARGEST_INTEGER:
+                return False
+    return size <= MAX_NAME_CHARACTERS or max(map(len, record), default=0) <= MAX_NAME_CHARACTERS
 
 
 def too_deep() -> Refusal:

@@ -5,15 +5,20 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import msgspec
+
 from taskmix.state.features.values import Value
+from taskmix.state.storage.formats import PARSE_ERRORS
 
 from ...records.topics import Headers
 from ..refusals import MAX_ENVELOPE_BYTES, Refusal, too_large
 from .decoding import decoded
-from .envelopes import header_attributes, no_event, unwrapped
-from .flattening import MAX_EVENT_BYTES, flat
+from .envelopes import MARKS, header_attributes, no_event, unwrapped
+from .flattening import MAX_EVENT_BYTES, flat, is_flat
 from .keys import bare_key, id_of, may_be_bare
 from .registry import Registry, RegistryCodec
+
+_decode_json = msgspec.json.Decoder().decode
 
 
 class EventReader:
@@ -31,6 +36,14 @@ class EventReader:
             raise too_large(
                 "bytes in an event", len(value), MAX_EVENT_BYTES, "drop the fields that are not used"
             )
+        if value[:1] == b"{":  # most events are plain JSON, which needs none of the steps below
+            try:
+                fields: dict[str, Value] = _decode_json(value)
+                if MARKS.isdisjoint(fields) and is_flat(fields, len(value)):
+                    return {**header_attributes(headers), **fields} if headers else fields
+                return _flat(unwrapped(fields, self._decode), headers)
+            except PARSE_ERRORS:
+                pass
         return _flat(unwrapped(self._decode(value), self._decode), headers)
 
     def key(self, key: bytes | None) -> str | None:

@@ -13,10 +13,10 @@ from taskmix.state.storage.windows import decode_window
 from taskmix.stream.records.event_summaries import decode_event_summary
 from taskmix.stream.records.follower import Follower
 from taskmix.stream.records.topics import Record, Topic
-from taskmix.stream.wire import event_messages
+from taskmix.stream.wire import interpreter
 from taskmix.stream.wire.event_messages import HEADER, origin_of
 from taskmix.stream.worker import event_offers
-from taskmix.stream.worker.event_tasks import MAX_WAITING
+from taskmix.stream.worker.held import MAX_WAITING
 from taskmix.stream.worker.worker import Worker
 from tests.stream.sales import at_home, feed, replies_in, sales, service, settings, unlabelled
 from tests.stream.working import consumed, letters_in, new_worker, on, predictions_in, record
@@ -94,10 +94,11 @@ def test_an_event_is_answered_before_its_label_is_learned_and_a_query_changes_no
 
 def test_answers_do_not_depend_on_how_events_fall_into_polls_or_on_a_restore():
     events, singly, found = sales(300, stores=3), worker(window_rows=4, heavy_rows=4), []
+    changelog = []
     for start in range(0, 300, 7):
         found += answers(singly, events[start : start + 7])
-        changelog = on(Topic.CHANGELOG, singly.flush(0)[0])
-        assert len(changelog) == 3
+        changelog += on(Topic.CHANGELOG, singly.flush(0)[0])
+        assert len(changelog) == 3 * (start // 7 + 1)
         singly = worker(window_rows=4, heavy_rows=4)
         for one in changelog:
             singly.restore(consumed(one))
@@ -227,7 +228,7 @@ def test_a_label_that_overtakes_its_event_is_not_learned_until_it_is_redriven():
 
 
 def test_a_fault_of_ours_in_reading_one_event_spoils_only_that_one(monkeypatch):
-    monkeypatch.setattr(event_messages, "joined_id", lambda ids: str(1 // int(ids[0])))
+    monkeypatch.setattr(interpreter, "as_id", lambda value: str(1 // value))
     outgoing = worker().process(list(map(at_home, EVENTS[:2])), 0)
     assert ([letter.reason for letter in letters_in(outgoing)], len(replies_in(outgoing))) == (
         ["internal"],

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from datetime import timedelta
 from itertools import count, islice
 from pathlib import Path
 from typing import Any
@@ -17,14 +18,15 @@ from typing import Any
 import confluent_kafka
 import msgspec
 import numpy as np
-from kafka.admin import OffsetSpec
 
 from taskmix.broker.node import free_port
 from taskmix.reports.status import scrape
+from taskmix.simulation import sales
 from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
 from taskmix.state.tasks import Floats
 from taskmix.stream.kafka.client.tail import Tail
+from taskmix.stream.kafka.cluster import ends, partitions_of, shapes
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.wire.batching import PACKED_TASKS
@@ -70,6 +72,22 @@ class Load:
             chosen = (start + np.arange(PACKED_TASKS)) % POOL_TASKS
             ids = list(islice(self._ids, PACKED_TASKS))
             yield encode_packed(ids, self._sample.tasks.take(chosen), self._sample.queries.take(chosen))
+
+
+def sales_events(stores: int) -> Iterator[tuple[bytes, bytes]]:
+    """Endless daily reports of stores whose levels wander, each as its store's number and JSON."""
+    rng = np.random.default_rng(0)
+    lines, levels = rng.choice(sales.KINDS, stores), rng.normal(0, sales.LEVEL, stores)
+    for day in count():
+        prices, promos = rng.uniform(2, 3, stores).round(1), rng.random(stores) < 0.3
+        weathers, sold_at = rng.choice(sales.WEATHERS, stores), str(sales.FIRST_DAY + timedelta(day))
+        rows = [np.ones(stores), prices - sales.USUAL_PRICE, promos, weathers == "rain", weathers == "sun"]
+        levels += rng.normal(0, sales.STEP, stores)
+        units = (np.vecdot(lines, np.transpose(rows)) + levels + rng.normal(0, sales.NOISE, stores)).round(1)
+        columns = zip(*(column.tolist() for column in (prices, promos, weathers, units)), strict=True)
+        for store, values in enumerate(columns):
+            fields = dict(zip(("price", "promo", "weather", "units"), values, strict=True))
+            yield b"%d" % store, msgspec.json.encode({"store": store, "sold_at": sold_at, **fields})
 
 
 @dataclass(frozen=True)
@@ -128,8 +146,8 @@ def serve(connection: Connection, folder: Path, *arguments: object) -> Iterator[
 
 
 @contextmanager
-def bare_loop(connection: Connection, reply: dict[str, Any]) -> Iterator[Process]:
-    arguments = (connection.bootstrap, connection.prefix, COMMIT_MS, json.dumps(reply))
+def bare_loop(connection: Connection, reply: dict[str, Any], *source: str) -> Iterator[Process]:
+    arguments = (connection.bootstrap, connection.prefix, COMMIT_MS, json.dumps(reply), *source)
     with _running("benchmarks.bare_loop", *arguments, stdout=subprocess.PIPE) as running:
         running.stdout.readline()
         yield Process(running.pid)
@@ -143,7 +161,8 @@ def _producer(connection: Connection, **options: Any) -> confluent_kafka.Produce
 def transaction(connection: Connection) -> Iterator[Callable[..., None]]:
     """A function to write messages with. They appear all at once, so no sender then takes CPU."""
     options = {"transactional.id": "load", "transaction.timeout.ms": 600_000, "linger.ms": 50}
-    producer = _producer(connection, **options, **{"queue.buffering.max.kbytes": 64 << 10})
+    options |= {"queue.buffering.max.kbytes": 64 << 10, "partitioner": "murmur2_random"}
+    producer = _producer(connection, **options)
     producer.init_transactions()
     producer.begin_transaction()
 
@@ -158,6 +177,7 @@ def transaction(connection: Connection) -> Iterator[Callable[..., None]]:
     producer.flush()
     os.sync()  # or the disk would still be busy with them
     producer.commit_transaction()
+    producer.close()
 
 
 def backlog(connection: Connection, values: Iterable[bytes], partitions: int) -> None:
@@ -166,21 +186,19 @@ def backlog(connection: Connection, values: Iterable[bytes], partitions: int) ->
             produce(connection.topic(Topic.TASKS), value, partition=number % partitions)
 
 
-def await_answers(connection: Connection, watch: Callable[[], None] = lambda: None) -> float:
-    """Until the group has committed every task. Returns when that was seen."""
-    with Tail(connection, Topic.TASKS) as tail, connection.admin() as admin:
+def await_answers(connection: Connection, topic: str, watch: Callable[[], None] = lambda: None) -> float:
+    """Until the group has committed all of the topic, and all that it passed on. Returns when it had."""
+    with connection.admin() as admin:
+        awaited = set(partitions_of(shapes(admin, [topic])))
 
         def answered() -> bool:
             watch()
             offsets = admin.list_group_offsets(connection.prefix)[connection.prefix]
-            done = {place.partition: found.offset for place, found in offsets.items()}
-            # The last offset is the transaction's marker. Until that is written, `ends` hides the backlog.
-            ends = admin.list_partition_offsets(dict.fromkeys(offsets, OffsetSpec.LATEST))
-            return len(done) == width and all(
-                done[place.partition] >= end.offset - 1 for place, end in ends.items()
+            # The last offset is the transaction's marker. These ends include an open transaction's records.
+            return awaited <= offsets.keys() and all(
+                offsets[place].offset >= end - 1 for place, end in ends(admin, offsets).items()
             )
 
-        width = len(tail.ends())
         wait_for(answered, 0.03)
         return time.monotonic()
 

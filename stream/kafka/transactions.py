@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import time
-from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from kafka import OffsetAndMetadata, TopicPartition, errors
-from kafka.partitioner import murmur2
 
 from ..records.topics import MAX_RECORD_BYTES, Outgoing, Topic
 from .compat import producing
 from .connection import Connection
 from .failures import without_transactions
+from .partitioning import by_partition
 
 START_MS = 15_000  # enough for a new cluster to create its transaction log; past it we ask afresh
 ABORT_SECONDS = 1.0  # an abort is a courtesy: our next start, or the transaction's timeout, does it too
@@ -62,11 +61,12 @@ class Transactions:
         The transaction opens only now, when all is computed. Slow work can't time it out, and a crash
         seldom leaves one open for readers to wait on. Each offset is stored with the id of its topic.
         """
-        shares = self._by_partition(records)
+        shares = by_partition(records, self._width, self._commits)
         now_ms = int(time.time() * 1000)
         self._producer.begin_transaction()
         batches = []
-        for tp, share in shares.items():
+        for (topic, partition), share in shares.items():
+            tp = TopicPartition(self._names[topic], partition)
             room = min(self._room.get(tp.topic, MAX_RECORD_BYTES), MAX_RECORD_BYTES)
             batches += producing.enqueue(self._producer, tp, share, now_ms, room)
         producing.confirm(self._producer, batches, self._seconds)
@@ -77,16 +77,5 @@ class Transactions:
     def close(self) -> None:
         producing.discard(self._producer, ABORT_SECONDS)
 
-    def _by_partition(self, records: Iterable[Outgoing]) -> dict[TopicPartition, list[Outgoing]]:
-        """Keys go where Java's client would put them. Records without one share a partition, in turn."""
-        counts: dict[Topic, int] = {}
-        shares: dict[tuple[Topic, int], list[Outgoing]] = defaultdict(list)
-        for record in records:
-            topic, key, _, _, partition = record
-            if (count := counts.get(topic)) is None:
-                count = counts[topic] = len(self._producer.partitions_for(self._names[topic]))
-            if partition is None:
-                spread = self._commits if key is None or count == 1 else murmur2(key) & 0x7FFFFFFF
-                partition = spread % count
-            shares[topic, partition].append(record)
-        return {TopicPartition(self._names[topic], p): share for (topic, p), share in shares.items()}
+    def _width(self, topic: Topic) -> int:
+        return len(self._producer.partitions_for(self._names[topic]))

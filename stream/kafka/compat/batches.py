@@ -1,4 +1,4 @@
-"""Read a Kafka record batch one record at a time, in bounded memory."""
+"""Read a Kafka record batch, in bounded memory."""
 
 from __future__ import annotations
 
@@ -19,53 +19,92 @@ from ...wire.refusals import MAX_MESSAGE_BYTES
 # than any message that we accept: it becomes a dead letter, cut like any other that is too large.
 MAX_KEPT_BYTES = MAX_MESSAGE_BYTES + 1
 _SKIP_BYTES = 1 << 20
+RUN_BYTES = 2 << 20  # a batch below this is read in one go
+COPIED_BYTES = 2_000  # for records below this, slicing bytes is quicker than a view, despite the copy
 
 Read = Callable[[int], bytes]
 Body = bytes | memoryview
 
 
-def read_batch(batch: Any, topic: str, partition: int) -> Iterator[tuple[Record, int]]:
-    """Each record of one of kafka-python's batches, with its size in bytes."""
+def read_batch(batch: Any, topic: str, partition: int) -> Iterator[tuple[list[Record], int]]:
+    """The records of one of kafka-python's batches, in runs, each with its size in bytes."""
     if batch.magic < 2:  # written before Kafka 0.11
         for old in batch:
-            yield (
-                Record(topic, partition, old.offset, old.timestamp or -1, old.key, old.value),
-                old.size_in_bytes,
-            )
+            record = Record(topic, partition, old.offset, old.timestamp or -1, old.key, old.value)
+            yield [record], old.size_in_bytes
         return
+    for data, count in _runs(batch):
+        yield _records(batch, topic, partition, data, count), len(data)
+
+
+def _records(batch: Any, topic: str, partition: int, data: Body, count: int) -> list[Record]:
+    """Numbers of one or two bytes, which are nearly all, are decoded in place: a call costs more."""
     base_offset, first_time = batch.base_offset, batch.first_timestamp
     appended = batch.max_timestamp if batch.timestamp_type == batch.LOG_APPEND_TIME else None
-    for body in _bodies(batch):
-        time_delta, at = decode_varint(body, 1)
-        offset_delta, at = decode_varint(body, at)
-        key, at = _field(body, at)
-        value, at = _field(body, at)
-        headers = _headers(body, at) if body[at] else []
-        timestamp = first_time + time_delta if appended is None else appended
-        yield Record(topic, partition, base_offset + offset_delta, timestamp, key, value, headers), len(body)
+    records, end, new = [], 0, tuple.__new__
+    last_tail: Body = b"\0"
+    headers: list[tuple[str, bytes | None]] = []
+    for _ in range(count):
+        if (low := data[end]) < 0x80:
+            size, at = low >> 1, end + 1
+        elif (high := data[end + 1]) < 0x80:
+            size, at = (low & 0x7F) >> 1 | high << 6, end + 2
+        else:
+            size, at = decode_varint(data, end)
+        end = at + size
+        if not (low := data[at + 1]) & 0x81:  # after the attributes. The lowest bit is the sign
+            time, at = first_time + (low >> 1), at + 2
+        else:
+            time, at = decode_varint(data, at + 1)
+            time += first_time
+        if (low := data[at]) < 0x80:
+            offset, at = low >> 1, at + 1
+        elif (high := data[at + 1]) < 0x80:
+            offset, at = (low & 0x7F) >> 1 | high << 6, at + 2
+        else:
+            offset, at = decode_varint(data, at)
+        if (low := data[at]) == 1:
+            key, at = None, at + 1
+        elif not low & 0x81:
+            key = bytes(data[at + 1 : (at := at + 1 + (low >> 1))])
+        else:
+            key, at = _field(data, at)
+        if not (low := data[at]) & 0x81:
+            value: bytes | None = bytes(data[at + 1 : (at := at + 1 + (low >> 1))])
+        elif low & 0x81 == 0x80 and (high := data[at + 1]) < 0x80:
+            value = bytes(data[at + 2 : (at := at + 2 + ((low & 0x7F) >> 1 | high << 6))])
+        else:
+            value, at = _field(data, at)
+        if (tail := data[at:end]) != last_tail:
+            last_tail, headers = tail, _headers(tail)
+        stamp = time if appended is None else appended
+        records.append(new(Record, (topic, partition, base_offset + offset, stamp, key, value, headers)))
+    return records
 
 
-def _bodies(batch: Any) -> Iterator[Body]:
-    """Each record after its length. Those of an uncompressed batch are not copied."""
-    data, at = memoryview(batch._buffer)[batch.HEADER_STRUCT.size :], 0
-    if batch.compression_type == batch.CODEC_NONE:
-        for _ in range(batch.records_count):
-            size, at = decode_varint(data, at)
-            body, at = data[at : at + size], at + size
-            yield body if size <= MAX_KEPT_BYTES else _shortened(io.BytesIO(body).read, size)
+def _runs(batch: Any) -> Iterator[tuple[Body, int]]:
+    """Whole records, each after its length, and how many. A large batch comes one record at a time."""
+    data, count = memoryview(batch._buffer)[batch.HEADER_STRUCT.size :], batch.records_count
+    if not count:  # as compaction may leave it
         return
-    read = _decompressed(batch, bytes(data)).read
-    for _ in range(batch.records_count):
+    whole = data if batch.compression_type == batch.CODEC_NONE else _decompressed(batch, data).read(RUN_BYTES)
+    if len(whole) < min(RUN_BYTES, MAX_KEPT_BYTES):
+        yield whole if len(whole) > count * COPIED_BYTES else bytes(whole), count
+        return
+    read = _decompressed(batch, data).read
+    for _ in range(count):
         size = decode_varint(_varint(read))[0]
-        yield read(size) if size <= MAX_KEPT_BYTES else _shortened(read, size)
+        body = read(size) if size <= MAX_KEPT_BYTES else _shortened(read, size)
+        encode_varint(len(body), (length := bytearray()).append)
+        yield bytes(length) + body, 1
 
 
-def _decompressed(batch: Any, data: bytes) -> IO[bytes]:
+def _decompressed(batch: Any, data: Body) -> IO[bytes]:
     match batch.compression_type:
         case batch.CODEC_GZIP:
             return cast(IO[bytes], gzip.open(io.BytesIO(data)))
         case batch.CODEC_SNAPPY:  # which expands about twenty-fold at most
-            return io.BytesIO(snappy_decode(data))
+            return io.BytesIO(snappy_decode(bytes(data)))
         case batch.CODEC_LZ4:
             return cast(IO[bytes], lz4.frame.open(io.BytesIO(data)))
         case batch.CODEC_ZSTD:
@@ -108,7 +147,8 @@ def _field(body: Body, at: int) -> tuple[bytes | None, int]:
     return (None, at) if size < 0 else (bytes(body[at : at + size]), at + size)
 
 
-def _headers(body: Body, at: int) -> list[tuple[str, bytes | None]]:
+def _headers(body: Body) -> list[tuple[str, bytes | None]]:
+    at = 0
     while at < len(body) and body[at] & 0x80:  # their number; they run to the end of the record
         at += 1
     at += 1

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Iterator
+from math import ceil
+from operator import attrgetter
 from typing import Any
 
 from kafka import KafkaConsumer, TopicPartition
@@ -24,16 +27,18 @@ class _Records(Fetcher.PartitionRecords):  # type: ignore[misc]
     control batch that compaction leaves behind. And it decompresses a batch whole, however large.
     """
 
-    def _unpack_records(self, tp: TopicPartition, batches: Any, *deserializers: None) -> Iterator[Record]:
+    def __init__(self, fetch_offset: int, tp: TopicPartition, records: Any, **options: Any) -> None:
+        super().__init__(fetch_offset, tp, records, **options)
+        self.record_iterator = self._runs(tp, records)
+        self._rest: list[Record] = []  # of the latest run
+        self._each = 0.0  # the bytes of a record there
+
+    def _runs(self, tp: TopicPartition, batches: Any) -> Iterator[tuple[list[Record], int]]:
         for batch in batches:
             if not batch.validate_crc():
                 raise CorruptRecordError(f"{tp.topic} [{tp.partition}] fails its checksum")
             if batch.magic < 2 or self._is_visible(batch):
-                for record, size in read_batch(batch, tp.topic, tp.partition):
-                    if record.offset >= self.fetch_offset:
-                        self.bytes_read += size
-                        self.next_fetch_offset = record.offset + 1
-                        yield record
+                yield from read_batch(batch, tp.topic, tp.partition)
             if batch.magic >= 2:
                 self.next_fetch_offset = batch.next_offset
         self.drain()
@@ -49,10 +54,20 @@ class _Records(Fetcher.PartitionRecords):  # type: ignore[misc]
         return not batch.is_control_batch
 
     def take(self, count: int) -> list[Record]:
-        records, limit = [], self.bytes_read + self.room
-        for record in self.record_iterator:
-            records.append(record)
-            if len(records) >= count or self.bytes_read >= limit:
+        records: list[Record] = []
+        limit = self.bytes_read + self.room
+        while len(records) < count and self.bytes_read < limit:
+            if self._rest:
+                taken = self._rest[: min(count - len(records), ceil((limit - self.bytes_read) / self._each))]
+                del self._rest[: len(taken)]
+                records += taken
+                self.bytes_read += ceil(len(taken) * self._each)
+                self.next_fetch_offset = taken[-1].offset + 1
+            elif found := next(self.record_iterator, None):
+                run, size = found
+                self._each = size / max(len(run), 1)
+                self._rest = run[bisect_left(run, self.fetch_offset, key=attrgetter("offset")) :]
+            else:
                 break
         return records
 

@@ -9,9 +9,9 @@ from typing import Any
 from kafka import KafkaProducer, OffsetAndMetadata, TopicPartition
 from kafka.errors import KafkaError, KafkaTimeoutError, MessageSizeTooLargeError, RecordListTooLargeError
 from kafka.producer.producer_batch import ProducerBatch
-from kafka.record.memory_records import MemoryRecordsBuilder
 
 from ...records.topics import Outgoing
+from .building import build_batches
 
 
 class BatchTooLarge(KafkaError):  # type: ignore[misc]
@@ -31,11 +31,7 @@ def enqueue(
     # It would split a refused batch by its futures, which ours lack, and retry until the time was up.
     producer._sender._can_split = lambda batch, error: False
     accumulator = producer._accumulator
-    builders: list[MemoryRecordsBuilder] = []
-    for _, key, value, headers, _ in records:
-        if not builders or builders[-1].append(now_ms, key, value, headers) is None:
-            builders.append(MemoryRecordsBuilder(2, accumulator.config["compression_attrs"], batch_bytes))
-            builders[-1].append(now_ms, key, value, headers)
+    builders = build_batches(records, now_ms, accumulator.config["compression_attrs"], batch_bytes)
     batches = [ProducerBatch(tp, builder) for builder in builders]
     producer._transaction_manager.maybe_add_partition_to_transaction(tp)
     with accumulator._tp_lock(tp):

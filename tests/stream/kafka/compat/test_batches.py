@@ -1,4 +1,5 @@
 import tracemalloc
+from itertools import cycle
 
 import pytest
 from hypothesis import given
@@ -24,12 +25,25 @@ def batch_of(records, codec=0, magic=2):
 
 
 def read(batch):
-    return [(r.timestamp, r.key, r.value, list(r.headers)) for r, _ in read_batch(batch, "topic", 0)]
+    runs = read_batch(batch, "topic", 0)
+    return [(r.timestamp, r.key, r.value, list(r.headers)) for run, _ in runs for r in run]
 
 
 @given(records, st.sampled_from(list(CODECS.values())))
 def test_it_reads_what_was_written(records, codec):
     assert read(batch_of(records, codec)) == records
+
+
+@pytest.mark.parametrize("codec", ["none", "lz4"])
+@pytest.mark.parametrize(("count", "longest"), [(9_000, 130), (60, 9_000), (600, 9_000)])
+def test_it_reads_numbers_of_every_length(count, longest, codec):
+    sizes = [0, 1, 63, 64, 65, 127, 128, 129, longest // 2, longest - 809, longest - 808, longest]
+    sizes = cycle(size for size in sizes if size >= 0)
+    written = [(10_000 + n * (-1) ** n, b"k" * next(sizes), b"v" * next(sizes), []) for n in range(count)]
+    written += [(time, value, key, headers) for time, key, value, headers in written[:12]]
+    batch = batch_of(written, CODECS[codec])
+    assert read(batch) == written
+    assert [r.offset for run, _ in read_batch(batch, "topic", 0) for r in run] == list(range(len(written)))
 
 
 def test_it_reads_the_format_of_old_brokers():

@@ -22,7 +22,7 @@ TOUCHED = {
     "consumer.fetcher:Fetcher.PartitionRecords": """aborted_producer_ids bytes_read fetch_offset
         isolation_level leader_epoch next_fetch_offset record_iterator drain() take(n)
         _consume_aborted_transactions_up_to(offset) _contains_abort_marker(batch) _is_batch_aborted(batch)
-        _unpack_records(tp,records)""",
+        __init__(fetch_offset,tp,records)""",
     "consumer.subscription_state:SubscriptionState": "all_consumed_offsets()",
     "coordinator.assignors.sticky.sticky_assignor:StickyAssignmentExecutor": """__init__(cluster,members)
         balance() get_final_assignment(member_id) perform_initial_assignment()""",
@@ -54,8 +54,10 @@ TOUCHED = {
         CODEC_ZSTD HEADER_STRUCT LOG_APPEND_TIME base_offset compression_type first_timestamp is_control_batch
         last_offset leader_epoch magic max_timestamp next_offset producer_id records_count timestamp_type
         has_producer_id() validate_crc()""",
+    "record.default_records:DefaultRecordBatchBuilder": """_buffer _first_timestamp _last_offset
+        _max_timestamp _num_records""",
     "record.memory_records:MemoryRecordsBuilder": """__init__(magic,compression_type,batch_size)
-        append(timestamp,key,value,headers) size_in_bytes()""",
+        _builder size_in_bytes() skip(offsets_to_skip)""",
 }
 MEMBERS = [(owner, member) for owner, members in TOUCHED.items() for member in members.split()]
 # The modules whose names kafka-python documents.

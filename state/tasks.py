@@ -105,6 +105,11 @@ class Rows:
         """The same tasks with only the marked rows."""
         return self.regrouped(keep, offsets_of(keep)[self.offsets])
 
+    def thinned(self, most: int) -> Self:
+        """At most so many rows of each task, evenly spaced, since rows may be in order of time."""
+        place = np.arange(len(self.x)) - self.offsets[self.owner]
+        return self.keep_rows(place * most % self.sizes[self.owner] < most)
+
     def regrouped(self, rows: Ints | Mask, offsets: Ints) -> Self:
         """Other tasks, made of these rows."""
         columns = {name: values[rows] for name, values in self._columns().items()}

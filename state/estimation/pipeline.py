@@ -27,6 +27,7 @@ from .moving.fit import estimate_moving
 from .paper.clustering import cluster_heavy
 from .paper.regression import classify_and_regress
 from .paper.subspace import estimate_subspace
+from .sampling import GLANCED_ROWS, Sample, polished
 from .selection.contest import Contest
 from .selection.kind_count import MAX_KINDS, prune, score, select
 from .selection.proposals import random_kinds
@@ -98,14 +99,29 @@ def estimate_linear(
             note=count(data.tasks.features, "independent feature"),
         )
     known = from_model(previous, frame) if previous and previous.features == tasks.features else None
-    start = _starting_kinds(data, options, known, rng, journal)
-
-    fit, contest = _refine(data, start, options, rng, journal)
-    honest = tasks
-    if not (tame := tame_rows(data, fit)).all():
-        honest, data = tasks.keep_rows(tame), replace(data, tasks=data.tasks.keep_rows(tame))
-        fit, contest = _fit_of(fit.mixture, data), Contest(data, options.spread == "auto", contest.sample)
-    fit = contest.winner(fit, rng).with_sure_outliers()
+    # A refit's tasks are a bounded sample already, and a smaller one might lack a rare kind that is known.
+    sample = None if previous else Sample.of(data, rng)
+    if sample is None:
+        start = _starting_kinds(data, options, known, rng, journal)
+        fit, honest, data = _search(tasks, data, start, options, rng, journal)
+        fit = fit.with_sure_outliers()
+        gate, checked = fit_gate(honest, fit, frame, data), (honest, fit, data)
+    else:
+        glance, part = (
+            max(GLANCED_ROWS * data.columns, options.heavy_rows),
+            data.take(sample.tasks).thinned(sample.rows),
+        )
+        start = _starting_kinds(part.thinned(glance), options, None, rng, journal)
+        fit, honest, part = _search(
+            tasks.take(sample.tasks).thinned(sample.rows), part, start, options, rng, journal
+        )
+        with journal.stage("all rows") as record:
+            fit = polished(data, fit.mixture).with_sure_outliers()
+            record(removed_tasks=_outliers(fit), note=f"the stages above saw {len(honest.y):,} rows")
+        gate, checked = (
+            fit_gate(tasks.thinned(glance), fit, frame, data),
+            (honest, fit.take(sample.tasks), part),
+        )
     if options.k and len(fit.mixture) < options.k:
         journal.warnings.append(
             f"{options.k} kinds were asked for, but the data holds only {len(fit.mixture)}"
@@ -125,10 +141,26 @@ def estimate_linear(
         to_model(predictive(fit.mixture, len(tasks)), frame),
         training=training,
         uncertainty=uncertainty(fit.mixture, frame, data),
-        gate=fit_gate(honest, fit, frame, data),
+        gate=gate,
     )
-    model = calibrated(model, honest, fit, data, rng).take(np.argsort(-model.weights, kind="stable"))
+    model = calibrated(model, *checked, rng).take(np.argsort(-model.weights, kind="stable"))
     return replace(model, ids=np.arange(model.kinds))
+
+
+def _search(
+    tasks: Tasks,
+    data: Whitened,
+    start: Mixture,
+    options: FitOptions,
+    rng: np.random.Generator,
+    journal: _Journal,
+) -> tuple[Fit, Tasks, Whitened]:
+    """The best fit, and both forms of the tasks without their wild rows."""
+    fit, contest = _refine(data, start, options, rng, journal)
+    if not (tame := tame_rows(data, fit)).all():
+        tasks, data = tasks.keep_rows(tame), replace(data, tasks=data.tasks.keep_rows(tame))
+        fit, contest = _fit_of(fit.mixture, data), Contest(data, options.spread == "auto", contest.sample)
+    return contest.winner(fit, rng), tasks, data
 
 
 def _refine(

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..inference.posterior import bounded, reciprocal
+from ..inference.posterior import bounded, clipped, reciprocal
 from ..model.densities import background_log_densities, trust
 from ..model.kinds import Background
 from ..tasks import Floats, Ints, Mask, Tasks
@@ -20,6 +20,8 @@ from .ridge import ridge
 CLIP = 1e6
 # Medians are taken over at most this many evenly spaced rows.
 MEDIAN_ROWS = 8192
+# So many rows of a few columns stay in the processor's cache.
+PART_ROWS = 8192
 # A direction with less than this share of the largest variance is a redundancy among the columns, give or
 # take the rounding of their digits.
 REDUNDANT = 1e-9
@@ -71,6 +73,9 @@ class Whitened:
     def take(self, tasks: Ints) -> Whitened:
         return replace(self, tasks=self.tasks.take(tasks), trust=self.trust[tasks], heed=self.heed[tasks])
 
+    def thinned(self, most: int) -> Whitened:
+        return replace(self, tasks=self.tasks.thinned(most))
+
     @cached_property
     def squares(self) -> Floats:
         """(rows,): of the residuals from the pooled regression, in units of each row's own noise."""
@@ -85,13 +90,13 @@ class Whitened:
 def whiten(tasks: Tasks) -> tuple[Frame, Whitened]:
     """Every task must have a row."""
     median, unit = robust_location(tasks.x)
-    x = bounded(tasks.x, median)
+    x = clipped(np.subtract(tasks.x, median, dtype=float, order="F"))  # all that follows is quicker by column
     x *= reciprocal(unit)
     np.clip(x, -CLIP, CLIP, out=x)
     mean, size, trusted = _leverage(tasks, x, unit > 0)
     x -= mean
     rotation, variances = _decorrelate(x, trusted[tasks.owner] ** 2, size)
-    x = x @ rotation
+    x = (rotation.T @ x.T).T
     transform, centre = reciprocal(unit)[:, None] * rotation, median + mean * unit
 
     found = _pooled(tasks, x, trusted, variances)
@@ -102,7 +107,7 @@ def whiten(tasks: Tasks) -> tuple[Frame, Whitened]:
     transform, variances, scale = transform[:, kept], variances[kept], size * unit
     y = np.clip(found.residuals / found.noise, -CLIP, CLIP)
     whitened = Tasks(
-        x.astype(np.float32).compress(kept, axis=1), tasks.offsets, y, precisions=tasks.precisions
+        x.astype(np.float32, order="C").compress(kept, axis=1), tasks.offsets, y, precisions=tasks.precisions
     )
     least = max(LEAST_TIED_NOISE, found.tied / 2) if found.tied > TIED_SHARE else LEAST_NOISE
     return (
@@ -141,12 +146,24 @@ def _leverage(tasks: Tasks, x: Floats, moving: Mask) -> tuple[Floats, Floats, Fl
 
 def _decorrelate(x: Floats, weights: Floats, size: Floats) -> tuple[Floats, Floats]:
     """A matrix that whitens centred rows, and the rising variances of x / size along its directions."""
-    scaled, unit = x * np.sqrt(weights / weights.sum())[:, None], reciprocal(size)
-    variances, directions = np.linalg.eigh(scaled.T @ scaled * np.outer(unit, unit))
+    unit = reciprocal(size)
+    variances, directions = np.linalg.eigh(_moments([x], weights / weights.sum()) * np.outer(unit, unit))
     kept = variances > REDUNDANT * variances.max(initial=1)
     if not kept.any():  # no feature moves: one column of zeros spares every later stage an empty array
         return np.zeros((len(unit), 1)), np.ones(1)
     return unit[:, None] * directions[:, kept] / np.sqrt(variances[kept]), variances[kept]
+
+
+def _moments(columns: list[Floats], weights: Floats) -> Floats:
+    """Σ weight·row·rowᵀ of these columns side by side, without a copy of them all."""
+
+    def part(start: int) -> Floats:
+        rows = slice(start, start + PART_ROWS)
+        values = np.vstack([column[rows].T for column in columns])
+        values *= np.sqrt(weights[rows])
+        return values @ values.T
+
+    return np.asarray(sum(map(part, range(0, len(weights), PART_ROWS))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,13 +186,13 @@ def _pooled(tasks: Tasks, x: Floats, trusted: Floats, variances: Floats) -> _Poo
     untied = np.where(y == values[counts.argmax()], min(1, max(1 / tied - 1, 1e-3)), 1)
     least = 1e-9 * (unit or max(abs(median), 1))
     line, noise, residuals = np.zeros(x.shape[1] + 1), max(unit, least), y
+    ones = np.ones(len(y))
     for _ in range(ROUNDS):
         misfit = tasks.sums(tasks.evened(residuals) ** 2) / (tasks.sizes * noise**2)
         root = trusted * POOLED_LIMIT / np.maximum(misfit, POOLED_LIMIT)
         heed = np.maximum(root / root.max(), 1e-100) ** 2
-        values = tasks.evened(np.column_stack([np.ones(len(y)), x, residuals]))
-        values *= np.sqrt(heed)[tasks.owner, None]
-        found = ridge(values.T @ values, float(heed @ tasks.sizes), variances, -line[1:])
+        moments = _moments([ones, x, residuals], np.repeat(heed, tasks.sizes) * tasks.row_precisions)
+        found = ridge(moments, float(heed @ tasks.sizes), variances, -line[1:])
         line += found.line
         residuals = y - line[0] - x @ line[1:]
         weights = heed[tasks.owner] * untied

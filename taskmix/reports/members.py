@@ -15,8 +15,9 @@ from taskmix.state.options import PredictOptions
 from taskmix.state.tasks import Floats, Ints, Mask, Tasks
 
 TYPICAL_TASKS = 5  # that a model names for each kind
-_SURVEYED_TASKS = 5000
+_SURVEYED_TASKS, _SURVEYED_ROWS = 5000, 100_000
 _ID_CHARACTERS = 100
+_FIRST_LOOK = 100  # rows, in which most features change already
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,10 @@ def ids_by_kind(model: Model, ids: list[str], tasks: Tasks) -> dict[int | None, 
 def _steady(tasks: Tasks) -> Mask:
     """(features,): whether it changes in no task."""
     later = np.flatnonzero(np.diff(tasks.owner) == 0) + 1
-    return np.array([np.array_equal(column[later], column[later - 1]) for column in tasks.x.T], bool)
+    looks = later[:_FIRST_LOOK], later
+    return np.array(
+        [all(np.array_equal(column[rows], column[rows - 1]) for rows in looks) for column in tasks.x.T], bool
+    )
 
 
 def _constant(tasks: Tasks) -> Mask:
@@ -87,6 +91,7 @@ def with_members(model: Model, ids: list[str], tasks: Tasks) -> Model:
     """The model with each kind's typical tasks, and its means of the features that are constant."""
     constant, filled = _constant(tasks), np.flatnonzero(tasks.sizes)
     chosen = np.random.default_rng(0).permutation(filled)[:_SURVEYED_TASKS]
+    chosen = chosen[: tasks.sizes[chosen].cumsum().searchsorted(_SURVEYED_ROWS) + 1]
     tasks = tasks.take(chosen)
     placed, sizes = Placed.of(model, tasks), tasks.sizes
     own = bounded(tasks.x[tasks.offsets[:-1]][:, constant], 0.0)

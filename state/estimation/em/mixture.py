@@ -128,6 +128,9 @@ class Fit:
         shares, total = weigh(log_likelihoods, data.background, mixture.log_shares[:, None])
         return cls(mixture, shares[: len(mixture)], shares[len(mixture) :].sum(axis=0), total)
 
+    def take(self, tasks: Ints) -> Fit:
+        return Fit(self.mixture, self.membership[:, tasks], self.outlier[tasks], self.likelihood[tasks])
+
     def with_sure_outliers(self) -> Fit:
         """With a share of outliers that has room for every task which surely is one."""
         outliers = self.mixture.outliers.copy()

@@ -7,10 +7,12 @@ spread from a multiplicative step that needs far fewer rounds than EM's own.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
-from ...blocks import blocks_of
+from ...blocks import Block, blocks_of
+from ...cores import on_all_cores
 from ...inference.effects import Conditioner, dot
 from ...inference.likelihood import Explanation, Observed, explain, weigh
 from ...model.densities import bad_row_log_density, log_density, precision
@@ -39,33 +41,33 @@ class _Block:
     tasks: Ints  # (n,)
     values: Floats  # (n, width, columns + 1): 1, x and y; padding is zero
     seen: Observed
-    garbage: Floats | float = 0.0  # (n,): the log-density of the rows that screening left out
+    garbage: Floats  # (n,): the log-density of the rows that screening left out
 
 
 class VariedRefiner:
-    def __init__(self, data: Whitened) -> None:
-        self.data, tasks = data, data.tasks
-        values = tasks.evened(np.column_stack([np.ones(len(tasks.y)), tasks.x, tasks.y]))
-        bad = bad_row_log_density(data.squares, plain=False)
-        self.blocks = []
-        for block in blocks_of(tasks):
+    def __init__(self, data: Whitened, screened_by: Mixture | None = None) -> None:
+        """With `screened_by`, that mixture settles which rows are garbage, and no step reads a row again."""
+        self.data, parts = data, []
+        for block in blocks_of(data.tasks):
             length = max(BLOCK_VALUES // (block.rows.shape[1] * data.columns), 1)
-            for part in (slice(start, start + length) for start in range(0, len(block.tasks), length)):
-                rows, real = block.rows[part], block.real[part]
-                seen = Observed(real.sum(axis=1) * 1.0, real * 1.0, bad[rows])
-                self.blocks.append(_Block(block.tasks[part], values[rows] * real[..., None], seen))
+            cuts = (slice(start, start + length) for start in range(0, len(block.tasks), length))
+            parts += [Block(block.tasks[cut], block.rows[cut], block.real[cut]) for cut in cuts]
+        if screened_by is None:
+            self.blocks = [_gather(data, part) for part in parts]
+        else:
+            self.blocks = _joined(on_all_cores(lambda part: _screen(screened_by, _gather(data, part)), parts))
 
     def log_likelihoods(self, mixture: Mixture) -> Floats:
         result = np.empty((len(mixture), len(self.data.tasks)))
         for block in self.blocks:
-            result[:, block.tasks] = _explain(mixture, block)[0].likelihood
+            result[:, block.tasks] = _explain(mixture, block)[0].likelihood + block.garbage
         return result
 
     def refine(self, mixture: Mixture, steps: int) -> Fit:
         last = -np.inf
         for step in range(steps):
             if step % SCREEN_STEPS == 0:
-                screened = [_screen(mixture, block) for block in self.blocks]
+                screened = self._screened(mixture)
             evidence = self._expect(mixture, screened)
             mixture = self._maximise(mixture, evidence)
             if abs(evidence.likelihood - last) < SETTLED * len(mixture):
@@ -74,7 +76,10 @@ class VariedRefiner:
         return Fit.of(mixture, self.log_likelihoods(mixture), self.data)
 
     def evidence(self, mixture: Mixture) -> Evidence:
-        return self._expect(mixture, [_screen(mixture, block) for block in self.blocks])
+        return self._expect(mixture, self._screened(mixture))
+
+    def _screened(self, mixture: Mixture) -> list[_Block]:
+        return _joined([_screen(mixture, block) for block in self.blocks])
 
     def price(self, mixture: Mixture) -> Floats:
         """Half of BIC's charge for a kind's line, which is shrunk, but at least AIC's; and its spread's."""
@@ -197,13 +202,45 @@ def _explain(mixture: Mixture, block: _Block) -> tuple[Explanation, Floats]:
     return explain(block.seen, residuals, mixture.noise, loadings, mixture.tail), residuals
 
 
+def _gather(data: Whitened, block: Block) -> _Block:
+    tasks, rows, real = data.tasks, block.rows, block.real
+    values = np.ones((*rows.shape, data.columns + 1))
+    values[..., 1:-1], values[..., -1] = tasks.x.take(rows, axis=0), tasks.y[rows]
+    if tasks.precisions is not None:
+        values *= np.sqrt(tasks.precisions[rows])[..., None]
+    values[~real] = 0
+    seen = Observed(real.sum(axis=1) * 1.0, real * 1.0, bad_row_log_density(data.squares[rows], plain=False))
+    return _Block(block.tasks, values, seen, np.zeros(len(rows)))
+
+
+def _joined(blocks: list[_Block]) -> list[_Block]:
+    """Screened blocks of one width together. Rotation leaves them so small that calls cost more than sums."""
+    groups: list[list[_Block]] = []
+    for block in blocks:
+        last = groups[-1] if groups else []
+        size = sum(each.values.size for each in (*last, block))
+        if last and last[0].values.shape[1] == block.values.shape[1] and size <= BLOCK_VALUES:
+            last.append(block)
+        else:
+            groups.append([block])
+    return [reduce(_both, group) for group in groups]
+
+
+def _both(one: _Block, other: _Block) -> _Block:
+    fields = ((block.tasks, block.values, block.seen.rows, block.garbage) for block in (one, other))
+    tasks, values, rows, garbage = map(np.concatenate, zip(*fields, strict=True))
+    return _Block(tasks, values, Observed(rows), garbage)
+
+
 def _screen(mixture: Mixture, block: _Block) -> _Block:
     """The tasks without the rows that are garbage under their likeliest kind.
 
     They are rotated into at most a square, which keeps their likelihood.
     """
-    found, counts, bad = _explain(mixture, block)[0], block.seen.counts, block.seen.bad
-    assert counts is not None and bad is not None
+    counts, bad = block.seen.counts, block.seen.bad
+    if counts is None or bad is None:  # screened already
+        return block
+    found = _explain(mixture, block)[0]
     best = (found.likelihood + np.log(mixture.weights)[:, None]).argmax(axis=0)
     kept = found.weights[best, np.arange(len(best))] > 0
     values = block.values * kept[..., None]

@@ -142,6 +142,9 @@ class PlainRefiner:
     def _inverse_grams(self, sums: _Sums, prior: Floats) -> Floats:
         grams = (prior + 1e-6 * sums.rows[:, None])[..., None] * np.eye(self.data.columns)
         for chunk, weights in zip(self.chunks, sums.row_weights, strict=True):
+            if self.data.columns <= min(FEW_COLUMNS, len(grams)):
+                grams += _grams_by_pairs(chunk.transposed, weights)
+                continue
             if self.data.columns <= FEW_COLUMNS:
                 grams += (weights[:, None] * chunk.transposed) @ chunk.design
                 continue
@@ -150,6 +153,15 @@ class PlainRefiner:
                 scaled = chunk.design[rows] * np.sqrt(weight[rows, None])
                 gram += scaled.T @ scaled
         return np.linalg.inv(grams)
+
+
+def _grams_by_pairs(columns: Floats, weights: Floats) -> Floats:
+    """(kinds, columns, columns). For many kinds it pays to multiply each pair of columns first, once."""
+    grams = np.empty((len(weights), len(columns), len(columns)))
+    products = np.concatenate([column * columns[place:] for place, column in enumerate(columns)])
+    first, second = np.triu_indices(len(columns))
+    grams[:, first, second] = grams[:, second, first] = weights @ products.T
+    return grams
 
 
 def _explain(mixture: Mixture, chunk: Chunk) -> tuple[Explanation, Floats]:

@@ -50,7 +50,7 @@ def cluster_heavy(
     chosen = np.sort(rng.permutation(np.flatnonzero(heavy.sizes))[:MOST_TASKS])
     if not len(chosen):
         raise TooLittleData("there are no heavy tasks to cluster: send tasks with more rows")
-    sample = _thin(heavy.take(chosen))
+    sample = heavy.take(chosen).thinned(MOST_ROWS)
     tasks = Projected.of(sample, basis)
     budget = Budget(CERTIFICATE_SOLVES, CERTIFICATE_ITERATIONS, CERTIFICATE_TOLERANCE)
     relaxation = Budget(RELAXATION_SOLVES, RELAXATION_ITERATIONS, RELAXATION_TOLERANCE)
@@ -73,12 +73,6 @@ def cluster_heavy(
         radii[cluster] = estimate_radius(errors[members, cluster], heavy.sizes[members], alpha, rng)
     solves, failed = budget.solves + relaxation.solves, budget.failed + relaxation.failed
     return Clustering(everyone, coefficients, intercepts, radii, solves, failed)
-
-
-def _thin(tasks: Tasks) -> Tasks:
-    """At most MOST_ROWS rows of each task, evenly spaced, since rows may be in order of time."""
-    place = np.arange(len(tasks.y)) - tasks.offsets[tasks.owner]
-    return tasks.keep_rows(place * MOST_ROWS % tasks.sizes[tasks.owner] < MOST_ROWS)
 
 
 def first_partition(tasks: Projected, k: int | None) -> Ints:

@@ -107,7 +107,6 @@ class Budget:
         """Whether the cvxpy problem was solved to tolerance. A failure is counted and logged."""
         import cvxpy
 
-        self.solves += 1
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
@@ -122,7 +121,23 @@ class Budget:
             status = problem.status
         except (cvxpy.SolverError, ValueError) as error:
             status = str(error)
-        if status != cvxpy.OPTIMAL:
+        return self._count(status, status == cvxpy.OPTIMAL)
+
+    def solve_cones(self, data: dict[str, Any], cones: dict[str, Any]) -> Floats | None:
+        """The solution of a program in SCS's own form, which spares a fit the import of cvxpy."""
+        import scs
+
+        limits = {"max_iters": self.iterations, "eps_abs": self.tolerance, "eps_rel": self.tolerance}
+        try:
+            found = scs.solve(data, cones, verbose=False, **limits)
+            status = found["info"]["status"]
+        except ValueError as error:
+            status = str(error)
+        return np.asarray(found["x"]) if self._count(status, status == "solved") else None
+
+    def _count(self, status: str, solved: bool) -> bool:
+        self.solves += 1
+        if not solved:
             self.failed += 1
             log.warning("a sum-of-squares solve ended as %r; the fit goes on without it", status)
-        return bool(status == cvxpy.OPTIMAL)
+        return solved

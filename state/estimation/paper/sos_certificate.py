@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
@@ -27,8 +26,6 @@ LARGEST_SIDE = 36  # of the moment matrix: 8 dimensions at degree 4, 5 at degree
 FALSE_ALARMS = 0.01  # the chance that a clean cluster's farthest point is taken for an outlier
 SLACK = 1.2  # on the bound for degree 2: the radius is an estimate, and y·x has heavier tails than normal
 
-_SOLVING = threading.Lock()  # compiled programs hold their data, and are shared
-
 
 @dataclass(frozen=True, eq=False)
 class Witness:
@@ -47,15 +44,19 @@ class Verdict:
 
 
 @cache
-def _program(variables: int, order: int) -> tuple[Any, Any, Any]:
-    """Maximise Ẽp(v) over pseudo-distributions of degree 2m on the sphere. The polynomial is a parameter."""
-    import cvxpy
+def _constraints(variables: int, order: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """SCS's data and cones for the pseudo-distributions of degree 2m on the sphere.
+
+    Their moment matrix has trace 1 and is semidefinite. SCS takes it as a triangle of the same norm.
+    """
+    from scipy.sparse import csr_array, diags_array, vstack
 
     to_matrix, side = moment_map(variables, order), len(exponents(variables, order))
-    moments, polynomial = cvxpy.Variable(to_matrix.shape[1]), cvxpy.Parameter(to_matrix.shape[1])
-    matrix = cvxpy.reshape(to_matrix @ moments, (side, side), order="C")
-    problem = cvxpy.Problem(cvxpy.Maximize(polynomial @ moments), [matrix >> 0, cvxpy.trace(matrix) == 1])
-    return problem, polynomial, moments
+    rows, columns = np.triu_indices(side)
+    triangle = diags_array(np.where(rows == columns, 1, np.sqrt(2))) @ to_matrix[rows * side + columns]
+    trace = csr_array(np.eye(side).reshape(1, -1) @ to_matrix)
+    data = {"A": vstack([trace, -triangle], "csc"), "b": np.append(1, np.zeros(len(rows)))}
+    return data, {"z": 1, "s": [side]}
 
 
 def worst_moment(points: Floats, weights: Floats, order: int, budget: Budget) -> Witness | None:
@@ -67,12 +68,11 @@ def worst_moment(points: Floats, weights: Floats, order: int, budget: Budget) ->
     frame = np.linalg.eigh(heaviest)[1][:, -largest_dimension(order, LARGEST_SIDE) :]
     lifted, to_matrix = lift(points @ frame, order), moment_map(frame.shape[1], order)
     coefficients = to_matrix.T @ ((lifted.T * weights) @ lifted).ravel()
-    with _SOLVING:
-        problem, polynomial, moments = _program(frame.shape[1], order)
-        polynomial.value = coefficients / (np.linalg.norm(coefficients) or 1)
-        if not budget.solve(problem):
-            return None
-        matrix = (to_matrix @ moments.value).reshape(lifted.shape[1], -1)
+    data, cones = _constraints(frame.shape[1], order)
+    moments = budget.solve_cones(data | {"c": -coefficients / (np.linalg.norm(coefficients) or 1)}, cones)
+    if moments is None:
+        return None
+    matrix = (to_matrix @ moments).reshape(lifted.shape[1], -1)
     scores = np.maximum(np.sum(lifted @ matrix * lifted, axis=1), 0)
     return Witness(scores, frame @ np.linalg.eigh(_second_moment(matrix, frame.shape[1], order))[1][:, -1])
 

@@ -26,7 +26,9 @@ def repeated(tasks: Ints) -> Ints:
 
 def shuffled_places(batch: Rows, rng: np.random.Generator) -> Ints:
     """Each row's place in a random order of its task."""
-    return np.argsort(np.lexsort((rng.random(len(batch.x)), batch.owner))) - batch.offsets[batch.owner]
+    places = np.empty(len(batch.x), np.int64)
+    places[np.argsort(batch.owner + rng.random(len(places)) / 2)] = np.arange(len(places))
+    return places - batch.offsets[batch.owner]
 
 
 class FewShot:

@@ -21,6 +21,9 @@ WORST_SHARE = 0.1
 # With spread, new kinds are costly, and are sought among the outliers only when they are this common.
 BIRTH_OUTLIERS = 0.08
 BLIND_SPLITS = 2
+# The halves of a blind split start with this much more and less noise. Tasks longer than SHORT_ROWS would
+# pick a half by the luck of their noise, whatever their lines, so for them the ratio fades.
+NOISE_RATIO, SHORT_ROWS = 1.2, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +85,9 @@ def divide(data: Whitened, fit: Fit, rng: np.random.Generator) -> Mixture:
     steps = 0.5 * left[:, :, 0] * sizes[:, :1] * rng.choice([-1, 1], (len(parents), 1))
     larger = split(mixture, parents, steps + 0.2 * factors @ rng.normal(size=mixture.rank))
     noise = larger.noise.copy()
-    noise[parents] /= 1.2
-    noise[len(mixture) :] *= 1.2
+    ratio = NOISE_RATIO ** (min(SHORT_ROWS / data.tasks.sizes.mean(), 1) ** 2)
+    noise[parents] /= ratio
+    noise[len(mixture) :] *= ratio
     larger = replace(larger, noise=noise)
     if len(mixture) == 1:
         larger = replace(larger, spread=np.repeat(larger.spread, 2, axis=0))

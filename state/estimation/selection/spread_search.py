@@ -35,6 +35,8 @@ RIVAL_SHARE = 0.8
 TILES = 8
 # Where merged kinds predict within this share of the error for each, fewer are better: people read them.
 FEWER_KINDS = WORTHWHILE / 2
+# In tasks this long, their own line tells which rows are garbage, so that is settled once for all trials.
+LONG_ROWS_PER_COLUMN = 10
 
 
 def sample_of(data: Whitened, rng: np.random.Generator) -> Ints:
@@ -82,27 +84,28 @@ class Search:
     def run(self, plain: Fit, most: int) -> tuple[Fit, float]:
         """The best mixture grown from one kind or from those found without spread, and its score."""
         refiner, fit = self.refiner, self.single
+        if refiner.data.tasks.sizes.mean() > LONG_ROWS_PER_COLUMN * refiner.data.columns:
+            refiner = VariedRefiner(refiner.data, screened_by=fit.mixture)
         if most > 1:
             trial = FewShot(refiner.data, fit.outlier, self.rng)
             # These starts were picked to suit the same tasks, so they must win clearly, and predict better.
             bar, error = score(refiner, fit) + refiner.price(fit.mixture).sum(), trial.error(fit.mixture)
-            starts = [start for start in self._starts(plain) if score(refiner, start) > bar]
+            starts = [start for start in self._starts(refiner, plain) if score(refiner, start) > bar]
             starts = [start for start in starts if trial.error(start.mixture) < error * (1 - WORTHWHILE)]
             fit = _grow(refiner, max(starts, key=partial(score, refiner), default=fit), trial, self.rng)
             fit = _distinct(refiner, fit, trial)
         fit = _simplest(refiner, prune(refiner, fit, most))
-        if len(self.sample) < len(self.data.tasks):
-            refiner = VariedRefiner(self.data)
+        refiner = VariedRefiner(self.data) if len(self.sample) < len(self.data.tasks) else self.refiner
         fit = refiner.refine(fit.mixture, TRIAL_STEPS // 2)
         return fit, score(refiner, fit)
 
-    def _starts(self, plain: Fit) -> list[Fit]:
+    def _starts(self, refiner: VariedRefiner, plain: Fit) -> list[Fit]:
         """The kinds found without spread, given a shared one, and given their own."""
         kinds = plain.mixture
         if len(kinds) == 1 or (tiles(plain) and len(kinds) > TILES and self._rivals(plain)):
             return []
         kinds = kinds.take(np.argsort(-kinds.weights)[: TILES if tiles(plain) else None])
-        return [_settled(self.refiner, _with_spread(self.refiner, kinds, shared)) for shared in (True, False)]
+        return [_settled(refiner, _with_spread(refiner, kinds, shared)) for shared in (True, False)]
 
 
 def _with_spread(refiner: VariedRefiner, plain: Mixture, shared: bool) -> Fit:

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from taskmix.files.tables.sheets import TOTAL, Header
 from taskmix.files.tables.texts import Coded, Texts
+from taskmix.state.cores import on_all_cores
 from taskmix.state.features.numbers import MISSING, decimal_evidence
 from taskmix.state.tasks import Floats, Ints, Mask
 
@@ -167,7 +168,7 @@ def _marked(flags: Any) -> Mask:
 def _finite(column: Any) -> Floats | None:
     """None unless every cell is a finite number. pyarrow and Python spell the others differently."""
     try:
-        values = _joined(column.cast(pa.float64()).chunks)
+        values = _joined(on_all_cores(lambda chunk: chunk.cast(pa.float64()), column.chunks))
     except pa.ArrowInvalid:
         return None
     return values if np.isfinite(values).all() else None

@@ -25,6 +25,7 @@ MAX_FEATURES = 256  # the fields that most events have come first
 MAX_REASONS = 64  # unused fields that an encoding names
 # A field, a level or a gap counts once so many events have it. A field or a gap needs this share of all too.
 LEAST_EVENTS, LEAST_SHARE = 3, 0.01
+RARE, CONSTANT = "too few labelled events have it", "it is constant"  # why a field may be unused for now
 _NEARLY_ALL = 0.95
 _ID_NAME = re.compile(r"(?:^|[_.\s-])(?i:id|uuid|guid|key|no|nr|number|seq|offset)$|[a-z]I[Dd]$")
 # 02139, 5a, 250 g and Y are levels, unlike $5 and 41,5.
@@ -67,7 +68,7 @@ def discover(roles: Roles, rows: NamedRows, owner: Ints, calendar: bool, before:
         field = fields[name]
         if len(field.rows) < least:
             if len(field.rows) or not any(other.startswith(f"{name}.") for other in rows.fields):
-                unused[name] = "too few labelled events have it"
+                unused[name] = RARE
             continue
         found = _describe(name, field, owner, roles, known.get(name))
         columns: list[Column] = [] if isinstance(found, str) else [found]
@@ -133,7 +134,7 @@ def _measured(
     rows, numbers = field.rows[np.isfinite(numbers)], numbers[np.isfinite(numbers)]
     counts = np.unique(numbers, return_counts=True)[1]
     if len(numbers) - counts.max(initial=0) < LEAST_EVENTS:
-        return "it is constant"
+        return CONSTANT
     if owner is not None and min(len(counts) / len(numbers), np.mean(numbers % 1 == 0)) > _NEARLY_ALL:
         rises = (np.diff(numbers) > 0)[np.diff(owner[rows]) == 0]
         if _ID_NAME.search(column.name) or rises.sum() > max(_NEARLY_ALL * len(rises), 1 / (1 - _NEARLY_ALL)):
@@ -153,7 +154,7 @@ def _categorical(name: str, field: Field, owner: Ints, named: bool, known: Colum
     if not named and 2 * np.sum(events[codes[field.rows]] < LEAST_EVENTS) > len(field.rows):
         return "its values seldom repeat, like ids or free text"
     if len(ranked) < 2:
-        return "it is constant"
+        return CONSTANT
     if not named and 2 < len(np.unique(owner)) == len(pairs) and tasks.max() == 1:
         return "it only names the task"
     if np.count_nonzero(tasks[ranked] > 1) > MAX_LEVELS:

@@ -1,55 +1,146 @@
-"""One refit of a stream of events: learn the encoding, fit the tasks' windows, and judge the result."""
+"""One refit of a stream of events: a check, an update or a search, as `pace` tells, and its verdict."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import compress, cycle, islice
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
+from ..estimation.moving.update import Update, update
 from ..estimation.pipeline import estimate
-from ..features.discovery import Roles, discover
+from ..estimation.shape.candidates import rival_family
+from ..estimation.unexplained import with_unexplained
 from ..features.encoding import Encoding
-from ..features.window import Window
 from ..inference.posterior import bounded, classify
 from ..inference.prediction import predict
 from ..model.kinds import Model
 from ..options import PredictOptions
-from ..storage.windows import decode_window
 from ..tasks import Floats, Ints, Tasks, offsets_of
+from .event_check import fitness_of, has_changed, has_news, more_outliers, reach_of, settled
+from .event_sample import MOST_EVENTS, EventSample
 from .examples import with_examples
 from .jobs import EventJob, Outcome, Verdict
 from .kind_ids import inherit_ids_by_members
 from .screening import Screening
 
-# A refit takes whole tasks until it has this many events, which bounds its time.
-MOST_EVENTS = 60_000
-# A model of fewer events is too rough to start from.
-LEAST_WARM_EVENTS = 2_000
+# A model of fewer events is rough: its choices are still open, and every refit is worth its time.
+YOUNG_EVENTS = 2_000
+# An update must gain so many nats an event, which is about that share of the error, or so change the
+# intervals' width. One that gains this many has met kinds that are not what they were.
+LEAST_GAIN, LEAST_STRETCH, UPHEAVAL = 0.01, 0.05, 0.25
 # Models are compared on the last events of each task: this share of them, and so many in all at most.
 JUDGED_SHARE, MOST_JUDGED = 0.25, 2_000
 # One event's vote is clipped at this quantile of all, so that garbage can't decide.
 VOTE_QUANTILE = 0.9
 
 
+class _Result(NamedTuple):
+    outcome: Outcome
+    searched: bool
+    fruitful: bool
+
+
 def refit_events(job: EventJob) -> Outcome:
-    window, offsets, digests = _sample(job.windows)
-    incumbent = job.incumbent
-    encoding = _encoding(job.roles, window, offsets, incumbent)
-    tasks = _tasks(window, offsets, encoding)
+    job = replace(job, options=job.options.resolved(automatic=True))
+    incumbent, pace, latest = job.incumbent, job.pace, EventSample.to_check(job)
+    if incumbent and pace.checks and pace.usual and not job.overdue:
+        if has_changed(found := fitness_of(incumbent, latest), pace.usual):
+            job = replace(job, overdue=True)
+        elif not has_news(incumbent, latest, pace):
+            reason = "the model fits the latest events as it did"
+            return Outcome(Verdict.UNCHANGED, reason, pace=pace.checked(settled(found, pace.usual)))
+    outcome, searched, fruitful = _refit(job, EventSample.to_fit(job))
+    pace = pace.after(searched, fruitful)
+    if pace.checks and (model := outcome.model or incumbent):
+        pace = replace(pace, reached=reach_of(latest), usual=fitness_of(model, latest))
+    return replace(outcome, pace=pace)
+
+
+def _refit(job: EventJob, sample: EventSample) -> _Result:
+    incumbent, encoding = job.incumbent, sample.encoding
+    tasks = sample.tasks(encoding)
     if incumbent is None:
-        return with_examples(_published(job, _fit(job, tasks, encoding), tasks, None), None, tasks, digests)
+        outcome = _published(job, _fit(job, tasks, encoding), tasks, None)
+        return _Result(with_examples(outcome, None, tasks, sample.digests), True, True)
 
-    before = _tasks(window, offsets, incumbent.encoding)
-    screening = Screening.of(incumbent, before, job.options.resolved(automatic=True))
-    kept, thin = screening.kept, len(window) < min(incumbent.training.rows, MOST_EVENTS) / 2
-    job = replace(job, incumbent=replace(incumbent, quarantined=()))
-    outcome = _challenge(job, tasks.take(kept), before.take(kept), encoding, thin)
-    outcome = screening.carried(outcome, tasks, job.next_id)
-    return with_examples(outcome, incumbent, tasks.take(kept), list(compress(digests, kept)))
+    before = tasks if encoding == incumbent.encoding else sample.tasks(incumbent.encoding)
+    screening = Screening.of(incumbent, before, job.options)
+    kept, thin = screening.kept, sample.whole and len(sample) < min(incumbent.training.rows, MOST_EVENTS) / 2
+    job, sound = replace(job, incumbent=replace(incumbent, quarantined=())), tasks.take(kept)
+    # The trees and the shared path of a small stream gain from every new event.
+    eager = len(sample) < YOUNG_EVENTS or (sample.whole and _is_lively(incumbent))
+    job = replace(job, overdue=job.overdue or eager)
+    result = None if thin else _updated(job, sound, encoding)
+    result = result or _challenge(job, sound, before.take(kept), encoding, thin)
+    outcome = screening.carried(result.outcome, tasks, job.next_id)
+    outcome = with_examples(outcome, incumbent, sound, list(compress(sample.digests, kept)))
+    return _Result(outcome, result.searched, result.fruitful or eager or thin)
 
 
-def _challenge(job: EventJob, tasks: Tasks, before: Tasks, encoding: Encoding, thin: bool) -> Outcome:
+def _is_lively(model: Model) -> bool:
+    return model.dynamics is not None and bool(model.dynamics.correction or model.dynamics.path.any())
+
+
+def _updated(job: EventJob, tasks: Tasks, encoding: Encoding) -> _Result | None:
+    """None if a search is called for."""
+    incumbent = job.incumbent
+    assert incumbent is not None
+    if not _can_update(job, incumbent, tasks, encoding):
+        return None
+    known = {name: place for place, name in enumerate(incumbent.feature_names)}
+    found = update(incumbent, tasks, [known.get(name) for name in encoding.feature_names], job.options)
+    if more_outliers(found.model.outlier_share, incumbent.outlier_share, len(tasks)):
+        return None
+    model = replace(found.model, encoding=encoding)
+    model = inherit_ids_by_members(model, found.members, (incumbent.ids, found.earlier), job.next_id)
+    regrouped = set(model.ids) != set(incumbent.ids)
+    fruitful = regrouped or model.feature_names != incumbent.feature_names or _is_better(found, incumbent)
+    if not (fruitful or job.overdue):
+        reason = "a new model would answer no better"
+        return _Result(Outcome(Verdict.UNCHANGED, reason, training=model.training), False, False)
+    if regrouped or found.gain > UPHEAVAL or incumbent.unexplained_ids:
+        model = with_unexplained(model, tasks, job.options.seed)
+    return _Result(Outcome(Verdict.PUBLISHED, training=model.training, model=model), False, fruitful)
+
+
+def _can_update(job: EventJob, model: Model, tasks: Tasks, encoding: Encoding) -> bool:
+    """Whether all that only a search chooses still suits the options and the events."""
+    options, dynamics, family = job.options, model.dynamics, model.family
+    if dynamics is None or tasks.times is None or tasks.levels is not None or len(tasks) < 2:
+        return False
+    curved = bool(model.shape and model.shape.curve)
+    if job.pace.wants_search(model.training.rows < YOUNG_EVENTS * 3 / 4 or bool(dynamics.correction)):
+        return False
+    assert model.encoding is not None
+    if options.family == "auto":
+        rival = rival_family(tasks)
+        suits = not family.named and family.name in ("gaussian", rival and rival.name)
+    else:
+        suits = family.named and family.name == options.family
+    return (
+        suits
+        and _frame_of(encoding) == _frame_of(model.encoding)
+        and model.kinds <= (options.k or model.kinds)
+        and not (curved and (options.curves == "none" or model.feature_names != encoding.feature_names))
+        and not (options.spread == "none" and not dynamics.parts)
+    )
+
+
+def _frame_of(encoding: Encoding) -> tuple[object, ...]:
+    shaping = (encoding.usual_weight is None, encoding.usual_offset is None, bool(encoding.crossed))
+    return encoding.time, encoding.calendar, encoding.weight, encoding.offset, shaping
+
+
+def _is_better(found: Update, incumbent: Model) -> bool:
+    new, old = found.model.dynamics, incumbent.dynamics
+    assert new is not None and old is not None
+    stretched = abs(np.log(new.stretch / old.stretch)) > LEAST_STRETCH
+    return found.gain > LEAST_GAIN or stretched or (new.correction is None) != (old.correction is None)
+
+
+def _challenge(job: EventJob, tasks: Tasks, before: Tasks, encoding: Encoding, thin: bool) -> _Result:
     """A model that was fitted to far more events gives way only to one that beats it on unseen events."""
     assert job.incumbent is not None
     incumbent, judged = job.incumbent, _judged(tasks)
@@ -60,37 +151,16 @@ def _challenge(job: EventJob, tasks: Tasks, before: Tasks, encoding: Encoding, t
     if gain < (2 if thin else -2) * error:
         how = "is not clearly better than a model of far more events" if thin else "is clearly worse"
         reason = f"it {how} on the latest {len(judged)} events"
-        return Outcome(Verdict.WITHHELD, reason, training=candidate.training)
-    return _published(job, _fit(job, tasks, encoding) if thin else candidate, tasks, before)
-
-
-def _sample(stored: dict[bytes, bytes]) -> tuple[Window, Ints, list[bytes]]:
-    """The events of the first tasks, and their offsets and digests. A lone task counts as two halves."""
-    windows, events = [], 0
-    for data in stored.values():
-        windows.append(decode_window(data))
-        if (events := events + len(windows[-1])) >= MOST_EVENTS:
-            break
-    sizes = [len(window) for window in windows] if len(windows) > 1 else [events // 2, events - events // 2]
-    return Window.concatenate(windows), offsets_of(sizes), list(islice(cycle(stored), len(sizes)))
-
-
-def _encoding(roles: Roles, window: Window, offsets: Ints, incumbent: Model | None) -> Encoding:
-    owner = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
-    return discover(roles, window.fields, owner, window.calendar, incumbent.encoding if incumbent else None)
-
-
-def _tasks(window: Window, offsets: Ints, encoding: Encoding | None) -> Tasks:
-    return replace(window.encoded(encoding), offsets=offsets)
+        return _Result(Outcome(Verdict.WITHHELD, reason, training=candidate.training), not thin, False)
+    outcome = _published(job, _fit(job, tasks, encoding) if thin else candidate, tasks, before)
+    return _Result(outcome, True, gain > 2 * error)
 
 
 def _fit(job: EventJob, tasks: Tasks, encoding: Encoding) -> Model:
     warm = job.incumbent
     if not (warm and warm.encoding and warm.encoding.feature_names == encoding.feature_names):
         warm = None
-    model = estimate(
-        tasks, job.options.resolved(automatic=True), warm if len(tasks.y) >= LEAST_WARM_EVENTS else None
-    )
+    model = estimate(tasks, job.options, warm if len(tasks.y) >= YOUNG_EVENTS else None)
     return replace(model, encoding=encoding)
 
 
@@ -114,12 +184,16 @@ def _judged(tasks: Tasks) -> Ints:
 
 def _misses(model: Model, tasks: Tasks, judged: Ints) -> Floats:
     """The squared error of each judged row, when predicted from its task's rows before it."""
-    starts = tasks.offsets[tasks.owner[judged]]
-    offsets = offsets_of(judged - starts)
-    known = tasks.regrouped(
-        np.repeat(starts - offsets[:-1], judged - starts) + np.arange(offsets[-1]), offsets
-    )
-    asked = tasks.regrouped(judged, np.arange(len(judged) + 1))
+    if (
+        model.dynamics and tasks.times is not None
+    ):  # a query sees the labels up to its time, so one pass serves
+        asked = tasks.regrouped(judged, np.searchsorted(judged, tasks.offsets))
+        known, asked = tasks, replace(asked, times=np.nextafter(tasks.times[judged], -np.inf))
+    else:
+        starts = tasks.offsets[tasks.owner[judged]]
+        offsets = offsets_of(judged - starts)
+        rows = np.repeat(starts - offsets[:-1], judged - starts) + np.arange(offsets[-1])
+        known, asked = tasks.regrouped(rows, offsets), tasks.regrouped(judged, np.arange(len(judged) + 1))
     return bounded(predict(model, known, asked, PredictOptions()).prediction, bounded(asked.y, 0.0)) ** 2
 
 

@@ -9,6 +9,7 @@ from ..features.discovery import Roles
 from ..model.kinds import Model, Training
 from ..options import FitOptions
 from .memory import Sample
+from .pace import Pace
 from .statistics import Statistics
 
 
@@ -16,6 +17,7 @@ class Verdict(StrEnum):
     PUBLISHED = "published"
     WITHHELD = "withheld"  # clearly worse than the model in use
     GARBAGE = "garbage"  # recent traffic holds nothing to learn
+    UNCHANGED = "unchanged"  # the model in use is as good as a new one
     TOO_FEW = "too few"
     FAILED = "failed"
 
@@ -45,12 +47,15 @@ class Outcome:
     dormant: list[int] = field(default_factory=list)
     purged: list[bytes] = field(default_factory=list)  # digests of the tasks of retired kinds
     examples: dict[int, list[bytes]] = field(default_factory=dict)  # digests, by each kind that is news
+    pace: Pace | None = None  # for the next refit of events
 
 
 @dataclass(frozen=True, eq=False)
 class EventJob:
     options: FitOptions
     roles: Roles
-    windows: dict[bytes, bytes]  # by digest, in random order
+    windows: dict[bytes, bytes]  # by digest, the first to be taken first
     incumbent: Model | None  # the model in use, if it predicts the same target
     next_id: int
+    pace: Pace = field(default_factory=Pace)
+    overdue: bool = False  # whether a new model is wanted even if it is no better

@@ -105,13 +105,11 @@ def inherit_ids_by_members(
 
     `members` is (tasks, kinds). `before` has the earlier model's ids, and its members among the same tasks.
     """
-    from scipy.optimize import linear_sum_assignment
-
     ids = np.full(model.kinds, -1)
     if before is not None:
         shared = members.T @ before[1]
-        kinds, matches = linear_sum_assignment(-shared)
-        same = shared[kinds, matches] > SAME_KIND * members.sum(axis=0)[kinds]
-        ids[kinds[same]] = before[0][matches[same]]
+        shared *= shared > SAME_KIND * members.sum(axis=0)[:, None]
+        kept = shared.any(axis=0)
+        ids[shared.argmax(axis=0)[kept]] = before[0][kept]
     ids[ids < 0] = next_id + np.arange(np.count_nonzero(ids < 0))
     return replace(model, ids=ids)

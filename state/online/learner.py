@@ -16,15 +16,15 @@ import msgspec
 import numpy as np
 
 from ..features.discovery import Roles
-from ..features.window import Window
 from ..model.kinds import Model
 from ..options import FitOptions
-from ..storage.windows import decode_window, encode_window
+from ..storage.windows import PackedWindow
 from ..tasks import Tasks
 from .drift_alarm import Monitor, Scores
-from .event_refit import MOST_EVENTS
+from .held_windows import hold, in_order
 from .jobs import EventJob, Job, Outcome, Verdict
 from .memory import Memory, sample_of
+from .pace import Pace
 from .statistics import Statistics
 
 logger = logging.getLogger(__name__)
@@ -101,6 +101,7 @@ class Learning(msgspec.Struct):
     absent_since: dict[int, int] = {}  # the clock, by the id of each dormant kind
     roles: Roles | None = None  # when it learns from events
     openings: int = 0  # times that the reservoirs were opened to all tasks
+    pace: Pace = Pace()  # of refits of events
 
 
 @dataclass(frozen=True)
@@ -184,21 +185,16 @@ class Learner:
         if heavy:  # it may come after the refit that its summary brought on
             self.state.unlearned += len(digests)
 
-    def offer_window(self, digest: bytes, window: Window, heavy: bool) -> None:
-        """Seasons and slow movement take a longer history to fit than a worker holds, so it grows here."""
-        held = self.intake.heavy.entries
-        most = MOST_EVENTS // max(len(held), 1)
-        if digest in held and most > len(window) and not np.isnan(window.times).any():
-            window = window.after(decode_window(held[digest].rows), most)
-        self.intake.offer_packed([digest], [encode_window(window)], heavy, self.state.clock, self.state.age)
-        self.state.unlearned += 1
+    def offer_windows(self, sent: dict[bytes, tuple[bytes, PackedWindow]], heavy_rows: int) -> None:
+        hold(self.intake, sent, heavy_rows, self.state.clock, self.state.age)
+        self.state.unlearned += len(sent)
 
     def name(self, digests: Sequence[bytes], task_ids: Iterable[bytes]) -> None:
         """Give the ids of the tasks that were just offered."""
-        memory = self.intake
+        light, heavy = self.intake.light, self.intake.heavy
         for digest, task_id in zip(digests, task_ids, strict=True):
-            memory.light.name(digest, task_id)
-            memory.heavy.name(digest, task_id)
+            light.name(digest, task_id)
+            heavy.name(digest, task_id)
 
     def task_ids(self, digests: Sequence[bytes]) -> list[str]:
         """Of those among these tasks that are still held."""
@@ -218,7 +214,9 @@ class Learner:
             return held > 0
         return held > 0 and held >= min(incumbent.training.tasks / 2, CHALLENGE_TASKS)
 
-    def job(self, options: FitOptions, incumbent: Model | None, next_id: int) -> Job | EventJob:
+    def job(
+        self, options: FitOptions, incumbent: Model | None, next_id: int, overdue: bool = False
+    ) -> Job | EventJob:
         state, probation = self.state, self.state.probation
         patience = PATIENCE * self._limits.half_life
         decisive = (
@@ -230,9 +228,9 @@ class Learner:
         if probation is not None and not decisive:
             state.refit_at = min(state.refit_at, probation.since + self._limits.fresh_tasks)
         if state.roles is not None:
-            entries = state.settled.light.entries | state.settled.heavy.entries
-            windows = {key: entries[key].rows for key in sorted(entries, key=lambda digest: digest[::-1])}
-            return EventJob(options, state.roles, windows, incumbent, next_id)
+            return EventJob(
+                options, state.roles, in_order(state.settled), incumbent, next_id, state.pace, overdue
+            )
         return Job(
             options,
             sample_of(state.settled, probation.memory if probation else None, state.features),
@@ -251,7 +249,7 @@ class Learner:
         pending, self._pending = self._pending, None
         if pending is None:
             return
-        model = outcome.model
+        model, self.state.pace = outcome.model, outcome.pace or Pace()
         born = model is not None and bool(model.ids.max() >= pending.next_id)
         if born:
             self.state.valid_from = version
@@ -267,7 +265,7 @@ class Learner:
         """Drop all that was gathered under the models before this version, and the job that is out."""
         self.state.valid_from, self.state.monitor, self.state.absent_since = version, Monitor(), {}
         self.state.unlearned += 1 if self._pending is None else self._pending.unlearned
-        self._pending = None
+        self._pending, self.state.pace = None, Pace()
         for memory in self._memories:
             memory.statistics = None
 

@@ -76,14 +76,15 @@ class Reservoir(msgspec.Struct, dict=True):
         if held := self.entries.get(digest):
             if held.rows == entry.rows:
                 return
-            entry = entry._replace(priority=min(held.priority, entry.priority))
+            entry = entry if entry.priority <= held.priority else entry._replace(priority=held.priority)
         elif entry.priority >= self.cutoff:
             return
         self.delete(digest)
         heapq.heappush(self._worst_first, (-entry.priority, digest))
         self.entries[digest] = entry
         self._bytes += len(entry.rows)
-        self._trim()
+        if len(self.entries) > self.capacity or self._bytes > MAX_BYTES:
+            self._trim()
 
     def name(self, digest: bytes, task_id: bytes) -> None:
         if digest in self.entries:
@@ -116,12 +117,20 @@ class Reservoir(msgspec.Struct, dict=True):
         for digest, task_id in other.names.items():
             self.name(digest, task_id)
 
-    def _trim(self) -> None:
+    def shed(self, room: float, least: int) -> None:
+        """Keep to so many bytes, but keep so many tasks."""
+        self._trim(room, least)
+
+    def _trim(self, room: float = inf, least: int = 0) -> None:
         while self.entries:
             negated, digest = self._worst_first[0]
             entry = self.entries.get(digest)
             current = entry is not None and entry.priority == -negated
-            if current and -negated < self.cutoff and len(self) <= self.capacity and self._bytes <= MAX_BYTES:
+            held = len(self.entries)
+            fits = (
+                held <= self.capacity and self._bytes <= MAX_BYTES and (self._bytes <= room or held <= least)
+            )
+            if current and -negated < self.cutoff and fits:
                 return
             heapq.heappop(self._worst_first)
             if current:

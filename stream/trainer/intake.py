@@ -9,10 +9,10 @@ import numpy as np
 from taskmix.state.inference.posterior import classify
 from taskmix.state.inference.quarantine import screened
 from taskmix.state.model.kinds import Model
+from taskmix.state.online.held_windows import checked_windows
 from taskmix.state.online.learner import EVENTS, Learner, Learning, Limits
 from taskmix.state.online.reservoir import Reservoir, digests_of
 from taskmix.state.online.statistics import Statistics, gather
-from taskmix.state.storage.windows import check_window, decode_window
 
 from ..records.control import Admission, Sampling, opening_admission
 from ..records.event_summaries import EventSummary
@@ -72,9 +72,8 @@ class Intake:
             learner.name(digests, candidates.ids)
 
     def absorb_events(self, summary: EventSummary, heavy_rows: int) -> None:
-        windows = {name: decode_window(data) for name, data in summary.windows.items()}
-        for window in windows.values():
-            check_window(window)
+        sent = list(summary.windows.values())
+        windows = zip(sent, checked_windows(sent), strict=True)
         roles, learner = summary.roles, self.learners.get(EVENTS)
         if learner is None or not (learner.state.roles and learner.state.roles.names_the_same(roles)):
             learner = self.learners[EVENTS] = Learner(
@@ -83,10 +82,9 @@ class Intake:
         learner.state.roles = roles
         self.tasks += summary.events
         learner.count(summary.events, 0, None)
-        digests = digests_of(self.secret, windows)
-        for digest, window in zip(digests, windows.values(), strict=True):
-            learner.offer_window(digest, window, len(window) >= heavy_rows)
-        learner.name(digests, windows)
+        digests = digests_of(self.secret, summary.windows)
+        learner.offer_windows(dict(zip(digests, windows, strict=True)), heavy_rows)
+        learner.name(digests, summary.windows)
 
     def new_sampling(self, model: Model | None, announced: Sampling | None, share: float) -> Sampling | None:
         """What workers should be told, unless what they were last told still serves."""

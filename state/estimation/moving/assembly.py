@@ -27,7 +27,7 @@ def with_dynamics(static: Model, posterior: Posterior, line: Timeline, fixed_kin
     design = Design.of(static, line)
     fitted = search(design, static, posterior.probabilities.T * (1 - posterior.outlier), fixed_kinds)
     if design.clock.end > design.clock.start and moves(design, fitted):
-        model = _moving(static, design, fitted, *shared_path(design, fitted))
+        model = moving_model(static, design, fitted)
     else:
         model = replace(static, dynamics=_still(design, static.kinds))
         if line.discrete:
@@ -52,8 +52,9 @@ def _still(design: Design, kinds: int) -> Dynamics:
     )
 
 
-def _moving(static: Model, design: Design, fitted: Fitted, knots: Floats, path: Floats) -> Model:
-    """Without the directions and waves that no kind uses."""
+def moving_model(static: Model, design: Design, fitted: Fitted) -> Model:
+    """The commonest kind first, and without the directions and waves that no kind uses."""
+    knots, path = shared_path(design, fitted)
     mix, count, features = fitted.mix, len(fitted.mix.kinds), static.features
     order = np.argsort(-mix.shares[:count], kind="stable")
     fixed = np.stack([kind.coefficients for kind in mix.kinds])[order]
@@ -79,7 +80,7 @@ def _moving(static: Model, design: Design, fitted: Fitted, knots: Floats, path: 
         coefficients=coefficients,
         intercepts=fixed[:, 0] - coefficients @ static.centre,
         noise=np.sqrt(variances[:, NOISE]),
-        spread=(design.directions * spread[:, None])[..., spread.any(axis=0)],
+        spread=_narrowed(design.directions * spread[:, None], static.scale),
         tail=None if mix.tail == NO_TAIL else mix.tail,
         outlier_share=float(outliers.sum()),
         background=replace(static.background, sizes=tuple((outliers / outliers.sum()).tolist())),
@@ -90,3 +91,12 @@ def _moving(static: Model, design: Design, fitted: Fitted, knots: Floats, path: 
         shape=static.shape,
         dynamics=dynamics,
     )
+
+
+def _narrowed(spread: Floats, scale: Floats) -> Floats:
+    """The same covariances from fewer columns. The first stays as it is, since only the others wear."""
+    units = np.append(1, np.where(scale > 0, scale, 1))[:, None]
+    axes, sizes, _ = np.linalg.svd(spread[..., 1:] * units, full_matrices=False)
+    sizes *= sizes > 1e-9 * sizes[:, :1]
+    spread = np.concatenate([spread[..., :1], axes * sizes[:, None] / units], axis=2)
+    return spread[..., spread.any(axis=(0, 1))]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...inference.moving.lags import BENT, LAST, lag_inputs
+from ...inference.moving.lags import BENT, GAP, LAST, lag_inputs
 from ...inference.posterior import reciprocal
 from ...model.dynamics import Correction
 from ...tasks import Floats
@@ -25,6 +25,29 @@ FORGETTING = 2.0
 TREES, SETTINGS = 110, {"extra_trees": True, "min_data_in_leaf": 8, "lambda_l2": 5.0}
 # One task in so many is held out. With fewer tasks than twice that, the latest rows are.
 FOLDS = 3
+# A pattern stands out by so many standard errors, among standard values that are clipped at so many.
+PATTERN, FARTHEST = 4.2, 3.0
+
+
+def shows_pattern(steps: Steps) -> bool:
+    """A score test, far cheaper than trees: whether errors go with an input, its size, or two features.
+
+    What the errors of one time share is left out, since it says nothing of later times.
+    """
+    line, rows = steps.line, np.flatnonzero(steps.sound)
+    if len(rows) < LEAST_ROWS:
+        return False
+    inputs = lag_inputs(steps.followed, rows)
+    inputs = np.clip((inputs - inputs.mean(axis=0)) * reciprocal(inputs.std(axis=0)), -FARTHEST, FARTHEST)
+    errors = steps.errors[rows] / steps.deviations[rows]
+    _, times, counts = np.unique(line.at[rows], return_inverse=True, return_counts=True)
+    errors -= (np.bincount(times, errors) / (counts + 1))[times]
+    errors, x = np.clip(errors - errors.mean(), -FARTHEST, FARTHEST), inputs[:, GAP + 1 :][:, : line.features]
+    terms = np.hstack([inputs, np.abs(inputs), np.maximum(inputs, 1), np.minimum(inputs, -1)])
+    terms -= terms.mean(axis=0)
+    pulls = np.append(errors @ terms, x.T * errors @ x)
+    variances = np.append(errors**2 @ terms**2, x.T**2 * errors**2 @ x**2)
+    return bool(np.any(pulls**2 > PATTERN**2 * variances + 1e-9))
 
 
 def fit_correction(steps: Steps, seed: int) -> tuple[Correction | None, float]:

@@ -13,9 +13,10 @@ import numpy as np
 
 from ...inference.likelihood import weigh
 from ...inference.moving.kalman import Filtered, Process, run_filter, shocks
+from ...inference.moving.timeline import Timeline
 from ...model.densities import log_density
 from ...model.dynamics import MOVING, NO_TAIL
-from ...tasks import Floats, Ints, Mask
+from ...tasks import Floats, Mask
 from .design import LEAST_SURPRISE, Design
 
 # A part must explain this many degrees of freedom beyond chance; at 1 it needs about 1.4 standard errors.
@@ -67,6 +68,7 @@ class Mix:
     least_noise: float  # a variance
     tail: float = 9.0
     surprise: float = LEAST_SURPRISE
+    common: Kind | None = None  # whose coefficients are the kinds' centre, if that is fitted with them
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ def refine(design: Design, mix: Mix, steps: int, membership: Floats | None = Non
     """So many steps at most. `membership` stands in for the first expectation."""
     chosen, total = np.ones((len(mix.kinds), len(design.line)), bool), -np.inf
     for step in range(steps):
-        fitted = _step(design, mix, chosen, None if step else membership)
+        fitted = em_step(design, mix, chosen, None if step else membership)
         settled = abs(fitted.total - total) < SETTLED * max(len(design.line.y) / 1000, 1)
         if settled and chosen.all():
             break
@@ -96,11 +98,9 @@ def refine(design: Design, mix: Mix, steps: int, membership: Floats | None = Non
     return fitted
 
 
-def _step(design: Design, mix: Mix, chosen: Mask, given: Floats | None) -> Fitted:
-    free = [kind.priors[design.fixed_groups] > 0 for kind in mix.kinds]
-    processes = [
-        kind.process(design, mix, design.fixed[:, own]) for kind, own in zip(mix.kinds, free, strict=True)
-    ]
+def em_step(design: Design, mix: Mix, chosen: Mask, given: Floats | None, rounds: int = 1) -> Fitted:
+    """Each kind filters its `chosen` tasks. The coefficients' priors move for so many `rounds`."""
+    processes = [kind.process(design, mix, design.fixed) for kind in mix.kinds]
     passes = [
         run_filter(design.line, process, tasks) for process, tasks in zip(processes, chosen, strict=True)
     ]
@@ -109,33 +109,41 @@ def _step(design: Design, mix: Mix, chosen: Mask, given: Floats | None) -> Fitte
     weights = (membership if given is None else given)[: len(passes)]
     weights = weights * (weights > UNLIKELY)
 
-    kinds, prices = zip(
-        *(_improved(design, mix, *each) for each in zip(mix.kinds, processes, passes, weights, strict=True)),
-        strict=True,
-    )
+    # The mean of τ is 1. Holding it there is much quicker than letting the variances take its place.
+    precisions = np.stack([found.precisions(mix.tail) for found in passes])
+    precisions /= ((np.sum(weights * precisions, axis=1) + 1e-9) / (weights.sum(axis=1) + 1e-9))[:, None]
+    grams = [gram_of(design.line, *each) for each in zip(passes, weights * precisions, strict=True)]
+    common = mix.common and _common(design, mix.common, mix.kinds, grams, rounds)
+    kinds, prices = [], []
+    for place, (kind, found) in enumerate(zip(mix.kinds, passes, strict=True)):
+        centred = replace(kind, centre=common.coefficients) if common else kind
+        moved, price = _regressed(design, centred, grams[place], rounds)
+        errors = found.errors @ np.append(1, kind.coefficients - moved.coefficients)
+        sums = shocks(design.line, processes[place], found, errors, weights[place], precisions[place])
+        kinds.append(_varied(design, mix, moved, sums))
+        prices.append(price + np.count_nonzero(kinds[-1].variances) * 0.5 * np.log(weights[place].sum() + 2))
     shares = membership.sum(axis=1) + 0.01
     better = Mix(
-        list(kinds),
+        kinds,
         shares / shares.sum(),
         mix.least_noise,
         NO_TAIL if design.line.discrete else _tail(passes, weights),
         _surprise(design, passes, weights),
+        common,
     )
     return Fitted(better, likelihoods, membership, float(totals.sum()), np.array(prices))
 
 
-def _improved(
-    design: Design, mix: Mix, kind: Kind, process: Process, found: Filtered, weights: Floats
-) -> tuple[Kind, float]:
-    """The kind after one step, and the price of its parameters."""
-    line, precisions = design.line, found.precisions(mix.tail)
-    # The mean of τ is 1. Holding it there is much quicker than letting the variances take its place.
-    precisions /= (weights @ precisions + 1e-9) / (weights.sum() + 1e-9)
-    errors = found.errors
-    scaled = errors * np.sqrt((weights * precisions)[line.owner] / found.spent)[:, None]
-    kind, change, price = _regressed(design, kind, scaled.T @ scaled)
-    sums = shocks(line, process, found, errors[:, 0] - errors[:, 1:] @ change, weights, precisions)
+def gram_of(line: Timeline, found: Filtered, weights: Floats) -> Floats:
+    """Of the filtered labels and columns, with each task at its weight."""
+    rows = np.flatnonzero((weights > 0)[line.owner])
+    scaled = found.errors.take(rows, axis=0)
+    scaled *= np.sqrt(weights[line.owner[rows]] / found.spent[rows])[:, None]
+    return np.asarray(scaled.T @ scaled)
 
+
+def _varied(design: Design, mix: Mix, kind: Kind, sums: Floats) -> Kind:
+    """The kind after one step of its variances."""
     seen, expected = sums @ _parts(design, kind)
     priors = np.full(len(seen), PART_PRIOR)
     priors[WEAR.start] = WEAR_PRIOR
@@ -146,9 +154,8 @@ def _improved(
     pace = np.clip(pace, -np.log(LONGEST_STEP), np.log(LONGEST_STEP))
     variances = kind.variances * np.exp(pace) * ((expected > VANISHED) | (ratio > 1))
     # Noise in a binary label's η could not be told from smaller coefficients.
-    variances[NOISE] = max(variances[NOISE] * (line.discrete != "binary"), mix.least_noise)
-    price += np.count_nonzero(variances) * 0.5 * np.log(weights.sum() + 2)
-    return replace(kind, variances=variances, pace=pace), price
+    variances[NOISE] = max(variances[NOISE] * (design.line.discrete != "binary"), mix.least_noise)
+    return replace(kind, variances=variances, pace=pace)
 
 
 def _parts(design: Design, kind: Kind) -> Floats:
@@ -160,25 +167,37 @@ def _parts(design: Design, kind: Kind) -> Floats:
     )
 
 
-def _regressed(design: Design, kind: Kind, gram: Floats) -> tuple[Kind, Floats, float]:
-    """Ridge regression from the Gram matrix of the filtered columns: the kind, the change and its price."""
-    free = kind.priors[design.fixed_groups] > 0
-    groups: Ints = design.fixed_groups[free]
-    root, away = np.sqrt(kind.priors[groups]), (kind.coefficients - kind.centre)[free]
-    sizes, axes = np.linalg.eigh(gram[1:, 1:] * np.outer(root, root))
-    sizes = np.maximum(sizes, 0)
-    standard = axes @ (axes.T @ (root * (gram[0, 1:] + gram[1:, 1:] @ away)) / (1 + sizes))
-    seen, expected = (
-        np.bincount(groups, each, len(kind.priors)) for each in (standard**2, axes**2 @ (sizes / (1 + sizes)))
-    )
-    ratio = np.clip(seen / (expected + PART_PRIOR), 1 / LONGEST_STEP, LONGEST_STEP)
-    priors = kind.priors * ratio * ((expected > VANISHED) | (ratio > 1))
-    # The intercept and the features always have a place.
-    priors[:2] = kind.priors[0], kind.priors[1] * (seen[1] + 1) / (expected[1] + 1)
-    coefficients = kind.centre.copy()
-    coefficients[free] += root * standard
+def _regressed(design: Design, kind: Kind, gram: Floats, rounds: int) -> tuple[Kind, float]:
+    """Ridge regression from the Gram matrix of the filtered columns: the kind, and its price."""
+    pull, priors = gram[0, 1:] + gram[1:, 1:] @ (kind.coefficients - kind.centre), kind.priors
+    groups = design.fixed_groups
+    for _ in range(rounds):
+        root = np.sqrt(priors[groups])
+        sizes, axes = np.linalg.eigh(gram[1:, 1:] * np.outer(root, root))
+        sizes = np.maximum(sizes, 0)
+        standard = axes @ (axes.T @ (root * pull) / (1 + sizes))
+        seen, expected = (
+            np.bincount(groups, each, len(priors)) for each in (standard**2, axes**2 @ (sizes / (1 + sizes)))
+        )
+        ratio = np.clip(seen / (expected + PART_PRIOR), 1 / LONGEST_STEP, LONGEST_STEP)
+        ratio *= (expected > VANISHED) | (ratio > 1)
+        # The intercept and the features always have a place.
+        ratio[:2] = 1, (seen[1] + 1) / (expected[1] + 1)
+        priors = priors * ratio
     price = 0.5 * (np.log1p(sizes).sum() + standard @ standard)
-    return replace(kind, coefficients=coefficients, priors=priors), root * standard - away, float(price)
+    return replace(kind, coefficients=kind.centre + root * standard, priors=priors), float(price)
+
+
+def _common(design: Design, common: Kind, kinds: list[Kind], grams: list[Floats], rounds: int) -> Kind:
+    """The regression that the kinds share, with each one's own deviation from it integrated out."""
+    total = np.zeros_like(grams[0])
+    for kind, gram in zip(kinds, grams, strict=True):
+        curvature, root = gram[1:, 1:], np.sqrt(kind.priors[design.fixed_groups])
+        sizes, axes = np.linalg.eigh(curvature * np.outer(root, root))
+        doubt = axes * root[:, None] / np.sqrt(1 + np.maximum(sizes, 0))
+        rows = np.vstack([gram[0, 1:] + curvature @ (kind.coefficients - common.coefficients), curvature])
+        total[:, 1:] += rows - rows @ doubt @ (curvature @ doubt).T
+    return _regressed(design, common, total, rounds)[0]
 
 
 def _tail(passes: list[Filtered], weights: Floats) -> float:
@@ -190,9 +209,10 @@ def _tail(passes: list[Filtered], weights: Floats) -> float:
 
 def _surprise(design: Design, passes: list[Filtered], weights: Floats) -> float:
     """The limit of a surprise: twice the size that 95% of the errors stay within."""
-    sizes = [
-        (np.abs(found.errors[:, 0]) / np.sqrt(found.variances * found.scales + found.blur))[own > 0.5]
-        for found, own in zip(passes, weights[:, design.line.owner], strict=True)
-    ]
+    sizes = []
+    for found, own in zip(passes, weights > 0.5, strict=True):
+        rows = np.flatnonzero(own[design.line.owner])
+        variances = found.variances[rows] * found.scales[rows] + found.blur[rows]
+        sizes.append(np.abs(found.errors[rows, 0]) / np.sqrt(variances))
     usual = float(np.quantile(np.concatenate([[0], *sizes]), 0.95, method="lower"))
     return float(np.clip(2 * usual, LEAST_SURPRISE, 2 * LEAST_SURPRISE))

@@ -61,17 +61,19 @@ def estimate_moving(
             curved = _steps(bent, fitted, options)
             curved = curved if curved.dynamics.parts else _steps(search.run(family), fitted, options)
             steps = curved if _clearly_better(curved, steps) else steps
-    model = _finished(with_best_surprises(steps), options)
+    model = finished(with_best_surprises(steps), options.curves == "auto", options.seed)
     stages = static.training.stages
     seconds = time.perf_counter() - start - sum(stage.seconds for stage in stages)
     stage = Stage("time", seconds, note=", ".join(steps.dynamics.parts) or "nothing moves")
-    warnings = static.training.warnings
-    if strays := given - len(tasks.y):
-        warnings += (f"left out {count(strays, 'row')} whose time lies far from the others'",)
+    warnings = static.training.warnings + strays_warning(given - len(tasks.y))
     training = replace(
         static.training, tasks=found, rows=len(tasks.y), stages=(*stages, stage), warnings=warnings
     )
     return replace(model, training=training)
+
+
+def strays_warning(strays: int) -> tuple[str, ...]:
+    return (f"left out {count(strays, 'row')} whose time lies far from the others'",) if strays else ()
 
 
 def _clearly_better(rival: Steps, steps: Steps) -> bool:
@@ -89,13 +91,17 @@ def _clearly_better(rival: Steps, steps: Steps) -> bool:
 
 
 def _steps(static: Model, tasks: Tasks, options: FitOptions) -> Steps:
-    shape = static.shape or Shape()
+    tasks, line = timeline_of(static, tasks)
+    return Steps(with_dynamics(static, classify(static, timeless(tasks)), line, options.k is not None), line)
+
+
+def timeline_of(model: Model, tasks: Tasks) -> tuple[Tasks, Timeline]:
+    """The usable rows of the tasks that have any: as they are, and as the model's kinds see them."""
+    shape = model.shape or Shape()
     tasks = tasks.keep_rows(usable_rows(shape, tasks))
     tasks = tasks.take(tasks.sizes > 0)
-    line = Timeline.of(
-        tasks if shape.family.discrete else straightened(shape, tasks, static.usual_noise), None, shape
-    )
-    return Steps(with_dynamics(static, classify(static, timeless(tasks)), line, options.k is not None), line)
+    seen = tasks if shape.family.discrete else straightened(shape, tasks, model.usual_noise)
+    return tasks, Timeline.of(seen, None, shape)
 
 
 def _family(tasks: Tasks, options: FitOptions, linear: Linear) -> Family:
@@ -133,13 +139,13 @@ def _family(tasks: Tasks, options: FitOptions, linear: Linear) -> Family:
     return rival if rival.discrete or ((wide or evidence > TIE) and votes.sum() > 0) else plain
 
 
-def _finished(steps: Steps, options: FitOptions) -> Model:
+def finished(steps: Steps, corrected: bool, seed: int) -> Model:
     """With the correction, intervals as wide as the errors call for, and a positive family's gain."""
-    correction, shrunk = fit_correction(steps, options.seed) if options.curves == "auto" else (None, 1.0)
+    correction, shrunk = fit_correction(steps, seed) if corrected else (None, 1.0)
     if steps.line.discrete:
         # Far ahead, the mean of a count would be all tail. No more doubt counts than one step has had.
         widest = float(steps.followed.stacked("deviations").max())
-        return _with_family(steps.with_dynamics(correction=correction).model, widest=widest)
+        return with_family(steps.with_dynamics(correction=correction).model, widest=widest)
     stretch, freedom = calibration(steps)
     stretch *= min(1, STALE * shrunk)
     model = steps.with_dynamics(correction=correction, stretch=stretch, freedom=freedom).model
@@ -148,8 +154,8 @@ def _finished(steps: Steps, options: FitOptions) -> Model:
     ratios = np.exp(steps.errors * shrunk - (stretch * steps.deviations) ** 2 / 2)[steps.sound]
     excess, doubt = (ratios.mean() - 1, ratios.var() / len(ratios)) if len(ratios) else (0, 1)
     gain = 1 + excess**3 / (excess**2 + doubt + 1e-300)
-    return _with_family(model, gain=float(gain))
+    return with_family(model, gain=float(gain))
 
 
-def _with_family(model: Model, **changes: Any) -> Model:
+def with_family(model: Model, **changes: Any) -> Model:
     return replace(model, shape=replace(model.shape or Shape(), family=replace(model.family, **changes)))

@@ -25,7 +25,7 @@ LEAST_NOISE = 0.01
 def search(design: Design, static: Model, membership: Floats, fixed_kinds: bool) -> Fitted:
     """One kind, or the static model's if they do better. `membership` (kinds, tasks) is under those."""
     outliers = np.maximum(static.outlier_share * np.array(static.background.sizes), 1e-3)
-    first = _first_kind(design, static)
+    first = first_kind(design, static)
     mix = Mix([first], np.append(1, outliers), LEAST_NOISE * first.variances[NOISE])
     if design.line.discrete:
         mix = replace(mix, tail=NO_TAIL)
@@ -87,7 +87,7 @@ def _spilled(design: Design, kind: Kind) -> Floats:
     return spilled
 
 
-def _first_kind(design: Design, static: Model) -> Kind:
+def first_kind(design: Design, static: Model) -> Kind:
     """Wide enough that only garbage surprises it."""
     line, pooled, gap, total = design.line, static.background, design.clock.gap, design.unit**2
     residuals = line.y - line.x @ pooled.coefficients
@@ -113,16 +113,19 @@ def _line(design: Design, static: Model, kind: int, pooled: Floats) -> Floats:
 
 def _without_weakest(design: Design, fitted: Fitted) -> Mix:
     """The mixture without the kind that is least worth its price."""
-    mix, count = fitted.mix, len(fitted.mix.kinds)
-    worth = np.empty(count)
-    for kind in range(count):
-        shares = np.delete(mix.shares, kind)
-        others = weigh(
-            np.delete(fitted.likelihoods, kind, axis=0),
-            design.background,
-            np.log(shares / shares.sum())[:, None],
-        )
-        worth[kind] = fitted.total - others[1].sum() - fitted.prices[kind]
-    weakest = int(worth.argmin())
+    worth = worth_of(fitted.likelihoods, design.background, fitted.mix.shares) - fitted.prices
+    mix, weakest = fitted.mix, int(worth.argmin())
     shares = np.delete(mix.shares, weakest)
     return replace(mix, kinds=mix.kinds[:weakest] + mix.kinds[weakest + 1 :], shares=shares / shares.sum())
+
+
+def worth_of(likelihoods: Floats, background: Floats, shares: Floats) -> Floats:
+    """(kinds,): the log-likelihood that would be lost without each."""
+
+    def total(kinds: Floats, shares: Floats) -> float:
+        return float(weigh(kinds, background, np.log(shares / shares.sum())[:, None])[1].sum())
+
+    others = [
+        total(np.delete(likelihoods, kind, 0), np.delete(shares, kind)) for kind in range(len(likelihoods))
+    ]
+    return total(likelihoods, shares) - np.array(others)

@@ -14,7 +14,7 @@ from ...inference.moving.kalman import run_filter
 from ...model.dynamics import DISTURBANCE, LEVEL, MOVING, SLOPE, Clock
 from ...tasks import Floats
 from .design import Design, span_of
-from .em import Fitted
+from .em import Fitted, gram_of
 
 PAST_KNOTS, FUTURE_KNOTS = 48, 10
 # The shares of the tasks' movement that may be common, and the pooled variances that the walk may gain.
@@ -53,14 +53,12 @@ def shared_path(design: Design, fitted: Fitted) -> tuple[Floats, Floats]:
 def _evidence(design: Design, fitted: Fitted, knots: Floats) -> tuple[Floats, Floats]:
     """The log-likelihood's curvature and slope in the path's values."""
     line, mix = design.line, fitted.mix
-    hats = np.column_stack([np.interp(line.at, knots, unit) for unit in np.eye(len(knots))])
+    times, places = np.unique(line.at, return_inverse=True)
+    hats = np.column_stack([np.interp(times, knots, unit) for unit in np.eye(len(knots))])[places]
     gram = np.zeros((len(knots) + 1, len(knots) + 1))
     for kind, weights in zip(mix.kinds, fitted.membership, strict=False):
-        process = kind.process(design, mix, hats)
-        found = run_filter(line, process, weights > 0.01)
-        root = np.sqrt((weights * (weights > 0.01) * found.precisions(mix.tail))[line.owner] / found.spent)
-        scaled = found.errors * root[:, None]
-        gram += scaled.T @ scaled
+        found = run_filter(line, kind.process(design, mix, hats), weights > 0.01)
+        gram += gram_of(line, found, weights * (weights > 0.01) * found.precisions(mix.tail))
     return gram[1:, 1:], gram[0, 1:]
 
 

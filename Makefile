@@ -30,6 +30,8 @@ docs: .venv/run.installed
 	$(BIN)/python -m docs.generate
 
 bench: .venv/bench.installed
+	$(BIN)/python -m benchmarks.replay_speed
+	$(BIN)/python -m benchmarks.big_table
 	$(BIN)/python -m benchmarks.worker_core
 	$(BIN)/python -m benchmarks.service
 	$(BIN)/python -m benchmarks.http_latency

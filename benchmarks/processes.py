@@ -38,15 +38,21 @@ def peer(method: str, table: Path, out: Path, k: int | None = None) -> list[str 
     return ["Rscript", PEER_SCRIPT, method, table, out, *([] if k is None else [str(k)])]
 
 
-def run(command: list[str | Path], cpu_limit: int = resource.RLIM_INFINITY, one_thread: bool = True) -> Cost:
+def run(
+    command: list[str | Path],
+    cpu_limit: int = resource.RLIM_INFINITY,
+    one_thread: bool = True,
+    out: Path = Path(os.devnull),
+) -> Cost:
     """Raises CalledProcessError if the command fails, or is stopped at its limit of CPU seconds."""
     threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
     environment = {name: value for name, value in os.environ.items() if name not in threads}
-    with tempfile.NamedTemporaryFile("r") as report:
+    with tempfile.NamedTemporaryFile("r") as report, out.open("wb") as stdout:
         subprocess.run(
             [sys.executable, "-S", "-c", _MEASURE, report.name, *command],
             check=True,
-            capture_output=True,
+            stdout=stdout,
+            stderr=subprocess.PIPE,
             env=environment | threads if one_thread else environment,
             preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_CPU, (cpu_limit, cpu_limit)),
         )

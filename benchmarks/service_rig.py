@@ -120,7 +120,7 @@ class Process:
         return 0
 
     def refits(self) -> float:
-        return self.metric("refits_total published") + self.metric("refits_total withheld")
+        return sum(self.metric(f"refits_total {end}") for end in ("published", "withheld", "unchanged"))
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,16 +14,6 @@ from .values import as_text
 
 Fields = Mapping[str, float | str]  # plain values; what is missing is left out
 Symbol = tuple[str, str | None]  # a field's name, and the text that it holds, or None for a number
-
-
-def cells_of(row: Fields, places: dict[Symbol, int]) -> tuple[list[int], list[float]]:
-    """A row's keys and numbers. Its new symbols are added to `places`."""
-    keys, numbers = [], []
-    for name, value in row.items():
-        text, number = (value, 0.0) if isinstance(value, str) else (None, value)
-        keys.append(places.setdefault((name, text), len(places)))
-        numbers.append(number)
-    return keys, numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,51 +51,12 @@ class NamedRows:
     numbers: Floats  # (cells,): 0 where the symbol is a text
     offsets: Ints  # (rows + 1,): row i holds cells offsets[i]:offsets[i + 1]
 
-    @classmethod
-    def of(cls, rows: Iterable[Fields]) -> NamedRows:
-        places: dict[Symbol, int] = {}
-        keys, numbers, sizes = [], [], []
-        for row in rows:
-            own, values = cells_of(row, places)
-            keys += own
-            numbers += values
-            sizes.append(len(own))
-        return cls(
-            list(places), np.array(keys, int), np.array(numbers, float), offsets_of(np.array(sizes, int))
-        )
-
-    @classmethod
-    def concatenate(cls, parts: Sequence[NamedRows]) -> NamedRows:
-        """One or more parts as one."""
-        starts = offsets_of([len(part.symbols) for part in parts])
-        return cls(
-            [symbol for part in parts for symbol in part.symbols],
-            np.concatenate([part.keys + start for part, start in zip(parts, starts, strict=False)]),
-            np.concatenate([part.numbers for part in parts]),
-            offsets_of(np.concatenate([part.offsets[1:] - part.offsets[:-1] for part in parts])),
-        )
-
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
     @cached_property
     def _cells(self) -> Rows:
         return Rows(self.numbers[:, None], self.offsets)
-
-    def row(self, row: int) -> dict[str, float | str]:
-        cells = slice(*self.offsets[row : row + 2])
-        pairs = zip(
-            map(self.symbols.__getitem__, self.keys[cells]), self.numbers[cells].tolist(), strict=True
-        )
-        return {name: number if text is None else text for (name, text), number in pairs}
-
-    def take(self, rows: Ints) -> NamedRows:
-        """These rows, with only the symbols that they use, each once."""
-        cells, offsets = self._cells.locate(rows)
-        used, keys = np.unique(self.keys[cells], return_inverse=True)
-        places: dict[Symbol, int] = {}
-        merged = np.array([places.setdefault(self.symbols[key], len(places)) for key in used.tolist()], int)
-        return NamedRows(list(places), merged[keys], self.numbers[cells], offsets)
 
     @cached_property
     def fields(self) -> dict[str, Field]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,27 +25,8 @@ class Window:
     times: Floats  # (rows,): NaN for an event without one
     calendar: bool  # whether most times are dates
 
-    @classmethod
-    def concatenate(cls, parts: Sequence[Window]) -> Window:
-        """One or more windows as one."""
-        return cls(
-            NamedRows.concatenate([part.fields for part in parts]),
-            np.concatenate([part.labels for part in parts]),
-            np.concatenate([part.times for part in parts]),
-            2 * sum(len(part) for part in parts if part.calendar) > sum(map(len, parts)),
-        )
-
     def __len__(self) -> int:
         return len(self.labels)
-
-    def take(self, rows: Ints, calendar: bool) -> Window:
-        return Window(self.fields.take(rows), self.labels[rows], self.times[rows], calendar)
-
-    def after(self, earlier: Window, most: int) -> Window:
-        """With the events of an earlier window of the same task that this one has dropped, up to `most`."""
-        dropped = np.flatnonzero(~np.isin(earlier.times, self.times))
-        whole = Window.concatenate([earlier.take(dropped, self.calendar), self])
-        return whole.take(np.argsort(whole.times, kind="stable")[-most:], self.calendar)
 
     def encoded(self, encoding: Encoding | None) -> Tasks:
         """Each event as a task of one row."""

@@ -12,9 +12,9 @@ from ..features.discovery import discover
 from ..features.encoding import Encoding
 from ..features.window import Window
 from ..model.kinds import Model
-from ..storage.windows import PackedWindow, unpacked
+from ..storage.windows import PackedWindow, decode_window, unpacked
 from ..tasks import Ints, Tasks, offsets_of
-from .held_windows import latest, read_window
+from .held_windows import latest
 from .jobs import EventJob
 
 # A refit takes so many events for each coefficient of each kind, within these bounds...
@@ -79,7 +79,7 @@ def _wanted(model: Model | None) -> tuple[int, int]:
 def _head(job: EventJob, events: int, tasks: int, most: float) -> list[PackedWindow]:
     windows, found = [], 0
     for data in job.windows.values():
-        windows.append(read_window(data))
+        windows.append(decode_window(data))
         found += len(windows[-1])
         if found >= most or (found >= events and len(windows) >= tasks):
             break

@@ -13,7 +13,6 @@ from enum import Enum
 from math import exp, log
 
 import msgspec
-import numpy as np
 
 from ..features.discovery import Roles
 from ..model.kinds import Model

@@ -5,8 +5,8 @@ from __future__ import annotations
 import struct
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import chain, pairwise
-from typing import Any, cast
+from itertools import chain
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -61,30 +61,6 @@ class PackedWindow(msgspec.Struct, gc=False):
         numbers, texts = bytearray().join([row[1] for row in rows]), [t for row in rows for t in row[2]]
         return cls(FORMAT.version, list(places), bytearray(forms), numbers, texts, calendar)
 
-    @classmethod
-    def of(cls, window: Window) -> PackedWindow:
-        fields, places = window.fields, dict[Layout, int]()
-        symbols, is_text = fields.symbols, np.array([text is not None for _, text in fields.symbols], bool)
-        first: dict[tuple[str, bool], int] = {}  # the key that stands for a name's numbers, or its texts
-        alike = [first.setdefault((name, text is None), key) for key, (name, text) in enumerate(symbols)]
-        cells, is_text = np.array(alike, _COUNT)[fields.keys].tobytes(), is_text[fields.keys]
-        rows = [cells[start:stop] for start, stop in pairwise((_COUNT.itemsize * fields.offsets).tolist())]
-        forms = {}
-        for row in dict.fromkeys(rows):
-            own = [symbols[key] for key in np.frombuffer(row, _COUNT).tolist()]
-            numbered, named = (tuple(n for n, text in own if (text is None) is is_) for is_ in (True, False))
-            forms[row] = places.setdefault((numbered, named), len(places))
-        starts = offsets_of(~is_text)[fields.offsets[:-1]].repeat(STAMPS)
-        stamps = np.column_stack([window.times, window.labels]).ravel()
-        return cls(
-            FORMAT.version,
-            list(places),
-            bytearray(np.array([forms[row] for row in rows], _COUNT)),
-            bytearray(np.insert(fields.numbers[~is_text].astype(_FLOAT), starts, stamps)),
-            cast(list[str], [symbols[key][1] for key in fields.keys[is_text].tolist()]),
-            window.calendar,
-        )
-
     def __len__(self) -> int:
         return len(self.forms) // _COUNT.itemsize
 
@@ -116,12 +92,38 @@ class PackedWindow(msgspec.Struct, gc=False):
         ]
 
     def take(self, chosen: Ints) -> PackedWindow:
-        return self.of_rows(self.rows(chosen), self.calendar)
+        starts, numbers = self._starts(), np.frombuffer(self.numbers, _FLOAT)
+        used, forms = np.unique(np.frombuffer(self.forms, _COUNT)[chosen], return_inverse=True)
+        return PackedWindow(
+            self.format,
+            [self.layouts[form] for form in used.tolist()],
+            bytearray(forms.astype(_COUNT)),
+            bytearray(numbers[_spans(starts[0], chosen)]),
+            list(map(self.texts.__getitem__, _spans(starts[1], chosen).tolist())) if self.texts else [],
+            self.calendar,
+        )
+
+    def then(self, later: PackedWindow) -> PackedWindow:
+        layouts = list(dict.fromkeys(self.layouts + later.layouts))
+        places = {layout: place for place, layout in enumerate(layouts)}
+        forms = bytearray().join(
+            np.array([places[own] for own in part.layouts], _COUNT)[np.frombuffer(part.forms, _COUNT)].data
+            for part in (self, later)
+        )
+        numbers, texts = self.numbers + later.numbers, self.texts + later.texts
+        return PackedWindow(self.format, layouts, forms, numbers, texts, later.calendar)
 
     def _starts(self) -> Ints:
         """(2, rows + 1): of each row's numbers, and of its texts."""
         widths = _widths(self.layouts)[:, np.frombuffer(self.forms, _COUNT)]
         return np.array([offsets_of(widths[0] + STAMPS), offsets_of(widths[1])])
+
+
+def _spans(starts: Ints, chosen: Ints) -> Ints:
+    """The places of all that the chosen rows hold."""
+    sizes = starts[chosen + 1] - starts[chosen]
+    offsets = offsets_of(sizes)
+    return np.repeat(starts[chosen] - offsets[:-1], sizes) + np.arange(offsets[-1])
 
 
 def _widths(layouts: Sequence[Layout]) -> Ints:
@@ -144,8 +146,6 @@ def unpacked(parts: Sequence[PackedWindow]) -> Window:
     offsets = offsets_of(cells[forms])
     within = (offsets_of(cells)[forms] - offsets[:-1]).repeat(cells[forms]) + np.arange(offsets[-1])
     keys, stamps = named[within], offsets_of(numbered + STAMPS)
-    if stamps[-1] != len(packed):
-        raise ValueError("its numbers do not fit its layouts")
     is_field, stamps = np.ones(len(packed), bool), stamps[:-1]
     is_field[stamps] = is_field[stamps + 1] = False
     numbers, symbols = packed[is_field], list[Symbol]((name, None) for name in names)
@@ -166,25 +166,45 @@ def unpacked(parts: Sequence[PackedWindow]) -> Window:
     )
 
 
-def encode_window(window: Window | PackedWindow) -> bytes:
-    return msgspec.msgpack.encode(PackedWindow.of(window) if isinstance(window, Window) else window)
+def encode_window(window: PackedWindow) -> bytes:
+    return msgspec.msgpack.encode(window)
 
 
-def decode_window(data: bytes) -> Window:
+_DECODER = msgspec.msgpack.Decoder(PackedWindow)
+
+
+def decode_window(data: bytes) -> PackedWindow:
     try:
-        return unpacked([FORMAT.read(data, PackedWindow, msgspec.msgpack.decode)])
-    except (*PARSE_ERRORS, ValueError, IndexError) as error:
+        window = _DECODER.decode(data)
+    except PARSE_ERRORS as error:
         raise InputError(f"a window of events is malformed: {error}") from error
+    is_current = window.format == FORMAT.version
+    return window if is_current else FORMAT.read(data, PackedWindow, msgspec.msgpack.decode)
 
 
-def check_window(window: Window) -> None:
-    """For one that another process sent, and that would otherwise fail every later refit."""
-    fields = window.fields
-    if not (
-        0 < len(window) == len(fields) == len(window.times)
-        and fields.offsets[-1] == len(fields.keys) == len(fields.numbers)
-        and np.all(fields.keys < len(fields.symbols))
-        and np.isfinite(np.concatenate([fields.numbers, window.labels])).all()
-        and not np.isinf(window.times).any()
-    ):
+def checked_windows(sent: Sequence[bytes]) -> list[PackedWindow]:
+    """For those that another process sent, and that would otherwise fail every later refit."""
+    windows = list(map(decode_window, sent))
+    if windows and not _fit_together(windows):
         raise InputError("a window of events has arrays that do not fit together")
+    return windows
+
+
+def _fit_together(windows: list[PackedWindow]) -> bool:
+    lengths = [(len(one.layouts), len(one.forms), len(one.numbers), len(one.texts)) for one in windows]
+    layouts, form_bytes, number_bytes, texts = np.array(lengths).T
+    rows, spare = np.divmod(form_bytes, _COUNT.itemsize)
+    if spare.any() or not rows.all():
+        return False
+    forms = np.frombuffer(b"".join([one.forms for one in windows]), _COUNT)
+    if np.any(forms >= layouts.repeat(rows)):
+        return False
+    widths = _widths([layout for one in windows for layout in one.layouts])
+    widths[0] += STAMPS
+    widths = widths[:, forms + offsets_of(layouts)[:-1].repeat(rows)]
+    needed = np.add.reduceat(widths, offsets_of(rows)[:-1], axis=1)
+    if not np.array_equal(needed * [[_FLOAT.itemsize], [1]], [number_bytes, texts]):
+        return False
+    numbers = np.frombuffer(b"".join([one.numbers for one in windows]), _FLOAT)
+    untimed = np.isnan(numbers[offsets_of(widths[0])[:-1]])
+    return bool(np.count_nonzero(~np.isfinite(numbers)) == np.count_nonzero(untimed))

@@ -133,7 +133,9 @@ class TrainerMetrics(_Group):
         self.reservoir = gauge("taskmix_reservoir_tasks", "Tasks kept for refits.", "kind")
         self.capacity = gauge("taskmix_reservoir_capacity_tasks", "Tasks that a reservoir can keep.", "kind")
         self.refits = counter(
-            "taskmix_refits_total", "Refits that ended.", outcome=("published", "withheld", "failed")
+            "taskmix_refits_total",
+            "Refits that ended.",
+            outcome=("published", "withheld", "unchanged", "failed"),
         )
         self.drift_alarms = counter(
             "taskmix_drift_alarms_total", "Times that tasks fitted worse, which brings an early refit."

@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from kafka.partitioner import murmur2
 
 from ..records.topics import Outgoing, Topic
+from ..worker.placement import murmur2
 
 # Numpy is the quicker for at least so many keys of one length.
 MANY_KEYS = 16
@@ -22,7 +22,7 @@ def by_partition(
     topics: dict[Topic, list[Outgoing]] = defaultdict(list)
     for record in records:
         topics[record[0]].append(record)
-    found = {}
+    found: dict[tuple[Topic, int], list[Outgoing]] = {}
     for topic, own in topics.items():
         width, shares = width_of(topic), defaultdict(list)
         keys = {key for _, key, _, _, partition in own if partition is None and key is not None}

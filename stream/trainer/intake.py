@@ -9,10 +9,10 @@ import numpy as np
 from taskmix.state.inference.posterior import classify
 from taskmix.state.inference.quarantine import screened
 from taskmix.state.model.kinds import Model
-from taskmix.state.online.held_windows import checked_windows
 from taskmix.state.online.learner import EVENTS, Learner, Learning, Limits
 from taskmix.state.online.reservoir import Reservoir, digests_of
 from taskmix.state.online.statistics import Statistics, gather
+from taskmix.state.storage.windows import checked_windows
 
 from ..records.control import Admission, Sampling, opening_admission
 from ..records.event_summaries import EventSummary

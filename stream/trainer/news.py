@@ -61,5 +61,7 @@ def log_refusal(outcome: Outcome) -> None:
         log.error("A refit failed, and the last good model stays: %r", outcome.reason)
     elif outcome.verdict is Verdict.TOO_FEW:
         log.info("No model yet: %s", outcome.reason)
+    elif outcome.verdict is Verdict.UNCHANGED:
+        log.debug("The model stays, because %s", outcome.reason)
     else:
         log.info("Withheld a refit, because %s", outcome.reason)

@@ -44,6 +44,7 @@ _COUNTED_AS = {
     Verdict.PUBLISHED: "published",
     Verdict.WITHHELD: "withheld",
     Verdict.GARBAGE: "withheld",
+    Verdict.UNCHANGED: "unchanged",
     Verdict.FAILED: "failed",
 }
 
@@ -53,7 +54,7 @@ class Status:
     tasks: int  # with rows, ever counted; each append counts as one
     unlearned: int
     reservoir_tasks: dict[str, int]  # light and heavy
-    refits: dict[str, int]  # published, withheld and failed, by this process
+    refits: dict[str, int]  # by outcome, by this process
     skipped: int  # malformed records, by this process
     held: bool
     drift_alarms: int  # by this process
@@ -176,7 +177,7 @@ class Trainer:
         if not (leader.can_challenge(incumbent) and self._is_due(leader, now, last)):
             return None
         self._running, self._refitted_at = _Running(leader, ledger.version, sum(leader.held_tasks)), now
-        return leader.job(self._settings.fit, incumbent, ledger.next_id)
+        return leader.job(self._settings.fit, incumbent, ledger.next_id, overdue=last)
 
     def finish(self, outcome: Outcome) -> None:
         """Take the outcome of the job that `due` gave."""

@@ -25,9 +25,15 @@ from .refusals import MAX_ENVELOPE_BYTES, MAX_ID_CHARACTERS, Reason, Refusal, to
 
 MAX_PLANS = 256
 
+_Getter = Callable[[Mapping[str, Any]], tuple[Any, ...]]
+
 
 class _Plan:
     """For events with the same names: their features, and a quick way to a row like the last whole one."""
+
+    _numbers: _Getter
+    _texts: _Getter
+    _pack: Callable[..., bytes]
 
     def __init__(self, features: dict[str, str]) -> None:
         self._features = features  # the row's name for each
@@ -53,7 +59,7 @@ class _Plan:
         return row
 
 
-def _getter(names: list[str]) -> Callable[[Mapping[str, Any]], tuple[Any, ...]]:
+def _getter(names: list[str]) -> _Getter:
     if len(names) > 1:
         return itemgetter(*names)
     return (lambda fields: (fields[names[0]],)) if names else lambda _: ()

@@ -151,7 +151,7 @@ class Answered:
         for slot, size, time in zip(slots, sizes.tolist(), latest[tasks].tolist(), strict=True):
             slot.size, slot.latest = size, time
         for task in (first + tasks[~kept]).tolist():
-            self._held[task].slot.size, self._held[task].slot = -1, None  # type: ignore[union-attr]
+            self._slot(self._held[task]).size, self._held[task].slot = -1, None
 
     def _slot(self, held: Held) -> Slot:
         if held.slot is None or not self._carry.owns(held.slot):

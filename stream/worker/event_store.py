@@ -43,7 +43,8 @@ class EventStore(Shelf[Held]):
 
     def whole(self, held: Held) -> bytes:
         fields = {name: getattr(held, name) for name in _Whole.__struct_fields__}
-        return encode_events(_Whole(**fields | {"window": held.own_window()}), held.used)
+        fields["window"] = held.own_window()
+        return encode_events(_Whole(**fields), held.used)
 
     def _used(self, data: Held) -> float:
         return data.used

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from copy import copy
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ from .outbox import Outbox
 from .placement import Homes
 from .progress import KEY as PROGRESS_KEY
 from .progress import Progress
-from .store import Store
+from .store import Shelf, Store
 
 # Records are handled about this many bytes at a time: enough to spread the cost of each numpy call, and
 # little enough that the arrays stay in the processor's cache.
@@ -111,7 +112,8 @@ class Worker:
 
     def salvage(self, last_flush_failed: bool) -> Iterator[Outgoing]:
         """The changelog records of all its tasks as they were last committed. It is then of no more use."""
-        for store in [self._store, *([self.events.store] if self.events else [])]:
+        stores: list[Shelf[Any]] = [self._store, self.events.store] if self.events else [self._store]
+        for store in stores:
             store.revert(last_flush_failed)
             yield from store.contents()
 

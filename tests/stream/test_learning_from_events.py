@@ -102,6 +102,6 @@ def test_the_trainer_keeps_a_longer_history_of_few_tasks_than_their_worker_does(
         worker.process(list(map(at_home, events[100 * offset : 100 * offset + 100])), 0)
         (summary,) = on("summaries", worker.flush(0)[0])
         trainer.absorb(consumed(summary)._replace(offset=offset))
-    assert [decode_window(window).times.tolist() for window in trainer.due(0).windows.values()] == [
+    assert [decode_window(window).stamps()[0].tolist() for window in trainer.due(0).windows.values()] == [
         list(range(500))
     ] * 2

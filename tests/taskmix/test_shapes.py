@@ -10,12 +10,10 @@ from click.testing import CliRunner
 import taskmix
 from taskmix.cli.main import cli
 from taskmix.state.features.discovery import Roles
-from taskmix.state.features.named import NamedRows
-from taskmix.state.features.window import Window
 from taskmix.state.online.jobs import EventJob
 from taskmix.state.online.refit import refit
 from taskmix.state.options import FitOptions
-from taskmix.state.storage.windows import encode_window
+from taskmix.state.storage.windows import PackedWindow, encode_window, row_of
 
 
 def orders(rows=640, brands=3):
@@ -62,11 +60,10 @@ def test_a_table_its_frame_and_its_events_use_the_offset_the_weight_and_a_crosse
 
 def test_events_are_given_a_family_and_a_crossed_effect_and_keep_their_roles_out_of_the_features():
     frame, means = orders(800, brands=55)
-    rows = NamedRows.of(frame.drop(columns=["store", "units"]).to_dict("records"))
-    window = Window(rows, frame.units.to_numpy(float), np.full(len(frame), np.nan), False)
-    windows = {
-        bytes([n]): encode_window(window.take(np.flatnonzero(frame.store == n), False)) for n in range(20)
-    }
+    fields = frame.drop(columns=["store", "units"]).to_dict("records")
+    rows = [row_of(own, float(units), np.nan) for own, units in zip(fields, frame.units, strict=True)]
+    window = PackedWindow.of_rows(rows, False)
+    windows = {bytes([n]): encode_window(window.take(np.flatnonzero(frame.store == n))) for n in range(20)}
     roles = Roles(("store",), "units", weight="trust", offset="plan")
     model = refit(EventJob(FitOptions(k=1), roles, windows, None, 0)).model
     assert model.feature_names == ["price"] and model.family.name == "count"

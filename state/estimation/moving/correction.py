@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...inference.moving.lags import BENT, GAP, LAST, lag_inputs
+from ...inference.moving.lags import BENT, LAST, lag_inputs
+from ...inference.moving.sizes import GAP
 from ...inference.posterior import reciprocal
 from ...model.dynamics import Correction
 from ...tasks import Floats

@@ -30,7 +30,7 @@ def deviations_of(followed: Followed) -> Floats:
 
 
 def regrouped(steps: Steps, deviations: Floats) -> tuple[Model, Floats]:
-    """The model and its members, without a kind that isn't worth its price, or with those divided that are two."""
+    """The model and its members, less a kind that isn't worth its price, or with double kinds divided."""
     model, followed, members = steps.model, steps.followed, members_of(steps.followed)
     if model.kinds > 1:
         background = background_likelihoods(model, steps.line)

@@ -128,4 +128,4 @@ def worth_of(likelihoods: Floats, background: Floats, shares: Floats) -> Floats:
     others = [
         total(np.delete(likelihoods, kind, 0), np.delete(shares, kind)) for kind in range(len(likelihoods))
     ]
-    return total(likelihoods, shares) - np.array(others)
+    return np.subtract(total(likelihoods, shares), others)

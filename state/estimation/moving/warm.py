@@ -47,7 +47,7 @@ def reframed(model: Model, line: Timeline, places: list[int | None]) -> Model:
 def with_axes(model: Model, members: Floats, deviations: Floats) -> Model:
     """For a design's directions only: the spread, with that of the tasks' own deviations beside it."""
     weighted = deviations * np.sqrt(members / (members.sum(axis=0) + 1)).T[..., None]
-    own = np.linalg.qr(weighted, mode="r").swapaxes(1, 2)
+    own = np.asarray(np.linalg.qr(weighted, mode="r")).swapaxes(1, 2)
     return replace(model, spread=np.concatenate([model.spread, own], axis=2))
 
 

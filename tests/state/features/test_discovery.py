@@ -4,7 +4,7 @@ import pytest
 from taskmix.state.features.discovery import MAX_FEATURES, Roles, discover
 from taskmix.state.features.encoder import encode_rows
 from taskmix.state.features.encoding import Encoding, NumberColumn, TextColumn
-from taskmix.state.features.named import NamedRows
+from taskmix.state.storage.windows import PackedWindow, row_of, unpacked
 
 ROLES = Roles(("store",), "units")
 
@@ -14,13 +14,17 @@ def sales(count=200):
     return [{"price": rng.normal(), "brand": "abc"[rng.integers(3)]} for _ in range(count)]
 
 
+def named_rows(rows):
+    return unpacked([PackedWindow.of_rows([row_of(row, 0, 0) for row in rows], False)]).fields
+
+
 def learned(rows, before=None, roles=ROLES):
-    return discover(roles, NamedRows.of(rows), np.arange(len(rows)) // 10, False, before)
+    return discover(roles, named_rows(rows), np.arange(len(rows)) // 10, False, before)
 
 
 def encoded(encoding, *rows):
     return [
-        dict(zip(encoding.feature_names, x, strict=True)) for x in encode_rows(encoding, NamedRows.of(rows))
+        dict(zip(encoding.feature_names, x, strict=True)) for x in encode_rows(encoding, named_rows(rows))
     ]
 
 
@@ -59,7 +63,7 @@ def test_a_few_garbage_events_change_no_type_level_or_field():
 def test_one_tasks_flood_of_levels_does_not_push_out_those_that_many_tasks_have():
     rows = sales() + [{"price": 0.0, "brand": f"junk{n % 60}"} for n in range(6000)]
     owner = np.minimum(np.arange(len(rows)) // 10, 20)
-    brand = discover(ROLES, NamedRows.of(rows), owner, False, None).columns[0]
+    brand = discover(ROLES, named_rows(rows), owner, False, None).columns[0]
     assert set(brand.levels[:3]) == set("abc")
 
 
@@ -91,7 +95,7 @@ def test_a_new_level_gets_the_average_at_once_and_its_own_feature_later():
 def test_a_tables_encoding_reads_events_and_keeps_its_categories():
     columns = [NumberColumn("Unit Price", 5.0, "$"), TextColumn("zip", ["10", "20.0", "NA"], [0.5, 0.3, 0.2])]
     table = Encoding(task="store", target="units", columns=columns)
-    x = encode_rows(table, NamedRows.of([{"unit_price": "$1,200.50", "zip": 20.0}, {"unit_price": "oops"}]))
+    x = encode_rows(table, named_rows([{"unit_price": "$1,200.50", "zip": 20.0}, {"unit_price": "oops"}]))
     assert x.tolist() == [[1200.5, 1, 0], [5, 0, 1]]
     assert isinstance(learned([{"zip": 10.0 + n % 2 * 10} for n in range(40)], table).columns[0], TextColumn)
 
@@ -104,15 +108,3 @@ def test_the_features_are_limited_and_a_named_one_that_never_comes_is_reported()
     assert (
         "too few" in learned(sales(), roles=Roles(("store",), "units", features=("prise",))).unused["prise"]
     )
-
-
-def test_taking_and_joining_rows_keeps_their_values():
-    rows = [*sales(20), {}, {"other": "x"}]
-    encoding, whole = (
-        learned(sales()),
-        NamedRows.concatenate([NamedRows.of(rows[:9]), NamedRows.of(rows[9:])]),
-    )
-    chosen = np.array([21, 3, 20, 12])
-    taken = whole.take(chosen)
-    assert encode_rows(encoding, taken).tolist() == encode_rows(encoding, NamedRows.of(rows))[chosen].tolist()
-    assert len(taken.symbols) == len(set(taken.symbols)) <= 4

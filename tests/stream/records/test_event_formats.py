@@ -3,10 +3,11 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import taskmix
-from taskmix.state.storage.windows import decode_window
+from taskmix.state.storage.windows import decode_window, fields_of
 from taskmix.stream.records.control import decode_control
 from taskmix.stream.records.event_summaries import decode_event_summary
 from taskmix.stream.records.topics import Topic
@@ -26,12 +27,8 @@ def sample(name):
 
 def assert_two_sales(stored):
     window = decode_window(stored)
-    assert [window.fields.row(row) for row in (0, 1)] == [{"price": 2.5, "brand": "acme"}, {"price": 3}]
-    assert (window.labels.tolist(), window.times.tolist(), window.calendar) == (
-        [41, 37],
-        [20514, 20515],
-        True,
-    )
+    assert list(map(fields_of, window.rows(np.arange(2)))) == [{"price": 2.5, "brand": "acme"}, {"price": 3}]
+    assert (window.stamps().tolist(), window.calendar) == ([[20514, 20515], [41, 37]], True)
 
 
 def test_a_held_task_with_a_waiting_event_and_known_labels():
@@ -45,6 +42,14 @@ def test_a_held_task_with_a_waiting_event_and_known_labels():
         pytest.approx(37),
     )
     assert (late["rows"], late["time"], late["event"]) == (2, "2026-03-04", {"brand": "bolt"})
+
+
+def test_a_step_adds_to_the_task_that_it_follows():
+    worker = Worker(SETTINGS)
+    for name, key in (("changelog.bin", b""), ("step.bin", b"\xfd0")):
+        worker.restore(record(sample(name), b"\xfeunits\xfe17" + key, topic=Topic.CHANGELOG))
+    (reply,) = replies_in(worker.process([at_home({"store": 17, "day": "2026-03-09"})], 0))
+    assert reply["rows"] == 3
 
 
 def test_a_summary():
@@ -70,7 +75,7 @@ def test_the_header_and_the_control_record():
 
 def test_a_saved_learner_and_its_model():
     learner, model = taskmix.Learner.load(FIXTURES / "learner.msgpack"), taskmix.load(FIXTURES / "model.json")
-    assert learner.model.feature_names == model.feature_names
+    assert learner.model.feature_names == ["brand = bolt", *model.feature_names[1:]]
     assert model.feature_names == ["brand = core", "brand = acme", "price", "price is missing", "promo"]
     reply = learner.answer_one({"store": 1, "price": 2, "brand": "bolt", "promo": True})
-    assert (reply["rows"], reply["prediction"]) == (10, pytest.approx(24.344, abs=0.01))
+    assert (reply["rows"], reply["prediction"]) == (10, pytest.approx(24.188, abs=0.01))

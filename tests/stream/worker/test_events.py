@@ -112,10 +112,10 @@ def test_a_tasks_state_stops_growing_and_keeps_its_latest_events():
         answers(made, events := sales(400, stores=1))
         outgoing = made.flush(0)[0]
         sizes.append(len(on(Topic.CHANGELOG, outgoing)[0].value))
-    assert max(sizes) < 1.15 * min(sizes)
+    assert max(sizes) < 1.5 * min(sizes)  # it is thinned from 192 rows to 128
     window = decode_window(decode_event_summary(on(Topic.SUMMARIES, outgoing)[0].value).windows[b"0"])
-    assert window.labels[-64:].tolist() == [event["units"] for event in events[-64:]]
-    assert 150 < len(window) <= 192
+    assert window.stamps()[1, -64:].tolist() == [event["units"] for event in events[-64:]]
+    assert 128 <= len(window) <= 192
 
 
 @pytest.mark.parametrize(

@@ -19,14 +19,19 @@ from .settings import Settings
 from .trainer.publisher import model_records
 from .trainer.trainer import Checkpoint, Trainer
 from .wire.event_messages import event_header
+from .worker.events import RUN_EVENTS
 from .worker.worker import Worker
 
 PREFIX = "taskmix"
 # A commit holds this many records, or bytes. The first are smaller, so that the first model comes early.
 COMMIT_RECORDS, FIRST_COMMIT_RECORDS = 256, 32
 COMMIT_BYTES = 2**20
+# In a long stream of events, a commit may hold this share of those before it.
+LONG_COMMIT_SHARE = 1 / 32
 # Time stands still, so that the same records and seed give the same answers and models.
 NOW = 0.0
+
+_FOR_THE_USER = (Topic.PREDICTIONS, Topic.ANOMALIES, Topic.DEAD_LETTER)
 
 
 def secret_of(seed: int) -> bytes:
@@ -54,7 +59,7 @@ class InProcess:
         self.trainer = Trainer(settings, initial=initial, secret=secret, encoding=encoding)
         self.worker = Worker(settings)
         self.outcome: Outcome | None = None  # of the latest refit
-        self._commit_records = min(COMMIT_RECORDS, settings.learn.refit_tasks)
+        self._refit_records = settings.learn.refit_tasks
         self._commits_a_doubling = 8 if settings.events else 1  # events are refitted more often
         self._offsets: Counter[Topic] = Counter()
         self._fed = self._uncommitted = 0
@@ -70,13 +75,13 @@ class InProcess:
     def feed(self, records: Iterable[Incoming]) -> Iterator[Outgoing]:
         """The replies and dead letters for task records of partition 0. Refits happen as they fall due."""
         batch: list[Incoming] = []
-        size = 0
+        size, most = 0, self._commit_size
         for record in records:
             batch.append(record)
             size += len(record.value or b"")
-            if size >= COMMIT_BYTES or len(batch) >= self._commit_size:
+            if size >= COMMIT_BYTES or len(batch) >= most:
                 yield from self._commit(batch)
-                batch, size = [], 0
+                batch, size, most = [], 0, self._commit_size
         if batch:
             yield from self._commit(batch)
 
@@ -95,7 +100,7 @@ class InProcess:
 
     def snapshot(self) -> Snapshot:
         assert self.worker.events
-        self._deliver(self.worker.flush(NOW)[0])
+        self._deliver(self._flush())
         held = [(record.key, record.value) for record in self.worker.events.store.contents()]
         return Snapshot(msgspec.structs.replace(self.trainer.checkpoint(), offsets=[]), held)
 
@@ -103,13 +108,18 @@ class InProcess:
         """Refit once more, if anything is unlearned."""
         if self.worker.events:
             self.worker.events.watch.run_out_of_patience()
-            self._deliver(self.worker.flush(NOW)[0])
+            self._deliver(self._flush())
         self._learn(last=True)
         return self.model
 
     @property
     def _commit_size(self) -> int:
-        return min(self._commit_records, max(self._fed // self._commits_a_doubling, FIRST_COMMIT_RECORDS))
+        young = min(COMMIT_RECORDS, max(self._fed // self._commits_a_doubling, FIRST_COMMIT_RECORDS))
+        old = min(int(LONG_COMMIT_SHARE * self._fed), RUN_EVENTS) if self.worker.events else 0
+        return min(max(young, old), self._refit_records)
+
+    def _flush(self) -> list[Outgoing]:
+        return self.worker.flush(NOW, changelog=False)[0]
 
     def _resume(self, snapshot: Snapshot) -> None:
         self.trainer.resume(snapshot.checkpoint)
@@ -121,7 +131,7 @@ class InProcess:
 
     def _commit(self, batch: list[Incoming]) -> list[Outgoing]:
         self._fed, self._uncommitted = self._fed + self._uncommitted + len(batch), 0
-        answers = self._deliver(self.worker.process(batch, NOW) + self.worker.flush(NOW)[0])
+        answers = self._deliver(self.worker.process(batch, NOW) + self._flush())
         self._learn(last=False)
         return answers
 
@@ -135,7 +145,7 @@ class InProcess:
         """Hand records to those who would consume them, and return the ones that are for the user."""
         answers = []
         for outgoing in records:
-            if outgoing.topic in (Topic.PREDICTIONS, Topic.ANOMALIES, Topic.DEAD_LETTER):
+            if outgoing.topic in _FOR_THE_USER:
                 answers.append(outgoing)
             elif outgoing.topic is not Topic.CHANGELOG:
                 record = self._record(outgoing)

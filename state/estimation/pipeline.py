@@ -75,7 +75,7 @@ def estimate(
     """Fit a model. The kinds of `previous` are among those that the search starts from."""
     options = options.resolved(automatic=tasks.times is not None)
     if tasks.times is not None and len(tasks.y):
-        model = estimate_moving(tasks, options, estimate_linear, on_stage)
+        model = estimate_moving(tasks, options, previous, estimate_linear, on_stage)
     else:
         model = ShapeSearch(tasks, options, previous, partial(estimate_linear, on_stage=on_stage)).run()
     return with_unexplained(model, tasks, options.seed)

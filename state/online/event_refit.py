@@ -52,8 +52,9 @@ def refit_events(job: EventJob) -> Outcome:
             reason = "the model fits the latest events as it did"
             return Outcome(Verdict.UNCHANGED, reason, pace=pace.checked(settled(found, pace.usual)))
     outcome, searched, fruitful = _refit(job, EventSample.to_fit(job))
-    pace = pace.after(searched, fruitful)
-    if pace.checks and (model := outcome.model or incumbent):
+    model = outcome.model or incumbent
+    pace = pace.after(searched, fruitful, model is None or _is_open(model))
+    if pace.checks and model:
         pace = replace(pace, reached=reach_of(latest), usual=fitness_of(model, latest))
     return replace(outcome, pace=pace)
 
@@ -77,6 +78,11 @@ def _refit(job: EventJob, sample: EventSample) -> _Result:
     outcome = screening.carried(result.outcome, tasks, job.next_id)
     outcome = with_examples(outcome, incumbent, sound, list(compress(sample.digests, kept)))
     return _Result(outcome, result.searched, result.fruitful or eager or thin)
+
+
+def _is_open(model: Model) -> bool:
+    """Whether what only a search chooses is likely to change."""
+    return model.training.rows < YOUNG_EVENTS or bool(model.dynamics and model.dynamics.correction)
 
 
 def _is_lively(model: Model) -> bool:
@@ -111,7 +117,7 @@ def _can_update(job: EventJob, model: Model, tasks: Tasks, encoding: Encoding) -
     if dynamics is None or tasks.times is None or tasks.levels is not None or len(tasks) < 2:
         return False
     curved = bool(model.shape and model.shape.curve)
-    if job.pace.wants_search(model.training.rows < YOUNG_EVENTS * 3 / 4 or bool(dynamics.correction)):
+    if job.pace.wants_search:
         return False
     assert model.encoding is not None
     if options.family == "auto":

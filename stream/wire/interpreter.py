@@ -74,6 +74,7 @@ class Interpreter:
         self._amounts = [pair for pair in (("weight", roles.weight), ("offset", roles.offset)) if pair[1]]
         self._spelling: dict[str, str] = {}
         self._plans: dict[tuple[str, ...], _Plan] = {}
+        self._last_time: tuple[Value, Time] = None, NO_TIME  # neighbours often share theirs
 
     def spell_as(self, names: Iterable[str]) -> None:
         """Rows get the model's spellings of their fields, so that Price and price are one."""
@@ -153,6 +154,8 @@ class Interpreter:
     def _time(self, value: Value) -> Time:
         if value is None:
             return NO_TIME
+        if value == self._last_time[0] and isinstance(value, str):
+            return self._last_time[1]
         time = as_time(value, self._roles.date_order)
         if math.isnan(time.value):
             raise Refusal(
@@ -161,6 +164,7 @@ class Interpreter:
                 "could be two: send ISO 8601 text such as 2026-03-02T09:30:00Z, or a number, "
                 f"or set {named('date_order')}",
             )
+        self._last_time = value, time
         return time
 
     def _kept(self, fields: Mapping[str, Value]) -> dict[str, Value]:

@@ -18,7 +18,7 @@ from .event_tasks import Run
 from .held import Held
 
 # A worker may send this many bytes of windows: to begin with, for each labelled event, and for each commit.
-OPENING_BYTES, BYTES_AN_EVENT, BYTES_A_COMMIT = 128 << 20, 1_000, 16_000
+OPENING_BYTES, BYTES_AN_EVENT, BYTES_A_COMMIT = 128 << 20, 200, 16_000
 MOST_BYTES_A_COMMIT = 2 << 20
 HASHED_AT_ONCE = 256
 

@@ -138,12 +138,12 @@ class Events:
         found: dict[str, Any] = msgspec.to_builtins(prediction)
         return {name: value for name, value in found.items() if name not in ("prediction", "lower", "upper")}
 
-    def flush(self, now: float, tally: Tally) -> list[Outgoing]:
+    def flush(self, now: float, tally: Tally, changelog: bool) -> list[Outgoing]:
         self._keep_up()
         offers = self._offers.drain(self._follower.sampling, lambda task_id: self._held(task_id, now))
         news = self.watch.drain(now, self._model is not None)
         tally.absent_fields = len(self.watch.absent)
-        return offers + self.store.flush(now, tally) + news
+        return offers + self.store.flush(now, tally, changelog) + news
 
     def _keep_up(self) -> None:
         """With the model in use."""

@@ -102,7 +102,7 @@ class Shelf(ABC, Generic[T]):
         self._changed = {place: data for place, data in self._changed.items() if place[0] != partition}
         self._flushed = {place: data for place, data in self._flushed.items() if place[0] != partition}
 
-    def flush(self, now: float, tally: Tally) -> list[Outgoing]:
+    def flush(self, now: float, tally: Tally, changelog: bool = True) -> list[Outgoing]:
         """Evict what is due, and return the changelog records of all that has changed."""
         for _ in range(EVICTIONS_PER_FLUSH // self._tombstones):
             oldest = self._oldest()
@@ -113,7 +113,7 @@ class Shelf(ABC, Generic[T]):
             self._evict_oldest(now)
         records = [
             record
-            for (partition, key), before in self._changed.items()
+            for (partition, key), before in (self._changed.items() if changelog else ())
             for record in self._records(partition, key, self._held[partition].get(key), before)
         ]
         tally.evictions += self._evictions

@@ -44,6 +44,8 @@ SLICE_BYTES = 4 * 2**20
 # glibc hands large arrays back to the kernel when they are freed, and faulting them in again took a quarter
 # of the worker's time. Once a block of this size has been freed, it keeps smaller ones for reuse.
 REUSED_BYTES = 31 * 2**20
+# Decoding makes many short-lived lists and no cycles. By default each 700 of them start a collection.
+GC_THRESHOLD = 100_000
 NO_EVENTS = Fields(None, [], [])
 
 
@@ -154,12 +156,12 @@ class Worker:
         with np.errstate(all="ignore"):
             return twin._process(outbox, now)
 
-    def flush(self, now: float) -> tuple[list[Outgoing], Tally]:
+    def flush(self, now: float, changelog: bool = True) -> tuple[list[Outgoing], Tally]:
         """What must be committed together with everything that `process` returned since the last flush."""
-        outgoing = self._homes.drain() + self._store.flush(now, self._tally)
+        outgoing = self._homes.drain() + self._store.flush(now, self._tally, changelog)
         outgoing += self._feedback.flush(self._tally) + self.progress.flush(self._tally)
         if self.events:
-            outgoing += self.events.flush(now, self._tally)
+            outgoing += self.events.flush(now, self._tally, changelog)
         elif self.follower.fields not in (None, NO_EVENTS) and not self._has_withdrawn:
             outgoing.append(encode_control(NO_EVENTS))  # or `status` would still look for a source
             self._has_withdrawn = True

@@ -39,7 +39,11 @@ STALE = 1.05
 
 
 def estimate_moving(
-    tasks: Tasks, options: FitOptions, linear: Callable[..., Model], on_stage: Callable[[str], None] | None
+    tasks: Tasks,
+    options: FitOptions,
+    previous: Model | None,
+    linear: Callable[..., Model],
+    on_stage: Callable[[str], None] | None,
 ) -> Model:
     """The options must be resolved, and there must be rows. `linear` is the static estimator."""
     start, given = time.perf_counter(), len(tasks.y)
@@ -48,7 +52,7 @@ def estimate_moving(
     found, tasks = len(tasks), halved(tasks) if len(tasks) == 1 else tasks
     family, plain = _family(tasks, options, linear), timeless(tasks)
     straight = replace(options, curves="none")
-    static = ShapeSearch(plain, straight, None, partial(linear, on_stage=on_stage)).run(family)
+    static = ShapeSearch(plain, straight, previous, partial(linear, on_stage=on_stage)).run(family)
     if on_stage:
         on_stage("time")
     fitted = sample(tasks, MOST_ROWS, options.seed)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...inference.moving.timeline import Timeline
-from ...model.dynamics import MOVING, NO_TAIL
+from ...model.dynamics import DISTURBANCE, LEVEL, MOVING, NO_TAIL, SLOPE
 from ...model.kinds import Model
 from ...tasks import Floats, Mask, Tasks
 from ..whitening import whiten
@@ -17,7 +17,7 @@ from .screening import timeless
 from .search import LEAST_NOISE, first_kind
 
 # A part that a kind lacks is tried again, at this share of the variance that a search starts it with.
-REVIVED = 0.3
+REVIVED = 0.1
 # Steps of the least squares that spread a covariance over a design's directions.
 SHARING_STEPS = 60
 
@@ -58,14 +58,19 @@ def mix_of(design: Design, model: Model) -> tuple[Mix, Floats]:
         _coefficients(design, model),
         _variances(design, model),
     )
-    tried = REVIVED * first.variances
-    tried[SPREAD.start] = tried[SPREAD.start + 1 :].min()
+    tried = np.tile(REVIVED * first.variances, (model.kinds, 1))
+    tried[:, SPREAD.start] = tried[:, SPREAD.start + 1 :].min(axis=1)
+    tried[:, SLOPE] = tried[:, LEVEL] / max(span_of(design.clock), design.clock.gap) ** 2
+    if not design.line.discrete:  # a search starts from the pooled steps, and a kind's own are smaller
+        steps = variances[:, LEVEL] * design.clock.gap + variances[:, DISTURBANCE:MOVING].sum(axis=1)
+        smaller = np.minimum((steps + variances[:, NOISE]) / first.variances[NOISE], 1)[:, None]
+        tried[:, MOTION] *= smaller
+        tried[:, SPREAD] *= smaller
     if not (design.line.previous >= 0).any() or design.clock.end == design.clock.start:
-        tried[: SPREAD.start] = 0
-    lacking: Mask = variances < 1e-3 * tried
+        tried[:, : SPREAD.start] = 0
+    lacking: Mask = variances < 1e-2 * tried
     lacking[:, NOISE] = False
     variances = np.where(lacking, tried, variances)
-    lacking[:, SPREAD][:, : design.rank] = False
 
     pooled = model.weights @ fixed
     common = Kind(pooled, first.centre, _priors(design, first, pooled - first.centre), first.variances)

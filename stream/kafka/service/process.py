@@ -24,6 +24,7 @@ from ...http.metrics import Metrics
 from ...http.options import HttpOptions
 from ...settings import Settings
 from ...wire.events.registry import Registry
+from ...worker.worker import GC_THRESHOLD
 from ..compat.producing import BatchTooLarge
 from ..connection import Connection
 from ..failures import denial
@@ -41,8 +42,6 @@ log = logging.getLogger(__name__)
 TICK_SECONDS = 0.1
 STOP_SECONDS = 15  # to commit and save; within the 30 s after which most supervisors kill
 RETRY_SECONDS = (0.1, 5.0)  # the first wait after a failure, and the longest
-# Decoding makes many short-lived lists and no cycles. By default each 700 of them start a collection.
-GC_THRESHOLD = 100_000
 
 
 class _Loop(threading.Thread):

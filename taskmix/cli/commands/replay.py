@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import sys
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
 
@@ -31,8 +33,12 @@ from taskmix.stream.records.topics import Outgoing, Record, Topic
 from taskmix.stream.settings import EventOptions, GrowOptions, LearnOptions, Settings
 from taskmix.stream.wire.batching import Poster
 from taskmix.stream.wire.event_messages import event_header
+from taskmix.stream.worker.worker import GC_THRESHOLD
 
 log = logging.getLogger(__name__)
+
+WRITTEN_AT_ONCE = 32  # lines, since stdout may have no buffer
+_PREDICTIONS = Topic.PREDICTIONS
 
 
 @click.command()
@@ -90,6 +96,7 @@ def replay(
         service = InProcess(
             Settings(fit, predict, learn, grow, named), initial=initial, encoding=messages.encoding
         )
+        gc.set_threshold(GC_THRESHOLD)
         try:
             _write(service.feed(_events(messages) if named else _records(messages)), messages.name, kept)
         except BrokenPipeError:
@@ -132,17 +139,17 @@ def _events(messages: Messages) -> Iterator[Record]:
 
 def _write(answers: Iterator[Outgoing], name: str, kept: BinaryIO | None) -> None:
     refused = 0
-    for answer in answers:
-        line = (answer.value or b"") + b"\n"
-        if answer.topic is Topic.PREDICTIONS:
-            sys.stdout.buffer.write(line)
-        if answer.topic is not Topic.DEAD_LETTER:
-            continue
-        refused += 1
-        headers = {key: (value or b"").decode(errors="replace") for key, value in answer.headers}
-        log.warning("%s, line %s is a dead letter: %s", name, headers["offset"], headers["error"])
-        if kept is not None:
-            kept.write(line)
+    while some := list(islice(answers, WRITTEN_AT_ONCE)):
+        predictions = [value or b"" for topic, _, value, _, _ in some if topic is _PREDICTIONS]
+        sys.stdout.buffer.write(b"\n".join([*predictions, b""]))
+        for answer in some if len(predictions) < len(some) else ():
+            if answer.topic is not Topic.DEAD_LETTER:
+                continue
+            refused += 1
+            headers = {key: (value or b"").decode(errors="replace") for key, value in answer.headers}
+            log.warning("%s, line %s is a dead letter: %s", name, headers["offset"], headers["error"])
+            if kept is not None:
+                kept.write((answer.value or b"") + b"\n")
     sys.stdout.buffer.flush()
     if refused:
         log.warning("Dead letters: %d%s", refused, "" if kept else ". --dead-letters FILE would keep them")

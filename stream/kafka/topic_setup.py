@@ -35,19 +35,23 @@ def ensure_topics(
     partitions: int | None = None,
     topics: Iterable[Topic] = USUAL_TOPICS,
     replicas: int | None = None,
+    source: str | None = None,
 ) -> int:
     """Create what is missing, check the rest, and return the tasks topic's partition count.
 
-    `partitions` counts only when the tasks topic is new. Call again when that topic has grown: the changelog
-    then grows to match. Nothing is asked of the cluster that is not needed, so a service whose topics were
-    made for it needs no right to create or alter.
+    `partitions` counts only when the tasks topic is new; without it, that is as wide as the `source`. Call
+    again when it has grown: the changelog then grows to match. Nothing is asked of the cluster that is not
+    needed, so a service whose topics were made for it needs no right to create or alter.
     """
     names = {topic: connection.topic(topic) for topic in (Topic.TASKS, *topics)}
     tasks, changelog = names[Topic.TASKS], names.get(Topic.CHANGELOG, "")
     with explained(connection.bootstrap), connection.admin() as admin:
         counts = partition_counts(admin, names.values())
         # A tasks topic that was deleted comes back as wide as it was, since growing tasks keep their homes.
-        width = counts.get(tasks) or max(partitions or 0, counts.get(changelog, 0)) or DEFAULT_PARTITIONS
+        width = counts.get(tasks) or max(partitions or 0, counts.get(changelog, 0))
+        if source and not width:
+            width = partition_counts(admin, [source]).get(source, 0)
+        width = width or DEFAULT_PARTITIONS
         if missing := {topic: name for topic, name in names.items() if name not in counts}:
             _create(admin, missing, width, replicas or _replicas(admin, next(iter(missing.values()))))
             counts = _await_partitions(admin, dict.fromkeys(names.values(), 1))

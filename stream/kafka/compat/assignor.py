@@ -16,12 +16,16 @@ from kafka.coordinator.assignors.sticky.sticky_assignor import (
 class StickyByTopic(StickyPartitionAssignor):  # type: ignore[misc]
     """The original evens out only the totals, so one worker may get all the answering and another none.
 
+    Topics that are equally wide, and have the same readers, are shared out alike. So an event that is keyed
+    by its task is read by the worker that holds the task.
+
     It keeps the original's name, under which it can share a group with workers of an earlier release.
     """
 
     def assign(self, cluster: Any, members: Any) -> dict[str, Any]:
         known = {member.member_id: self.parse_member_metadata(member.metadata) for member in members}
         shares: defaultdict[str, list[Any]] = defaultdict(list)
+        alike: dict[tuple[int, frozenset[str]], dict[str, list[int]]] = {}
         for topic in sorted({topic for member in known.values() for topic in member.subscription}):
             readers = {
                 name: member._replace(
@@ -30,10 +34,17 @@ class StickyByTopic(StickyPartitionAssignor):  # type: ignore[misc]
                 for name, member in known.items()
                 if topic in member.subscription
             }
-            view = SimpleNamespace(topics={topic}.copy, partitions_for_topic=cluster.partitions_for_topic)
-            executor = StickyAssignmentExecutor(view, readers)
-            executor.perform_initial_assignment()
-            executor.balance()
-            for name in readers:
-                shares[name] += executor.get_final_assignment(name)
+            shape = len(cluster.partitions_for_topic(topic) or ()), frozenset(readers)
+            if shape not in alike:
+                alike[shape] = _shared_out(cluster, topic, readers)
+            for name, partitions in alike[shape].items():
+                shares[name] += [(topic, partitions)] if partitions else []
         return {name: ConsumerProtocolAssignment(self.version, shares[name], b"") for name in known}
+
+
+def _shared_out(cluster: Any, topic: str, readers: dict[str, Any]) -> dict[str, list[int]]:
+    view = SimpleNamespace(topics={topic}.copy, partitions_for_topic=cluster.partitions_for_topic)
+    executor = StickyAssignmentExecutor(view, readers)
+    executor.perform_initial_assignment()
+    executor.balance()
+    return {name: [p for _, own in executor.get_final_assignment(name) for p in own] for name in readers}

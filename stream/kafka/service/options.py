@@ -18,7 +18,10 @@ class ServeOptions(Options):
         "taskmix-state", "Folder for the trainer's checkpoints, and the identity that makes a restart quick."
     )
     partitions: int | None = option(
-        None, "Partitions of the tasks topic, if it has to be created. Default: 4.", low=1, high=10_000
+        None,
+        "Partitions of the tasks topic, if it has to be created. Default: as many as --source has, or 4.",
+        low=1,
+        high=10_000,
     )
     replicas: int | None = option(
         None, "Replicas of the topics that it creates. Default: the cluster's; if that is 1, up to 3.", low=1

@@ -83,7 +83,8 @@ class Context:
         return self.events.source if self.events and self.role == "worker" else None
 
     def ensure_topics(self) -> int:
-        return ensure_topics(self.connection, self.options.partitions, self.topics, self.options.replicas)
+        options, source = self.options, self.events.source if self.events else None
+        return ensure_topics(self.connection, options.partitions, self.topics, options.replicas, source)
 
 
 class Session:

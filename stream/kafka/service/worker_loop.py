@@ -26,6 +26,7 @@ from .model_feed import ModelFeed
 from .reader import POLL_RECORDS
 from .rescue import has_lost_changelog, rescue
 from .session import Session
+from .shortcut import Shortcut
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +36,8 @@ GATHER_SECONDS = (
     0.01  # under light load, records gather this long: numpy costs more by the call than by the row
 )
 SWEEP_SECONDS = 1.0  # an idle worker is flushed this often, to let growing tasks expire
+
+_TASKS = Topic.TASKS
 
 
 class WorkerLoop:
@@ -65,6 +68,8 @@ class WorkerLoop:
         self._group = session.join(self._context.connection.prefix, self._inputs, on_revoke=self._let_go)
         self._lookout = Lookout(session, self._group.reader)
         self._held_back = HeldBack(self._group.reader, self._answer)
+        self._shortcut = Shortcut(session, self._group.reader, self._worker.events)
+        self._generation = -1  # of the group, when our partitions were last assigned
         self._committed: dict[TopicPartition, int] = {}  # of the partitions whose state we hold
         self._done: dict[TopicPartition, int] = {}  # what the next commit will make of them
         self._outputs: list[Outgoing] = []
@@ -115,6 +120,7 @@ class WorkerLoop:
             drained = len(records) < self._limit
             if records:
                 self._held_back.offer(records)
+            self._shortcut.look(held_up=self._held_back.outage is not None)
             self._done = self._group.reader.positions()  # which also pass over transaction markers
             if self._commit_is_due():
                 self._commit()
@@ -124,8 +130,11 @@ class WorkerLoop:
 
     def _answer(self, records: list[Record]) -> None:
         start = time.monotonic()
-        self._outputs += self._worker.process(records, time.time())
-        self._timestamps += [record.timestamp for record in records if record.topic == self._tasks]
+        self._outputs += (outputs := self._worker.process(records, time.time()))
+        forwarded = {id(each.value) for each in outputs if each.topic is _TASKS}
+        self._timestamps += [
+            each.timestamp for each in records if each.topic == self._tasks or id(each.value) not in forwarded
+        ]
         if time.monotonic() - start > 2 * STEP_SECONDS:
             self._limit = max(len(records) // 2, 1)
         elif time.monotonic() - start < STEP_SECONDS and len(records) == self._limit:
@@ -186,8 +195,11 @@ class WorkerLoop:
         reader, starts = self._group.reader, self._starts(assigned)
         reader.seek({tp: starts.get(tp) for tp in assigned})
         self._done = reader.positions()
+        # An event that takes the shortcut leaves no trace in its home's offset.
+        missed = self._context.source and self._group.proof.generation_id != self._generation + 1
+        self._generation = self._group.proof.generation_id
         for tp in list(self._committed):
-            if self._done.get(tp) != self._committed[tp]:
+            if missed or self._done.get(tp) != self._committed[tp]:
                 del self._committed[tp]
                 if tp.topic == self._tasks:
                     self._worker.release(tp.partition)
@@ -198,7 +210,7 @@ class WorkerLoop:
             if self._done[tp] > 0:
                 reader.report_unknown_start(tp, self._done[tp])
         self._committed, self._serving = dict(self._done), True
-        reader.consumer.resume(*assigned)
+        self._shortcut.begin(homes, assigned - homes)
         self._metrics.worker.partitions.set(len(homes))
         self._metrics.worker.lag.set(reader.lag(self._committed))
         self._metrics.worker.growing.set(self._worker.growing_tasks)

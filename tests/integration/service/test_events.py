@@ -8,6 +8,7 @@ import pytest
 from taskmix import Client
 from taskmix.state.errors import InputError
 from taskmix.stream.records.topics import Topic
+from taskmix.stream.worker.placement import murmur2
 from tests.integration.commands import place, run
 from tests.integration.service.faults import FREEZE, KILL, create, in_transaction, make_again, rewind
 from tests.integration.service.ledger import ROLES, Audit, Ledger
@@ -39,7 +40,7 @@ def status(connection):
 
 
 def test_events_count_once_through_kills_rebalances_and_a_reset_of_offsets(fleet, ledger, connection, flags):
-    first = fleet.start("worker", *flags, "--session-seconds", 300).await_ready()
+    first = fleet.start("worker", *flags, "--partitions", 4, "--session-seconds", 300).await_ready()
     with ledger.load(100):
         second = fleet.start("worker", *flags, "--session-seconds", 3, fault=in_transaction("offsets", KILL))
         assert second.wait() == -signal.SIGKILL
@@ -63,6 +64,20 @@ def test_events_count_once_through_kills_rebalances_and_a_reset_of_offsets(fleet
     # Whole tasks are answered again, and what was refused is refused again.
     assert {r.key()[:5] for r in again if r.topic().endswith("predictions")} == {b"task-"}
     assert len(ledger.read_named(ledger.source)) == ledger.events
+
+
+def test_events_that_are_keyed_by_task_are_answered_where_they_are_read(fleet, ledger, flags):
+    workers = [fleet.start("worker", *flags) for _ in range(2)]
+
+    def shares():
+        return sorted(worker.await_ready().metric("taskmix_assigned_partitions") for worker in workers)
+
+    until(lambda: shares() == [1, 2], "as many homes as the source has partitions")
+    for event in sales(90):
+        key = str(event["store"]).encode()
+        ledger.send_event(event, key=key, partition=(murmur2(key) & 0x7FFFFFFF) % 3)
+    assert ledger.audit() == Audit()
+    assert ledger.read("tasks") == []
 
 
 def test_a_missing_source_is_named_and_awaited_and_one_made_again_is_read_from_its_start(

@@ -26,6 +26,7 @@ def test_each_topic_is_shared_evenly_among_those_who_read_it_and_none_moves_with
     members["b"] = (StickyByTopic(), ["tasks", "sales"])
     two = rebalance(members, 2)
     assert counts(two, "tasks") == counts(two, "sales") == [2, 2]
+    assert [len({tp.partition for tp in share}) for share in two.values()] == [2, 2]  # the same of both
     members |= {"c": (StickyByTopic(), ["tasks"]), "d": (StickyByTopic(), ["tasks", "missing"])}
     four = rebalance(members, 3)
     assert (counts(four, "tasks"), counts(four, "sales")) == ([1, 1, 1, 1], [2, 2, 0, 0])

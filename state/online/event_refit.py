@@ -23,10 +23,11 @@ from .event_sample import MOST_EVENTS, EventSample
 from .examples import with_examples
 from .jobs import EventJob, Outcome, Verdict
 from .kind_ids import inherit_ids_by_members
+from .pace import MOST_UPDATES
 from .screening import Screening
 
 # A model of fewer events is rough: its choices are still open, and every refit is worth its time.
-YOUNG_EVENTS = 2_000
+YOUNG_EVENTS, GROWN = 2_000, 1.1
 # An update must gain so many nats an event, which is about that share of the error, or so change the
 # intervals' width. One that gains this many has met kinds that are not what they were.
 LEAST_GAIN, LEAST_STRETCH, UPHEAVAL = 0.01, 0.05, 0.25
@@ -52,9 +53,8 @@ def refit_events(job: EventJob) -> Outcome:
             reason = "the model fits the latest events as it did"
             return Outcome(Verdict.UNCHANGED, reason, pace=pace.checked(settled(found, pace.usual)))
     outcome, searched, fruitful = _refit(job, EventSample.to_fit(job))
-    model = outcome.model or incumbent
-    pace = pace.after(searched, fruitful, model is None or _is_open(model))
-    if pace.checks and model:
+    pace = pace.after(searched, fruitful)
+    if pace.checks and (model := outcome.model or incumbent):
         pace = replace(pace, reached=reach_of(latest), usual=fitness_of(model, latest))
     return replace(outcome, pace=pace)
 
@@ -70,19 +70,16 @@ def _refit(job: EventJob, sample: EventSample) -> _Result:
     screening = Screening.of(incumbent, before, job.options)
     kept, thin = screening.kept, sample.whole and len(sample) < min(incumbent.training.rows, MOST_EVENTS) / 2
     job, sound = replace(job, incumbent=replace(incumbent, quarantined=())), tasks.take(kept)
-    # The trees and the shared path of a small stream gain from every new event.
-    eager = len(sample) < YOUNG_EVENTS or (sample.whole and _is_lively(incumbent))
-    job = replace(job, overdue=job.overdue or eager)
-    result = None if thin else _updated(job, sound, encoding)
+    # Trees and a shared path gain from every new event, and from a search while there are ever more of them.
+    young, lively = len(sample) < YOUNG_EVENTS, sample.whole and _is_lively(incumbent)
+    is_open = young or (lively and len(sample) > GROWN * incumbent.training.rows)
+    result = (
+        None if thin or is_open else _updated(replace(job, overdue=job.overdue or lively), sound, encoding)
+    )
     result = result or _challenge(job, sound, before.take(kept), encoding, thin)
     outcome = screening.carried(result.outcome, tasks, job.next_id)
     outcome = with_examples(outcome, incumbent, sound, list(compress(sample.digests, kept)))
-    return _Result(outcome, result.searched, result.fruitful or eager or thin)
-
-
-def _is_open(model: Model) -> bool:
-    """Whether what only a search chooses is likely to change."""
-    return model.training.rows < YOUNG_EVENTS or bool(model.dynamics and model.dynamics.correction)
+    return _Result(outcome, result.searched, result.fruitful or young or lively or thin)
 
 
 def _is_lively(model: Model) -> bool:
@@ -117,7 +114,7 @@ def _can_update(job: EventJob, model: Model, tasks: Tasks, encoding: Encoding) -
     if dynamics is None or tasks.times is None or tasks.levels is not None or len(tasks) < 2:
         return False
     curved = bool(model.shape and model.shape.curve)
-    if job.pace.wants_search:
+    if job.pace.updates >= MOST_UPDATES:
         return False
     assert model.encoding is not None
     if options.family == "auto":

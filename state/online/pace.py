@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 # A refit that gained nothing is followed by checks: this many times more than the last time, up to a limit.
 BACKOFF, MOST_CHECKS = 2, 31
-# A search comes after so many updates: where its choices are still open, and where they have been settled.
-OPEN_UPDATES, SETTLED_UPDATES = 2, 32
+# A search comes after so many updates at the latest.
+MOST_UPDATES = 31
 
 
 @dataclass(frozen=True)
@@ -29,20 +29,15 @@ class Fitness:
 class Pace:
     """A new one calls for a search."""
 
-    to_search: float = 0.0  # what is left of the way to the next one, which each update shortens
+    updates: int = MOST_UPDATES  # since the last search
     pause: int = 0  # the checks that the last update or search was to be followed by
     checks: int = 0  # of those, the ones still to come
     reached: float = 0.0  # the end of the times that it saw
     usual: Fitness | None = None  # of the model in use, since then
 
-    @property
-    def wants_search(self) -> bool:
-        return self.to_search <= 0
-
-    def after(self, searched: bool, fruitful: bool, is_open: bool) -> Pace:
+    def after(self, searched: bool, fruitful: bool) -> Pace:
         pause = 0 if fruitful else min(BACKOFF * self.pause + 1, MOST_CHECKS)
-        left = self.to_search - 1 / (OPEN_UPDATES if is_open else SETTLED_UPDATES)
-        return Pace(1.0 if searched else left, pause, pause)
+        return Pace(0 if searched else self.updates + 1, pause, pause)
 
     def checked(self, usual: Fitness) -> Pace:
         return replace(self, checks=self.checks - 1, usual=usual)

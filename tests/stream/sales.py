@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 
 from taskmix.stream.inprocess import InProcess
 from taskmix.stream.records.topics import Topic
@@ -46,6 +47,14 @@ def replies_in(outgoing, topic=Topic.PREDICTIONS):
 
 def feed(driver, events):
     return replies_in(list(driver.feed(map(at_home, events))))
+
+
+def assert_alike(found, expected):
+    assert len(found) == len(expected)
+    for one, other in zip(found, expected, strict=True):
+        assert one.keys() == other.keys()
+        for name, value in other.items():
+            assert one[name] == (pytest.approx(value, 1e-5, 1e-9) if isinstance(value, float) else value)
 
 
 def unlabelled(event):

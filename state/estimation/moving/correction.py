@@ -33,9 +33,10 @@ PATTERN, FARTHEST = 4.2, 3.0
 def shows_pattern(steps: Steps) -> bool:
     """A score test, far cheaper than trees: whether errors go with an input, its size, or two features.
 
-    What the errors of one time share is left out, since it says nothing of later times.
+    What the errors of one time share is left out, since it says nothing of later times. So is each
+    task's first error, which comes of not knowing its kind.
     """
-    line, rows = steps.line, np.flatnonzero(steps.sound)
+    line, rows = steps.line, np.flatnonzero(steps.sound & (steps.line.previous >= 0))
     if len(rows) < LEAST_ROWS:
         return False
     inputs = lag_inputs(steps.followed, rows)

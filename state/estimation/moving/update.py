@@ -55,7 +55,8 @@ def update(previous: Model, tasks: Tasks, places: list[int | None], options: Fit
     habits = before.dynamics.surprises
     surprises = steps.dynamics.surprises._replace(patience=habits.patience, belief=habits.belief)
     steps = steps.with_dynamics(surprises=surprises)
-    corrected = options.curves == "auto" and (len(line.y) < TESTED_ROWS or shows_pattern(steps))
+    is_tried = before.dynamics.correction is not None or len(line.y) < TESTED_ROWS
+    corrected = options.curves == "auto" and (is_tried or shows_pattern(steps))
     model = _with_limits(finished(steps, corrected, options.seed), tasks, steps)
 
     gain = np.sum(steps.followed.judged[1] - before.followed.judged[1]) - model.kinds * (2 + model.features)

@@ -18,7 +18,7 @@ from taskmix.stream.wire.event_messages import HEADER, origin_of
 from taskmix.stream.worker import event_offers
 from taskmix.stream.worker.held import MAX_WAITING
 from taskmix.stream.worker.worker import Worker
-from tests.stream.sales import at_home, feed, replies_in, sales, service, settings, unlabelled
+from tests.stream.sales import assert_alike, at_home, feed, replies_in, sales, service, settings, unlabelled
 from tests.stream.working import consumed, letters_in, new_worker, on, predictions_in, record
 
 EVENTS = sales(100, seed=5)
@@ -47,14 +47,6 @@ def answers(made, events, now=0):
 
 def from_source(event, offset=0, key=None, headers=()):
     return Record("sales", 2, offset, 1_772_452_800_000, key, json.dumps(event).encode(), headers)
-
-
-def assert_alike(found, expected):
-    assert len(found) == len(expected)
-    for one, other in zip(found, expected, strict=True):
-        assert one.keys() == other.keys()
-        for name, value in other.items():
-            assert one[name] == (pytest.approx(value, 1e-5, 1e-9) if isinstance(value, float) else value)
 
 
 def test_a_reply_has_the_events_key_and_headers_and_what_was_asked_to_be_echoed():

@@ -26,7 +26,7 @@ import json, sys
 import gpboost, pandas
 table = pandas.read_csv(sys.argv[1])
 x = pandas.get_dummies(table.drop(columns=["group", "y"]), drop_first=True, dtype=float).assign(one=1.0)
-model = gpboost.GPModel(group_data=table["group"], likelihood="gaussian")
+model = gpboost.GPModel(group_data=table["group"].factorize()[0], likelihood="gaussian")
 model.fit(y=table["y"], X=x)
 coefficients, variances = model.get_coef(format_pandas=False), model.get_cov_pars(format_pandas=False)
 json.dump([dict(zip(x.columns, coefficients.tolist())), variances.tolist()], open(sys.argv[2], "w"))

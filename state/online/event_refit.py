@@ -121,7 +121,7 @@ def _can_update(job: EventJob, model: Model, tasks: Tasks, encoding: Encoding) -
         rival = rival_family(tasks)
         suits = not family.named and family.name in ("gaussian", rival and rival.name)
     else:
-        suits = family.named and family.name == options.family
+        suits = family.name == options.family and (family.named or model.shape is None)
     return (
         suits
         and _frame_of(encoding) == _frame_of(model.encoding)

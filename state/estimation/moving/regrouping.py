@@ -21,7 +21,7 @@ CLUSTERING_STEPS = 15
 
 def members_of(followed: Followed) -> Floats:
     """(tasks, kinds)"""
-    return np.asarray((followed.probabilities * (1 - followed.judged[0])).T)
+    return np.asarray((followed.probabilities * np.maximum(1 - followed.judged[0], 0)).T)
 
 
 def deviations_of(followed: Followed) -> Floats:

@@ -1,0 +1,76 @@
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from taskmix.state.features.discovery import Roles
+from taskmix.state.online.jobs import EventJob, Verdict
+from taskmix.state.online.refit import refit
+from taskmix.state.storage.windows import PackedWindow, encode_window, row_of
+from tests.state.moving import QUICK
+
+SLOPES = np.array([[2.0, 0.0], [-1.0, 2.0], [0.0, -3.0]])
+
+
+def windows(seed, days=25, wander=0.0, slopes=SLOPES[:2], **more):
+    rng, found = np.random.default_rng(seed), {}
+    for task in range(120):
+        x = rng.normal(size=(days, 2))
+        y = x @ slopes[task % len(slopes)] + rng.normal() + rng.normal(0, wander, days).cumsum()
+        y += rng.normal(0, 0.5, days)
+        extra = [{name: rng.normal(0, size) for name, size in more.items()} for _ in range(days)]
+        rows = [row_of({"a": x[day, 0], "b": x[day, 1]} | extra[day], y[day], day) for day in range(days)]
+        found[bytes([task])] = encode_window(PackedWindow.of_rows(rows, False))
+    return found
+
+
+def after(outcome, model, sent, **options):
+    job = EventJob(QUICK, Roles(("store",), "units", time="day"), sent, model, 10 * bool(model))
+    return refit(replace(job, pace=outcome.pace if outcome else job.pace, **options))
+
+
+@cache
+def first():
+    return after(None, None, windows(0))
+
+
+@cache
+def settled():
+    return after(first(), first().model, windows(1))
+
+
+def stages(outcome):
+    return [stage.name for stage in outcome.training.stages]
+
+
+def test_a_steady_stream_is_searched_once_and_then_updated_ever_more_seldom():
+    outcome, work = first(), []
+    assert "subspace" in stages(outcome) and outcome.model.kinds == 2
+    for seed in range(1, 8):
+        outcome = after(outcome, first().model, windows(seed, days=100))
+        assert outcome.verdict is Verdict.UNCHANGED
+        work.append(stages(outcome))
+    assert work == [["time"], [], ["time"], [], [], [], ["time"]]
+
+
+def test_the_end_of_a_stream_brings_a_new_model_anyway():
+    model = after(settled(), first().model, windows(2), overdue=True).model
+    assert sorted(model.ids) == sorted(first().model.ids)
+
+
+def test_a_check_notices_new_slopes_and_a_new_field():
+    model = after(settled(), first().model, windows(2, slopes=1.5 * SLOPES[:2])).model
+    np.testing.assert_allclose(sorted(model.coefficients.tolist()), [[-1.5, 3], [3, 0]], atol=0.1)
+    assert "c" in after(settled(), first().model, windows(2, c=1.0)).model.feature_names
+
+
+def test_a_new_kind_gets_a_new_id_and_the_others_keep_theirs():
+    model = after(settled(), first().model, windows(2, slopes=SLOPES)).model
+    assert sorted(model.ids) == [*sorted(first().model.ids), 10]
+
+
+def test_an_update_finds_movement_that_is_small_beside_the_gaps_between_kinds():
+    assert not first().model.dynamics.motion.any()
+    outcome = after(first(), first().model, windows(2, days=50, wander=0.1))
+    assert stages(outcome) == ["time"] and "wandering levels" in outcome.model.dynamics.parts
+    assert outcome.model.rank == 1

@@ -16,6 +16,7 @@ from .statistics import Statistics
 # A long task is thinned to its fair share of a reservoir's bytes, so that a few can't push out the rest,
 # but never below this many rows, which place it among the kinds beyond doubt.
 LEAST_ROWS_KEPT = 256
+JOINED_AT_ONCE = 256  # tasks, so that a sample needs no second copy of them all
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +93,11 @@ def sample_of(settled: Memory, fresh: Memory | None, features: int) -> Sample:
     entries = settled.light.entries | settled.heavy.entries | later
     digests = sorted(entries, key=lambda digest: entries[digest].arrival)
     rows = [entries[digest].rows for digest in digests]
-    table = np.frombuffer(b"".join(rows), "<f8").reshape(-1, features + 1)
-    sizes = np.array([len(task) for task in rows], np.int64) // (8 * (features + 1))
-    tasks = Tasks(x=table[:, :-1].copy(), y=table[:, -1].copy(), offsets=offsets_of(sizes))
+    offsets = offsets_of(np.array([len(task) for task in rows], np.int64) // (8 * (features + 1)))
+    tasks = Tasks(x=np.empty((offsets[-1], features)), y=np.empty(offsets[-1]), offsets=offsets)
+    for start in range(0, len(rows), JOINED_AT_ONCE):
+        table = np.frombuffer(b"".join(rows[start : start + JOINED_AT_ONCE]), "<f8").reshape(-1, features + 1)
+        part = slice(offsets[start], offsets[start] + len(table))
+        tasks.x[part], tasks.y[part] = table[:, :-1], table[:, -1]
     arrivals = np.array([entries[digest].arrival for digest in digests], np.int64)
     return Sample(tasks, digests, arrivals, np.array([digest in later for digest in digests], bool))

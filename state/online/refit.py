@@ -91,7 +91,7 @@ def _next_fit(job: Job, incumbent: Model) -> Outcome:
 
     candidate = _estimate(job, training, present)
     candidate = inherit_ids(candidate, incumbent, probe_of(candidate, training.x), job.next_id)
-    kept = tasks.take(current)
+    kept = tasks if current.all() else tasks.take(current)
     after = Traffic.of(candidate, kept, recent[current])
     if job.may_reject and before.shifted:
         telling = _telling(candidate, kept, after, probe_of(incumbent, tasks.x[~recent[tasks.owner]]))

@@ -31,7 +31,7 @@ def _pack_array(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     dtype = _DTYPES[value.dtype.kind]
-    return dtype, value.shape, value.astype(dtype, copy=False).tobytes()
+    return dtype, value.shape, np.ascontiguousarray(value, dtype).reshape(-1).view(np.uint8).data
 
 
 def _unpack_array(kind: Any, value: Any) -> Any:

@@ -22,8 +22,12 @@ from taskmix.state.storage.packing import pack, unpack
 
 LENGTH_BYTES = 8
 # On a busy machine, answering tasks comes before learning from them.
-NICENESS = 5
+NICENESS = 10
+# LightGBM imports these if it can, which takes 100 MiB.
+_UNWANTED = ("sklearn", "pandas", "pyarrow", "matplotlib")
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+
+_Either = tuple[Job | None, EventJob | None]
 
 
 class Refitter:
@@ -54,10 +58,13 @@ class Refitter:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env=_ONE_THREAD | os.environ,
-                start_new_session=True,  # Ctrl-C is for the parent, which then ends the child
+                # Ctrl-C is for the parent, which then ends the child. In a session of its own, Linux would
+                # give the child its full share of the processor, however nice it is.
+                process_group=0,
             )
         self._started_at, self._outcomes = time.monotonic(), SimpleQueue()
-        self._courier = threading.Thread(target=_ask, args=(self._child, job, self._outcomes), daemon=True)
+        sent = [pack((None, job) if isinstance(job, EventJob) else (job, None))]
+        self._courier = threading.Thread(target=_ask, args=(self._child, sent, self._outcomes), daemon=True)
         self._courier.start()
 
     def poll(self) -> Outcome | None:
@@ -85,10 +92,11 @@ class Refitter:
         child.wait()
 
 
-def _ask(child: subprocess.Popen[bytes], job: Job | EventJob, outcomes: SimpleQueue[Outcome]) -> None:
+def _ask(child: subprocess.Popen[bytes], sent: list[bytes], outcomes: SimpleQueue[Outcome]) -> None:
+    """The job is taken out of `sent`, so that its memory is free while the child works."""
     assert child.stdin is not None and child.stdout is not None
     try:
-        _write(child.stdin, pack((None, job) if isinstance(job, EventJob) else (job, None)))
+        _write(child.stdin, sent.pop())
         outcomes.put(unpack(_read(child.stdout), Outcome))
     except (OSError, EOFError, InputError):
         child.kill()
@@ -110,15 +118,14 @@ def _read(pipe: IO[bytes]) -> bytes:
 
 def _serve() -> None:
     os.nice(NICENESS)
+    sys.modules.update(dict.fromkeys(_UNWANTED))  # type: ignore[arg-type]
     logging.disable()  # the outcome says what happened, and the parent logs it in its own format
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # a solver may print
     jobs: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=(jobs,), daemon=True).start()
     while True:
-        of_tasks, of_events = unpack(jobs.get(), tuple[Job | None, EventJob | None])
-        if job := of_tasks or of_events:
-            _write(replies, pack(refit(job)))
+        _write(replies, pack(refit(next(filter(None, unpack(jobs.get(), _Either))))))
 
 
 def _listen(jobs: SimpleQueue[bytes]) -> None:

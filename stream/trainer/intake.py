@@ -64,7 +64,7 @@ class Intake:
         self.tasks += summary.tasks
         if summary.scores is not None:
             self.alarms += learner.watch(summary.version, summary.scores)
-        if summary.tasks:
+        if summary.tasks or summary.statistics is not None:
             learner.count(summary.tasks, summary.version, _statistics_of(summary, model))
         if (candidates := summary.candidates) is not None:
             digests = digests_of(self.secret, candidates.ids)

@@ -23,7 +23,8 @@ from ..settings import Settings
 from .increments import Increment
 
 # Once its allowance is spent, a worker sends this many candidates a commit at most, whatever the traffic.
-# Among many workers, it does so only in the share of its commits that the trainer announces.
+# Among many workers, it does so only in the share of its commits that the trainer announces, and its
+# statistics wait for those too.
 LIGHT_QUOTA = 64
 HEAVY_QUOTA = 8
 # A candidate takes up one more place of a quota or an allowance for each so many rows.
@@ -94,8 +95,14 @@ class Collector:
         """The records for all that was collected since the last call."""
         records, crowded = self._forgettings(), self._share < 1
         has_quota = self._chance.random() < self._share
+        kept: defaultdict[int, dict[int, Increment]] = defaultdict(dict)
         for features in self._widths():
-            summaries = [increment.summary(crowded) for increment in self._increments[features].values()]
+            increments = self._increments[features]
+            if has_quota:
+                summaries = [increment.summary(crowded) for increment in increments.values()]
+            else:
+                summaries = [increment.counts_alone() for increment in increments.values() if increment.tasks]
+                kept[features] = {version: each for version, each in increments.items() if each.model}
             if light := self._admitted(features, False, has_quota * LIGHT_QUOTA):
                 last = summaries.pop() if summaries else Summary(FORMAT.version, features)
                 summaries.append(amend(last, candidates=_candidates(light)))
@@ -104,7 +111,7 @@ class Collector:
             for name, offer in self._admitted(features, True, has_quota * HEAVY_QUOTA).items():
                 summary = Summary(FORMAT.version, features, candidates=_candidates({name: offer}))
                 records += encode_summary(Topic.RECLUSTER, _key(name), summary)
-        self._increments.clear()
+        self._increments = kept
         self._offers.clear()
         self._forgotten = []
         return records

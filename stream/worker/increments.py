@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
+from msgspec.structs import replace as amend
 
 from taskmix.state.inference.posterior import Posterior
 from taskmix.state.model.kinds import Model
@@ -56,6 +57,12 @@ class Increment:
         )
         scores = Scores.of(model, outlier)
         return Summary(FORMAT.version, self.features, self.tasks, model.version, scores, classified=rows)
+
+    def counts_alone(self) -> Summary:
+        """The statistics stay, and go with a later summary."""
+        summary = amend(self.summary(folded=True), statistics=None)
+        self.tasks, self._scores = 0, None
+        return summary
 
     def _smaller_as_rows(self, model: Model) -> bool:
         numbers = self._rows * (self.features + 1) + self.tasks * (model.kinds + 3)

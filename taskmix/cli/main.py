@@ -65,6 +65,7 @@ def main() -> None:
     # Our matrices are small, and a worker and a trainer often share cores: BLAS threads would only fight.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    sys.modules.setdefault("sklearn", None)  # type: ignore[arg-type]  # LightGBM would take a second over it
     try:
         cli(prog_name="taskmix")
     except InputError as error:

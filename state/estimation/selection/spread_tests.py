@@ -30,19 +30,17 @@ def varies(data: Whitened, fit: Fit, rng: np.random.Generator) -> bool:
     tasks, drawn = data.tasks.take(members), drawn[members]
     if not np.any(tasks.sizes > 1):
         return False
-    lines = mixture.lines.astype(np.float32)[drawn[tasks.owner]]
-    residuals = (tasks.y - lines[:, 0] - np.vecdot(lines[:, 1:], tasks.x)) / mixture.noise[drawn[tasks.owner]]
+    lines, kinds = mixture.lines.astype(np.float32), drawn[tasks.owner]
+    residuals = (tasks.y - lines[kinds, 0] - np.vecdot(lines[kinds, 1:], tasks.x)) / mixture.noise[kinds]
     # Clipped, a few rows with long-tailed features or labels can't pass for a direction.
-    residuals, x = (
-        np.clip(tasks.evened(residuals), -CLIP, CLIP),
-        np.clip(tasks.x, -FEATURE_CLIP, FEATURE_CLIP),
-    )
+    residuals = np.clip(tasks.evened(residuals), -CLIP, CLIP)
+    x = np.clip(tasks.x, -FEATURE_CLIP, FEATURE_CLIP, out=tasks.x)  # which is a copy already
     found = scatter(
         Tasks(x=x, y=residuals, offsets=tasks.offsets), np.zeros(data.columns), 1, data.trust[members]
     )
     signs = (
         residuals[:, None],
-        residuals[:, None] * x,
+        np.multiply(residuals[:, None], x, dtype=x.dtype),
         residuals[:, None] ** 2 - np.mean(residuals**2),
     )
     return found.strength > SUSPICIOUS_STRENGTH or any(_agreement(tasks, sign) > SUSPICIOUS for sign in signs)

@@ -9,6 +9,7 @@ import click
 from taskmix.cli.flags.declaring import flag, flags_of
 from taskmix.cli.flags.files import file_flags, skip_bad_flag
 from taskmix.cli.flags.logs import log_flags
+from taskmix.cli.memory import keep_freed_memory
 from taskmix.cli.progress import progress
 from taskmix.files.models import save_model
 from taskmix.files.options import TableOptions
@@ -40,6 +41,7 @@ def fit(file: str, out: str, table: TableOptions, skip_bad: bool, options: FitOp
       taskmix fit sales.csv --task store --target sales --out model.json
     """
     check_output(out, file)
+    keep_freed_memory()
     with progress("Reading") as bar:
         data = read_training(open_source(file, bar.update), table, skip_bad, options.family)
     with progress("Fitting") as bar:

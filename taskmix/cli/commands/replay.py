@@ -18,6 +18,7 @@ from taskmix.cli.flags.declaring import flag, flags_of
 from taskmix.cli.flags.events import completed, file_event_flags, with_table_flags
 from taskmix.cli.flags.files import file_flags
 from taskmix.cli.flags.logs import log_flags
+from taskmix.cli.memory import keep_freed_memory
 from taskmix.cli.progress import progress
 from taskmix.files.events import read_events
 from taskmix.files.messages import Messages, read_messages
@@ -82,6 +83,8 @@ def replay(
       taskmix replay sales.csv --events --task store --target units --time sold_at
     """
     _check_outputs(out, dead_letters, file, *filter(None, [initial_model]))
+    keep_freed_memory()
+    gc.set_threshold(GC_THRESHOLD)
     initial = load_model(initial_model) if initial_model else None
     named = completed(with_table_flags(events, table), initial) if as_events or table.time else None
     with (
@@ -96,7 +99,6 @@ def replay(
         service = InProcess(
             Settings(fit, predict, learn, grow, named), initial=initial, encoding=messages.encoding
         )
-        gc.set_threshold(GC_THRESHOLD)
         try:
             _write(service.feed(_events(messages) if named else _records(messages)), messages.name, kept)
         except BrokenPipeError:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -122,15 +124,15 @@ def test_the_share_follows_the_commits_a_second_and_outlasts_a_restart():
     assert crowded(topics, 1, start=2_001, seconds=10) == 1
 
 
-def test_in_a_crowd_tasks_are_sent_more_rarely_but_the_statistics_hold_every_one():
-    world = World(6, 3)
-    topics, tasks = Topics(SMALL, initial=world.model()), world.draw([3] * 600).tasks
+def test_in_a_crowd_tasks_and_statistics_are_sent_more_rarely_but_hold_every_task():
+    world, lasting = World(6, 3), replace(SMALL, learn=replace(SMALL.learn, half_life_tasks=10**12))
+    topics, tasks = Topics(lasting, initial=world.model()), world.draw([3] * 600).tasks
     topics.commit(tasks.take(np.arange(100)))
-    alone = Topics(SMALL, initial=world.model())
+    alone = Topics(lasting, initial=world.model())
     alone.commit(tasks.take(np.arange(100)))
     topics.collector._chance.seed(0)
     assert crowded(topics, 16 * FULL_COMMITS) == 1 / 16
-    old = Topics(SMALL, initial=world.model())  # as a worker of a release that knows no share
+    old = Topics(lasting, initial=world.model())  # as a worker of a release that knows no share
     sent, usual = [], []
     for number, part in enumerate(np.split(np.arange(100, 600), 250)):
         usual += alone.commit(tasks.take(part))
@@ -138,7 +140,9 @@ def test_in_a_crowd_tasks_are_sent_more_rarely_but_the_statistics_hold_every_one
             sent += topics.commit(tasks.take(part))
         else:
             topics.write(old.commit(tasks.take(part), [f"old-{task}" for task in part]))
-    assert all(b"triangles" in record.value for record in sent)
+    assert 0 < sum(b"triangles" in record.value for record in sent) < len(sent) / 8
     assert 0 < len(candidate_ids(sent)) < len(candidate_ids(usual)) / 4
     assert topics.trainer.status.tasks == 600
+    for _ in range(100):  # its turn comes, and it sends what it has held back
+        topics.commit()
     assert topics.job().statistics.moments == pytest.approx(alone.job().statistics.moments)

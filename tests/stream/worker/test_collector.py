@@ -125,7 +125,7 @@ def test_the_share_follows_the_commits_a_second_and_outlasts_a_restart():
 
 
 def test_in_a_crowd_tasks_and_statistics_are_sent_more_rarely_but_hold_every_task():
-    world, lasting = World(6, 3), replace(SMALL, learn=replace(SMALL.learn, half_life_tasks=10**12))
+    world, lasting = World(6, 3), replace(SMALL, half_life_tasks=10**12)
     topics, tasks = Topics(lasting, initial=world.model()), world.draw([3] * 600).tasks
     topics.commit(tasks.take(np.arange(100)))
     alone = Topics(lasting, initial=world.model())

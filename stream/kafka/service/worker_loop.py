@@ -32,9 +32,8 @@ log = logging.getLogger(__name__)
 
 IDLE_SECONDS = 0.1  # how soon a new model, or a signal to stop, is noticed
 STEP_SECONDS = 0.25  # polls are sized to take this long to answer, so slow work can't hold up the group
-GATHER_SECONDS = (
-    0.01  # under light load, records gather this long: numpy costs more by the call than by the row
-)
+GATHER_SECONDS = 0.025  # between polls, unless more is waiting: numpy costs more by the call than by the row
+FRESH_SECONDS = 0.012  # no pause this near a commit, since the next poll gives what was fetched before it
 SWEEP_SECONDS = 1.0  # an idle worker is flushed this often, to let growing tasks expire
 
 _TASKS = Topic.TASKS
@@ -117,15 +116,15 @@ class WorkerLoop:
                 self._adopt(assigned)
             if not self._serving:
                 continue
-            drained = len(records) < self._limit
+            drained, gathered_at = len(records) < self._limit, time.monotonic() + GATHER_SECONDS
             if records:
                 self._held_back.offer(records)
             self._shortcut.look(held_up=self._held_back.outage is not None)
             self._done = self._group.reader.positions()  # which also pass over transaction markers
             if self._commit_is_due():
                 self._commit()
-            elif records and drained:
-                time.sleep(min(GATHER_SECONDS, self._until_commit()))
+            elif records and drained and not self._group.reader.lag(self._done):
+                time.sleep(max(min(gathered_at - time.monotonic(), self._until_commit() - FRESH_SECONDS), 0))
         self._commit()
 
     def _answer(self, records: list[Record]) -> None:

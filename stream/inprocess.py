@@ -19,15 +19,14 @@ from .settings import Settings
 from .trainer.publisher import model_records
 from .trainer.trainer import Checkpoint, Trainer
 from .wire.event_messages import event_header
-from .worker.events import RUN_EVENTS
 from .worker.worker import Worker
 
 PREFIX = "taskmix"
 # A commit holds this many records, or bytes. The first are smaller, so that the first model comes early.
 COMMIT_RECORDS, FIRST_COMMIT_RECORDS = 256, 32
 COMMIT_BYTES = 2**20
-# In a long stream of events, a commit may hold this share of those before it.
-LONG_COMMIT_SHARE = 1 / 32
+# In a long stream of events, a commit may hold this share of those before it, and more bytes.
+LONG_COMMIT_SHARE, EVENT_COMMIT_BYTES = 1 / 32, 2**22
 # Time stands still, so that the same records and seed give the same answers and models.
 NOW = 0.0
 
@@ -61,6 +60,7 @@ class InProcess:
         self.outcome: Outcome | None = None  # of the latest refit
         self._refit_records = settings.learn.refit_tasks
         self._commits_a_doubling = 8 if settings.events else 1  # events are refitted more often
+        self._commit_bytes = EVENT_COMMIT_BYTES if settings.events else COMMIT_BYTES
         self._offsets: Counter[Topic] = Counter()
         self._fed = self._uncommitted = 0
         self.worker.assign(0, 1)
@@ -79,7 +79,7 @@ class InProcess:
         for record in records:
             batch.append(record)
             size += len(record.value or b"")
-            if size >= COMMIT_BYTES or len(batch) >= most:
+            if size >= self._commit_bytes or len(batch) >= most:
                 yield from self._commit(batch)
                 batch, size, most = [], 0, self._commit_size
         if batch:
@@ -115,7 +115,7 @@ class InProcess:
     @property
     def _commit_size(self) -> int:
         young = min(COMMIT_RECORDS, max(self._fed // self._commits_a_doubling, FIRST_COMMIT_RECORDS))
-        old = min(int(LONG_COMMIT_SHARE * self._fed), RUN_EVENTS) if self.worker.events else 0
+        old = int(LONG_COMMIT_SHARE * self._fed) if self.worker.events else 0
         return min(max(young, old), self._refit_records)
 
     def _flush(self) -> list[Outgoing]:

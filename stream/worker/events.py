@@ -36,7 +36,7 @@ from .live_accuracy import score
 from .placement import Homes
 from .progress import Progress
 
-RUN_EVENTS = 4096  # enough to spread the cost of each call of numpy, and few enough to stay in the cache
+RUN_EVENTS = 2**15  # which bounds memory. The longer a run, the more events share the cost of their task
 ESCAPED = 6  # bytes of JSON that one byte of text can become
 
 _encode = msgspec.json.Encoder().encode

@@ -28,15 +28,16 @@ TREES, SETTINGS = 110, {"extra_trees": True, "min_data_in_leaf": 8, "lambda_l2":
 FOLDS = 3
 # A pattern stands out by so many standard errors, among standard values that are clipped at so many.
 PATTERN, FARTHEST = 4.2, 3.0
+SURE = 0.99
 
 
 def shows_pattern(steps: Steps) -> bool:
     """A score test, far cheaper than trees: whether errors go with an input, its size, or two features.
 
-    What the errors of one time share is left out, since it says nothing of later times. So is each
-    task's first error, which comes of not knowing its kind.
+    What the errors of one time share is left out, since it says nothing of later times. So are errors
+    made while a task's kind was in doubt.
     """
-    line, rows = steps.line, np.flatnonzero(steps.sound & (steps.line.previous >= 0))
+    line, rows = steps.line, np.flatnonzero(steps.sound & (steps.followed.shares.max(axis=0) > SURE))
     if len(rows) < LEAST_ROWS:
         return False
     inputs = lag_inputs(steps.followed, rows)

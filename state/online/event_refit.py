@@ -100,7 +100,7 @@ def _updated(job: EventJob, tasks: Tasks, encoding: Encoding) -> _Result | None:
     model = inherit_ids_by_members(model, found.members, (incumbent.ids, found.earlier), job.next_id)
     regrouped = set(model.ids) != set(incumbent.ids)
     fruitful = regrouped or model.feature_names != incumbent.feature_names or _is_better(found, incumbent)
-    if not (fruitful or job.overdue):
+    if not (fruitful or job.overdue or model.training.rows >= 2 * incumbent.training.rows):
         reason = "a new model would answer no better"
         return _Result(Outcome(Verdict.UNCHANGED, reason, training=model.training), False, False)
     if regrouped or found.gain > UPHEAVAL or incumbent.unexplained_ids:

@@ -62,6 +62,7 @@ def log_refusal(outcome: Outcome) -> None:
     elif outcome.verdict is Verdict.TOO_FEW:
         log.info("No model yet: %s", outcome.reason)
     elif outcome.verdict is Verdict.UNCHANGED:
-        log.debug("The model stays, because %s", outcome.reason)
+        level = logging.INFO if outcome.training.rows else logging.DEBUG  # checks are many
+        log.log(level, "The model stays, because %s", outcome.reason)
     else:
         log.info("Withheld a refit, because %s", outcome.reason)

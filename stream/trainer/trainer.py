@@ -38,6 +38,8 @@ IDLE_SHARE = 0.02
 LEAST_TASKS = 8
 # A first model that the stream has outrun is fitted again instead of published, for up to this long in all.
 FIRST_MODEL_SECONDS = 10.0
+# After this long a model is replaced even by one that is no better, so that its age still shows trouble.
+RENEWAL_SECONDS = 600.0
 SECRET_BYTES = 32
 
 _COUNTED_AS = {
@@ -115,7 +117,7 @@ class Trainer:
         self._refits = dict.fromkeys(_COUNTED_AS.values(), 0)
         self._skipped = self._new_kinds = 0
         self._arrived = True  # since `due` last looked
-        self._arrived_at = self._refitted_at = 0.0
+        self._arrived_at = self._refitted_at = self._renewed_at = 0.0
 
     @property
     def model(self) -> Model | None:
@@ -177,7 +179,9 @@ class Trainer:
         if not (leader.can_challenge(incumbent) and self._is_due(leader, now, last)):
             return None
         self._running, self._refitted_at = _Running(leader, ledger.version, sum(leader.held_tasks)), now
-        return leader.job(self._settings.fit, incumbent, ledger.next_id, overdue=last)
+        overdue = last or now - self._renewed_at >= RENEWAL_SECONDS
+        self._renewed_at = now if overdue else self._renewed_at
+        return leader.job(self._settings.fit, incumbent, ledger.next_id, overdue)
 
     def finish(self, outcome: Outcome) -> None:
         """Take the outcome of the job that `due` gave."""

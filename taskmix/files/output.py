@@ -32,6 +32,8 @@ def check_output(path: StrPath, *inputs: StrPath) -> None:
         raise InputError(f"{path} is a folder: name a file to write")
     if not target.absolute().parent.is_dir():
         raise InputError(f"{path}: the folder {target.parent} does not exist: create it first")
+    if (target.is_file() or not target.exists()) and not os.access(target.resolve().parent, os.W_OK):
+        raise InputError(f"{path}: its folder can't be written to: name a file in another")
     if target.is_file() and any(_is_file(source, target) for source in inputs):
         raise InputError(f"{path} is also an input, which writing would destroy: choose another --out")
 

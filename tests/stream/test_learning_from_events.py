@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from taskmix.state.online.jobs import Verdict
+from taskmix.state.online.jobs import Outcome, Verdict
 from taskmix.state.storage.windows import decode_window
 from taskmix.stream.inprocess import InProcess
 from taskmix.stream.records.event_summaries import EventSummary, encode_event_summary
@@ -87,6 +87,16 @@ def test_a_trainer_needs_no_flags_for_events_and_refits_in_its_child_from_a_chec
             time.sleep(0.05)
     trainer.finish(outcome)
     assert trainer.model.feature_names[-2:] == ["price", "promo"]
+
+
+def test_a_new_model_is_wanted_every_ten_minutes_whatever_it_gains():
+    worker, trainer, wanted = service().worker, Trainer(settings(), refit_seconds=1), []
+    for offset, now in enumerate(range(10**9, 10**9 + 1_400, 200)):
+        worker.process(list(map(at_home, sales(40))), 0)
+        trainer.absorb(consumed(*on("summaries", worker.flush(0)[0]))._replace(offset=offset))
+        wanted.append(trainer.due(now).overdue)
+        trainer.finish(Outcome(Verdict.UNCHANGED))
+    assert wanted == [True, False, False, True, False, False, True]
 
 
 def test_queries_alone_bring_no_refit():

@@ -114,6 +114,7 @@ def replay(
         raise InputError(f"{messages.name} gave no model: {cause}")
     save_model(_untimed(model), out)
     click.echo(summarise(model), err=True)
+    log.info("Wrote the last model to %s", out)
 
 
 def _check_outputs(out: str, dead_letters: str | None, *inputs: str) -> None:

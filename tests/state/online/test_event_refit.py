@@ -44,16 +44,17 @@ def stages(outcome):
 
 
 def test_a_steady_stream_is_searched_once_and_then_updated_ever_more_seldom():
-    outcome, work = first(), []
-    assert "subspace" in stages(outcome) and outcome.model.kinds == 2
+    outcome, work = after(None, None, windows(0, days=100)), []
+    assert "subspace" in stages(outcome) and (model := outcome.model).kinds == 2
     for seed in range(1, 8):
-        outcome = after(outcome, first().model, windows(seed, days=100))
+        outcome = after(outcome, model, windows(seed, days=100))
         assert outcome.verdict is Verdict.UNCHANGED
         work.append(stages(outcome))
     assert work == [["time"], [], ["time"], [], [], [], ["time"]]
 
 
-def test_the_end_of_a_stream_brings_a_new_model_anyway():
+def test_the_end_of_a_stream_or_twice_the_events_bring_a_new_model_anyway():
+    assert after(first(), first().model, windows(1, days=50)).verdict is Verdict.PUBLISHED
     model = after(settled(), first().model, windows(2), overdue=True).model
     assert sorted(model.ids) == sorted(first().model.ids)
 

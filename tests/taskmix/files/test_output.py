@@ -65,3 +65,10 @@ def test_a_file_named_gz_is_gzipped_with_no_time_or_name_inside(tmp_path):
         file.write(b"text")
     assert gzip.decompress(path.read_bytes()) == b"text"
     assert path.read_bytes()[3:8] == bytes(5)  # the header's flags and time
+
+
+def test_a_folder_that_cannot_be_written_to_is_refused_before_the_work(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "access", lambda *_: False)  # a mode would not stop root
+    with pytest.raises(InputError, match="its folder can't be written to"):
+        check_output(tmp_path / "model.json")
+    check_output(os.devnull)

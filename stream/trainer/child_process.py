@@ -27,8 +27,6 @@ NICENESS = 10
 _UNWANTED = ("sklearn", "pandas", "pyarrow", "matplotlib")
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 
-_Either = tuple[Job | None, EventJob | None]
-
 
 class Refitter:
     """One job at a time. The child is kept between jobs, with its imports and compiled programs."""
@@ -125,7 +123,14 @@ def _serve() -> None:
     jobs: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=(jobs,), daemon=True).start()
     while True:
-        _write(replies, pack(refit(next(filter(None, unpack(jobs.get(), _Either))))))
+        _write(replies, pack(refit(_job_in(jobs.get()))))
+
+
+def _job_in(data: bytes) -> Job | EventJob:
+    of_tasks, of_events = unpack(data, tuple[Job | None, EventJob | None])
+    job = of_tasks or of_events
+    assert job is not None
+    return job
 
 
 def _listen(jobs: SimpleQueue[bytes]) -> None:

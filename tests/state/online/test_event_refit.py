@@ -45,7 +45,8 @@ def stages(outcome):
 
 def test_a_steady_stream_is_searched_once_and_then_updated_ever_more_seldom():
     outcome, work = after(None, None, windows(0, days=100)), []
-    assert "subspace" in stages(outcome) and (model := outcome.model).kinds == 2
+    model = outcome.model
+    assert "subspace" in stages(outcome) and model.kinds == 2
     for seed in range(1, 8):
         outcome = after(outcome, model, windows(seed, days=100))
         assert outcome.verdict is Verdict.UNCHANGED

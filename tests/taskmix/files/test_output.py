@@ -1,6 +1,7 @@
 import codecs
 import gzip
 import io
+import os
 
 import pytest
 

@@ -24,15 +24,11 @@ from taskmix.state.tasks import Floats, Ints, Mask, Tasks, offsets_of
 
 METHODS = ("taskmix", "last_value", "task_mean", "lags")
 REFITS = (0.4, 0.6, 0.8)  # the shares of all rows that come before each
-AGES = (
-    0,
-    1,
-    2,
-    5,
-    20,
-)  # where each span of ages starts; a row's age is the number of its task's earlier rows
+AGES = (0, 1, 2, 5, 20)  # where each span starts; a row's age is the number of its task's earlier rows
 MOST_TESTED = 2000  # rows after each refit
 MOST_EARLIER = 256  # rows from which one is predicted
+# A label is wild if its best forecast misses by this many times what nine in ten worst forecasts stay within.
+WILD = 10
 _BATCH_NUMBERS = 4_000_000
 _ONE_IN = 5  # tasks is left out of each fit, to stand for a new one, if that leaves a few
 
@@ -54,6 +50,7 @@ class Backtest:
     interval: float
     overall: Score  # of rows with all their history
     ages: list[Score]  # these have the rows of tasks that were started afresh, too
+    wild_labels: int  # left out of all scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,11 +125,15 @@ class Replay:
     def score(self) -> tuple[Backtest, Trials]:
         whole, fresh = self.sampled()
         both, y = Trials.joined([whole, fresh]), self.past.tasks.y
+        misses = np.abs(bounded(both.guesses, bounded(y[both.rows], 0.0)[:, None]))
+        limit = WILD * np.quantile(misses.max(axis=1), 0.9) or np.inf
+        wild = np.unique(both.rows[misses.min(axis=1) > limit])
         spans = zip(AGES, [*(age - 1 for age in AGES[1:]), None], strict=True)
-        ages = [score for least, most in spans if (score := _score(both, y, least, most))]
-        overall = _score(whole, y, 0, None)
+        ages = [score for least, most in spans if (score := _score(both, y, least, most, wild))]
+        overall = _score(whole, y, 0, None, wild)
         assert overall
-        return Backtest(len(self.past.tasks), len(self._fits), self._answering.interval, overall, ages), whole
+        sizes = len(self.past.tasks), len(self._fits)
+        return Backtest(*sizes, self._answering.interval, overall, ages, len(wild)), whole
 
     def _some(self, rows: Ints) -> Ints:
         return np.sort(self._rng.permutation(rows)[:MOST_TESTED])
@@ -158,8 +159,9 @@ def _runs(tasks: Tasks, stops: Ints, sizes: Ints | int) -> Tasks:
     return tasks.regrouped(rows, offsets)
 
 
-def _score(trials: Trials, y: Floats, least: int, most: int | None) -> Score | None:
+def _score(trials: Trials, y: Floats, least: int, most: int | None, wild: Ints) -> Score | None:
     chosen = (trials.ages >= least) & (trials.ages <= (np.inf if most is None else most))
+    chosen &= ~np.isin(trials.rows, wild)
     if not chosen.any():
         return None
     labels, (lower, upper) = y[trials.rows[chosen]], trials.bounds[chosen].T

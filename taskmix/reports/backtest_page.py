@@ -54,6 +54,8 @@ def _method(backtest: Backtest) -> list[str]:
         f"Replayed {count(backtest.tasks, 'task')} in the order of time, with {count(backtest.fits, 'fit')}. "
         "Each row is predicted from its task's earlier ones.",
         "The errors are RMSE. To test young tasks, some are also left out of a fit and started afresh.",
+        *[f"Left out {count(backtest.wild_labels, 'label')} that every method missed wildly."]
+        * bool(backtest.wild_labels),
     ]
 
 

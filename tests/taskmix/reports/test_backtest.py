@@ -48,6 +48,14 @@ def test_the_regression_on_lags_finds_an_autoregression_and_a_weekly_season():
     assert np.std(guesses[:, 2] - y[300:]) == pytest.approx(1, abs=0.1)
 
 
+def test_two_wild_labels_do_not_decide_the_verdict():
+    tasks = history()
+    tasks.y[np.flatnonzero(tasks.times == 15)[:2]] = 9_999
+    result, _ = replayed(tasks).score()
+    assert result.overall.rmse["taskmix"] == pytest.approx(0.5, rel=0.15)
+    assert "Left out 2 labels" in describe(result) and "\ntaskmix helps: " in describe(result)
+
+
 def test_it_reaches_the_noise_and_no_further_and_says_so_by_age():
     result, _ = replayed(history()).score()
     assert result.overall.rows == 20 * 12

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
@@ -133,7 +134,7 @@ def _random_subspace(tasks: Any, dimensions: int, alpha: float, rng: Any, thresh
 def _paper_alone(data: Any, start: Any, *_: Any) -> Any:
     """Algorithm 9's kinds as they are, without the random kinds that follow them."""
     kinds = start.take(start.noise != 0.8) if np.any(start.noise != 0.8) else start
-    return refinement.PlainRefiner(data).refine(kinds, 0)
+    return refinement.PlainRefiner(data).refine(kinds, 0), SimpleNamespace(winner=lambda fit, _: fit)
 
 
 _ESTIMATE_SUBSPACE = pipeline.estimate_subspace
@@ -144,7 +145,10 @@ ABLATIONS: dict[str, tuple[list[tuple[Any, str, Any]], dict[str, Any]]] = {
     "filtering and trimming": ([], {"alpha": 0.0}),
     "heavy tasks (Alg. 5-9)": ([(pipeline, "_paper_kinds", lambda *_: None)], {}),
     "degree 4 (degree 2)": ([], {"sos_degree": "2"}),
-    "EM and all after it": ([(pipeline, "_refine", _paper_alone)], {}),
+    "EM and all after it": (
+        [(pipeline, "_refine", _paper_alone), (pipeline, "tame_rows", lambda *_: np.ones(1, bool))],
+        {},
+    ),
     "adding kinds": ([(pipeline, "select", lambda refiner, fit, *_: fit)], {}),
     "outliers and bad rows": (
         [(mixture, "MOST_OUTLIER_SHARE", 1e-300), (densities, "BAD_ROW_SHARE", 1e-300)],

@@ -146,7 +146,11 @@ ABLATIONS: dict[str, tuple[list[tuple[Any, str, Any]], dict[str, Any]]] = {
     "heavy tasks (Alg. 5-9)": ([(pipeline, "_paper_kinds", lambda *_: None)], {}),
     "degree 4 (degree 2)": ([], {"sos_degree": "2"}),
     "EM and all after it": (
-        [(pipeline, "_refine", _paper_alone), (pipeline, "tame_rows", lambda *_: np.ones(1, bool))],
+        [
+            (pipeline, "_refine", _paper_alone),
+            (pipeline, "tame_rows", lambda *_: np.ones(1, bool)),
+            (pipeline, "calibrated", lambda model, *_: model),
+        ],
         {},
     ),
     "adding kinds": ([(pipeline, "select", lambda refiner, fit, *_: fit)], {}),

@@ -23,6 +23,12 @@ def offsets_of(sizes: ArrayLike) -> Ints:
     return offsets
 
 
+def spans_of(starts: Ints, sizes: Ints) -> tuple[Ints, Ints]:
+    """The places in runs with these starts and sizes, and the offsets that the runs have once joined."""
+    offsets = offsets_of(sizes)
+    return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1]), offsets
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """Unlabelled rows, grouped by task. A task may have none."""
@@ -93,9 +99,7 @@ class Rows:
 
     def locate(self, tasks: Ints | Mask) -> tuple[Ints, Ints]:
         """The row numbers of the chosen tasks, and the offsets that they have once taken out."""
-        sizes = self.sizes[tasks]
-        offsets = offsets_of(sizes)
-        return np.repeat(self.offsets[:-1][tasks] - offsets[:-1], sizes) + np.arange(offsets[-1]), offsets
+        return spans_of(self.offsets[:-1][tasks], self.sizes[tasks])
 
     def take(self, tasks: Ints | Mask) -> Self:
         """A copy of the chosen tasks, in the order given."""

@@ -17,7 +17,7 @@ from ..inference.posterior import bounded, classify
 from ..inference.prediction import predict
 from ..model.kinds import Model
 from ..options import PredictOptions
-from ..tasks import Floats, Ints, Tasks, offsets_of
+from ..tasks import Floats, Ints, Tasks, spans_of
 from .event_check import fitness_of, has_changed, has_news, more_outliers, reach_of, settled
 from .event_sample import MOST_EVENTS, EventSample
 from .examples import with_examples
@@ -194,8 +194,7 @@ def _misses(model: Model, tasks: Tasks, judged: Ints) -> Floats:
         known, asked = tasks, replace(asked, times=np.nextafter(tasks.times[judged], -np.inf))
     else:
         starts = tasks.offsets[tasks.owner[judged]]
-        offsets = offsets_of(judged - starts)
-        rows = np.repeat(starts - offsets[:-1], judged - starts) + np.arange(offsets[-1])
+        rows, offsets = spans_of(starts, judged - starts)
         known, asked = tasks.regrouped(rows, offsets), tasks.regrouped(judged, np.arange(len(judged) + 1))
     return bounded(predict(model, known, asked, PredictOptions()).prediction, bounded(asked.y, 0.0)) ** 2
 

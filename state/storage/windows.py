@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import InputError
 from ..features.named import Fields, NamedRows, Symbol
 from ..features.window import Window
-from ..tasks import Ints, offsets_of
+from ..tasks import Ints, offsets_of, spans_of
 from .formats import PARSE_ERRORS, Format
 
 FORMAT = Format("the window of events")
@@ -121,9 +121,7 @@ class PackedWindow(msgspec.Struct, gc=False):
 
 def _spans(starts: Ints, chosen: Ints) -> Ints:
     """The places of all that the chosen rows hold."""
-    sizes = starts[chosen + 1] - starts[chosen]
-    offsets = offsets_of(sizes)
-    return np.repeat(starts[chosen] - offsets[:-1], sizes) + np.arange(offsets[-1])
+    return spans_of(starts[chosen], starts[chosen + 1] - starts[chosen])[0]
 
 
 def _widths(layouts: Sequence[Layout]) -> Ints:
@@ -143,8 +141,7 @@ def unpacked(parts: Sequence[PackedWindow]) -> Window:
     names, widths = dict[str, int](), _widths(list(places))
     named = np.array([names.setdefault(name, len(names)) for one in places for name in chain(*one)], int)
     cells, numbered = widths.sum(axis=0), widths[0, forms]
-    offsets = offsets_of(cells[forms])
-    within = (offsets_of(cells)[forms] - offsets[:-1]).repeat(cells[forms]) + np.arange(offsets[-1])
+    within, offsets = spans_of(offsets_of(cells)[forms], cells[forms])
     keys, stamps = named[within], offsets_of(numbered + STAMPS)
     is_field, stamps = np.ones(len(packed), bool), stamps[:-1]
     is_field[stamps] = is_field[stamps + 1] = False

@@ -14,7 +14,7 @@ from taskmix.state.inference.onward import odd_labels, predict_onward
 from taskmix.state.inference.prediction import Answers
 from taskmix.state.model.kinds import Model
 from taskmix.state.storage.windows import PackedWindow, unpacked
-from taskmix.state.tasks import Floats, Ints, Mask, Tasks, offsets_of
+from taskmix.state.tasks import Floats, Ints, Mask, Tasks, offsets_of, spans_of
 
 from ..settings import Settings
 from ..wire.event_messages import EventReply
@@ -98,8 +98,7 @@ class Answered:
     def _earlier(self, tasks: Ints, which: Ints, sizes: Ints) -> Tasks:
         """For each of `which`, so many of the first rows of that one of the tasks."""
         windows = [self._held[task].window for task in tasks.tolist()]
-        starts, offsets = offsets_of(list(map(len, windows)))[which], offsets_of(sizes)
-        rows = np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
+        rows, offsets = spans_of(offsets_of(list(map(len, windows)))[which], sizes)
         return unpacked(windows).encoded(self._encoding).regrouped(rows, offsets)
 
     def _go_onward(self, model: Model) -> None:

@@ -20,7 +20,7 @@ from taskmix.state.inference.posterior import bounded
 from taskmix.state.inference.prediction import predict
 from taskmix.state.model.kinds import Model
 from taskmix.state.options import FitOptions, PredictOptions
-from taskmix.state.tasks import Floats, Ints, Mask, Tasks, offsets_of
+from taskmix.state.tasks import Floats, Ints, Mask, Tasks, spans_of
 
 METHODS = ("taskmix", "last_value", "task_mean", "lags")
 REFITS = (0.4, 0.6, 0.8)  # the shares of all rows that come before each
@@ -154,9 +154,7 @@ class Replay:
 
 def _runs(tasks: Tasks, stops: Ints, sizes: Ints | int) -> Tasks:
     """Runs of consecutive rows, each as a task of its own."""
-    offsets = offsets_of(sizes := np.broadcast_to(sizes, stops.shape))
-    rows = np.repeat(stops - offsets[1:], sizes) + np.arange(offsets[-1])
-    return tasks.regrouped(rows, offsets)
+    return tasks.regrouped(*spans_of(stops - sizes, np.broadcast_to(sizes, stops.shape)))
 
 
 def _score(trials: Trials, y: Floats, least: int, most: int | None, wild: Ints) -> Score | None:

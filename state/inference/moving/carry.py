@@ -32,8 +32,8 @@ class Carry:
     def bytes_a_task(self) -> int:
         return sum(table.itemsize * table.shape[1] for table in self._tables.values())
 
-    def owns(self, slot: Slot | None) -> bool:
-        return slot is not None and slot.free is self._free
+    def owns(self, slot: Slot) -> bool:
+        return slot.free is self._free
 
     def new_slot(self) -> Slot:
         """Its rows hold anything until they are wiped."""

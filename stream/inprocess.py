@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from hashlib import blake2b
+from itertools import chain
 
 import msgspec
 
@@ -27,6 +28,8 @@ COMMIT_RECORDS, FIRST_COMMIT_RECORDS = 256, 32
 COMMIT_BYTES = 2**20
 # In a long stream of events, a commit may hold this share of those before it, and more bytes.
 LONG_COMMIT_SHARE, EVENT_COMMIT_BYTES = 1 / 32, 2**22
+# Among many tasks it may hold this many events for each, which leaves the trainer's windows as fresh.
+EVENTS_A_TASK = 2
 # Time stands still, so that the same records and seed give the same answers and models.
 NOW = 0.0
 
@@ -74,16 +77,20 @@ class InProcess:
 
     def feed(self, records: Iterable[Incoming]) -> Iterator[Outgoing]:
         """The replies and dead letters for task records of partition 0. Refits happen as they fall due."""
+        return chain.from_iterable(self.commits(records))
+
+    def commits(self, records: Iterable[Incoming]) -> Iterator[list[Outgoing]]:
+        """The same, a commit at a time."""
         batch: list[Incoming] = []
         size, most = 0, self._commit_size
         for record in records:
             batch.append(record)
             size += len(record.value or b"")
             if size >= self._commit_bytes or len(batch) >= most:
-                yield from self._commit(batch)
+                yield self._commit(batch)
                 batch, size, most = [], 0, self._commit_size
         if batch:
-            yield from self._commit(batch)
+            yield self._commit(batch)
 
     def send(self, values: Iterable[bytes]) -> list[Outgoing]:
         """Feed messages that have no key."""
@@ -114,8 +121,10 @@ class InProcess:
 
     @property
     def _commit_size(self) -> int:
-        young = min(COMMIT_RECORDS, max(self._fed // self._commits_a_doubling, FIRST_COMMIT_RECORDS))
-        old = int(LONG_COMMIT_SHARE * self._fed) if self.worker.events else 0
+        most, old = COMMIT_RECORDS, 0
+        if events := self.worker.events:
+            most, old = max(most, EVENTS_A_TASK * len(events.store)), int(LONG_COMMIT_SHARE * self._fed)
+        young = min(most, max(self._fed // self._commits_a_doubling, FIRST_COMMIT_RECORDS))
         return min(max(young, old), self._refit_records)
 
     def _flush(self) -> list[Outgoing]:

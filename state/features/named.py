@@ -46,7 +46,7 @@ NO_FIELD = Field(np.zeros(0, int), np.zeros(0), np.zeros(0, int), [])
 
 @dataclass(frozen=True, eq=False)
 class NamedRows:
-    symbols: list[Symbol]  # the same one may come twice
+    symbols: list[Symbol]
     keys: Ints  # (cells,): each cell's symbol
     numbers: Floats  # (cells,): 0 where the symbol is a text
     offsets: Ints  # (rows + 1,): row i holds cells offsets[i]:offsets[i + 1]
@@ -61,10 +61,7 @@ class NamedRows:
     @cached_property
     def fields(self) -> dict[str, Field]:
         """By name, in order of name."""
-        distinct: dict[Symbol, int] = {}
-        keys = np.array([distinct.setdefault(symbol, len(distinct)) for symbol in self.symbols], int)[
-            self.keys
-        ]
+        distinct, keys = self.symbols, self.keys
         texts: dict[str, list[str]] = {name: [] for name in sorted({name for name, _ in distinct})}
         places, codes = {name: place for place, name in enumerate(texts)}, []
         for name, text in distinct:

@@ -52,11 +52,20 @@ def refit_events(job: EventJob) -> Outcome:
         elif not has_news(incumbent, latest, pace):
             reason = "the model fits the latest events as it did"
             return Outcome(Verdict.UNCHANGED, reason, pace=pace.checked(settled(found, pace.usual)))
-    outcome, searched, fruitful = _refit(job, EventSample.to_fit(job))
+    sample = EventSample.to_fit(job)
+    if incumbent and not job.overdue and _is_premature(incumbent, sample):
+        return Outcome(Verdict.UNCHANGED, "no task has a second event yet", pace=pace)
+    outcome, searched, fruitful = _refit(job, sample)
     pace = pace.after(searched, fruitful)
     if pace.checks and (model := outcome.model or incumbent):
         pace = replace(pace, reached=reach_of(latest), usual=fitness_of(model, latest))
     return replace(outcome, pace=pace)
+
+
+def _is_premature(incumbent: Model, sample: EventSample) -> bool:
+    """Until a task has two events nothing can move, so a refit waits until the events have doubled."""
+    rows = incumbent.training.rows
+    return sample.whole and len(sample) == len(sample.job.windows) and rows < len(sample) < 2 * rows
 
 
 def _refit(job: EventJob, sample: EventSample) -> _Result:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import struct
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import chain
+from itertools import chain, groupby
+from operator import itemgetter
 from typing import Any
 
 import msgspec
@@ -56,13 +57,16 @@ class PackedWindow(msgspec.Struct, gc=False):
 
     @classmethod
     def of_rows(cls, rows: Sequence[Row], calendar: bool) -> PackedWindow:
+        layouts, numbers, texts = (list(map(itemgetter(part), rows)) for part in range(3))
         places: dict[Layout, int] = {}
-        forms = np.array([places.setdefault(row[0], len(places)) for row in rows], _COUNT)
-        numbers, texts = bytearray().join([row[1] for row in rows]), [t for row in rows for t in row[2]]
-        return cls(FORMAT.version, list(places), bytearray(forms), numbers, texts, calendar)
+        forms = bytearray()
+        for layout, alike in groupby(layouts):
+            forms += places.setdefault(layout, len(places)).to_bytes(4, "little") * len(list(alike))
+        flat = list(chain.from_iterable(texts))
+        return cls(FORMAT.version, list(places), forms, bytearray().join(numbers), flat, calendar)
 
     def __len__(self) -> int:
-        return len(self.forms) // _COUNT.itemsize
+        return len(self.forms) // 4
 
     def append(self, row: Row, calendar: bool) -> None:
         layout, numbers, texts = row
@@ -73,7 +77,8 @@ class PackedWindow(msgspec.Struct, gc=False):
             self.layouts.append(layout)
         self.forms += form.to_bytes(4, "little")
         self.numbers += numbers
-        self.texts += texts
+        if texts:
+            self.texts += texts
         self.calendar = calendar
 
     def stamps(self) -> Any:
@@ -167,16 +172,12 @@ def encode_window(window: PackedWindow) -> bytes:
     return msgspec.msgpack.encode(window)
 
 
-_DECODER = msgspec.msgpack.Decoder(PackedWindow)
-
-
 def decode_window(data: bytes) -> PackedWindow:
     try:
-        window = _DECODER.decode(data)
+        window: PackedWindow = FORMAT.read(data, PackedWindow, msgspec.msgpack.decode)
     except PARSE_ERRORS as error:
         raise InputError(f"a window of events is malformed: {error}") from error
-    is_current = window.format == FORMAT.version
-    return window if is_current else FORMAT.read(data, PackedWindow, msgspec.msgpack.decode)
+    return window
 
 
 def checked_windows(sent: Sequence[bytes]) -> list[PackedWindow]:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from enum import StrEnum
-from typing import NamedTuple, Protocol
+from typing import Protocol
+
+import msgspec
 
 Headers = Sequence[tuple[str, bytes | None]]
 
@@ -52,7 +54,7 @@ class Incoming(Protocol):
     def headers(self) -> Headers: ...
 
 
-class Record(NamedTuple):
+class Record(msgspec.Struct, frozen=True, gc=False):
     """An `Incoming` that did not come from Kafka."""
 
     topic: str
@@ -64,7 +66,7 @@ class Record(NamedTuple):
     headers: Headers = ()
 
 
-class Outgoing(NamedTuple):
+class Outgoing(msgspec.Struct, frozen=True, gc=False):
     """A record to write."""
 
     topic: Topic

@@ -22,6 +22,7 @@ from taskmix.state.wording import named, quote, quote_all
 
 from .event_messages import KEY, NO_TIME, TIMESTAMP, Event
 from .refusals import MAX_ENVELOPE_BYTES, MAX_ID_CHARACTERS, Reason, Refusal, too_large
+from .templates import Template, template_of
 
 MAX_PLANS = 256
 
@@ -36,7 +37,7 @@ class _Plan:
     _pack: Callable[..., bytes]
 
     def __init__(self, features: dict[str, str]) -> None:
-        self._features = features  # the row's name for each
+        self.features = features  # the row's name for each
         self._layout: Layout | None = None
 
     def row(self, fields: Mapping[str, Value], label: float | None, time: float) -> Row:
@@ -49,11 +50,11 @@ class _Plan:
             except TypeError:
                 pass
         found = {
-            name: value for own, name in self._features.items() if (value := plain(fields[own])) is not None
+            name: value for own, name in self.features.items() if (value := plain(fields[own])) is not None
         }
         row = row_of(found, label, time)
-        if len(found) == len(self._features) and row[0] != self._layout:
-            sent, self._layout = {name: own for own, name in self._features.items()}, row[0]
+        if len(found) == len(self.features) and row[0] != self._layout:
+            sent, self._layout = {name: own for own, name in self.features.items()}, row[0]
             self._numbers, self._texts = (_getter([sent[name] for name in names]) for names in row[0])
             self._pack = struct.Struct(f"<{STAMPS + len(row[0][0])}d").pack
         return row
@@ -103,6 +104,12 @@ class Interpreter:
         label, time = self._label(fields.get(roles.target)), self._time(stated)
         kept = self._kept(fields) if self._keep else None
         return Event(task_id, time, label, plan.row(values, label, time.value), event_id, stated, kept)
+
+    def template(self, fields: Mapping[str, Value], event: Event) -> Template | None:
+        """For events like the one that these fields have just made."""
+        if self._keep or not (plan := self._plans.get(names := tuple(fields))):
+            return None
+        return template_of(self._roles, self._event_id, names, tuple(plan.features.items()), event.row[0])
 
     def _plan(self, names: tuple[str, ...]) -> _Plan:
         roles, features, present = self._roles, {}, set(names)

@@ -22,7 +22,6 @@ from ..wire.replies import Replies
 from ..wire.requests import Requests
 from .answering import answer
 from .event_tasks import Run
-from .held import Held
 
 # Earlier rows are worked on about so many at a time, which bounds memory and keeps them in the cache.
 PART_ROWS = 2**13
@@ -39,10 +38,7 @@ class Answered:
         self.numbers = np.empty((4, count))  # the predictions, their bounds, and the p-values
         self.probabilities, self.outlier = np.empty((count, model.kinds if model else 0)), np.ones(count)
         self._is_open = np.ones(count, bool)
-        distinct = {id(held): held for held in run.held}
-        places = dict(zip(distinct, range(count), strict=False))
-        self._held = list(distinct.values())
-        self._owner = np.fromiter(map(places.__getitem__, map(id, run.held)), int, count)
+        self._held, self._owner = run.held, run.owner
 
     @classmethod
     def of(cls, model: Model | None, carry: Carry, run: Run, settings: Settings) -> Answered:
@@ -95,6 +91,11 @@ class Answered:
             )
         ]
 
+    def anomalous(self, level: float) -> Mask:
+        """Which replies have a p-value, and one below the level."""
+        run = self._run
+        return run.labelled & (self.numbers[3] < level) & ((run.seen > 0) | (self._model is not None))
+
     def _earlier(self, tasks: Ints, which: Ints, sizes: Ints) -> Tasks:
         """For each of `which`, so many of the first rows of that one of the tasks."""
         windows = [self._held[task].window for task in tasks.tolist()]
@@ -107,9 +108,11 @@ class Answered:
         order = np.argsort(owner, kind="stable")
         offsets = offsets_of(np.bincount(owner))
         sizes = run.rows[order[offsets[:-1]]]
-        slots = [self._slot(held) for held in self._held]
+        slots = self._carry.slots([held.slot for held in self._held])
+        for held, slot in zip(self._held, slots, strict=True):
+            held.slot = slot
         fresh = np.array([slot.size for slot in slots]) != sizes
-        is_odd = odd_labels(model, self.asked) & np.array([event.label is not None for event in run.events])
+        is_odd = odd_labels(model, self.asked) & run.labelled
         for part in _parts(sizes * fresh + np.diff(offsets)):
             events, tasks = order[offsets[part.start] : offsets[part.stop]], np.arange(part.start, part.stop)
             earlier = self._earlier(
@@ -147,15 +150,11 @@ class Answered:
         sizes = (run.rows[events] + learned)[asked.offsets[1:] - 1]
         kept = np.logical_and.reduceat(found.valid, asked.offsets[:-1])
         kept &= sizes * CARRY_BYTES_A_ROW >= self._carry.bytes_a_task
+        sizes[~kept] = -1
         for slot, size, time in zip(slots, sizes.tolist(), latest[tasks].tolist(), strict=True):
             slot.size, slot.latest = size, time
         for task in (first + tasks[~kept]).tolist():
-            self._slot(self._held[task]).size, self._held[task].slot = -1, None
-
-    def _slot(self, held: Held) -> Slot:
-        if held.slot is None or not self._carry.owns(held.slot):
-            held.slot = self._carry.new_slot()
-        return held.slot
+            self._held[task].slot = None
 
     def _note(self, events: Ints, answers: Answers) -> None:
         self.numbers[:, events] = answers.prediction, answers.lower, answers.upper, answers.p_value

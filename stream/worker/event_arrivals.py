@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import repeat
 
 import msgspec
 
@@ -40,8 +41,13 @@ class Arrivals:
         self._source, self._roles, self._family, self._reader = options.source, options.roles, family, reader
 
     def read(self, records: Sequence[Incoming], model: Model | None) -> list[Arrival]:
-        arrivals = list(map(self._read, records))
-        for place, refusal in self._impossible([arrival.event for arrival in arrivals], model).items():
+        arrivals = list(map(self._read, records[:1]))
+        if rest := records[1:]:
+            arrivals += [
+                Arrival(record, None, (), event) if event and _is_bare(record) else self._read(record)
+                for record, event in zip(rest, self._like(arrivals[0], rest), strict=False)
+            ]
+        for place, refusal in self._impossible((arrival.event for arrival in arrivals), model).items():
             arrivals[place].event = refusal
         return arrivals
 
@@ -57,6 +63,15 @@ class Arrivals:
                 found.append(refusal.at(place))
         refusals = self._impossible(found, model)
         return [refusals.get(place, event) for place, event in enumerate(found)]
+
+    def _like(self, first: Arrival, records: Sequence[Incoming]) -> Iterable[Event | None]:
+        """The events of those records that are like the first."""
+        value, event = first.record.value, first.event
+        if isinstance(event, Event) and self.watch.has_seen_all and _is_bare(first.record):
+            template = self.interpreter.template(self._reader.fields(value), event)
+            if template and template([value]) == [event]:
+                return template([record.value for record in records])
+        return repeat(None)
 
     def _read(self, record: Incoming) -> Arrival:
         origin, headers, key = None, record.headers, record.key
@@ -80,9 +95,16 @@ class Arrivals:
         except Exception as error:  # it would recur each time the record was read again
             return Arrival(record, origin, headers, our_fault(error))
 
-    def _impossible(self, found: Sequence[Event | Refusal], model: Model | None) -> dict[int, Refusal]:
+    def _impossible(self, found: Iterable[Event | Refusal], model: Model | None) -> dict[int, Refusal]:
         if (family := named_family(self._family, model)) not in LABELS:
             return {}
         events = {place: event for place, event in enumerate(found) if isinstance(event, Event)}
         places, refusals = list(events), family_refusals(list(events.values()), self._roles, family)
         return {places[at]: refusal.at(places[at]) for at, refusal in refusals.items()}
+
+
+def _is_bare(record: Incoming) -> bool:
+    """Whether nothing but its value says anything of its event."""
+    return (not (headers := record.headers) or headers == _BARE) and (
+        not (key := record.key) or len(key) <= MAX_ENVELOPE_BYTES
+    )

@@ -7,6 +7,7 @@ few keys, and the task is written whole before a key is used again. So compactio
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterable
 
 import msgspec
 
@@ -45,6 +46,17 @@ class EventStore(Shelf[Held]):
         fields = {name: getattr(held, name) for name in _Whole.__struct_fields__}
         fields["window"] = held.own_window()
         return encode_events(_Whole(**fields), held.used)
+
+    def write_all(self, changes: Iterable[tuple[int, bytes, Held]], now: float) -> None:
+        """Each is a partition, a key and what is now held there. Most tasks are known, which is quicker."""
+        changed = self._changed
+        for partition, key, data in changes:
+            data.used, held = now, self._held[partition]
+            if (before := held.get(key)) is None:
+                self.write(partition, key, data, now)
+            else:
+                held[key], changed[partition, key] = data, changed.pop((partition, key), before)
+                held.move_to_end(key)
 
     def _used(self, data: Held) -> float:
         return data.used

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from ..wire.event_messages import Event
 from ..wire.refusals import Reason, Refusal
 from .held import MAX_WAITING, Held
 
+Fetch = Callable[[Iterable[str]], list[Held | None]]  # what is held for each of these tasks
+
 
 class Rules(NamedTuple):
     latest: int  # how many of a task's events are all kept
@@ -28,47 +31,58 @@ class Rules(NamedTuple):
 class Run:
     """Events in order, each with what was held for its task before it. Nothing is stored."""
 
-    def __init__(self, events: Sequence[Event], fetch: Callable[[str], Held | None], rules: Rules) -> None:
+    def __init__(self, events: Sequence[Event], fetch: Fetch, rules: Rules) -> None:
         self.events: list[Event] = []  # those that could be used, with late labels filled in
-        self.places: list[int] = []  # of each of those, among the events given
-        self.held: list[Held] = []  # for each of those; a task has another whenever its rows are rewritten
         self.refusals: list[Refusal] = []
         self.changes: dict[str, Held] = {}  # what is to be stored
         self.abandoned = 0  # events that will wait no longer for their label
         self._rules = latest, no_time, _, learns = rules
-        before: list[float] = []
-        tasks: dict[str, Held] = {}
-        most = most_rows(latest)
+        task_ids = [event.task_id for event in events]
+        current = dict(zip(dict.fromkeys(task_ids), count()))  # each task's place among the versions
+        # A task has another whenever its rows are rewritten.
+        versions = [Held() if held is None else held.copy() if learns else held for held in fetch(current)]
+        if no_time and any(held.untimed for held in versions):
+            for event in events:
+                if (held := versions[current[event.task_id]]).untimed:
+                    versions[current[event.task_id]] = _dated(held, event)
+        before: list[int] = []
+        lasts: list[float] = []
+        most, changes = most_rows(latest), self.changes
 
-        for place, event in enumerate(events):
-            if (held := tasks.get(task_id := event.task_id)) is None:
-                held = Held() if (held := fetch(task_id)) is None else held.copy() if learns else held
-                held = tasks[task_id] = _dated(held, event) if no_time and held.untimed else held
+        for place, (event, task_id) in enumerate(zip(events, task_ids, strict=True)):
+            held = versions[owner := current[task_id]]
             has_id = event.event_id is not None and as_id(event.event_id)
             try:
                 if has_id and event.label is not None:
                     event, held = self._identified(event, has_id, held)
-                if no_time and event.stated_time is None:
+                if event.stated_time is None and no_time:
                     raise no_time
             except Refusal as refusal:
                 self.refusals.append(refusal.at(place))
                 continue
+            if held is not versions[owner]:
+                owner = len(versions)
+                versions.append(held)
+                if learns:
+                    current[task_id] = owner
             self.events.append(event)
-            self.places.append(place)
-            self.held.append(held)
-            before += held.rows, held.seen, held.last
+            before += place, owner, held.rows, held.seen
+            lasts.append(held.last)
             if learns and (has_id or event.label is not None):
                 self.abandoned += held.add(event)
                 if held.rows > most:
-                    held = held.with_window(
-                        held.window.take(thinned(held.window.stamps()[0], latest, held.seen))
-                    )
-                tasks[task_id] = self.changes[task_id] = held
+                    kept = held.window.take(thinned(held.window.stamps()[0], latest, held.seen))
+                    current[task_id] = len(versions)
+                    versions.append(held := held.with_window(kept))
+                changes[task_id] = held
 
-        # For each event: the rows of the window before it, its task's labelled events, and their last label.
-        rows, seen, self.last = np.array(before, float).reshape(-1, 3).T
-        self.rows, self.seen = rows.astype(int), seen.astype(int)
-        self.learned = np.array([learns and event.label is not None for event in self.events], bool)
+        # For each event: its place among those given, and in `held` that of what its task held. Then the
+        # rows of that window before it, its task's labelled events, and their last label.
+        self.places, owners, self.rows, self.seen = np.fromiter(before, int, len(before)).reshape(-1, 4).T
+        used, self.owner = np.unique(owners, return_inverse=True)
+        self.held, self.last = list(map(versions.__getitem__, used.tolist())), np.array(lasts)
+        self.labelled = np.array([event.label is not None for event in self.events], bool)
+        self.learned = self.labelled & learns
 
     def _identified(self, label: Event, event_id: str, held: Held) -> tuple[Event, Held]:
         """A late label has the time and the fields of the event that it is for, and may add to them."""

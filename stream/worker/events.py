@@ -1,9 +1,9 @@
-"""The worker's part in events: read each, bring it to its task's home, and there answer and learn."""
+"""The worker's part in events: read each, have it brought to its task's home, and there answer and learn."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import msgspec
@@ -19,15 +19,16 @@ from ..records.changelog import event_prefix
 from ..records.follower import Follower
 from ..records.topics import Incoming, Outgoing, Record, Topic
 from ..settings import EventOptions, Settings
-from ..wire.deadletters import dead_letter, envelope_bytes
+from ..wire.deadletters import dead_letter
 from ..wire.event_messages import Event, EventReply, Origin, event_header
 from ..wire.events.reader import EventReader
 from ..wire.refusals import Refusal
-from ..wire.room import REPLY_BYTES, Room
+from ..wire.room import Room
 from .counts import Tally
 from .event_answers import Answered
 from .event_arrivals import Arrival, Arrivals
 from .event_offers import Offers
+from .event_routes import Router
 from .event_store import EventStore
 from .event_tasks import Rules, Run
 from .held import Held
@@ -37,9 +38,8 @@ from .placement import Homes
 from .progress import Progress
 
 RUN_EVENTS = 2**15  # which bounds memory. The longer a run, the more events share the cost of their task
-ESCAPED = 6  # bytes of JSON that one byte of text can become
 
-_encode = msgspec.json.Encoder().encode
+_encode_lines, _PREDICTIONS = msgspec.json.Encoder().encode_lines, Topic.PREDICTIONS
 
 
 class Events:
@@ -54,16 +54,12 @@ class Events:
         room: Room,
     ) -> None:
         self.store = EventStore(settings.grow, options.event_ttl_seconds)
-        # Homes that take their events straight from the source. The driver may name one that it holds, once
-        # all that was forwarded there from its partitions of the source has been handled.
-        self.at_hand: set[int] = set()
         self._arrivals = Arrivals(options, settings.fit.family, reader)
         self.watch = self._arrivals.watch
         self._settings, self._options, self._roles = settings, options, options.roles
-        self._follower, self._homes, self._progress, self._room = follower, homes, progress, room
+        self._follower, self._homes, self._room = follower, homes, room
+        self.router = Router(options, homes, progress, room)
         self._prefix = event_prefix(self._roles.target)
-        # Under other roles the same events make other tasks, so they count again.
-        self._roles_name = msgspec.json.encode([self._roles.target, *self._roles.task]).decode()
         no_time = self._arrivals.interpreter.no_time() if self._roles.time else None
         self._rules = Rules(max(settings.grow.window_rows, settings.fit.heavy_rows), no_time, set(), True)
         self._offers = Offers(self._roles, settings.fit.heavy_rows)
@@ -77,36 +73,31 @@ class Events:
         return self._arrivals.read(records, self._followed)
 
     def process(self, arrivals: Sequence[Arrival], now: float, tally: Tally) -> list[Outgoing]:
-        """Replies, anomalies, dead letters and forwarded events, in the order of the arrivals."""
-        results: list[EventReply | Refusal | Outgoing | None] = [None] * len(arrivals)
-        places, events = list[int](), list[Event]()
-        room = min(self._room[Topic.PREDICTIONS], self._room[Topic.ANOMALIES])
-        for place, arrival in enumerate(arrivals):
-            try:
-                if (event := self._route(arrival, room, tally)) is None or isinstance(event, Outgoing):
-                    results[place] = event
-                else:
-                    places.append(place)
-                    events.append(event)
-            except Refusal as refusal:
-                results[place] = refusal
-        for at, result in self._learn(events, now, tally):
-            results[places[at]] = result
+        """Replies, dead letters and forwarded events, in the order of the arrivals; then the anomalies."""
+        results: list[Outgoing | None] = [None] * len(arrivals)
+        places, events, anomalies = list[int](), list[Event](), list[Outgoing]()
 
-        outgoing, level = [], self._options.anomaly_level
-        for arrival, found in zip(arrivals, results, strict=True):
-            if isinstance(found, EventReply):
-                outgoing.append(
-                    Outgoing(Topic.PREDICTIONS, arrival.record.key, _encode(found), arrival.headers)
-                )
-                if isinstance(found.p_value, float) and found.p_value < level:
-                    tally.anomalies += 1
-                    outgoing.append(outgoing[-1]._replace(topic=Topic.ANOMALIES))
-            elif found is not None:
-                outgoing.append(
-                    self._dead_letter(arrival, found, tally) if isinstance(found, Refusal) else found
-                )
-        return outgoing
+        def refuse(place: int, refusal: Refusal) -> None:
+            results[place] = self._dead_letter(arrivals[place], refusal, tally)
+
+        for place, found in enumerate(self.router.route(arrivals, tally)):
+            if type(found) is Event:
+                places.append(place)
+                events.append(found)
+            elif isinstance(found, Refusal):
+                refuse(place, found)
+            elif isinstance(found, Outgoing):
+                results[place] = found
+        for start, run, answered in self._learn(events, now, lambda at, why: refuse(places[at], why)):
+            self._note(run, answered, tally)
+            own, replies = np.array(places)[start + run.places], answered.replies()
+            for place, value in zip(own.tolist(), _encode_lines(replies).splitlines(), strict=True):
+                arrival = arrivals[place]
+                results[place] = Outgoing(_PREDICTIONS, arrival.record.key, value, arrival.headers)
+            odd = map(results.__getitem__, own[answered.anomalous(self._options.anomaly_level)].tolist())
+            anomalies += [amend(reply, topic=Topic.ANOMALIES) for reply in odd if reply]
+        tally.anomalies += len(anomalies)
+        return [*filter(None, results), *anomalies]
 
     def peek(
         self, events: Sequence[Mapping[str, Value]], now: float, key: str | None = None
@@ -124,7 +115,9 @@ class Events:
             results.update((places[refusal.message], refusal) for refusal in run.refusals)
             if run.events:
                 replies = Answered.of(self._model, self._carry, run, self._settings).replies()
-                results.update((places[at], reply) for at, reply in zip(run.places, replies, strict=True))
+                results.update(
+                    (places[at], reply) for at, reply in zip(run.places.tolist(), replies, strict=True)
+                )
         return [results[place] for place in range(len(events))]
 
     def describe(self, task_id: str, now: float) -> dict[str, Any] | None:
@@ -159,67 +152,30 @@ class Events:
         self._arrivals.interpreter.spell_as(names)
         self._rules = self._rules._replace(features=set(map(name_key, names)))
 
-    def _route(self, arrival: Arrival, room: int, tally: Tally) -> Event | Outgoing | None:
-        """The event if this is its home, or what forwards it there, or None if it was handled before.
-
-        A source's partitions have no state, so what is read from them again is stopped at its home.
-        """
-        record, event, origin, progress = arrival.record, arrival.event, arrival.origin, self._progress
-        is_fresh = record.topic == self._options.source
-        if not is_fresh and (
-            (progress.tasks_id and not progress.is_new(record))
-            or (origin and not self._is_new(origin.topic_id, origin, record.partition))
-        ):
-            return None
-        if isinstance(event, Refusal):
-            raise event
-        home = self._homes.of(event.task_id.encode())
-        size = envelope_bytes(record.key, arrival.headers) if record.key or arrival.headers else 0
-        if home not in self.at_hand if is_fresh else home != record.partition:
-            origin = origin or Origin.of(record, progress.source_id if is_fresh else "")
-            headers = [*arrival.headers, event_header(origin)]
-            self._room.check(Topic.TASKS, len(record.value or b"") + envelope_bytes(record.key, headers))
-            forwarded = Outgoing(Topic.TASKS, record.key, record.value, headers, self._homes.reachable(home))
-            tally.events["forwarded"] += 1
-            return forwarded
-        if is_fresh and not self._is_new(progress.source_id, record, home):
-            return None
-        # Once it is learned from, it is too late to find that its reply can't be written.
-        if event.kept or REPLY_BYTES + ESCAPED * (size + len(record.value or b"")) > room:
-            size += REPLY_BYTES + len(_encode((event.task_id, event.event_id, event.stated_time, event.kept)))
-            self._room.check(Topic.PREDICTIONS, size)
-            self._room.check(Topic.ANOMALIES, size)
-        return event
-
-    def _is_new(self, topic_id: str, place: Origin | Incoming, home: int) -> bool:
-        name = topic_id and topic_id + self._roles_name
-        return self._progress.is_new_from(name, place.partition, place.offset, home)
-
     def _learn(
-        self, events: list[Event], now: float, tally: Tally
-    ) -> Iterator[tuple[int, EventReply | Refusal]]:
-        failed: list[tuple[int, Refusal]] = []
+        self, events: list[Event], now: float, refuse: Callable[[int, Refusal], None]
+    ) -> Iterator[tuple[int, Run, Answered]]:
+        """Each run that has been answered and stored, after the place of its first event."""
 
         def attempt(start: int, stop: int) -> tuple[int, tuple[int, Run, Answered | None]]:
             run = self._run(events[start : (stop := min(stop, start + RUN_EVENTS))], now)
             answered = Answered.of(self._model, self._carry, run, self._settings) if run.events else None
             return stop, (start, run, answered)
 
-        for start, run, answered in isolated(len(events), attempt, lambda *failure: failed.append(failure)):
-            for task_id, held in run.changes.items():
-                name, held.used = task_id.encode(), now
-                self.store.write(self._homes.of(name), self._prefix + name, held, now)
-            yield from ((start + refusal.message, refusal) for refusal in run.refusals)
+        for start, run, answered in isolated(len(events), attempt, refuse):
+            names, prefix = list(map(str.encode, run.changes)), self._prefix
+            keys = [prefix + name for name in names]
+            self.store.write_all(zip(self._homes.of_all(names), keys, run.changes.values(), strict=True), now)
+            for refusal in run.refusals:
+                refuse(start + refusal.message, refusal)
             if answered is not None:
-                self._note(run, answered, tally)
-                yield from zip([start + at for at in run.places], answered.replies(), strict=True)
-        yield from failed
+                yield start, run, answered
 
     def _run(self, events: Sequence[Event], now: float, learns: bool = True) -> Run:
-        find, prefix = self.store.find, self._prefix
-        return Run(
-            events, lambda name: find(prefix + name.encode(), now), self._rules._replace(learns=learns)
-        )
+        def fetch(task_ids: Iterable[str]) -> list[Held | None]:
+            return self.store.find_all([self._prefix + name.encode() for name in task_ids], now)
+
+        return Run(events, fetch, self._rules._replace(learns=learns))
 
     def _note(self, run: Run, answered: Answered, tally: Tally) -> None:
         learned = int(run.learned.sum())

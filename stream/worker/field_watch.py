@@ -39,6 +39,10 @@ class FieldWatch:
         """The roles that no event fills, once that is clear."""
         return [role for role, _ in self._told.absent] if self._told else []
 
+    @property
+    def has_seen_all(self) -> bool:
+        return not self._absent
+
     def see(self, names: Collection[str]) -> None:
         if self._absent:
             self._events += 1

@@ -47,7 +47,8 @@ class Held(msgspec.Struct, gc=False):
 
     def copy(self) -> Held:
         found = self.__copy__()  # type: ignore[attr-defined]
-        found.waiting = self.waiting.copy()
+        if self.waiting:  # an empty one is never added to
+            found.waiting = self.waiting.copy()
         return found if len(self.window) == self.rows else found.with_window(self.own_window())  # type: ignore[no-any-return]
 
     def own_window(self) -> PackedWindow:
@@ -88,6 +89,7 @@ class Held(msgspec.Struct, gc=False):
         return _read_event(data) if (data := self.waiting.get(event_id)) else None
 
     def _wait(self, event: Event) -> int:
+        self.waiting = self.waiting or {}
         self.waiting.pop(event_id := as_id(event.event_id), None)
         self.waiting[event_id] = msgspec.msgpack.encode(event)
         width = max(sum(map(len, event.row[0])) + len(event.kept or ()), 1)

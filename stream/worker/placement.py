@@ -6,9 +6,9 @@ the first task grew. That number is pinned on the control topic, so adding parti
 
 from __future__ import annotations
 
-import struct
-from functools import lru_cache
+from collections.abc import Sequence
 
+from ..records.hashing import hash_of
 from ..records.topics import Incoming, Outgoing, Topic
 from ..wire.refusals import Reason, Refusal
 
@@ -28,6 +28,10 @@ class Homes:
         """The partitions that the tasks topic must have for every home to be reachable."""
         return self._pinned or 1
 
+    @property
+    def are_one(self) -> bool:
+        return self._pinned == self.partitions == 1
+
     def follow(self, record: Incoming) -> bool:
         """Whether this record of the control topic was a pin."""
         if not record.key or not record.key.startswith(PIN_PREFIX):
@@ -43,7 +47,10 @@ class Homes:
             self._unsent.append(
                 Outgoing(Topic.CONTROL, b"%s%d" % (PIN_PREFIX, self._pinned), _PIN_VALUE, (), 0)
             )
-        return (_hash(key) & 0x7FFFFFFF) % self._pinned if self._pinned > 1 else 0
+        return hash_of(key) % self._pinned if self._pinned > 1 else 0
+
+    def of_all(self, keys: Sequence[bytes]) -> list[int]:
+        return [0] * len(keys) if self.are_one else list(map(self.of, keys))
 
     def reachable(self, home: int) -> int:
         """The home, if a record can be sent there."""
@@ -58,22 +65,3 @@ class Homes:
     def drain(self) -> list[Outgoing]:
         unsent, self._unsent = self._unsent, []
         return unsent
-
-
-@lru_cache(maxsize=2**15)
-def _hash(key: bytes) -> int:
-    return murmur2(key)
-
-
-def murmur2(data: bytes) -> int:
-    """Austin Appleby's 32-bit MurmurHash2, with the seed that Kafka's partitioner uses."""
-    factor, mask = 0x5BD1E995, 0xFFFFFFFF
-    words = len(data) // 4
-    state = 0x9747B28C ^ len(data)
-    for word in struct.unpack_from(f"<{words}I", data):
-        word = word * factor & mask
-        state = (state * factor ^ (word ^ word >> 24) * factor) & mask
-    if tail := data[4 * words :]:
-        state = (state ^ int.from_bytes(tail, "little")) * factor & mask
-    state = (state ^ state >> 13) * factor & mask
-    return state ^ state >> 15

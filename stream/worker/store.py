@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from abc import ABC, abstractmethod
 from collections import Counter, OrderedDict, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Generic, TypeVar
 
@@ -55,10 +55,14 @@ class Shelf(ABC, Generic[T]):
 
     def find(self, key: bytes, now: float) -> T | None:
         """What any partition holds under a key. Nothing is changed."""
+        return self.find_all([key], now)[0]
+
+    def find_all(self, keys: Sequence[bytes], now: float) -> list[T | None]:
+        found: list[T | None] = [None] * len(keys)
         for held in self._held.values():
-            if (data := held.get(key)) is not None and now - self._used(data) <= self._ttl_seconds:
-                return data
-        return None
+            found = list(map(held.get, keys, found))
+        used, since = self._used, now - self._ttl_seconds
+        return [data if data is not None and used(data) >= since else None for data in found]
 
     def write(self, partition: int, key: bytes, data: T, now: float) -> None:
         if self._count >= self._options.max_growing_tasks and key not in self._held[partition]:

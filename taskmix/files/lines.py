@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Iterator
+from operator import itemgetter
 
 from taskmix.files.charsets import declared_charset
 from taskmix.files.source import Source
@@ -24,10 +25,9 @@ def read_lines(source: Source, charset: str | None = None) -> Iterator[tuple[int
                 f"{source.name}, line {number + 1} is longer than {MAX_MESSAGE_BYTES >> 20} MiB: "
                 "write one task a line, and split larger tasks into appends"
             )
-        for line in lines:
-            number += 1
-            if line := _trim(line):
-                yield number, line
+        trimmed = map(_trim if codecs.BOM_UTF8 in text else bytes.strip, lines)
+        yield from filter(itemgetter(1), enumerate(trimmed, number + 1))
+        number += len(lines)
     if line := _trim(rest):
         yield number + 1, line
 

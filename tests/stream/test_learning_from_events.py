@@ -3,6 +3,7 @@ import time
 from dataclasses import replace
 
 import numpy as np
+from msgspec.structs import replace as amend
 
 from taskmix.state.online.jobs import Outcome, Verdict
 from taskmix.state.storage.windows import decode_window
@@ -76,7 +77,7 @@ def test_a_trainer_needs_no_flags_for_events_and_refits_in_its_child_from_a_chec
     worker.process(list(map(at_home, sales(100))), 0)
     bad = encode_event_summary(EventSummary(settings().events.roles, 1, {b"x": b"junk"}))
     for offset, one in enumerate(bad + on("summaries", worker.flush(0)[0])):
-        trainer.absorb(consumed(one)._replace(offset=offset))
+        trainer.absorb(amend(consumed(one), offset=offset))
     assert trainer.status.skipped == 1
     trainer.save(tmp_path)
     trainer = Trainer(replace(settings(), events=None))
@@ -93,7 +94,7 @@ def test_a_new_model_is_wanted_every_ten_minutes_whatever_it_gains():
     worker, trainer, wanted = service().worker, Trainer(settings(), refit_seconds=1), []
     for offset, now in enumerate(range(10**9, 10**9 + 1_400, 200)):
         worker.process(list(map(at_home, sales(40))), 0)
-        trainer.absorb(consumed(*on("summaries", worker.flush(0)[0]))._replace(offset=offset))
+        trainer.absorb(amend(consumed(*on("summaries", worker.flush(0)[0])), offset=offset))
         wanted.append(trainer.due(now).overdue)
         trainer.finish(Outcome(Verdict.UNCHANGED))
     assert wanted == [True, False, False, True, False, False, True]
@@ -111,7 +112,7 @@ def test_the_trainer_keeps_a_longer_history_of_few_tasks_than_their_worker_does(
     for offset in range(10):
         worker.process(list(map(at_home, events[100 * offset : 100 * offset + 100])), 0)
         (summary,) = on("summaries", worker.flush(0)[0])
-        trainer.absorb(consumed(summary)._replace(offset=offset))
+        trainer.absorb(amend(consumed(summary), offset=offset))
     assert [decode_window(window).stamps()[0].tolist() for window in trainer.due(0).windows.values()] == [
         list(range(500))
     ] * 2

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from msgspec.structs import replace as amend
 
 from benchmarks.streams import batches
 from taskmix.simulation.world import World
@@ -40,7 +41,7 @@ class Service(Topics):
         super().write(own := [one for one in outgoing if one.topic not in FOR_OTHERS])
         for one in own:
             if self.worker and one.topic in (Topic.MODELS, Topic.CONTROL):
-                self.worker.follow(record(one.value, one.key)._replace(topic=one.topic.named("my.prefix")))
+                self.worker.follow(amend(record(one.value, one.key), topic=one.topic.named("my.prefix")))
         return outgoing
 
     @property

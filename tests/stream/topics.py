@@ -1,5 +1,7 @@
 """A real collector and a real trainer, joined by topics that are lists."""
 
+from msgspec.structs import astuple
+
 from taskmix.simulation.world import World
 from taskmix.state.inference.posterior import classify
 from taskmix.state.online.refit import refit
@@ -37,7 +39,7 @@ class Topics:
         self.write(self.trainer.drain())
 
     def write(self, outgoing, timestamp=0):
-        for topic, key, value, headers, _ in outgoing:
+        for topic, key, value, headers, _ in map(astuple, outgoing):
             assert len(key or b"") + len(value or b"") <= MAX_RECORD_BYTES
             offset = self.records[topic][-1].offset + 1 if self.records[topic] else 0
             record = Record(topic.named("my.prefix"), 0, offset, timestamp, key, value, headers)

@@ -7,7 +7,6 @@ spread from a multiplicative step that needs far fewer rounds than EM's own.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
@@ -223,11 +222,13 @@ def _joined(blocks: list[_Block]) -> list[_Block]:
             last.append(block)
         else:
             groups.append([block])
-    return [reduce(_both, group) for group in groups]
+    return [_together(group) for group in groups]
 
 
-def _both(one: _Block, other: _Block) -> _Block:
-    fields = ((block.tasks, block.values, block.seen.rows, block.garbage) for block in (one, other))
+def _together(blocks: list[_Block]) -> _Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    fields = ((block.tasks, block.values, block.seen.rows, block.garbage) for block in blocks)
     tasks, values, rows, garbage = map(np.concatenate, zip(*fields, strict=True))
     return _Block(tasks, values, Observed(rows), garbage)
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...cores import on_all_cores
 from ...inference.moving.lags import BENT, LAST, lag_inputs
 from ...inference.moving.sizes import GAP
 from ...inference.posterior import reciprocal
@@ -86,9 +87,8 @@ def _fit(inputs: Floats, errors: Floats, weights: Floats, times: Floats, seed: i
     line = RIDGE_SHARE * _ridge(inputs, errors, weights * recency / recency.mean())
     line[1 + LAST] += STEP_SHARE
     targets = ERROR_SHARE * errors, STEP_SHARE * (errors - inputs[:, LAST])
-    return Correction(
-        low, high, line, tuple(grow(inputs, y, weights, seed, SETTINGS, TREES) for y in targets)
-    )
+    trees = on_all_cores(lambda y: grow(inputs, y, weights, seed, SETTINGS, TREES), targets)
+    return Correction(low, high, line, tuple(trees))
 
 
 def _ridge(inputs: Floats, errors: Floats, weights: Floats) -> Floats:

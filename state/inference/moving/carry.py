@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ...tasks import Floats, Ints, Mask
@@ -32,11 +34,11 @@ class Carry:
     def bytes_a_task(self) -> int:
         return sum(table.itemsize * table.shape[1] for table in self._tables.values())
 
-    def owns(self, slot: Slot) -> bool:
-        return slot.free is self._free
+    def slots(self, held: Iterable[Slot | None]) -> list[Slot]:
+        """Those that are of this carry, and new ones for the others. Their rows hold anything until wiped."""
+        return [slot if slot is not None and slot.free is self._free else self._new_slot() for slot in held]
 
-    def new_slot(self) -> Slot:
-        """Its rows hold anything until they are wiped."""
+    def _new_slot(self) -> Slot:
         if self._free:
             return Slot(self._free, self._free.pop())
         self._rows += 1

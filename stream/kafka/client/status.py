@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from kafka import TopicPartition, errors
+from msgspec.structs import replace as amend
 
 from ...records.follower import Follower
 from ...records.stalls import stalls_in
@@ -103,7 +104,7 @@ def _recent_kinds(connection: Connection, partitions: int) -> Counter[int | None
 def _recent_letters(connection: Connection) -> list[DeadLetter]:
     """Without their values, and without a source's deletes, which are nobody's fault."""
     letters = (
-        read_dead_letter(record._replace(value=None))
+        read_dead_letter(amend(record, value=None))
         for record in _latest(connection, Topic.DEAD_LETTER, RECENT_OFFSETS)
         if record.timestamp / 1000 > time.time() - RECENT_SECONDS
     )

@@ -41,7 +41,7 @@ def _records(batch: Any, topic: str, partition: int, data: Body, count: int) -> 
     """Numbers of one or two bytes, which are nearly all, are decoded in place: a call costs more."""
     base_offset, first_time = batch.base_offset, batch.first_timestamp
     appended = batch.max_timestamp if batch.timestamp_type == batch.LOG_APPEND_TIME else None
-    records, end, new = [], 0, tuple.__new__
+    records, end = [], 0
     last_tail: Body = b"\0"
     headers: list[tuple[str, bytes | None]] = []
     for _ in range(count):
@@ -78,7 +78,7 @@ def _records(batch: Any, topic: str, partition: int, data: Body, count: int) -> 
         if (tail := data[at:end]) != last_tail:
             last_tail, headers = tail, _headers(tail)
         stamp = time if appended is None else appended
-        records.append(new(Record, (topic, partition, base_offset + offset, stamp, key, value, headers)))
+        records.append(Record(topic, partition, base_offset + offset, stamp, key, value, headers))
     return records
 
 

@@ -32,7 +32,8 @@ def build_batches(records: Iterable[Outgoing], now_ms: int, codec: int, batch_by
     buffer, count = builder._builder._buffer, 0
     last_headers: Headers = ()
     tail = _headers(last_headers)
-    for _, key, value, headers, _ in records:
+    for record in records:
+        key, value, headers = record.key, record.value, record.headers
         if headers != last_headers and (headers or last_headers):
             last_headers, tail = headers, _headers(headers)
         keyed = _ABSENT if key is None else varints[len(key)] + key

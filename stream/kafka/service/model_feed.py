@@ -104,5 +104,5 @@ def _reissued(record: Record) -> Record:
     """A ledger counts orders by their offsets, which are gone with them."""
     if topic_of(record) is Topic.CONTROL and record.key == encode_control(Ledger()).key:
         ledger = amend(decode_control(record.value or b""), next_order=0)
-        return record._replace(value=encode_control(ledger).value)
+        return amend(record, value=encode_control(ledger).value)
     return record

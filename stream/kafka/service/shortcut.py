@@ -22,7 +22,7 @@ class Shortcut:
     def begin(self, homes: set[TopicPartition], sources: set[TopicPartition]) -> None:
         """After a rebalance, while all are paused, and once the last owners' commits are settled."""
         if self._events:
-            self._events.at_hand = set()
+            self._events.router.at_hand = set()
         self._waiting, self._ends = sources, self._session.ends(homes) if sources and homes else {}
         self._reader.consumer.resume(*homes)
         self.look(held_up=False)
@@ -34,6 +34,6 @@ class Shortcut:
         if not held_up:
             if not self._reader.reached(self._ends):
                 return
-            self._events.at_hand = {tp.partition for tp in self._ends}
+            self._events.router.at_hand = {tp.partition for tp in self._ends}
         self._reader.consumer.resume(*self._waiting)
         self._waiting = set()

@@ -8,7 +8,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
 
@@ -38,7 +37,6 @@ from taskmix.stream.worker.worker import GC_THRESHOLD
 
 log = logging.getLogger(__name__)
 
-WRITTEN_AT_ONCE = 32  # lines, since stdout may have no buffer
 _PREDICTIONS = Topic.PREDICTIONS
 
 
@@ -100,7 +98,7 @@ def replay(
             Settings(fit, predict, learn, grow, named), initial=initial, encoding=messages.encoding
         )
         try:
-            _write(service.feed(_events(messages) if named else _records(messages)), messages.name, kept)
+            _write(service.commits(_events(messages) if named else _records(messages)), messages.name, kept)
         except BrokenPipeError:
             log.warning("stdout was closed before the end, so %s is not written: send it to a file", out)
             raise
@@ -140,10 +138,10 @@ def _events(messages: Messages) -> Iterator[Record]:
     return (Record(topic, 0, line, -1, None, value, headers) for line, value in messages)
 
 
-def _write(answers: Iterator[Outgoing], name: str, kept: BinaryIO | None) -> None:
+def _write(commits: Iterator[list[Outgoing]], name: str, kept: BinaryIO | None) -> None:
     refused = 0
-    while some := list(islice(answers, WRITTEN_AT_ONCE)):
-        predictions = [value or b"" for topic, _, value, _, _ in some if topic is _PREDICTIONS]
+    for some in commits:
+        predictions = [answer.value or b"" for answer in some if answer.topic is _PREDICTIONS]
         sys.stdout.buffer.write(b"\n".join([*predictions, b""]))
         for answer in some if len(predictions) < len(some) else ():
             if answer.topic is not Topic.DEAD_LETTER:

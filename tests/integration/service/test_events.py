@@ -7,8 +7,8 @@ import pytest
 
 from taskmix import Client
 from taskmix.state.errors import InputError
+from taskmix.stream.records.hashing import hash_of
 from taskmix.stream.records.topics import Topic
-from taskmix.stream.worker.placement import murmur2
 from tests.integration.commands import place, run
 from tests.integration.service.faults import FREEZE, KILL, create, in_transaction, make_again, rewind
 from tests.integration.service.ledger import ROLES, Audit, Ledger
@@ -75,7 +75,7 @@ def test_events_that_are_keyed_by_task_are_answered_where_they_are_read(fleet, l
     until(lambda: shares() == [1, 2], "as many homes as the source has partitions")
     for event in sales(90):
         key = str(event["store"]).encode()
-        ledger.send_event(event, key=key, partition=(murmur2(key) & 0x7FFFFFFF) % 3)
+        ledger.send_event(event, key=key, partition=hash_of(key) % 3)
     assert ledger.audit() == Audit()
     assert ledger.read("tasks") == []
 

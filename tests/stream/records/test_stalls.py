@@ -1,5 +1,7 @@
 from pathlib import Path
 
+from msgspec.structs import replace as amend
+
 from taskmix.stream.records.follower import Follower
 from taskmix.stream.records.stalls import VALID_SECONDS, stall_note, stalls_in
 from taskmix.stream.records.topics import Record
@@ -18,7 +20,7 @@ def test_a_note_holds_until_it_is_withdrawn_or_no_longer_renewed():
 
 def test_a_note_of_format_1_is_read_and_leaves_a_follower_alone():
     stored = (Path(__file__).parents[2] / "fixtures" / "stall-1.json").read_bytes()
-    record, follower = written("a", [])._replace(value=stored), Follower()
+    record, follower = amend(written("a", []), value=stored), Follower()
     assert stalls_in([record], 0) == ["the worker has made no progress for 61 s"]
     follower.follow(record)
     assert follower.skipped == 0

@@ -2,8 +2,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from kafka.partitioner import murmur2 as kafkas_murmur2
 
+from taskmix.stream.records.hashing import hash_of
 from taskmix.stream.records.topics import Topic
-from taskmix.stream.worker.placement import Homes, murmur2
+from taskmix.stream.worker.placement import Homes
 from tests.stream.working import consumed, keyed, letters_in, new_worker, on, predictions_in, record
 
 NAMES = [f"store-{number}" for number in range(30)]
@@ -45,7 +46,7 @@ def held(replies):
 
 @given(st.binary(max_size=12))
 def test_the_hash_is_kafkas(key):
-    assert murmur2(key) == kafkas_murmur2(key) & 0xFFFFFFFF
+    assert hash_of(key) == kafkas_murmur2(key) & 0x7FFFFFFF
 
 
 def test_history_follows_a_task_when_partitions_are_added_or_the_partitioner_differs():

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace as amend
 
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.wire.deadletters import envelope_bytes
@@ -25,7 +26,7 @@ def started(changelog=(), tasks_id="one", source_id="one", partitions=1, room=No
 
 
 def at(offset, one):
-    return one._replace(offset=offset)
+    return amend(one, offset=offset)
 
 
 def test_only_an_earlier_session_sets_the_mark_and_only_for_its_own_topic():
@@ -49,7 +50,7 @@ def test_a_source_that_is_read_again_counts_only_under_another_id_or_target(chan
         forwarded = worker.process(events, 0)
         return worker.process([at(start + n, consumed(one)) for n, one in enumerate(forwarded)], 0)
 
-    events = [record(event, offset=n)._replace(topic="sales") for n, event in enumerate(sales(4))]
+    events = [amend(record(event, offset=n), topic="sales") for n, event in enumerate(sales(4))]
     first = started()
     assert len(replies_in(through(first, events[:3], 0))) == 3
     assert len(replies_in(through(started(first.flush(0)[0], **change), events, 3))) == answers
@@ -68,7 +69,7 @@ def test_a_salvage_has_the_tasks_as_they_were_last_committed(last_flush_failed, 
     for _ in range(2):
         worker.process([keyed(APPEND), at_home(sales(1)[0])], 0)
         worker.flush(0)
-    worker.process([keyed(APPEND), keyed(APPEND, task_id="new")._replace(key=b"new")], 0)
+    worker.process([keyed(APPEND), amend(keyed(APPEND, task_id="new"), key=b"new")], 0)
     heir = started(list(worker.salvage(last_flush_failed)))
     assert heir.growing_tasks == 2
     replies = predictions_in(heir.process([keyed(APPEND), at_home(sales(1)[0])], 0))
@@ -83,8 +84,8 @@ def test_every_record_fits_its_topic_and_what_was_refused_for_that_has_changed_n
         keyed(APPEND, 1 - home, padding=padding),
         keyed(APPEND, home, query=many),
         keyed(whole, query=many),
-        keyed(whole)._replace(headers=[("trace", padding.encode())]),
-        record(event | {"padding": padding})._replace(topic="sales"),
+        amend(keyed(whole), headers=[("trace", padding.encode())]),
+        amend(record(event | {"padding": padding}), topic="sales"),
         at_home(event | {"note": padding}, partition=home),
     ]
     batch = record({"tasks": [whole] * 300})

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace as amend
 
 from taskmix.simulation.world import World
 from taskmix.state.inference.prediction import predict
@@ -118,7 +119,7 @@ def mixed_stream():
         record(None),
     ]
     return [
-        records[place]._replace(offset=place) for place in np.random.default_rng(0).permutation(len(records))
+        amend(records[place], offset=place) for place in np.random.default_rng(0).permutation(len(records))
     ]
 
 
@@ -235,7 +236,7 @@ def test_a_task_that_breaks_the_predictor_is_dead_lettered_alone_and_leaves_no_r
     good = [*map(record, TASKS), *appends_of(TASKS[2])]
     bad = [
         record(TASKS[1] | {"y": [13]}),
-        keyed(TASKS[1], task_id="t2", y=[13], append=True)._replace(key=b"t2"),
+        amend(keyed(TASKS[1], task_id="t2", y=[13], append=True), key=b"t2"),
     ]
     expected = predictions_in(new_worker(MODEL).process(good, 0))
     monkeypatch.setattr(answering, "predict_screened", fragile)

@@ -18,12 +18,13 @@ from taskmix.state.inference.prediction import predict
 from taskmix.state.model.kinds import Model
 from taskmix.state.online.statistics import gather
 from taskmix.state.options import PredictOptions
+from taskmix.state.processes import keep_freed_memory
 from taskmix.state.storage.model_file import encode_model
 from taskmix.stream.records.topics import Record, Topic
 from taskmix.stream.settings import Settings
 from taskmix.stream.wire.codec import Form
 from taskmix.stream.wire.writing import encode_batch, encode_task
-from taskmix.stream.worker.worker import Worker
+from taskmix.stream.worker.worker import SLICE_BYTES, Worker
 
 FEATURES, KINDS, ROWS = 32, 8, 8  # and as many queries as rows
 TASKS = 500  # a poll
@@ -109,6 +110,7 @@ def main() -> None:
         world = World(FEATURES, KINDS, **spread)
         return world.model(), world.draw([ROWS] * TASKS, queries=ROWS)
 
+    keep_freed_memory(4 * SLICE_BYTES)  # as `serve` does
     model, sample = drawn()
     runs = {"core": core(model, sample), "floor": floor(model, sample), "river": river(sample)}
     runs |= {f"rank {rank}": core(*drawn(spread=0.3, spread_rank=rank)) for rank in (3, FEATURES + 1)}

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
+
+# A part has about this many numbers, counting a few of work for each row beside its features.
+PART_VALUES = 2**19
 
 
 def offsets_of(sizes: ArrayLike) -> Ints:
@@ -105,6 +109,21 @@ class Rows:
         """A copy of the chosen tasks, in the order given."""
         return self.regrouped(*self.locate(tasks))
 
+    def between(self, start: int, stop: int) -> Self:
+        """These tasks, with no copy of their rows."""
+        offsets = self.offsets[start : stop + 1]
+        return self.regrouped(slice(offsets[0], offsets[-1]), offsets - offsets[0])
+
+    def parts(self) -> Iterator[tuple[slice, Self]]:
+        """Runs of tasks with their places, small enough that work on one takes little memory."""
+        size = max(PART_VALUES // (self.features + 8), 1)
+        if len(self.x) <= size:
+            yield slice(0, len(self)), self
+            return
+        starts = np.flatnonzero(np.diff(self.offsets[:-1] // size, prepend=-1)).tolist()
+        for start, stop in pairwise([*starts, len(self)]):
+            yield slice(start, stop), self.between(start, stop)
+
     def keep_rows(self, keep: Mask) -> Self:
         """The same tasks with only the marked rows."""
         return self.regrouped(keep, offsets_of(keep)[self.offsets])
@@ -114,7 +133,7 @@ class Rows:
         place = np.arange(len(self.x)) - self.offsets[self.owner]
         return self.keep_rows(place * most % self.sizes[self.owner] < most)
 
-    def regrouped(self, rows: Ints | Mask, offsets: Ints) -> Self:
+    def regrouped(self, rows: Ints | Mask | slice, offsets: Ints) -> Self:
         """Other tasks, made of these rows."""
         columns = {name: values[rows] for name, values in self._columns().items()}
         return replace(self, offsets=offsets, **columns)

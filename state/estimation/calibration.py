@@ -58,9 +58,14 @@ def _honesty(fit: Fit, data: Whitened) -> Floats:
 
 def _misses(model: Model, shown: Tasks, asked: Tasks) -> tuple[Floats, Floats]:
     """Of the labels asked for, and the tasks' noise levels."""
-    found = forecast(model, shown, Rows(asked.x, asked.offsets), PredictOptions())
-    assert found.posterior is not None
-    return asked.y - np.einsum("kr,kr->r", found.weights, found.means), noise_levels(model, found.posterior)
+    means, noise = [], []
+    for own, part in asked.parts():
+        known = shown.between(own.start, own.stop)
+        found = forecast(model, known, Rows(part.x, part.offsets), PredictOptions())
+        assert found.posterior is not None
+        means.append(np.einsum("kr,kr->r", found.weights, found.means))
+        noise.append(noise_levels(model, found.posterior))
+    return asked.y - np.concatenate(means), np.concatenate(noise)
 
 
 def _believable(misses: Floats, pooled_noise: float) -> Floats:

@@ -26,7 +26,7 @@ def fit_gate(tasks: Tasks, fit: Fit, frame: Frame, data: Whitened) -> Gate | Non
     if kinds == 1 or not tasks.features:
         return None
     gate = _profiler(tasks, frame, heed, kinds)
-    profiles = gate.profiles(tasks)
+    profiles = np.vstack([gate.profiles(part) for _, part in tasks.parts()])
     deviation = np.sqrt(heed @ profiles**2 / heed.sum())
     if not (moving := deviation > 0).any():
         return None
@@ -47,9 +47,12 @@ def fit_gate(tasks: Tasks, fit: Fit, frame: Frame, data: Whitened) -> Gate | Non
 def _profiler(tasks: Tasks, frame: Frame, heed: Floats, kinds: int) -> Gate:
     """A gate without slopes, from each feature's variances within and between tasks."""
     limit = REACH * frame.scale * np.sqrt(len(tasks))
-    x, sizes = np.clip(tasks.x - frame.centre, -limit, limit), tasks.sizes
-    means = tasks.sums(x) / sizes[:, None]
-    within = heed @ tasks.sums((x - means[tasks.owner]) ** 2) / max(float(heed @ (sizes - 1)), 1)
+    sizes, means, squares = tasks.sizes, np.empty((len(tasks), tasks.features)), np.zeros(tasks.features)
+    for own, part in tasks.parts():
+        x = np.clip(part.x - frame.centre, -limit, limit)
+        means[own] = part.sums(x) / sizes[own, None]
+        squares += heed[own] @ part.sums((x - means[own][part.owner]) ** 2)
+    within = squares / max(float(heed @ (sizes - 1)), 1)
     between = (heed * sizes) @ means**2 / (heed @ sizes) - within * heed.sum() / (heed @ sizes)
     rows = np.divide(within, between, out=np.zeros_like(within), where=between > 0)
     return Gate(frame.centre, rows, limit * (between > 0), np.zeros((kinds, tasks.features)), np.zeros(kinds))

@@ -96,7 +96,11 @@ def whiten(tasks: Tasks) -> tuple[Frame, Whitened]:
     mean, size, trusted = _leverage(tasks, x, unit > 0)
     x -= mean
     rotation, variances = _decorrelate(x, trusted[tasks.owner] ** 2, size)
-    x = (rotation.T @ x.T).T
+    x = x if tasks.features else np.zeros((len(x), 1))  # room for the one column that there always is
+    for start in range(0, len(x), PART_ROWS):
+        rows = x[start : start + PART_ROWS]
+        rows[:, : len(variances)] = (rotation.T @ rows[:, : tasks.features].T).T
+    x = x[:, : len(variances)]
     transform, centre = reciprocal(unit)[:, None] * rotation, median + mean * unit
 
     found = _pooled(tasks, x, trusted, variances)
@@ -106,8 +110,9 @@ def whiten(tasks: Tasks) -> tuple[Frame, Whitened]:
     kept[-1] = True
     transform, variances, scale = transform[:, kept], variances[kept], size * unit
     y = np.clip(found.residuals / found.noise, -CLIP, CLIP)
+    x = x.astype(np.float32, order="C")
     whitened = Tasks(
-        x.astype(np.float32, order="C").compress(kept, axis=1), tasks.offsets, y, precisions=tasks.precisions
+        x if kept.all() else x.compress(kept, axis=1), tasks.offsets, y, precisions=tasks.precisions
     )
     least = max(LEAST_TIED_NOISE, found.tied / 2) if found.tied > TIED_SHARE else LEAST_NOISE
     return (
@@ -134,7 +139,8 @@ def robust_location(values: Floats) -> tuple[Floats, Floats]:
 
 def _leverage(tasks: Tasks, x: Floats, moving: Mask) -> tuple[Floats, Floats, Floats]:
     """The features' mean and deviation with far-out tasks faded, and the trust in each task."""
-    sums, squares = tasks.sums(x), tasks.sums(x * x)
+    sums = tasks.sums(x)
+    squares = np.column_stack([tasks.sums(column * column) for column in x.T] or [sums[:, :0]])
     mean, variance = np.zeros(tasks.features), np.ones(tasks.features)
     for _ in range(ROUNDS):
         trusted = trust(squares @ (1 / variance) / (tasks.sizes * max(tasks.features, 1)))

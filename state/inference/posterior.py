@@ -126,6 +126,11 @@ def priors_of(model: Model, batch: Rows) -> Floats:
 
 def classify(model: Model, tasks: Tasks) -> Posterior:
     """The posterior of each task under the model. A task with no rows gets the prior."""
+    found = [_classify(model, part) for _, part in tasks.parts()]
+    return found[0] if len(found) == 1 else Posterior.concatenate(found)
+
+
+def _classify(model: Model, tasks: Tasks) -> Posterior:
     if (shape := model.shape) is None:
         return _classify_linear(model, tasks)
     kept = tasks.keep_rows(shaping.usable_rows(shape, tasks))

@@ -16,12 +16,13 @@ from .statistics import Statistics
 # A long task is thinned to its fair share of a reservoir's bytes, so that a few can't push out the rest,
 # but never below this many rows, which place it among the kinds beyond doubt.
 LEAST_ROWS_KEPT = 256
+HELD_OUT_SHARE = 1 / 16  # of the tasks, by their third draw
 JOINED_AT_ONCE = 256  # tasks, so that a sample needs no second copy of them all
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Remembered tasks, oldest first."""
+    """Remembered tasks. Those that a refit may hold out come last, so that the others need no copy."""
 
     tasks: Tasks
     digests: list[bytes]
@@ -92,6 +93,9 @@ def sample_of(settled: Memory, fresh: Memory | None, features: int) -> Sample:
     later = {} if fresh is None else fresh.light.entries | fresh.heavy.entries
     entries = settled.light.entries | settled.heavy.entries | later
     digests = sorted(entries, key=lambda digest: entries[digest].arrival)
+    late = draws_of(digests)[:, 2] < HELD_OUT_SHARE
+    sizes = np.array([len(entries[digest].rows) for digest in digests], np.int64)
+    digests = [digests[task] for task in np.lexsort((-sizes * late, late)).tolist()]
     rows = [entries[digest].rows for digest in digests]
     offsets = offsets_of(np.array([len(task) for task in rows], np.int64) // (8 * (features + 1)))
     tasks = Tasks(x=np.empty((offsets[-1], features)), y=np.empty(offsets[-1]), offsets=offsets)

@@ -17,6 +17,7 @@ from .event_refit import refit_events
 from .examples import with_examples
 from .jobs import EventJob, Job, Outcome, Verdict
 from .kind_ids import inherit_ids, probe_of, variances_of, with_kinds
+from .memory import HELD_OUT_SHARE
 from .reservoir import draws_of
 from .screening import Screening
 from .statistics import Statistics, gather, sharpen
@@ -26,8 +27,8 @@ from .traffic import Traffic, recent_of
 LEAST_WARM_TASKS = 2_000
 # What more kinds must gain, in nats, beyond BIC's price of one.
 BIRTH_MARGIN = 10.0
-# One task in 16 is held out, of light and of heavy ones, once that gives 50 to judge by.
-HELD_OUT_SHARE, LEAST_JUDGED = 1 / 16, 800
+# Light and heavy tasks are each held out once there are so many, which gives 50 to judge by.
+LEAST_JUDGED = 800
 # More are, when the model in use was fitted to far more tasks than the sample holds.
 THIN_HELD_OUT_SHARE = 1 / 4
 # A held-out task's vote is clipped here, in nats, so that garbage can't decide.
@@ -71,7 +72,7 @@ def _refit_tasks(job: Job) -> Outcome:
 def _first_fit(job: Job) -> Outcome:
     """It holds tasks out too, or it would have seen those on which its successors are judged against it."""
     everything = np.ones(len(job.sample.tasks), bool)
-    tasks = job.sample.tasks.take(~_held_out(job, None, everything, draws_of(job.sample.digests)))
+    tasks = _chosen(job.sample.tasks, ~_held_out(job, None, everything, draws_of(job.sample.digests)))
     model = estimate(tasks, job.options)
     model = inherit_ids(model, None, tasks.x, job.next_id)
     seeds = gather(model, tasks, classify(model, tasks))
@@ -87,11 +88,11 @@ def _next_fit(job: Job, incumbent: Model) -> Outcome:
     present = incumbent if absent.all() else incumbent.take(~absent)
     current = recent if before.foreign else ~_drawn_from(before, absent, draws)
     held_out = current & _held_out(job, incumbent, current, draws)
-    training = tasks.take(current & ~held_out)
+    training = _chosen(tasks, current & ~held_out)
 
     candidate = _estimate(job, training, present)
     candidate = inherit_ids(candidate, incumbent, probe_of(candidate, training.x), job.next_id)
-    kept = tasks if current.all() else tasks.take(current)
+    kept = _chosen(tasks, current)
     after = Traffic.of(candidate, kept, recent[current])
     if job.may_reject and before.shifted:
         telling = _telling(candidate, kept, after, probe_of(incumbent, tasks.x[~recent[tasks.owner]]))
@@ -122,6 +123,11 @@ def _next_fit(job: Job, incumbent: Model) -> Outcome:
         dormant=incumbent.ids[dormant].tolist(),
         purged=[job.sample.digests[task] for task in purged],
     )
+
+
+def _chosen(tasks: Tasks, marked: Mask) -> Tasks:
+    count = np.count_nonzero(marked)
+    return tasks.between(0, count) if marked[:count].all() else tasks.take(marked)
 
 
 def _estimate(job: Job, training: Tasks, present: Model) -> Model:

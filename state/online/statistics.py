@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -94,6 +95,18 @@ def gather(model: Model, tasks: Tasks, posterior: Posterior, shares: Floats | No
 
     Moments of raw rows say nothing of a model that has a shape, so then only the tasks are counted.
     """
+    parts = list(tasks.parts())
+    if len(parts) == 1:
+        return _gather(model, tasks, posterior, shares)
+    places = np.arange(len(tasks))
+    found = (
+        _gather(model, part, posterior.take(places[own]), None if shares is None else shares[own])
+        for own, part in parts
+    )
+    return reduce(Statistics.merge, found)
+
+
+def _gather(model: Model, tasks: Tasks, posterior: Posterior, shares: Floats | None) -> Statistics:
     origin = np.append(model.centre, model.pooled_level)
     membership = posterior.membership
     counted = (tasks.sizes > 0) * (1.0 if shares is None else shares)

@@ -32,7 +32,8 @@ def recent_of(sample: Sample, changed_at: int) -> Mask:
     count = len(sample.tasks)
     if sample.fresh.any() or (count < 2 * LEAST_RECENT and not changed_at):
         return sample.fresh
-    newest = np.arange(count) >= count - min(max(LEAST_RECENT, RECENT_SHARE * count), count / 2)
+    ranks = np.argsort(np.argsort(sample.arrivals, kind="stable"))
+    newest = ranks >= count - min(max(LEAST_RECENT, RECENT_SHARE * count), count / 2)
     return newest & (sample.arrivals > changed_at)
 
 

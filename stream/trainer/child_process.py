@@ -1,6 +1,7 @@
 """Runs refits in a child process, where they can't delay a prediction and can be ended if they hang.
 
 Jobs and outcomes cross the child's standard input and output as msgpack, each after its length.
+A job's arrays go ahead of it, as they are, so that neither process needs a second copy of them.
 """
 
 from __future__ import annotations
@@ -13,18 +14,19 @@ import threading
 import time
 from contextlib import suppress
 from queue import SimpleQueue
-from typing import IO, Self
+from typing import IO, Any, Self
 
 from taskmix.state.errors import InputError
 from taskmix.state.online.jobs import EventJob, Job, Outcome, Verdict
 from taskmix.state.online.refit import refit
+from taskmix.state.processes import keep_freed_memory, shun_extras
 from taskmix.state.storage.packing import pack, unpack
 
 LENGTH_BYTES = 8
 # On a busy machine, answering tasks comes before learning from them.
 NICENESS = 10
-# LightGBM imports these if it can, which takes 100 MiB.
-_UNWANTED = ("sklearn", "pandas", "pyarrow", "matplotlib")
+# Larger arrays go back to the system when they are freed.
+REUSED_BYTES = 4 * 2**20
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 
 
@@ -61,7 +63,8 @@ class Refitter:
                 process_group=0,
             )
         self._started_at, self._outcomes = time.monotonic(), SimpleQueue()
-        sent = [pack((None, job) if isinstance(job, EventJob) else (job, None))]
+        sent: list[Any] = []
+        sent.append(pack((None, job) if isinstance(job, EventJob) else (job, None), sent))
         self._courier = threading.Thread(target=_ask, args=(self._child, sent, self._outcomes), daemon=True)
         self._courier.start()
 
@@ -90,11 +93,13 @@ class Refitter:
         child.wait()
 
 
-def _ask(child: subprocess.Popen[bytes], sent: list[bytes], outcomes: SimpleQueue[Outcome]) -> None:
+def _ask(child: subprocess.Popen[bytes], sent: list[Any], outcomes: SimpleQueue[Outcome]) -> None:
     """The job is taken out of `sent`, so that its memory is free while the child works."""
     assert child.stdin is not None and child.stdout is not None
     try:
-        _write(child.stdin, sent.pop())
+        _write(child.stdin, len(sent).to_bytes(LENGTH_BYTES))
+        while sent:
+            _write(child.stdin, sent.pop(0))
         outcomes.put(unpack(_read(child.stdout), Outcome))
     except (OSError, EOFError, InputError):
         child.kill()
@@ -116,28 +121,29 @@ def _read(pipe: IO[bytes]) -> bytes:
 
 def _serve() -> None:
     os.nice(NICENESS)
-    sys.modules.update(dict.fromkeys(_UNWANTED))  # type: ignore[arg-type]
+    shun_extras("pyarrow")
+    keep_freed_memory(REUSED_BYTES)
     logging.disable()  # the outcome says what happened, and the parent logs it in its own format
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # a solver may print
-    jobs: SimpleQueue[bytes] = SimpleQueue()
+    jobs: SimpleQueue[list[bytes]] = SimpleQueue()
     threading.Thread(target=_listen, args=(jobs,), daemon=True).start()
     while True:
         _write(replies, pack(refit(_job_in(jobs.get()))))
 
 
-def _job_in(data: bytes) -> Job | EventJob:
-    of_tasks, of_events = unpack(data, tuple[Job | None, EventJob | None])
+def _job_in(sent: list[bytes]) -> Job | EventJob:
+    of_tasks, of_events = unpack(sent.pop(), tuple[Job | None, EventJob | None], sent)
     job = of_tasks or of_events
     assert job is not None
     return job
 
 
-def _listen(jobs: SimpleQueue[bytes]) -> None:
+def _listen(jobs: SimpleQueue[list[bytes]]) -> None:
     """Input ends when the parent does, however that died, and then so must we, even in a refit that hangs."""
     try:
         while True:
-            jobs.put(_read(sys.stdin.buffer))
+            jobs.put([_read(sys.stdin.buffer) for _ in range(int.from_bytes(_read(sys.stdin.buffer)))])
     finally:
         os._exit(0)
 

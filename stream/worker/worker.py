@@ -41,11 +41,6 @@ from .store import Shelf, Store
 # Records are handled about this many bytes at a time: enough to spread the cost of each numpy call, and
 # little enough that the arrays stay in the processor's cache.
 SLICE_BYTES = 4 * 2**20
-# glibc hands large arrays back to the kernel when they are freed, and faulting them in again took a quarter
-# of the worker's time. Once a block of this size has been freed, it keeps smaller ones for reuse.
-REUSED_BYTES = 31 * 2**20
-# Decoding makes many short-lived lists and no cycles. By default each 700 of them start a collection.
-GC_THRESHOLD = 100_000
 NO_EVENTS = Fields(None, [], [])
 
 
@@ -70,7 +65,6 @@ class Worker:
             )
             self._source = options.source
         self._tally, self._has_withdrawn = Tally(), False
-        np.empty(REUSED_BYTES, np.uint8)
 
     @property
     def model(self) -> Model | None:

@@ -9,6 +9,7 @@ from importlib import import_module
 import click
 
 from taskmix.state.errors import InputError
+from taskmix.state.processes import shun_extras
 from taskmix.state.wording import naming_flags
 
 # Each is the function of that name in the module of that name.
@@ -65,7 +66,7 @@ def main() -> None:
     # Our matrices are small, and a worker and a trainer often share cores: BLAS threads would only fight.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    sys.modules.setdefault("sklearn", None)  # type: ignore[arg-type]  # LightGBM would take a second over it
+    shun_extras()
     try:
         cli(prog_name="taskmix")
     except InputError as error:

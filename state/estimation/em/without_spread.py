@@ -38,7 +38,6 @@ class Chunk:
     """Tasks of like size, laid out so that a sum over a task's rows adds whole vectors. Padding is zero."""
 
     tasks: Ints  # (n,)
-    design: Floats  # (width·n, columns)
     values: Floats  # (columns + 1, width·n): the design's transpose, and then y
     real: Floats  # (width·n,): 0 for padding
     seen: Observed
@@ -48,6 +47,10 @@ class Chunk:
     @property
     def transposed(self) -> Floats:
         return self.values[:-1]
+
+    @property
+    def design(self) -> Floats:
+        return self.transposed.T
 
 
 @dataclass(eq=False)
@@ -184,8 +187,5 @@ def _chunks(data: Whitened) -> list[Chunk]:
             values *= single(np.sqrt(tasks.row_precisions[rows]) * real).reshape(-1, 1)
             seen = Observed(single(tasks.sizes[members]), bad=single(np.where(real, bad[rows], -np.inf)).T)
             trust, background = single(data.trust[members]), single(data.background[:, members])
-            design = values[:, :-1].copy()
-            chunks.append(
-                Chunk(members, design, values.T.copy(), single(real.ravel()), seen, trust, background)
-            )
+            chunks.append(Chunk(members, values.T.copy(), single(real.ravel()), seen, trust, background))
     return chunks

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...tasks import Floats, Mask, Tasks
+from ...tasks import PART_VALUES, Floats, Mask, Tasks
 from .filtering import (
     AdaptiveThreshold,
     PaperThreshold,
@@ -39,8 +39,7 @@ def estimate_subspace(
 ) -> Subspace:
     """Filter the rows' y·x by Alg. 2, then take the leading directions of Alg. 4's moment of the rest."""
     dimensions = min(dimensions, tasks.features)
-    x = np.clip(tasks.x, -LARGEST_VALUE, LARGEST_VALUE).astype(np.float32, copy=False)
-    y = np.clip(tasks.y, -LARGEST_VALUE, LARGEST_VALUE).astype(np.float32, copy=False)
+    x, y = _single(tasks.x), _single(tasks.y)
     test: Threshold = AdaptiveThreshold(product=True)
     if threshold == "paper":
         test = PaperThreshold(nu=trimmed_mean(y**2, alpha) * np.sqrt(dimensions))
@@ -57,6 +56,12 @@ def estimate_subspace(
     noise = basis.T @ _moment(filtered, weights * rng.choice([-1, 1], len(tasks))) @ basis
     significant = min(_count_significant(strengths, noise), dimensions)
     return Subspace(basis[:, :dimensions], strengths[:dimensions], kept, significant)
+
+
+def _single(values: Floats) -> Floats:
+    if max(values.max(initial=0), -values.min(initial=0)) > LARGEST_VALUE:
+        values = np.clip(values, -LARGEST_VALUE, LARGEST_VALUE)
+    return values.astype(np.float32, copy=False)
 
 
 def _count_significant(strengths: Floats, noise: Floats) -> int:
@@ -94,8 +99,9 @@ def _filter_until_stable(
     kept = np.ones(len(points), bool)
     for directions in sorted({rank, 1}, reverse=True):
         for _ in range(MOST_ROUNDS):
-            projected = points @ _leading(scatter, directions)[1].astype(points.dtype)
-            scores = np.einsum("ij,ij->i", projected, projected)
+            basis = _leading(scatter, directions)[1].astype(points.dtype)
+            projected = (part @ basis for part in np.array_split(points, points.size // PART_VALUES + 1))
+            scores = np.concatenate([np.einsum("ij,ij->i", part, part) for part in projected])
             stays = filter_scores(scores, kept, directions, alpha, threshold, rng)
             if np.array_equal(stays, kept):
                 break
@@ -123,8 +129,9 @@ def _moment(tasks: Tasks, weights: Floats) -> Floats:
     if not terms:
         return np.zeros((tasks.features, tasks.features))
     squares = np.minimum(tasks.y**2, LARGEST_SQUARE * np.average(tasks.y**2, weights=np.abs(rows)))
-    singles = _weighted_scatter(tasks.x, rows * (squares - np.average(squares, weights=np.abs(rows))))
-    return np.asarray((cross_moment(tasks, weights) + singles) / terms)
+    singles = replace(tasks, y=rows * (squares - np.average(squares, weights=np.abs(rows))))
+    total = sum(cross_moment(part, weights[own]) for own, part in tasks.parts())
+    return np.asarray((total + sum(_weighted_scatter(part.x, part.y) for _, part in singles.parts())) / terms)
 
 
 def _scatter(points: Floats) -> Floats:

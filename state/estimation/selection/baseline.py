@@ -29,12 +29,18 @@ class _Panel:
 
     @classmethod
     def of(cls, data: Whitened) -> _Panel:
-        tasks, precisions = data.tasks, data.tasks.row_precisions
-        values, sizes = np.column_stack([np.ones(len(tasks.y)), tasks.x, tasks.y]), tasks.sums(precisions)
-        means = tasks.sums(values * precisions[:, None]) / sizes[:, None]
-        values -= means[tasks.owner]
-        values *= np.sqrt(precisions * data.heed[tasks.owner])[:, None]
-        return cls(data, values.T @ values, means, sizes)
+        sizes = data.tasks.sums(data.tasks.row_precisions)
+        within, means = np.zeros((data.columns + 1,) * 2), np.empty((len(sizes), data.columns + 1))
+        for own, tasks in data.tasks.parts():
+            values, precisions = (
+                np.column_stack([np.ones(len(tasks.y)), tasks.x, tasks.y]),
+                tasks.row_precisions,
+            )
+            means[own] = tasks.sums(values * precisions[:, None]) / sizes[own, None]
+            values -= means[own][tasks.owner]
+            values *= np.sqrt(precisions * data.heed[own][tasks.owner])[:, None]
+            within += values.T @ values
+        return cls(data, within, means, sizes)
 
     def solve(self, ratio: float) -> tuple[Ridge, float]:
         """The regression and its noise, were the levels to have this variance over the noise's."""

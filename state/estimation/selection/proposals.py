@@ -37,14 +37,16 @@ class Scatter:
 
 def scatter(tasks: Tasks, line: Floats, noise: float, weights: Floats) -> Scatter:
     """The score test for variance in a line: the top eigenvector of Σ (g gᵀ − XᵀX) with g = Xᵀ·residuals."""
-    design = tasks.evened(np.column_stack([np.ones(len(tasks.y), np.float32), tasks.x]))
-    residuals = (tasks.evened(tasks.y) - design @ line.astype(np.float32)) / noise
-    residuals = np.clip(residuals, -CLIP, CLIP).astype(np.float32)
     # Weighting by 1/√rows lets neither the many light tasks nor the few heavy ones drown out the others.
-    weights = weights / np.sqrt(tasks.sizes)
-    pulls = tasks.sums(design * residuals[:, None]) * np.sqrt(weights)[:, None]
-    design *= np.sqrt(weights, dtype=np.float32)[tasks.owner, None]
-    values, vectors = np.linalg.eigh(pulls.T @ pulls - design.T @ design)
+    weights, moment = weights / np.sqrt(tasks.sizes), np.zeros((len(line), len(line)))
+    for own, part in tasks.parts():
+        design = part.evened(np.column_stack([np.ones(len(part.y), np.float32), part.x]))
+        residuals = (part.evened(part.y) - design @ line.astype(np.float32)) / noise
+        residuals = np.clip(residuals, -CLIP, CLIP).astype(np.float32)
+        pulls = part.sums(design * residuals[:, None]) * np.sqrt(weights[own])[:, None]
+        design *= np.sqrt(weights[own], dtype=np.float32)[part.owner, None]
+        moment += pulls.T @ pulls - design.T @ design
+    values, vectors = np.linalg.eigh(moment)
     by_chance = 2 * np.sqrt(len(line) * np.sum((weights * tasks.sizes) ** 2 * (1 + 1 / tasks.sizes)))
     return Scatter(
         vectors[:, -1], float(max(values[-1], 0) / (weights @ tasks.sizes**2)), values[-1] / by_chance

@@ -31,25 +31,25 @@ def varies(data: Whitened, fit: Fit, rng: np.random.Generator) -> bool:
     if not np.any(tasks.sizes > 1):
         return False
     lines, kinds = mixture.lines.astype(np.float32), drawn[tasks.owner]
-    residuals = (tasks.y - lines[kinds, 0] - np.vecdot(lines[kinds, 1:], tasks.x)) / mixture.noise[kinds]
+    fitted = [np.vecdot(lines[drawn[own][part.owner], 1:], part.x) for own, part in tasks.parts()]
+    residuals = (tasks.y - lines[kinds, 0] - np.concatenate(fitted)) / mixture.noise[kinds]
     # Clipped, a few rows with long-tailed features or labels can't pass for a direction.
     residuals = np.clip(tasks.evened(residuals), -CLIP, CLIP)
     x = np.clip(tasks.x, -FEATURE_CLIP, FEATURE_CLIP, out=tasks.x)  # which is a copy already
-    found = scatter(
-        Tasks(x=x, y=residuals, offsets=tasks.offsets), np.zeros(data.columns), 1, data.trust[members]
-    )
-    signs = (
-        residuals[:, None],
-        np.multiply(residuals[:, None], x, dtype=x.dtype),
-        residuals[:, None] ** 2 - np.mean(residuals**2),
-    )
-    return found.strength > SUSPICIOUS_STRENGTH or any(_agreement(tasks, sign) > SUSPICIOUS for sign in signs)
+    left, usual = Tasks(x=x, y=residuals, offsets=tasks.offsets), np.mean(residuals**2)
+    if scatter(left, np.zeros(data.columns), 1, data.trust[members]).strength > SUSPICIOUS_STRENGTH:
+        return True
+    pairs = np.hstack([_agreements(part, usual) for _, part in left.parts()])
+    # The z-score of each sort of agreement, of which by chance there is none.
+    return bool(np.any(pairs.sum(axis=1) > SUSPICIOUS * np.linalg.norm(pairs, axis=1)))
 
 
-def _agreement(tasks: Tasks, values: Floats) -> float:
-    """The z-score of how much the rows of one task agree in these values, which by chance they don't."""
-    pairs = ((tasks.sums(values) ** 2).sum(axis=1) - tasks.sums(np.vecdot(values, values))) / tasks.sizes
-    return float(pairs.sum() / max(np.linalg.norm(pairs), 1e-300))
+def _agreements(tasks: Tasks, usual: float) -> Floats:
+    """(3, tasks): how much the residuals of each task agree in level, in slope and in size."""
+    y = tasks.y[:, None]
+    signs = y, np.multiply(y, tasks.x, dtype=tasks.x.dtype), y**2 - usual
+    pairs = [(tasks.sums(sign) ** 2).sum(axis=1) - tasks.sums(np.vecdot(sign, sign)) for sign in signs]
+    return np.asarray(np.array(pairs) / tasks.sizes)
 
 
 def tiles(fit: Fit) -> bool:

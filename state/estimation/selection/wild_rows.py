@@ -24,9 +24,11 @@ def tame_rows(data: Whitened, fit: Fit) -> Mask:
     if data.least_noise > LEAST_NOISE or not ordinary.any():
         return every
     model = to_model(mixture, Frame.identity(tasks.features))
-    found = forecast(model, tasks, Rows(tasks.x, tasks.offsets), PredictOptions())
-    kinds = fit.membership.argmax(axis=0)[tasks.owner]
-    misses = tasks.evened(tasks.y - found.means[kinds, np.arange(len(kinds))])
+    kinds, means = fit.membership.argmax(axis=0), []
+    for own, part in tasks.parts():
+        found = forecast(model, part, Rows(part.x, part.offsets), PredictOptions())
+        means.append(found.means[kinds[own][part.owner], np.arange(len(part.y))])
+    kinds, misses = kinds[tasks.owner], tasks.evened(tasks.y - np.concatenate(means))
     sizes, reach = np.abs(misses) / mixture.noise[kinds], WILD
     for _ in range(ROUNDS):
         near = ordinary & (sizes <= reach)

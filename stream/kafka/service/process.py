@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import logging
 import os
 import re
@@ -17,6 +16,7 @@ from kafka.errors import KafkaError
 
 from taskmix.state.errors import InputError, Unreachable
 from taskmix.state.model.kinds import Model
+from taskmix.state.processes import keep_freed_memory
 from taskmix.state.wording import one_line
 
 from ...http.health import KAFKA, Health, Pulse, serve_routes
@@ -24,7 +24,7 @@ from ...http.metrics import Metrics
 from ...http.options import HttpOptions
 from ...settings import Settings
 from ...wire.events.registry import Registry
-from ...worker.worker import GC_THRESHOLD
+from ...worker.worker import SLICE_BYTES
 from ..compat.producing import BatchTooLarge
 from ..connection import Connection
 from ..failures import denial
@@ -137,7 +137,7 @@ def run_service(
         WorkerLoop(session, settings, lambda: bool(initial and pulses["trainer"].waiting_for)).run()
 
     work = {"worker": answer, "trainer": lambda session: run_trainer(session, settings, initial)}
-    gc.set_threshold(GC_THRESHOLD)
+    keep_freed_memory(4 * SLICE_BYTES)
     with ExitStack() as stack:
         signals = stack.enter_context(_caught_signals())
         url = stack.enter_context(

@@ -9,7 +9,6 @@ import click
 from taskmix.cli.flags.declaring import flag, flags_of
 from taskmix.cli.flags.files import file_flags, skip_bad_flag
 from taskmix.cli.flags.logs import log_flags
-from taskmix.cli.memory import keep_freed_memory
 from taskmix.cli.progress import progress
 from taskmix.files.models import save_model
 from taskmix.files.options import TableOptions
@@ -21,6 +20,7 @@ from taskmix.reports.summary import summarise
 from taskmix.state.estimation.advice import advice
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.options import FitOptions
+from taskmix.state.processes import keep_freed_memory
 
 
 @click.command()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import logging
 import sys
 from collections.abc import Iterator
@@ -17,7 +16,6 @@ from taskmix.cli.flags.declaring import flag, flags_of
 from taskmix.cli.flags.events import completed, file_event_flags, with_table_flags
 from taskmix.cli.flags.files import file_flags
 from taskmix.cli.flags.logs import log_flags
-from taskmix.cli.memory import keep_freed_memory
 from taskmix.cli.progress import progress
 from taskmix.files.events import read_events
 from taskmix.files.messages import Messages, read_messages
@@ -28,12 +26,12 @@ from taskmix.reports.summary import summarise
 from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import Model
 from taskmix.state.options import FitOptions, PredictOptions
+from taskmix.state.processes import keep_freed_memory
 from taskmix.stream.inprocess import PREFIX, InProcess
 from taskmix.stream.records.topics import Outgoing, Record, Topic
 from taskmix.stream.settings import EventOptions, GrowOptions, LearnOptions, Settings
 from taskmix.stream.wire.batching import Poster
 from taskmix.stream.wire.event_messages import event_header
-from taskmix.stream.worker.worker import GC_THRESHOLD
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +80,6 @@ def replay(
     """
     _check_outputs(out, dead_letters, file, *filter(None, [initial_model]))
     keep_freed_memory()
-    gc.set_threshold(GC_THRESHOLD)
     initial = load_model(initial_model) if initial_model else None
     named = completed(with_table_flags(events, table), initial) if as_events or table.time else None
     with (

@@ -1,0 +1,39 @@
+"""Settings for a whole process of ours. The library leaves its user's process as it finds it."""
+
+from __future__ import annotations
+
+import ctypes
+import gc
+import os
+import platform
+import sys
+
+# Decoding makes many short-lived lists and no cycles. By default each 700 of them start a collection.
+GC_THRESHOLD = 100_000
+# LightGBM imports these if it can, which takes a second and 100 MiB.
+_EXTRAS = ("sklearn", "pandas", "matplotlib")
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -3, -4, -8  # of glibc's mallopt
+
+
+def keep_freed_memory(most: int | None = None) -> None:
+    """glibc hands a large array back to the kernel, and faulting the next one in takes a quarter of the time.
+
+    A process that runs for long keeps only blocks up to the `most` bytes, and twice that much to spare.
+    """
+    gc.set_threshold(GC_THRESHOLD)
+    if platform.libc_ver()[0] != "glibc":
+        return
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    kept = (
+        {_MMAP_THRESHOLD: most, _TRIM_THRESHOLD: 2 * most}
+        if most
+        else {_MMAP_MAX: 0, _TRIM_THRESHOLD: 2**31 - 1}
+    )
+    for setting, value in (kept | {_ARENA_MAX: 1}).items():
+        ctypes.CDLL(None).mallopt(setting, value)
+
+
+def shun_extras(*more: str) -> None:
+    """Have packages that nothing here needs seem not to be installed."""
+    for name in (*_EXTRAS, *more):
+        sys.modules.setdefault(name, None)  # type: ignore[arg-type]

@@ -45,8 +45,6 @@ def inherit_ids(model: Model, previous: Model | None, probe: Floats, next_id: in
 
 
 def _match(model: Model, previous: Model, probe: Floats) -> tuple[Ints, Ints]:
-    from scipy.optimize import linear_sum_assignment
-
     floor = LEAST_VARIANCE * min(model.background.noise, previous.background.noise) ** 2
     new, old = (np.maximum(variances_of(each, probe), floor) for each in (model, previous))
     lines, before = (
@@ -55,7 +53,11 @@ def _match(model: Model, previous: Model, probe: Floats) -> tuple[Ints, Ints]:
     gaps = np.mean((lines[:, None] - before) ** 2, axis=2) / np.minimum(new[:, None], old)
     # Kinds may differ in noise alone: one of e times the deviation is another kind.
     costs = np.minimum(gaps + SAME_KIND * (np.log(new[:, None] / old) / 2) ** 2, SAME_KIND)
-    kinds, matches = linear_sum_assignment(costs)
+    kinds, matches = np.nonzero(costs < SAME_KIND)
+    if max(np.bincount(each).max(initial=0) for each in (kinds, matches)) > 1:
+        from scipy.optimize import linear_sum_assignment  # which takes 20 MiB
+
+        kinds, matches = linear_sum_assignment(costs)
     same = costs[kinds, matches] < SAME_KIND
     return kinds[same], matches[same]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress, pairwise
 
 import msgspec
@@ -17,21 +18,32 @@ from .statistics import Statistics
 # but never below this many rows, which place it among the kinds beyond doubt.
 LEAST_ROWS_KEPT = 256
 HELD_OUT_SHARE = 1 / 16  # of the tasks, by their third draw
-JOINED_AT_ONCE = 256  # tasks, so that a sample needs no second copy of them all
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Remembered tasks. Those that a refit may hold out come last, so that the others need no copy."""
 
-    tasks: Tasks
+    table: list[bytes]  # joined, it has each row's features and then its label, as the reservoirs do
+    features: int
+    sizes: Ints  # (tasks,)
     digests: list[bytes]
     arrivals: Ints  # (tasks,): the stream's clock
     fresh: Mask  # (tasks,): those that arrived since a drift alarm
 
+    @cached_property
+    def tasks(self) -> Tasks:
+        table = np.frombuffer(b"".join(self.table), "<f8").reshape(-1, self.features + 1)
+        return Tasks(x=table[:, :-1], y=table[:, -1].copy(), offsets=offsets_of(self.sizes))
+
     def take(self, kept: Mask) -> Sample:
-        digests = list(compress(self.digests, kept))
-        return Sample(self.tasks.take(kept), digests, self.arrivals[kept], self.fresh[kept])
+        tasks, digests = self.tasks.take(kept), list(compress(self.digests, kept))
+        table = [_table_of(tasks).tobytes()]
+        return Sample(table, self.features, tasks.sizes, digests, self.arrivals[kept], self.fresh[kept])
+
+
+def _table_of(tasks: Tasks) -> Floats:
+    return np.column_stack([tasks.x, tasks.y]).astype("<f8", copy=False)
 
 
 class Memory(msgspec.Struct):
@@ -45,7 +57,7 @@ class Memory(msgspec.Struct):
 
     def offer(self, digests: Sequence[bytes], tasks: Tasks, heavy: bool, arrival: int, age: float) -> None:
         reservoir = self.heavy if heavy else self.light
-        table = np.column_stack([tasks.x, tasks.y]).astype("<f8", copy=False)
+        table = _table_of(tasks)
         most = max(LEAST_ROWS_KEPT, MAX_BYTES // (reservoir.capacity * table[:1].nbytes))
         kept = (
             rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(int)]
@@ -97,11 +109,7 @@ def sample_of(settled: Memory, fresh: Memory | None, features: int) -> Sample:
     sizes = np.array([len(entries[digest].rows) for digest in digests], np.int64)
     digests = [digests[task] for task in np.lexsort((-sizes * late, late)).tolist()]
     rows = [entries[digest].rows for digest in digests]
-    offsets = offsets_of(np.array([len(task) for task in rows], np.int64) // (8 * (features + 1)))
-    tasks = Tasks(x=np.empty((offsets[-1], features)), y=np.empty(offsets[-1]), offsets=offsets)
-    for start in range(0, len(rows), JOINED_AT_ONCE):
-        table = np.frombuffer(b"".join(rows[start : start + JOINED_AT_ONCE]), "<f8").reshape(-1, features + 1)
-        part = slice(offsets[start], offsets[start] + len(table))
-        tasks.x[part], tasks.y[part] = table[:, :-1], table[:, -1]
+    sizes = np.array([len(task) for task in rows], np.int64) // (8 * (features + 1))
     arrivals = np.array([entries[digest].arrival for digest in digests], np.int64)
-    return Sample(tasks, digests, arrivals, np.array([digest in later for digest in digests], bool))
+    is_fresh = np.array([digest in later for digest in digests], bool)
+    return Sample(rows, features, sizes, digests, arrivals, is_fresh)

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 from ..errors import InputError
 from .formats import Format, LaterFormat, unchanged
-from .packing import pack, unpack
+from .packing import pack_in_pieces, unpack
 
 log = logging.getLogger(__name__)
 
@@ -33,12 +33,17 @@ def write_checkpoint(folder: Path, state: object, version: int = FORMAT.version)
     """Raises OSError if the disk fails, and leaves the earlier checkpoints as they were."""
     folder.mkdir(parents=True, exist_ok=True)
     earlier, draft = _newest_first(folder), folder / "draft.tmp"
-    format_, body = version.to_bytes(2), pack(state)
+    format_ = version.to_bytes(2)
+    digest = blake2b(format_, digest_size=DIGEST_BYTES)
     try:
         # It holds users' rows and the hash's key, so only its owner may read it.
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
-            file.write(MAGIC + format_ + _digest(format_, body))
-            file.write(body)
+        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb", 2**20) as file:
+            file.write(MAGIC + format_ + bytes(DIGEST_BYTES))
+            for piece in pack_in_pieces(state):
+                file.write(piece)
+                digest.update(piece)
+            file.seek(len(MAGIC + format_))
+            file.write(digest.digest())
             file.flush()
             os.fsync(file.fileno())
         draft.replace(folder / f"{int(earlier[0].stem) + 1 if earlier else 1:010}.checkpoint")

@@ -1,7 +1,7 @@
 """Runs refits in a child process, where they can't delay a prediction and can be ended if they hang.
 
 Jobs and outcomes cross the child's standard input and output as msgpack, each after its length.
-A job's arrays go ahead of it, as they are, so that neither process needs a second copy of them.
+A sample's rows follow their job as they are, so that neither process needs a second copy of them.
 """
 
 from __future__ import annotations
@@ -13,8 +13,9 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from dataclasses import replace
 from queue import SimpleQueue
-from typing import IO, Any, Self
+from typing import IO, Self
 
 from taskmix.state.errors import InputError
 from taskmix.state.online.jobs import EventJob, Job, Outcome, Verdict
@@ -22,11 +23,11 @@ from taskmix.state.online.refit import refit
 from taskmix.state.processes import keep_freed_memory, shun_extras
 from taskmix.state.storage.packing import pack, unpack
 
-LENGTH_BYTES = 8
+LENGTH_BYTES, PIPE_BYTES = 8, 2**20
 # On a busy machine, answering tasks comes before learning from them.
 NICENESS = 10
 # Larger arrays go back to the system when they are freed.
-REUSED_BYTES = 4 * 2**20
+REUSED_BYTES = 2 * 2**20
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 
 
@@ -55,6 +56,7 @@ class Refitter:
             self.close()
             self._child = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__],
+                bufsize=PIPE_BYTES,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env=_ONE_THREAD | os.environ,
@@ -63,8 +65,7 @@ class Refitter:
                 process_group=0,
             )
         self._started_at, self._outcomes = time.monotonic(), SimpleQueue()
-        sent: list[Any] = []
-        sent.append(pack((None, job) if isinstance(job, EventJob) else (job, None), sent))
+        sent = _frames(job)
         self._courier = threading.Thread(target=_ask, args=(self._child, sent, self._outcomes), daemon=True)
         self._courier.start()
 
@@ -93,11 +94,16 @@ class Refitter:
         child.wait()
 
 
-def _ask(child: subprocess.Popen[bytes], sent: list[Any], outcomes: SimpleQueue[Outcome]) -> None:
+def _frames(job: Job | EventJob) -> list[list[bytes]]:
+    if isinstance(job, EventJob):
+        return [[pack((None, job))], []]
+    return [[pack((replace(job, sample=replace(job.sample, table=[])), None))], job.sample.table]
+
+
+def _ask(child: subprocess.Popen[bytes], sent: list[list[bytes]], outcomes: SimpleQueue[Outcome]) -> None:
     """The job is taken out of `sent`, so that its memory is free while the child works."""
     assert child.stdin is not None and child.stdout is not None
     try:
-        _write(child.stdin, len(sent).to_bytes(LENGTH_BYTES))
         while sent:
             _write(child.stdin, sent.pop(0))
         outcomes.put(unpack(_read(child.stdout), Outcome))
@@ -106,15 +112,15 @@ def _ask(child: subprocess.Popen[bytes], sent: list[Any], outcomes: SimpleQueue[
         outcomes.put(Outcome(Verdict.FAILED, f"its process ended with status {child.wait()}"))
 
 
-def _write(pipe: IO[bytes], data: bytes) -> None:
-    pipe.write(len(data).to_bytes(LENGTH_BYTES))
-    pipe.write(data)
+def _write(pipe: IO[bytes], pieces: list[bytes]) -> None:
+    pipe.write(sum(map(len, pieces)).to_bytes(LENGTH_BYTES))
+    pipe.writelines(pieces)
     pipe.flush()
 
 
 def _read(pipe: IO[bytes]) -> bytes:
-    length = int.from_bytes(pipe.read(LENGTH_BYTES))
-    if not length or len(data := pipe.read(length)) < length:
+    length = int.from_bytes(head := pipe.read(LENGTH_BYTES))
+    if len(head) < LENGTH_BYTES or len(data := pipe.read(length)) < length:
         raise EOFError
     return data
 
@@ -126,24 +132,25 @@ def _serve() -> None:
     logging.disable()  # the outcome says what happened, and the parent logs it in its own format
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # a solver may print
-    jobs: SimpleQueue[list[bytes]] = SimpleQueue()
+    jobs: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=_listen, args=(jobs,), daemon=True).start()
     while True:
-        _write(replies, pack(refit(_job_in(jobs.get()))))
+        _write(replies, [pack(refit(_job_in(jobs.get(), jobs.get())))])
 
 
-def _job_in(sent: list[bytes]) -> Job | EventJob:
-    of_tasks, of_events = unpack(sent.pop(), tuple[Job | None, EventJob | None], sent)
-    job = of_tasks or of_events
-    assert job is not None
-    return job
+def _job_in(data: bytes, table: bytes) -> Job | EventJob:
+    of_tasks, of_events = unpack(data, tuple[Job | None, EventJob | None])
+    if of_events:
+        return of_events
+    assert of_tasks is not None
+    return replace(of_tasks, sample=replace(of_tasks.sample, table=[table]))
 
 
-def _listen(jobs: SimpleQueue[list[bytes]]) -> None:
+def _listen(jobs: SimpleQueue[bytes]) -> None:
     """Input ends when the parent does, however that died, and then so must we, even in a refit that hangs."""
     try:
         while True:
-            jobs.put([_read(sys.stdin.buffer) for _ in range(int.from_bytes(_read(sys.stdin.buffer)))])
+            jobs.put(_read(sys.stdin.buffer))
     finally:
         os._exit(0)
 

@@ -41,7 +41,7 @@ _CONSUMER = {
     "isolation_level": "read_committed",
     "enable_auto_commit": False,
     "fetch_max_wait_ms": 200,  # other requests to that broker queue behind a fetch
-    "fetch_max_bytes": 8 << 20,
+    "fetch_max_bytes": 4 << 20,
     "metadata_max_age_ms": 3_000,  # how soon added partitions are noticed
 }
 

@@ -23,7 +23,8 @@ TRUTH = replace(WORLD.model(), outlier_share=0.001)
 def job_of(tasks, fresh=0, statistics=None, incumbent=TRUTH, **fields):
     digests = digests_of(bytes(32), [b"%d" % number for number in range(len(tasks))])
     arrivals = 1 + np.arange(len(tasks))
-    sample = Sample(tasks, digests, arrivals, arrivals > len(tasks) - fresh)
+    table = [np.column_stack([tasks.x, tasks.y]).tobytes()]
+    sample = Sample(table, tasks.features, tasks.sizes, digests, arrivals, arrivals > len(tasks) - fresh)
     return Job(fields.pop("options", FitOptions()), sample, statistics, incumbent, next_id=10, **fields)
 
 

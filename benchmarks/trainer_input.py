@@ -77,7 +77,7 @@ class Fleet:
             self._follower.follow(self._record(outgoing))
 
     def _record(self, outgoing: Outgoing) -> Record:
-        topic, key, value, *_ = outgoing
+        topic, key, value = outgoing.topic, outgoing.key, outgoing.value
         return Record(topic.named("bench"), 0, next(self._offsets), self._now_ms, key, value)
 
 

@@ -17,7 +17,8 @@ from .statistics import Statistics
 # A long task is thinned to its fair share of a reservoir's bytes, so that a few can't push out the rest,
 # but never below this many rows, which place it among the kinds beyond doubt.
 LEAST_ROWS_KEPT = 256
-HELD_OUT_SHARE = 1 / 16  # of the tasks, by their third draw
+# A refit holds out one task in 16, of light and of heavy ones, once that gives 50 to judge by.
+HELD_OUT_SHARE, LEAST_JUDGED = 1 / 16, 800
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +106,7 @@ def sample_of(settled: Memory, fresh: Memory | None, features: int) -> Sample:
     later = {} if fresh is None else fresh.light.entries | fresh.heavy.entries
     entries = settled.light.entries | settled.heavy.entries | later
     digests = sorted(entries, key=lambda digest: entries[digest].arrival)
-    late = draws_of(digests)[:, 2] < HELD_OUT_SHARE
+    late = (draws_of(digests)[:, 2] < HELD_OUT_SHARE) & (len(digests) >= LEAST_JUDGED)
     sizes = np.array([len(entries[digest].rows) for digest in digests], np.int64)
     digests = [digests[task] for task in np.lexsort((-sizes * late, late)).tolist()]
     rows = [entries[digest].rows for digest in digests]

@@ -17,7 +17,7 @@ from .event_refit import refit_events
 from .examples import with_examples
 from .jobs import EventJob, Job, Outcome, Verdict
 from .kind_ids import inherit_ids, probe_of, variances_of, with_kinds
-from .memory import HELD_OUT_SHARE
+from .memory import HELD_OUT_SHARE, LEAST_JUDGED
 from .reservoir import draws_of
 from .screening import Screening
 from .statistics import Statistics, gather, sharpen
@@ -27,9 +27,7 @@ from .traffic import Traffic, recent_of
 LEAST_WARM_TASKS = 2_000
 # What more kinds must gain, in nats, beyond BIC's price of one.
 BIRTH_MARGIN = 10.0
-# Light and heavy tasks are each held out once there are so many, which gives 50 to judge by.
-LEAST_JUDGED = 800
-# More are, when the model in use was fitted to far more tasks than the sample holds.
+# This share of the tasks is held out when the model in use was fitted to far more tasks than the sample holds.
 THIN_HELD_OUT_SHARE = 1 / 4
 # A held-out task's vote is clipped here, in nats, so that garbage can't decide.
 MOST_EVIDENCE = 10.0
@@ -126,7 +124,7 @@ def _next_fit(job: Job, incumbent: Model) -> Outcome:
 
 
 def _chosen(tasks: Tasks, marked: Mask) -> Tasks:
-    count = np.count_nonzero(marked)
+    count = int(marked.sum())
     return tasks.between(0, count) if marked[:count].all() else tasks.take(marked)
 
 

@@ -94,7 +94,8 @@ class Answered:
     def anomalous(self, level: float) -> Mask:
         """Which replies have a p-value, and one below the level."""
         run = self._run
-        return run.labelled & (self.numbers[3] < level) & ((run.seen > 0) | (self._model is not None))
+        has_one = run.labelled & ((run.seen > 0) | (self._model is not None))
+        return np.asarray(has_one & (self.numbers[3] < level))
 
     def _earlier(self, tasks: Ints, which: Ints, sizes: Ints) -> Tasks:
         """For each of `which`, so many of the first rows of that one of the tasks."""

@@ -132,7 +132,10 @@ def problems(status: Status) -> Iterator[str]:
             f"Features explain kind {kind} no better than chance. The trainer's log names some of its tasks: "
             f"if they are corrupted, run `taskmix quarantine {kind}`"
         )
-    if status["recent_outliers"] > OUTLIER_SURGE * max(status["recent_predictions"], LEAST_SAMPLE):
+    kept_out = sum(kind["share"] for kind in status["model"]["quarantined"]) if status["model"] else 0
+    if status["recent_outliers"] > (OUTLIER_SURGE + kept_out) * max(
+        status["recent_predictions"], LEAST_SAMPLE
+    ):
         yield "Many tasks are of no known kind: look for a new kind of task, or a broken sender"
     if (
         (live := status["live"])

@@ -33,7 +33,8 @@ class HeldBack:
         if not self._held and self._try(records):
             return
         deadline = time.monotonic() + RETRY_SECONDS  # each try may wait for a registry that is silent
-        shares = {tp: list(share) for tp, share in groupby(records, lambda r: TopicPartition(*r[:2]))}
+        runs = groupby(records, lambda record: TopicPartition(record.topic, record.partition))
+        shares = {tp: list(share) for tp, share in runs}
         for tp in sorted(shares, key=self._held.__contains__):
             if time.monotonic() > deadline:
                 self._reader.consumer.seek(tp, shares[tp][0].offset)

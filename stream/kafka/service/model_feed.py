@@ -51,13 +51,11 @@ class ModelFeed:
         """Apply what the topics have lost, and return the records that put it back. Catch up first."""
         lost, self._unseen = [_reissued(record) for record in self._unseen.values()], {}
         if self._follower.model:
-            # A trainer that knew nothing of them may have begun again from version 1.
-            latest = self._follower.model.version
-            earlier = Follower()
+            # Versions must rise along the topic, and a trainer may even have begun again from version 1.
             for record in lost:
-                earlier.follow(record)
-            if earlier.model and earlier.model.version > latest:
-                lost = [record for record in lost if topic_of(record) is not Topic.MODELS]
+                if topic_of(record) is Topic.MODELS and record.key:
+                    self._known.pop((record.topic, record.key), None)
+            lost = [record for record in lost if topic_of(record) is not Topic.MODELS]
         elif any(topic_of(record) is Topic.MODELS for record in lost):
             self._recalled = Follower()
         for record in lost:

@@ -150,6 +150,8 @@ class _Leader:
 
     def _refit(self) -> None:
         if outcome := self._refitter.poll():
+            if outcome.model:  # versions that the topic has just lost can only be put back ahead of it
+                self._session.check_topics()
             self._trainer.finish(outcome)
             self._metrics.show_refit(outcome.seconds, outcome.training)
         # A refit halfway through a backlog would publish the past.

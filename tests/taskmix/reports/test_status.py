@@ -60,8 +60,9 @@ def test_an_unexplained_kind_is_a_problem_until_it_is_quarantined():
     assert ["`taskmix quarantine 1`" in problem for problem in status["problems"]] == [True]
     assert dict(rows(status))["Outliers"].endswith("and 7.0% more are unexplained")
     known.model = set_quarantine(known.model, 1, release=False)
-    status = summarise(replace(HEALTHY, history=known), Counter())
+    status = summarise(replace(HEALTHY, history=known, recent_outliers=520), Counter())
     assert status["problems"] == []
+    assert summarise(replace(HEALTHY, history=known, recent_outliers=800), Counter())["problems"]
     assert ("", "kind 1    50.0% of all tasks, in quarantine") in rows(status)
 
 

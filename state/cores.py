@@ -5,8 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
-from math import inf
 from typing import TypeVar
 
 Part = TypeVar("Part")
@@ -14,17 +12,13 @@ Result = TypeVar("Result")
 
 # Beyond this, threads only wait for the lock between numpy's calls.
 MOST_THREADS = 8
-# On fewer rows, starting threads and passing the lock take longer than they save.
-LEAST_ROWS = 5_000
 
 
-def on_all_cores(work: Callable[[Part], Result], parts: Iterable[Part], rows: float = inf) -> list[Result]:
-    """The results in the parts' order, so the number of cores changes none. Each part has so many `rows`."""
+def on_all_cores(work: Callable[[Part], Result], parts: Iterable[Part]) -> list[Result]:
+    """The results in the parts' order, so the number of cores changes none."""
     parts = list(parts)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if (threads := min(cores, len(parts), MOST_THREADS)) < 2 or rows < LEAST_ROWS:
+    if (threads := min(cores, len(parts), MOST_THREADS)) < 2:
         return list(map(work, parts))
     with ThreadPoolExecutor(threads) as pool:
-        # The context holds numpy's handling of errors.
-        futures = [pool.submit(copy_context().run, work, part) for part in parts]
-        return [future.result() for future in futures]
+        return list(pool.map(work, parts))

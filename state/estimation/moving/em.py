@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...cores import on_all_cores
 from ...inference.likelihood import weigh
 from ...inference.moving.kalman import Filtered, Process, run_filter, shocks
 from ...inference.moving.timeline import Timeline
@@ -102,11 +101,9 @@ def refine(design: Design, mix: Mix, steps: int, membership: Floats | None = Non
 def em_step(design: Design, mix: Mix, chosen: Mask, given: Floats | None, rounds: int = 1) -> Fitted:
     """Each kind filters its `chosen` tasks. The coefficients' priors move for so many `rounds`."""
     processes = [kind.process(design, mix, design.fixed) for kind in mix.kinds]
-    passes = on_all_cores(
-        lambda kind: run_filter(design.line, processes[kind], chosen[kind]),
-        range(len(processes)),
-        len(design.line.y),
-    )
+    passes = [
+        run_filter(design.line, process, tasks) for process, tasks in zip(processes, chosen, strict=True)
+    ]
     likelihoods = np.stack([found.totals for found in passes])
     membership, totals = weigh(likelihoods, design.background, np.log(mix.shares)[:, None])
     weights = (membership if given is None else given)[: len(passes)]

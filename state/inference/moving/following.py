@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...cores import on_all_cores
 from ...model import densities
 from ...model.dynamics import DISTURBANCE, LEVEL, MOVING, NO_TAIL, Dynamics
 from ...model.kinds import Model
@@ -167,11 +166,7 @@ class Followed:
     @classmethod
     def of(cls, model: Model, dynamics: Dynamics, line: Timeline) -> Followed:
         setting = Setting.of(model, dynamics, line)
-        tracks = on_all_cores(
-            lambda kind: track(model, dynamics, kind, line, setting, f"kind {kind}"),
-            range(model.kinds),
-            len(line.y),
-        )
+        tracks = [track(model, dynamics, kind, line, setting, f"kind {kind}") for kind in range(model.kinds)]
         return cls(model, dynamics, line, setting, tracks)
 
     @classmethod

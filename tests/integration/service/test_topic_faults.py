@@ -53,6 +53,24 @@ def await_width(connection, topic, width):
         until(lambda: partition_counts(admin, [name]) == {name: width}, f"{width} partitions of {name}")
 
 
+def test_a_model_that_is_ready_just_after_the_others_were_lost_is_published_behind_them(
+    fleet, ledger, connection
+):
+    unwatchful = "import taskmix.stream.kafka.service.lookout as lookout; lookout.LOOK_SECONDS = 1e9"
+    fleet.start("worker")
+    trainer = fleet.start("trainer", *EAGER, fault=unwatchful)
+    ledger.send_traffic(400)
+    trainer.await_metric("taskmix_trainer_tasks", ledger.labelled)
+    trainer.await_metric("taskmix_model_version", 1)
+    latest = ledger.versions()[-1]
+    empty(connection, Topic.MODELS)
+    ledger.send_traffic(1200)
+    trainer.await_metric("taskmix_mended_total", 1, topic="models")
+    trainer.await_metric("taskmix_model_version", latest + 1)
+    versions = ledger.versions()
+    assert versions == list(range(1, len(versions) + 1))
+
+
 def test_lost_models_and_orders_are_written_again_and_summaries_are_read_anew(fleet, ledger, connection):
     def send_and_count(tasks):
         ledger.send_traffic(tasks)

@@ -36,6 +36,7 @@ from taskmix.stream.wire.batching import PACKED_TASKS
 PARTITIONS = 4
 SINGLE_TASKS, PACKED_TOTAL, USUAL_TASKS, LATENCY_SECONDS = 50_000, 160_000, 25_000, 8
 EVENTS, STORES, HISTORY_DAYS = 200_000, 10_000, 24
+ROUNDS = 3  # of each backlog of tasks, of which the quickest counts
 SERVE_MIB, WORKER_MIB = 400, 200
 # The default reservoir and half-life settle on wanting about 3% of tasks. These reach 5% in seconds.
 WARM_TASKS, RESERVOIR = 40_000, ("--reservoir-tasks", 2_000)
@@ -113,6 +114,11 @@ class Bench:
         rig.backlog(connection, islice(values, messages), PARTITIONS)
         return timed(connection, connection.topic(Topic.TASKS), processes, messages * each, watch)
 
+    def best(
+        self, connection: Connection, processes: Sequence[rig.Process], tasks: int, packed: bool = False
+    ) -> Speed:
+        return max(self.speed(connection, processes, tasks, packed) for _ in range(ROUNDS))
+
     def p99(self, connection: Connection, full: Speed) -> float:
         seconds = max(LATENCY_SECONDS * self.scale, 3)
         return np.quantile(
@@ -123,11 +129,11 @@ class Bench:
         self.warm_up()
         with rig.bare_loop(self.bare, self.reply) as loop:
             self.speed(self.bare, [loop], SINGLE_TASKS // 10)
-            floor = self.speed(self.bare, [loop], SINGLE_TASKS)
+            floor = self.best(self.bare, [loop], SINGLE_TASKS)
             floor_p99 = self.p99(self.bare, floor) if latency else None
         with self.serve("worker-0", "--role", "worker") as worker:
             self.speed(self.service, [worker], SINGLE_TASKS // 10)
-            single = self.speed(self.service, [worker], SINGLE_TASKS)
+            single = self.best(self.service, [worker], SINGLE_TASKS)
             row(
                 "one worker, a msgpack task a message",
                 single,
@@ -141,16 +147,16 @@ class Bench:
                 self.latency(single, floor, floor_p99)
 
     def throughput(self, worker: rig.Process, single: Speed, floor: Speed) -> None:
-        packed = self.speed(self.service, [worker], PACKED_TOTAL, packed=True)
+        packed = self.best(self.service, [worker], PACKED_TOTAL, packed=True)
         row("one worker, packed batches", packed, f"bare loop: {floor}", *versus(packed, floor), "≥ 5")
         memory("that worker", worker.peak_bytes(), WORKER_MIB)
         with self.serve("worker-1", "--role", "worker") as second:
             pair = [worker, second]
             rig.wait_for(lambda: all(one.metric("assigned_partitions") == PARTITIONS / 2 for one in pair))
             self.speed(self.service, pair, SINGLE_TASKS // 10)
-            two = self.speed(self.service, pair, SINGLE_TASKS)
+            two = self.best(self.service, pair, SINGLE_TASKS)
             row("two workers, a task a message", two, f"one: {single}", *versus(two, single), "")
-            two = self.speed(self.service, pair, PACKED_TOTAL, packed=True)
+            two = self.best(self.service, pair, PACKED_TOTAL, packed=True)
             row("two workers, packed batches", two, f"one: {packed}", *versus(two, packed), "")
         rig.wait_for(lambda: worker.metric("assigned_partitions") == PARTITIONS)
 

@@ -75,12 +75,20 @@ class _Records(Fetcher.PartitionRecords):  # type: ignore[misc]
 class _Fetcher(Fetcher):  # type: ignore[misc]
     """The original limits a poll by its number of records only, however large each is.
 
-    And when it had to wait for records, it asks for the next ones only after we have dealt with these.
+    When it had to wait for records, it asks for the next ones only after we have dealt with these.
+    And while one partition's records are in hand, it may wait on the idle ones, which holds up the busy one.
     """
 
     PartitionRecords = _Records
     stable_ends: dict[tuple[str, int], int]
     gaps: dict[tuple[TopicPartition, int], int]  # from a partition's offset to its end
+
+    def _create_fetch_requests(self) -> Any:
+        requests = super()._create_fetch_requests()
+        if self._completed_fetches or self._next_partition_records:
+            for request, _ in requests.values():
+                request.max_wait_ms = 0
+        return requests
 
     def _handle_fetch_response(
         self, node_id: int, fetch_offsets: dict[TopicPartition, int], send_time: float, response: Any

@@ -267,3 +267,21 @@ def test_one_poll_is_bounded_in_bytes_however_well_the_records_compress(connecti
         sizes = []
         until(lambda: sizes.append(len(consumer.poll(100).get(tp, []))) or sum(sizes) == 40, "all records")
     assert max(sizes) == fetching.POLL_BYTES // 1_000_000 + 1
+
+
+def test_an_idle_partition_does_not_hold_up_a_busy_one(connection, ours):
+    ours.commit([Outgoing(Topic.TASKS, None, bytes(1_000), partition=0)] * 4_000, {}, None)
+    waiting = {"fetch_max_wait_ms": 25_000}
+
+    def read(consumer):
+        """Until a poll has waited in vain."""
+        with consumer:
+            consumer.assign([place(connection, Topic.TASKS, p) for p in (0, 1)])
+            count = 0
+            while count < 4_000 and (found := consumer.poll(5_000, 600)):
+                count += sum(map(len, found.values()))
+                consumer._fetcher.send_fetches()  # as ours does, to have the next records in time
+            return count
+
+    assert read(plain_consumer(connection, **waiting)) < 4_000
+    assert read(connection.consumer(**waiting)) == 4_000

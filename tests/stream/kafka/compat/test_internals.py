@@ -18,6 +18,7 @@ TOUCHED = {
     "cluster:ClusterMetadata": "config",
     "consumer.fetcher:Fetcher": """PartitionRecords fetch_records() fetched_records() send_fetches()
         _append(drained,part,max_records,update_offsets)
+        _completed_fetches _next_partition_records _create_fetch_requests()
         _handle_fetch_response(node_id,fetch_offsets,send_time,response)""",
     "consumer.fetcher:Fetcher.PartitionRecords": """aborted_producer_ids bytes_read fetch_offset
         isolation_level leader_epoch next_fetch_offset record_iterator drain() take(n)

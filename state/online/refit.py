@@ -27,7 +27,7 @@ from .traffic import Traffic, recent_of
 LEAST_WARM_TASKS = 2_000
 # What more kinds must gain, in nats, beyond BIC's price of one.
 BIRTH_MARGIN = 10.0
-# This share of the tasks is held out when the model in use was fitted to far more tasks than the sample holds.
+# This share is held out when the model in use was fitted to far more tasks than the sample holds.
 THIN_HELD_OUT_SHARE = 1 / 4
 # A held-out task's vote is clipped here, in nats, so that garbage can't decide.
 MOST_EVIDENCE = 10.0

@@ -16,7 +16,7 @@ from taskmix.state.features.values import Time, Value, as_id, as_time, joined_id
 from taskmix.state.storage.formats import PARSE_ERRORS
 from taskmix.state.storage.windows import STAMPS, Layout
 
-from .event_messages import NO_TIME, Event
+from .event_messages import KEY, NO_TIME, Event
 from .events.envelopes import MARKS
 from .events.flattening import MAX_EVENT_BYTES
 from .events.scalars import LARGEST_INTEGER
@@ -46,7 +46,7 @@ def template_of(
     slots += [(own, str) for own in named]
     slots += [(own, _SCALAR) for own in (*roles.task, roles.time, event_id) if own]
     used = dict(slots)
-    if len(used) < len(slots) or used.keys() - {roles.target, *names} or not MARKS.isdisjoint(names):
+    if len(used) < len(slots) or used.keys() - {roles.target, *names} or {KEY, *MARKS} & {*names}:
         return None
     # A feature that this event had no value for must stay without one. Any other field is left unread.
     slots += [(own, None if own in sent.values() else Value) for own in names if own not in used]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from itertools import repeat
 
 import msgspec
@@ -68,9 +69,10 @@ class Arrivals:
         """The events of those records that are like the first."""
         value, event = first.record.value, first.event
         if isinstance(event, Event) and self.watch.has_seen_all and _is_bare(first.record):
-            template = self.interpreter.template(self._reader.fields(value), event)
-            if template and template([value]) == [event]:
-                return template([record.value for record in records])
+            with suppress(Exception):  # the long way knows what to do about any fault
+                template = self.interpreter.template(self._reader.fields(value), event)
+                if template and template([value]) == [event]:
+                    return template([record.value for record in records])
         return repeat(None)
 
     def _read(self, record: Incoming) -> Arrival:

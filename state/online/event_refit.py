@@ -80,7 +80,8 @@ def _refit(job: EventJob, sample: EventSample) -> _Result:
     kept, thin = screening.kept, sample.whole and len(sample) < min(incumbent.training.rows, MOST_EVENTS) / 2
     job, sound = replace(job, incumbent=replace(incumbent, quarantined=())), tasks.take(kept)
     # Trees and a shared path gain from every new event, and from a search while there are ever more of them.
-    young, lively = len(sample) < YOUNG_EVENTS, sample.whole and _is_lively(incumbent)
+    young = min(len(sample), 2 * incumbent.training.rows) < YOUNG_EVENTS
+    lively = sample.whole and _is_lively(incumbent)
     is_open = young or (lively and len(sample) > GROWN * incumbent.training.rows)
     result = (
         None if thin or is_open else _updated(replace(job, overdue=job.overdue or lively), sound, encoding)

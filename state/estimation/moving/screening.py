@@ -33,7 +33,7 @@ def halved(series: Tasks) -> Tasks:
 def timeless(tasks: Tasks) -> Tasks:
     """The rows for the static estimator. It gives up only a few labels of a task, and these tasks are long.
 
-    Every task must have a row.
+    Every task must have a row, and a short one may be left with none.
     """
     y, middle = bounded(tasks.y, 0.0), tasks.offsets[:-1] + (tasks.sizes - 1) // 2
     medians = y[np.lexsort((y, tasks.owner))][middle]

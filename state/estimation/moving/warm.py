@@ -24,8 +24,8 @@ SHARING_STEPS = 60
 
 def reframed(model: Model, line: Timeline, places: list[int | None]) -> Model:
     """With these rows' centre, scale and pooled regression. `places` are their features' in the model."""
-    rows = Tasks(line.x, line.offsets, line.y, times=line.at, precisions=1 / line.noise)
-    frame, _ = whiten(timeless(rows))
+    rows = timeless(Tasks(line.x, line.offsets, line.y, times=line.at, precisions=1 / line.noise))
+    frame, _ = whiten(rows.take(rows.sizes > 0))
     choice = np.array([[place == old for place in places] for old in range(model.features)], float)
     choice = choice.reshape(model.features, len(places))
     coefficients, slopes = model.coefficients @ choice, choice.T @ model.spread[:, 1:]

@@ -2,6 +2,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pytest
 
 from taskmix.state.features.discovery import Roles
 from taskmix.state.online.jobs import EventJob, Verdict
@@ -87,3 +88,17 @@ def test_until_a_task_has_a_second_event_a_refit_waits_for_twice_the_events():
     assert stages(after(young, young.model, some(99), overdue=True))
     assert stages(after(young, young.model, some(100)))
     assert stages(after(young, young.model, some(60) | some(5, days=2)))
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_an_update_survives_a_new_task_whose_only_labels_are_wild(rows):
+    wild = [row_of({"a": 0.0, "b": 0.0}, 1e4, day) for day in range(rows)]
+    sent = windows(1) | {b"wild": encode_window(PackedWindow.of_rows(wild, False))}
+    outcome = after(first(), first().model, sent, overdue=True)
+    assert (outcome.verdict, stages(outcome), outcome.model.kinds) == (Verdict.PUBLISHED, ["time"], 2)
+
+
+def test_a_model_of_a_few_events_is_searched_afresh_when_a_burst_follows():
+    rough = after(None, None, dict(list(windows(0, days=1).items())[:9]))
+    outcome = after(rough, rough.model, windows(1))
+    assert "subspace" in stages(outcome) and outcome.model.kinds == 2

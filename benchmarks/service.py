@@ -161,13 +161,13 @@ class Bench:
         rig.wait_for(lambda: worker.metric("assigned_partitions") == PARTITIONS)
 
     def latency(self, single: Speed, floor: Speed, floor_p99: float) -> None:
-        """Each is at half of its own full load."""
+        """Each is at half of its own full load, and last both are at the same rate."""
 
-        def report(work: str, p99: float) -> None:
+        def report(work: str, p99: float, full: Speed = single) -> None:
             beside = f"bare loop: {floor_p99 * 1000:.0f} ms at {floor.rate / 2:,.0f}/s"
             row(
                 work,
-                f"{p99 * 1000:.0f} ms at {single.rate / 2:,.0f}/s",
+                f"{p99 * 1000:.0f} ms at {full.rate / 2:,.0f}/s",
                 beside,
                 f"{p99 / floor_p99:.2f}",
                 "",
@@ -181,6 +181,7 @@ class Bench:
             p99 = self.p99(self.service, single)
             rig.wait_for(lambda: trainer.refits() > before)
             report("p99 at half load, during refits", p99)
+            report("p99 at the bare loop's rate, during refits", self.p99(self.service, floor), floor)
 
     def events(self, keyed: bool) -> None:
         """All of `serve` learns from some days of history. Then a worker alone goes on from there."""

@@ -33,6 +33,12 @@ def spans_of(starts: Ints, sizes: Ints) -> tuple[Ints, Ints]:
     return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1]), offsets
 
 
+def slices_of(offsets: Ints, rows: int) -> Iterator[slice]:
+    """Runs of the tasks that have these offsets, each with about so many rows in all."""
+    starts = np.flatnonzero(np.diff(offsets[:-1] // rows, prepend=-1))
+    return (slice(*edges) for edges in pairwise([*starts.tolist(), len(offsets) - 1]))
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """Unlabelled rows, grouped by task. A task may have none."""
@@ -120,9 +126,8 @@ class Rows:
         if len(self.x) <= size:
             yield slice(0, len(self)), self
             return
-        starts = np.flatnonzero(np.diff(self.offsets[:-1] // size, prepend=-1)).tolist()
-        for start, stop in pairwise([*starts, len(self)]):
-            yield slice(start, stop), self.between(start, stop)
+        for own in slices_of(self.offsets, size):
+            yield own, self.between(own.start, own.stop)
 
     def keep_rows(self, keep: Mask) -> Self:
         """The same tasks with only the marked rows."""

@@ -61,19 +61,20 @@ class NamedRows:
     @cached_property
     def fields(self) -> dict[str, Field]:
         """By name, in order of name."""
-        distinct, keys = self.symbols, self.keys
-        texts: dict[str, list[str]] = {name: [] for name in sorted({name for name, _ in distinct})}
+        texts: dict[str, list[str]] = {name: [] for name in sorted({name for name, _ in self.symbols})}
         places, codes = {name: place for place, name in enumerate(texts)}, []
-        for name, text in distinct:
+        for name, text in self.symbols:
             codes.append(-1 if text is None else len(texts[name]))
             if text is not None:
                 texts[name].append(text)
-        names = np.array([places[name] for name, _ in distinct], np.min_scalar_type(len(texts)))[keys]
+        names = np.array([places[name] for name, _ in self.symbols], np.min_scalar_type(len(texts)))[
+            self.keys
+        ]
         order = np.argsort(names, kind="stable")
         rows, numbers, coded = (
             self._cells.owner[order],
             self.numbers[order],
-            np.array(codes, int)[keys[order]],
+            np.array(codes, int)[self.keys[order]],
         )
         edges = offsets_of(np.bincount(names, minlength=len(texts))).tolist()
         return {

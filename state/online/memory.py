@@ -107,10 +107,10 @@ def sample_of(settled: Memory, fresh: Memory | None, features: int) -> Sample:
     entries = settled.light.entries | settled.heavy.entries | later
     digests = sorted(entries, key=lambda digest: entries[digest].arrival)
     late = (draws_of(digests)[:, 2] < HELD_OUT_SHARE) & (len(digests) >= LEAST_JUDGED)
-    sizes = np.array([len(entries[digest].rows) for digest in digests], np.int64)
-    digests = [digests[task] for task in np.lexsort((-sizes * late, late)).tolist()]
+    sizes = np.array([len(entries[digest].rows) for digest in digests], np.int64) // (8 * (features + 1))
+    order = np.lexsort((-sizes * late, late))
+    digests = [digests[task] for task in order.tolist()]
     rows = [entries[digest].rows for digest in digests]
-    sizes = np.array([len(task) for task in rows], np.int64) // (8 * (features + 1))
     arrivals = np.array([entries[digest].arrival for digest in digests], np.int64)
     is_fresh = np.array([digest in later for digest in digests], bool)
-    return Sample(rows, features, sizes, digests, arrivals, is_fresh)
+    return Sample(rows, features, sizes[order], digests, arrivals, is_fresh)

@@ -34,7 +34,7 @@ def write_checkpoint(folder: Path, state: object, version: int = FORMAT.version)
     folder.mkdir(parents=True, exist_ok=True)
     earlier, draft = _newest_first(folder), folder / "draft.tmp"
     format_ = version.to_bytes(2)
-    digest = blake2b(format_, digest_size=DIGEST_BYTES)
+    digest = _digest(format_)
     try:
         # It holds users' rows and the hash's key, so only its owner may read it.
         with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb", 2**20) as file:
@@ -79,7 +79,7 @@ def read_checkpoint(folder: Path, kind: type[T]) -> T | None:
 def _read(path: Path, kind: type[T]) -> T:
     data, start = memoryview(path.read_bytes()), len(MAGIC) + 2
     format_, body = bytes(data[len(MAGIC) : start]), data[start + DIGEST_BYTES :]
-    if data[: len(MAGIC)] != MAGIC or data[start : start + DIGEST_BYTES] != _digest(format_, body):
+    if data[: len(MAGIC)] != MAGIC or data[start : start + DIGEST_BYTES] != _digest(format_, body).digest():
         raise _Damaged("it is cut short or altered")
     try:
         return unpack(FORMAT.upgraded(body, int.from_bytes(format_)), kind)
@@ -103,10 +103,10 @@ def _newest_first(folder: Path) -> list[Path]:
     return sorted(folder.glob("[0-9]" * 10 + ".checkpoint"), reverse=True)
 
 
-def _digest(format_: bytes, body: bytes | memoryview) -> bytes:
+def _digest(format_: bytes, body: bytes | memoryview = b"") -> blake2b:
     state = blake2b(format_, digest_size=DIGEST_BYTES)
     state.update(body)
-    return state.digest()
+    return state
 
 
 def _sync(folder: Path) -> None:

@@ -66,7 +66,7 @@ class PackedWindow(msgspec.Struct, gc=False):
         return cls(FORMAT.version, list(places), forms, bytearray().join(numbers), flat, calendar)
 
     def __len__(self) -> int:
-        return len(self.forms) // 4
+        return len(self.forms) // _COUNT.itemsize
 
     def append(self, row: Row, calendar: bool) -> None:
         layout, numbers, texts = row

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import pairwise, repeat
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from taskmix.state.inference.onward import odd_labels, predict_onward
 from taskmix.state.inference.prediction import Answers
 from taskmix.state.model.kinds import Model
 from taskmix.state.storage.windows import PackedWindow, unpacked
-from taskmix.state.tasks import Floats, Ints, Mask, Tasks, offsets_of, spans_of
+from taskmix.state.tasks import Floats, Ints, Mask, Tasks, offsets_of, slices_of, spans_of
 
 from ..settings import Settings
 from ..wire.event_messages import EventReply
@@ -47,7 +46,7 @@ class Answered:
             found._go_onward(model)
         rest = np.flatnonzero(found._is_open)
         rest = rest[np.argsort(found._owner[rest], kind="stable")]
-        for part in _parts(run.rows[rest] + 1):
+        for part in slices_of(offsets_of(run.rows[rest] + 1), PART_ROWS):
             found._note(rest[part], found.from_all_rows(rest[part]).answers)
         if not all(
             np.isfinite(each).all() for each in (found.numbers[:3], found.probabilities, found.outlier)
@@ -114,7 +113,7 @@ class Answered:
             held.slot = slot
         fresh = np.array([slot.size for slot in slots]) != sizes
         is_odd = odd_labels(model, self.asked) & run.labelled
-        for part in _parts(sizes * fresh + np.diff(offsets)):
+        for part in slices_of(offsets_of(sizes * fresh + np.diff(offsets)), PART_ROWS):
             events, tasks = order[offsets[part.start] : offsets[part.stop]], np.arange(part.start, part.stop)
             earlier = self._earlier(
                 tasks[fresh[part]], np.cumsum(fresh[part]) - fresh[part], (sizes * fresh)[part]
@@ -161,12 +160,6 @@ class Answered:
         self.numbers[:, events] = answers.prediction, answers.lower, answers.upper, answers.p_value
         if (posterior := answers.posterior) is not None:
             self.probabilities[events], self.outlier[events] = posterior.probabilities, posterior.outlier
-
-
-def _parts(sizes: Ints) -> Iterator[slice]:
-    """Runs of about PART_ROWS in all."""
-    starts = np.flatnonzero(np.diff(offsets_of(sizes)[:-1] // PART_ROWS, prepend=-1))
-    return (slice(*edges) for edges in pairwise([*starts.tolist(), len(sizes)]))
 
 
 def _in_order(owner: Ints, times: Floats, latest: Floats, learned: Mask, is_odd: Mask) -> Mask:

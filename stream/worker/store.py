@@ -61,8 +61,7 @@ class Shelf(ABC, Generic[T]):
         found: list[T | None] = [None] * len(keys)
         for held in self._held.values():
             found = list(map(held.get, keys, found))
-        used, since = self._used, now - self._ttl_seconds
-        return [data if data is not None and used(data) >= since else None for data in found]
+        return [None if data is None or self._expired(data, now) else data for data in found]
 
     def write(self, partition: int, key: bytes, data: T, now: float) -> None:
         if self._count >= self._options.max_growing_tasks and key not in self._held[partition]:

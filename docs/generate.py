@@ -74,7 +74,7 @@ def _command_section(name, command, own, headings):
     usage = " ".join(["taskmix", name, *command.collect_usage_pieces(click.Context(command))[1:]])
     links = ", ".join(f"[{heading}](#{heading.lower()})" for heading in headings)
     yield f"### {name}"
-    yield f"`{usage}`: {COMMANDS[name]}" + f" Also takes: {links}." * bool(links)
+    yield f"`{usage}`: {COMMANDS[name][1]}" + f" Also takes: {links}." * bool(links)
     if own:
         yield table(COLUMNS, own)
 

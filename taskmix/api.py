@@ -134,9 +134,8 @@ class Model:
         save_model(self._fitted, path)
 
     def __repr__(self) -> str:
-        return (
-            f"<taskmix.Model: {count(self._fitted.kinds, 'kind')}, {count(self._fitted.features, 'feature')}>"
-        )
+        kinds, features = count(self._fitted.kinds, "kind"), count(self._fitted.features, "feature")
+        return f"<taskmix.Model: {kinds}, {features}>"
 
     def __str__(self) -> str:
         return summarise(self._fitted)
@@ -213,10 +212,8 @@ def predict(
     """
     options, fitted = PredictOptions(estimator, interval, explain, quantiles, cumulative), _fitted(model)
     reader = Reader(fitted, TableOptions(decimal=decimal, date_order=date_order))
-    asked, support = reader.asked_and_known(
-        X, groups, {"time": time, "weight": weight, "offset": offset}, known
-    )
-    return predict_grouped(fitted, asked, support, options)
+    others = {"time": time, "weight": weight, "offset": offset}
+    return predict_grouped(fitted, *reader.asked_and_known(X, groups, others, known), options)
 
 
 def forecast(
@@ -238,10 +235,8 @@ def forecast(
     `history` is as `known` in `predict`, and `future` is a frame of planned features. The keywords are the
     flags of `taskmix forecast`. The result is a frame of the history's library, or for arrays a dict.
     """
-    options, ahead = (
-        PredictOptions(estimator, interval, False, quantiles, cumulative),
-        HorizonOptions(index(horizon), every),
-    )
+    options = PredictOptions(estimator, interval, False, quantiles, cumulative)
+    ahead = HorizonOptions(index(horizon), every)
     reader = Reader(fitted := _fitted(model), TableOptions(decimal=decimal, date_order=date_order))
     clock_of(fitted, "a forecast")
     x, y, groups, others = reader.unpacked(history, None, {})
@@ -267,10 +262,9 @@ def _fitted(model: Model) -> state.Model:
 
 def fit_grouped(grouped: Grouped, options: FitOptions) -> state.Model:
     with threadpool_limits(1, "blas"):  # on a busy machine, threads wait at every small product
-        model = replace(
-            estimate(grouped.checked(options.family).tasks, options), encoding=encoding_to_keep(grouped)
-        )
-        return with_members(with_effects(model, grouped.tasks), grouped.ids, grouped.tasks)
+        model = estimate(grouped.checked(options.family).tasks, options)
+        model = with_effects(replace(model, encoding=encoding_to_keep(grouped)), grouped.tasks)
+        return with_members(model, grouped.ids, grouped.tasks)
 
 
 def predict_grouped(

@@ -18,13 +18,7 @@ from taskmix.state.tasks import Floats
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
     from sklearn.metrics import r2_score
-    from sklearn.utils.validation import (
-        check_array,
-        check_consistent_length,
-        check_is_fitted,
-        column_or_1d,
-        validate_data,
-    )
+    from sklearn.utils import validation
 except ImportError as error:
     raise ImportError(
         "taskmix.Regressor needs scikit-learn 1.6 or later: pip install 'taskmix[sklearn]'"
@@ -93,15 +87,13 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             raise InputError("Regressor requires y to be passed, but the target y is None")
         x, own_groups, others = self._inputs(X, groups, reset=True)
         if not is_frame(x):
-            y = column_or_1d(check_array(y, ensure_2d=False, input_name="y"), warn=True)
-            check_consistent_length(x, y)
+            y = validation.column_or_1d(validation.check_array(y, ensure_2d=False, input_name="y"), warn=True)
+            validation.check_consistent_length(x, y)
         if alone := own_groups is None:
             log.warning("Regressor has no groups, so it is one regression for all rows: see its `groups`")
             own_groups = np.arange(len(y))
-        chosen: dict[str, Any] = {"spread": self.spread, "family": self.family, "curves": self.curves} | (
-            self.options or {}
-        )
-        fitting = FitOptions(self.k, self.alpha, self.seed, **chosen)
+        chosen: dict[str, Any] = {"spread": self.spread, "family": self.family, "curves": self.curves}
+        fitting = FitOptions(self.k, self.alpha, self.seed, **chosen | (self.options or {}))
         table = TableOptions(missing=self.missing)
         grouped = learned(x, y, own_groups, others, table, self.features, self.categories)
         try:
@@ -119,7 +111,7 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def predict_all(self, X: Any, groups: Any = None, *, interval: float = 0.9) -> Predictions:
         """The predictions with their intervals and their groups' kinds, as from `taskmix.predict`."""
-        check_is_fitted(self)
+        validation.check_is_fitted(self)
         x, groups, others = self._inputs(X, groups, reset=False)
         fitted = self.model_._fitted
         reader = Reader(fitted, TableOptions())
@@ -142,24 +134,18 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """The features, the groups and the other roles, as the library takes them."""
         others = {"time": self.time, "weight": self.weight, "offset": self.offset}
         if is_frame(x):
-            validate_data(self, x, reset=reset, skip_check_array=True)
+            validation.validate_data(self, x, reset=reset, skip_check_array=True)
             return x, self.groups if groups is None else groups, others
         named = [] if self.groups is None else np.atleast_1d(self.groups).tolist()
         places = [*named, *(place for place in others.values() if place is not None)]
-        x = validate_data(
-            self,
-            x,
-            reset=reset,
-            dtype=None if places else np.float64,
-            ensure_all_finite=not places and "allow-nan",
-        )
-        if wrong := [
-            place for place in places if not isinstance(place, int) or not -x.shape[1] <= place < x.shape[1]
-        ]:
-            raise InputError(
-                f"X is a matrix of {x.shape[1]} columns, and has no column {wrong[0]!r}: give its position, "
-                "or keep the names with the pipeline's set_output(transform='pandas')"
-            )
+        dtype, finite = (None, False) if places else (np.float64, "allow-nan")
+        x = validation.validate_data(self, x, reset=reset, dtype=dtype, ensure_all_finite=finite)
+        for place in places:
+            if not isinstance(place, int) or not -x.shape[1] <= place < x.shape[1]:
+                raise InputError(
+                    f"X is a matrix of {x.shape[1]} columns, and has no column {place!r}: give its position, "
+                    "or keep the names with the pipeline's set_output(transform='pandas')"
+                )
         others = {role: None if place is None else x[:, place] for role, place in others.items()}
         if groups is None and named:
             groups = x[:, named]

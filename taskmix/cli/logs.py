@@ -10,29 +10,21 @@ from datetime import UTC, datetime
 from taskmix.state.wording import one_line
 
 
-class _Formatter(logging.Formatter):
+class _Handler(logging.Handler):
     def __init__(self, as_json: bool) -> None:
         super().__init__()
         self._as_json = as_json
 
     def format(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
-        event = {
-            "time": time,
-            "level": record.levelname,
-            "logger": record.name,
-            "message": record.getMessage(),
-        }
-        if record.exc_info:
-            event["exception"] = self.formatException(record.exc_info)
+        level, message = record.levelname, record.getMessage()
+        trace = logging.Formatter().formatException(record.exc_info) if record.exc_info else ""
         if self._as_json:
-            return json.dumps(event)
+            event = {"time": time, "level": level, "logger": record.name, "message": message}
+            return json.dumps(event | ({"exception": trace} if trace else {}))
         source = "" if record.name.startswith("taskmix") else f"{record.name}: "
-        line = f"{time} {record.levelname:<7} {source}{event['message']} {event.get('exception', '')}"
-        return one_line(line.rstrip())
+        return one_line(f"{time} {level:<7} {source}{message} {trace}".rstrip())
 
-
-class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         try:
             # Looked up each time, because a progress bar replaces stderr while it is drawn.
@@ -44,9 +36,7 @@ class _Handler(logging.Handler):
 
 def configure_logging(log_format: str = "text", level: str = "info") -> None:
     """kafka-python is heard only at level debug: it logs each retry as an error. We report the outcome."""
-    handler = _Handler()
-    handler.setFormatter(_Formatter(as_json=log_format == "json"))
-    root = logging.getLogger()
+    root, handler = logging.getLogger(), _Handler(as_json=log_format == "json")
     root.handlers = [other for other in root.handlers if not isinstance(other, _Handler)] + [handler]
     threshold = logging.getLevelNamesMapping()[level.upper()]
     root.setLevel(max(threshold, logging.WARNING))

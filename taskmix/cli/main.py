@@ -12,28 +12,28 @@ from taskmix.state.errors import InputError
 from taskmix.state.processes import shun_extras
 from taskmix.state.wording import naming_flags
 
-# Each is the function of that name in the module of that name.
+# For each command, the module that has a function of its name, and its summary.
 COMMANDS = {
-    "demo": "See the whole service at work on simulated tasks.",
-    "fit": "Fit a model to a file of tasks.",
-    "predict": "Answer a file's tasks from a model.",
-    "forecast": "Predict the steps that follow a history.",
-    "tasks": "List each task's kind and coefficients.",
-    "evaluate": "Find out whether taskmix helps on your data.",
-    "report": "Describe a model in one HTML page.",
-    "simulate": "Write synthetic tasks with known truth.",
-    "replay": "Run the service over a file, without Kafka.",
-    "broker": "Run a one-node Apache Kafka for development.",
-    "serve": "Run the service on Kafka.",
-    "send": "Send a file's tasks to the service.",
-    "watch": "Print predictions, models or dead letters.",
-    "status": "Show lag, rates, the model and its health.",
-    "accuracy": "Measure the error of the predictions that were served.",
-    "forget": "Erase tasks or events from the service.",
-    "models": "List recent model versions.",
-    "rollback": "Restore a model version and hold it, or release the hold.",
-    "quarantine": "Treat a kind's tasks as outliers, or stop doing so.",
-    "redrive": "Send dead letters back to the tasks topic.",
+    "demo": ("demo", "See the whole service at work on simulated tasks."),
+    "fit": ("offline", "Fit a model to a file of tasks."),
+    "predict": ("offline", "Answer a file's tasks from a model."),
+    "forecast": ("offline", "Predict the steps that follow a history."),
+    "tasks": ("offline", "List each task's kind and coefficients."),
+    "evaluate": ("offline", "Find out whether taskmix helps on your data."),
+    "report": ("offline", "Describe a model in one HTML page."),
+    "simulate": ("simulate", "Write synthetic tasks with known truth."),
+    "replay": ("replay", "Run the service over a file, without Kafka."),
+    "broker": ("running", "Run a one-node Apache Kafka for development."),
+    "serve": ("running", "Run the service on Kafka."),
+    "send": ("send", "Send a file's tasks to the service."),
+    "watch": ("inspecting", "Print predictions, models or dead letters."),
+    "status": ("inspecting", "Show lag, rates, the model and its health."),
+    "accuracy": ("inspecting", "Measure the error of the predictions that were served."),
+    "forget": ("operating", "Erase tasks or events from the service."),
+    "models": ("inspecting", "List recent model versions."),
+    "rollback": ("operating", "Restore a model version and hold it, or release the hold."),
+    "quarantine": ("operating", "Treat a kind's tasks as outliers, or stop doing so."),
+    "redrive": ("operating", "Send dead letters back to the tasks topic."),
 }
 
 
@@ -44,12 +44,13 @@ class LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = getattr(import_module(f"taskmix.cli.commands.{cmd_name}"), cmd_name)
+        module, _ = COMMANDS[cmd_name]
+        command: click.Command = getattr(import_module(f"taskmix.cli.commands.{module}"), cmd_name)
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
-            formatter.write_dl(list(COMMANDS.items()))
+            formatter.write_dl([(name, summary) for name, (_, summary) in COMMANDS.items()])
 
 
 @click.group(

@@ -33,9 +33,6 @@ class Progress:
         self._done, self._total = done, total or self._total
         self._show()
 
-    def advance(self, amount: float = 1) -> None:
-        self.update(self._done + amount)
-
     def describe(self, description: str) -> None:
         """Name the step that the work has reached."""
         self._description = description

@@ -9,11 +9,11 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from itertools import count
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from taskmix.broker.node import HOST, Broker, free_port
 from taskmix.reports.status import scrape
@@ -43,40 +43,35 @@ main()
 """
 
 
-class Service(Protocol):
-    def answer(self, events: Sequence[Message]) -> list[Message]:
-        """One reply for each event, in any order."""
-
-    def learn(self, seconds: float) -> None:
-        """Allow up to so long for a new model."""
-
-
 class InMemory:
     def __init__(self) -> None:
         self._driver, self._offsets = InProcess(Settings(events=EVENTS)), count()
 
     def answer(self, events: Sequence[Message]) -> list[Message]:
+        """One reply for each event."""
         topic, headers = Topic.TASKS.named(PREFIX), [event_header()]
-        sent = [
-            Record(topic, 0, next(self._offsets), -1, None, json.dumps(e).encode(), headers) for e in events
+        values = (json.dumps(event).encode() for event in events)
+        sent = [Record(topic, 0, next(self._offsets), -1, None, value, headers) for value in values]
+        return [
+            json.loads(one.value or b"") for one in self._driver.feed(sent) if one.topic is Topic.PREDICTIONS
         ]
-        records = self._driver.feed(sent)
-        return [json.loads(record.value or b"") for record in records if record.topic is Topic.PREDICTIONS]
-
-    def learn(self, seconds: float) -> None:
-        """It has refitted already, whenever that fell due."""
 
 
 class OnKafka:
-    def __init__(self, bootstrap: str, folder: Path) -> None:
-        self.bootstrap, self.log_file, self._port = bootstrap, folder / "serve.log", free_port()
-        self.metrics = f"http://{HOST}:{self._port}/metrics"
-        self._client, self._version = Client(bootstrap), 0
+    """A ready service on a broker of its own. Both go, with their files, in the `cleanup`."""
+
+    def __init__(self, cleanup: ExitStack) -> None:
+        self.bootstrap = bootstrap = cleanup.enter_context(Broker()).bootstrap
+        folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="taskmix-demo-")))
+        self.log_file, port = folder / "serve.log", free_port()
+        self.metrics = f"http://{HOST}:{port}/metrics"
+        self._client, self._version = cleanup.enter_context(Client(bootstrap)), 0
         self._client.predictions(0, from_beginning=True)  # later readings go on from here
         with Connection(bootstrap).admin() as admin:  # the source is the user's, so `serve` won't create it
             admin.create_topics({SOURCE: {"num_partitions": 1, "replication_factor": 1}})
         self._producer = Connection(bootstrap).producer()
-        flags = {"bootstrap": bootstrap, "state-dir": folder, "metrics-port": self._port, "refit-seconds": 5}
+        cleanup.callback(self._producer.close, timeout=0)
+        flags = {"bootstrap": bootstrap, "state-dir": folder, "metrics-port": port, "refit-seconds": 5}
         arguments = [*SERVE.split(), *(f"--{name}={value}" for name, value in flags.items())]
         with self.log_file.open("wb") as log:
             self._process = subprocess.Popen(
@@ -88,8 +83,7 @@ class OnKafka:
                 env={name: value for name, value in os.environ.items() if not name.startswith("TASKMIX_")},
                 start_new_session=True,
             )
-
-    def await_ready(self) -> None:
+        cleanup.callback(self._stop)
         if not self._await("taskmix_ready", 0, PATIENCE_SECONDS):
             raise self.failure("did not get ready")
 
@@ -98,6 +92,7 @@ class OnKafka:
             sent.get()
 
     def answer(self, events: Sequence[Message]) -> list[Message]:
+        """One reply for each event, in any order."""
         self.send(events)
         try:
             replies = list(self._client.predictions(len(events), timeout=PATIENCE_SECONDS))
@@ -107,12 +102,11 @@ class OnKafka:
         return replies
 
     def learn(self, seconds: float) -> None:
+        """Allow up to so long for a new model."""
         self._await("taskmix_model_version", self._version, seconds)
 
-    def close(self) -> None:
+    def _stop(self) -> None:
         try:
-            self._client.close()
-            self._producer.close(timeout=0)
             with suppress(subprocess.TimeoutExpired):
                 self._process.communicate(timeout=STOP_SECONDS)
         finally:
@@ -122,33 +116,16 @@ class OnKafka:
 
     def _await(self, gauge: str, above: float, seconds: float) -> bool:
         deadline = time.monotonic() + seconds
-        while self._gauge(gauge) <= above:
+        while True:
+            with suppress(InputError):  # until the service listens
+                if scrape([self.metrics])[gauge] > above:
+                    return True
             if self._process.poll() is not None:
                 raise self.failure("ended")
             if time.monotonic() > deadline:
                 return False
             time.sleep(0.1)
-        return True
-
-    def _gauge(self, name: str) -> float:
-        """0 until the service listens."""
-        try:
-            return scrape([self.metrics])[name]
-        except InputError:
-            return 0
 
     def failure(self, what: str) -> InputError:
         last = self.log_file.read_text(errors="replace").strip().rpartition("\n")[2]
         return InputError(f"the demo's service {what}. Its last line: {last!r}. Try --in-process")
-
-
-@contextmanager
-def on_kafka() -> Iterator[OnKafka]:
-    """A ready service on a broker of its own. Both go, with their files, when the block ends."""
-    with Broker() as broker, tempfile.TemporaryDirectory(prefix="taskmix-demo-") as folder:
-        service = OnKafka(broker.bootstrap, Path(folder))
-        try:
-            service.await_ready()
-            yield service
-        finally:
-            service.close()

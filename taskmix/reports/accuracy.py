@@ -5,40 +5,27 @@ from __future__ import annotations
 import json
 import math
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import closing
 from typing import Any
 
 from msgspec import UNSET
 
-from taskmix.reports.phrases import figure, shorten
-from taskmix.reports.summary import columns
+from taskmix.reports.formatting import columns, figure, shorten
 from taskmix.state.errors import InputError
 from taskmix.state.features.values import as_id
 from taskmix.state.wording import named, quote
 from taskmix.stream.records.topics import Record
-from taskmix.stream.wire.event_messages import EventReply
+from taskmix.stream.wire.event_messages import EventReply, ServedWith
 
 Figures = dict[str, Any]
+Replies = Iterator[tuple[Record, EventReply]]
 
 MOST_SEGMENTS, SHOWN_SEGMENTS = 10_000, 30  # the largest
-OF_THE_REPLY = ("component", "task_id")
 NO_VALUE = "(none)"
 _LARGEST = 1e150  # whose square is finite
-_COLUMNS = (
-    "task",
-    "id",
-    "time",
-    "place",
-    "rows",
-    "retracts",
-    "late",
-    "served",
-    "lower",
-    "upper",
-    "last",
-    "segment",
-    "actual",
-)
+_COLUMNS = "task, id, time, place, rows, retracts, late, served, lower, upper, last, segment, actual"
+_MEASURES = ("events", "rmse", "mae", "bias", "coverage", "last_value_rmse")
 
 # An event is known by its task, its id and its time, which a late label's reply repeats. Without an id, each
 # reply is an event. It has what it was first served, and its latest label, unless that was taken back.
@@ -66,6 +53,10 @@ SELECT *, row_number() OVER (PARTITION BY {task} id, moment, actual ORDER BY tas
   FROM joined WHERE turn = 1 AND actual IS NOT NULL
 ) WHERE served IS NOT NULL
 """
+_ON_BOTH = """(
+SELECT events0.segment, actual, {own}.served, {own}.lower, {own}.upper, events0.last
+FROM events0 JOIN events1 USING ({task}id, moment, actual, nth)
+)"""
 _FIGURES = """
 SELECT {segment}, count(*), avg((e.served - e.actual) * (e.served - e.actual)), avg(abs(e.served - e.actual)),
   avg(e.served - e.actual), avg(e.actual BETWEEN e.lower AND e.upper),
@@ -74,114 +65,82 @@ FROM {table} AS e {group}
 """
 
 
-class Audit:
-    """`add` the live service's replies, and perhaps then a candidate's."""
-
-    def __init__(self, by: str | None, same_tasks: bool = True) -> None:
-        self._by, self._same_tasks, self._has_field = by, same_tasks, False
-        self._tables: list[str] = []
-        self._store = sqlite3.connect("")  # a temporary file, which goes when it is closed
-
-    def close(self) -> None:
-        self._store.close()
-
-    def add(self, replies: Iterable[tuple[Record, EventReply]]) -> None:
-        run, name = self._store.execute, f"events{len(self._tables)}"
-        run(f"CREATE TABLE replies ({', '.join(_COLUMNS)})")
-        self._store.executemany(
-            f"INSERT INTO replies VALUES ({', '.join('?' * len(_COLUMNS))})", self._rows(replies)
+def audit(services: Sequence[Replies], by: str | None, same_tasks: bool = True) -> list[Figures]:
+    """For a service and perhaps a candidate, on the events that both served. Segments are the first's."""
+    tables, task = [f"events{number}" for number in range(len(services))], "task, " * same_tasks
+    has_field = False
+    try:
+        with closing(sqlite3.connect("")) as store:  # a temporary file, which goes when it is closed
+            for table, replies in zip(tables, services, strict=True):
+                store.execute(f"CREATE TABLE replies ({_COLUMNS})")
+                values = ", ".join("?" for _ in _COLUMNS.split())
+                store.executemany(f"INSERT INTO replies VALUES ({values})", _rows(replies, by))
+                has_field |= store.execute("SELECT count(segment) FROM replies").fetchone()[0] > 0
+                store.execute(_EVENTS.format(name=table, task=task))
+                store.execute("DROP TABLE replies")
+            if len(tables) > 1:
+                store.execute(f"CREATE INDEX keys ON events1 ({task}id, moment, actual, nth)")
+                tables = [_ON_BOTH.format(own=table, task=task) for table in tables]
+            found = [_figures(store, table, by) for table in tables]
+    except sqlite3.OperationalError as error:
+        raise InputError(
+            f"the replies can't be sorted on disk ({error}): set TMPDIR, or use --since"
+        ) from None
+    if by and found[0]["overall"]["events"] and not has_field:
+        raise InputError(
+            f"no reply has the field {quote(by)}: "
+            f"serve with it in {named('keep')}, or use component or task_id"
         )
-        run(_EVENTS.format(name=name, task="task," * self._same_tasks))
-        run("DROP TABLE replies")
-        self._tables.append(name)
+    return found
 
-    def figures(self) -> list[Figures]:
-        """For each service, on the events that all have served. Segments are the first's."""
-        tables = self._tables
-        if len(tables) > 1:
-            key = ", ".join(["task"] * self._same_tasks + ["id", "moment", "actual", "nth"])
-            self._store.execute(f"CREATE INDEX keys ON events1 ({key})")
-            tables = [
-                f"(SELECT events0.segment, actual, {own}.served, {own}.lower, {own}.upper, events0.last "
-                f"FROM events0 JOIN events1 USING ({key}))"
-                for own in tables
-            ]
-        found = [
-            {"overall": self._measured(table, False)[""], "segments": self._measured(table, True)}
-            for table in tables
-        ]
-        if self._by and found[0]["overall"]["events"] and not self._has_field:
-            raise InputError(
-                f"no reply has the field {quote(self._by)}: serve with it in {named('keep')}, or use "
-                + " or ".join(OF_THE_REPLY)
-            )
-        return found
 
-    def _measured(self, table: str, by_segment: bool) -> dict[str, Figures]:
-        if by_segment and not self._by:
-            return {}
-        group = f"GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT {MOST_SEGMENTS}" * by_segment
-        rows = self._store.execute(
-            _FIGURES.format(segment="segment" if by_segment else "''", table=table, group=group)
+def _figures(store: sqlite3.Connection, table: str, by: str | None) -> Figures:
+    def measured(segment: str, group: str) -> Iterator[tuple[str, Figures]]:
+        query = _FIGURES.format(segment=segment, table=table, group=group)
+        for name, events, squares, *means, last in store.execute(query):
+            figures = events, squares and math.sqrt(squares), *means, last and math.sqrt(last)
+            yield name, dict(zip(_MEASURES, figures, strict=True))
+
+    largest = f"GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT {MOST_SEGMENTS}"
+    segments = measured(f"coalesce(segment, '{NO_VALUE}')", largest) if by else ()
+    return {"overall": dict(measured("''", ""))[""], "segments": dict(segments)}
+
+
+def _rows(replies: Replies, by: str | None) -> Iterator[tuple[Any, ...]]:
+    """Of _COLUMNS. A reply without the field `by` has no segment."""
+    for record, reply in replies:
+        if reply.actual is UNSET and reply.event_id is UNSET:
+            continue
+        served, then = reply.prediction, ServedWith(reply.lower, reply.upper, reply.component, None)
+        if reply.served is not UNSET:
+            served, then = reply.served, then if reply.served_with is UNSET else reply.served_with
+        kept = {} if reply.event is UNSET else reply.event
+        fields = {"component": then.component, "task_id": reply.task_id} | kept
+        yield (
+            reply.task_id,
+            None if reply.event_id is UNSET else as_id(reply.event_id) or None,
+            "" if reply.time is UNSET else str(reply.time),
+            f"{record.timestamp:015}{record.partition:05}{record.offset:019}",
+            reply.rows,
+            reply.retracted is True,
+            reply.served is not UNSET,
+            *map(_bounded, (served, then.lower, then.upper, then.last_value)),
+            _segment(fields[by]) if by in fields else None,
+            None if reply.actual is UNSET else _bounded(reply.actual),
         )
-        return {
-            segment: {
-                "events": events,
-                "rmse": squares and math.sqrt(squares),
-                "mae": mae,
-                "bias": bias,
-                "coverage": coverage,
-                "last_value_rmse": last and math.sqrt(last),
-            }
-            for segment, events, squares, mae, bias, coverage, last in rows
-        }
 
-    def _rows(self, replies: Iterable[tuple[Record, EventReply]]) -> Iterator[tuple[Any, ...]]:
-        for record, reply in replies:
-            if reply.actual is UNSET and reply.event_id is UNSET:
-                continue
-            served, lower, upper, kind, last = (
-                reply.prediction,
-                reply.lower,
-                reply.upper,
-                reply.component,
-                None,
-            )
-            if reply.served is not UNSET:
-                served, then = reply.served, reply.served_with
-                if then is not UNSET:
-                    lower, upper, kind, last = then.lower, then.upper, then.component, then.last_value
-            yield (
-                reply.task_id,
-                None if reply.event_id is UNSET else as_id(reply.event_id) or None,
-                "" if reply.time is UNSET else str(reply.time),
-                f"{record.timestamp:015}{record.partition:05}{record.offset:019}",
-                reply.rows,
-                reply.retracted is True,
-                reply.served is not UNSET,
-                *(_bounded(each) for each in (served, lower, upper, last)),
-                self._segment(reply, kind) if self._by else "",
-                None if reply.actual is UNSET else _bounded(reply.actual),
-            )
 
-    def _segment(self, reply: EventReply, kind: int | None) -> str:
-        fields = {"component": kind, "task_id": reply.task_id} | ({} if reply.event is UNSET else reply.event)
-        self._has_field |= self._by in fields
-        value = fields.get(self._by or "")
-        return (
-            NO_VALUE
-            if value is None
-            else value
-            if isinstance(value, str)
-            else json.dumps(value).removesuffix(".0")
-        )
+def _segment(value: object) -> str:
+    if value is None:
+        return NO_VALUE
+    return value if isinstance(value, str) else json.dumps(value).removesuffix(".0")
 
 
 def _bounded(value: float | None) -> float | None:
     return value and min(max(value, -_LARGEST), _LARGEST)
 
 
-def as_text(found: Figures, by: str | None) -> Iterator[str]:
+def describe(found: Figures, by: str | None) -> Iterator[str]:
     """Of what `--json` prints."""
     other = found.get("against")
     shown = [("all", found["overall"], other and other["overall"])] + [
@@ -195,10 +154,8 @@ def as_text(found: Figures, by: str | None) -> Iterator[str]:
         coverage = "" if own["coverage"] is None else f"{own['coverage']:.1%}"
         rows.append([name, f"{own['events']:,}", *errors, coverage, figure(own["last_value_rmse"], 4)])
         if theirs:
-            rows[-1] += [
-                figure(theirs["rmse"], 4),
-                f"{theirs['rmse'] / own['rmse']:.3f}" if own["rmse"] else "",
-            ]
+            ratio = f"{theirs['rmse'] / own['rmse']:.3f}" if own["rmse"] else ""
+            rows[-1] += [figure(theirs["rmse"], 4), ratio]
     yield from columns(rows, "<" + ">" * (len(rows[0]) - 1))
     if (more := len(found["segments"]) - SHOWN_SEGMENTS) > 0:
         yield f"and {more:,} smaller ones, which --json has"

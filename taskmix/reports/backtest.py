@@ -6,14 +6,17 @@ alone, so nothing can look ahead.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from taskmix.reports.baselines import Lead, Past, Plain, season_of
+from taskmix.reports.evaluation import Ratios, best_rival, ratios, verdict_on
+from taskmix.reports.formatting import columns, error_figure
 from taskmix.state.errors import TooLittleData
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.inference.posterior import bounded
@@ -21,8 +24,16 @@ from taskmix.state.inference.prediction import predict
 from taskmix.state.model.kinds import Model
 from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.state.tasks import Floats, Ints, Mask, Tasks, spans_of
+from taskmix.state.wording import count
 
-METHODS = ("taskmix", "last_value", "task_mean", "lags", "last_season")  # the last needs a season
+# Each with its heading, and its name in a sentence. The last needs a season.
+METHODS = {
+    "taskmix": ("taskmix", "taskmix"),
+    "last_value": ("last value", "the last value"),
+    "task_mean": ("task's mean", "the task's mean"),
+    "lags": ("lags", "a pooled regression on lags"),
+    "last_season": ("last season", "last season"),
+}
 REFITS = (0.4, 0.6, 0.8)  # the shares of all rows that come before each
 AGES = (0, 1, 2, 5, 20)  # where each span starts; a row's age is the number of its task's earlier rows
 MOST_TESTED = 2000  # rows after each refit
@@ -31,6 +42,8 @@ MOST_EARLIER = 256  # rows from which one is predicted
 WILD = 10
 _BATCH_NUMBERS = 4_000_000
 _ONE_IN = 5  # tasks is left out of each fit, to stand for a new one, if that leaves a few
+_FEW_ROWS = 10
+_SEASONS = {1.0: "a day", 7.0: "a week", 365.25: "a year"}
 
 
 @dataclass(frozen=True)
@@ -40,7 +53,7 @@ class Score:
     rows: int
     rmse: dict[str, float]  # by method
     coverage: float  # of taskmix's interval
-    ratio: dict[str, tuple[float, float, float]]  # taskmix's RMSE over each other, and its 95% bounds
+    ratio: Ratios  # of RMSE
     step: int | None = None
 
 
@@ -56,8 +69,7 @@ class Backtest:
     season: float | None  # in days
 
 
-@dataclass(frozen=True, eq=False)
-class Trials:
+class Trials(NamedTuple):
     """Rows of the history, each with what was predicted for it."""
 
     rows: Ints  # (trials,)
@@ -69,11 +81,10 @@ class Trials:
 
     @classmethod
     def joined(cls, parts: list[Trials]) -> Trials:
-        return cls(*(np.concatenate([getattr(part, spec.name) for part in parts]) for spec in fields(cls)))
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-@dataclass(frozen=True, eq=False)
-class _Fit:
+class _Fit(NamedTuple):
     tested: Mask  # (rows,): those between this fit and the next
     left_out: Mask  # (tasks,)
     model: Model
@@ -89,9 +100,9 @@ class Replay:
         fitting: FitOptions,
         answering: PredictOptions,
         on_fit: Callable[[int, int], None],
-        lead: Lead | None = None,
+        lead: Lead,
     ) -> None:
-        self.past, self._answering = Past.of(tasks, lead), answering
+        self.past, self._answering = Past(tasks, lead), answering
         self._season, cutoffs = season_of(self.past), self.past.cutoffs
         self._rng, self._fits = np.random.default_rng(fitting.seed), list[_Fit]()
         tasks, times = self.past.tasks, self.past.times
@@ -108,7 +119,7 @@ class Replay:
                 model = estimate(known.take(known.sizes > 0), fitting)
             except TooLittleData:
                 continue
-            self._fits.append(_Fit(tested, left_out, model, Plain.of(self.past, earlier, self._season)))
+            self._fits.append(_Fit(tested, left_out, model, Plain(self.past, earlier, self._season)))
         if not self._fits:
             raise TooLittleData(
                 "too few rows come before the last ones to fit a model: "
@@ -138,19 +149,15 @@ class Replay:
         misses = np.abs(bounded(both.guesses, bounded(y[both.rows], 0.0)[:, None]))
         limit = WILD * np.quantile(misses.max(axis=1), 0.9) or np.inf
         wild = np.unique(both.rows[misses.min(axis=1) > limit])
-        spans = zip(AGES, [*(age - 1 for age in AGES[1:]), None], strict=True)
-        ages = [score for least, most in spans if (score := _score(both, y, least, most, wild))]
-        overall = _score(whole, y, 0, None, wild)
-        assert overall
+        is_sound, ages, steps = ~np.isin(both.rows, wild), [], []
+        for least, stop in zip(AGES, [*AGES[1:], None], strict=True):
+            if (chosen := is_sound & (both.ages >= least) & (both.ages < (stop or np.inf))).any():
+                ages.append(replace(_score(both, y, chosen), least_age=least, most_age=stop and stop - 1))
+        is_sound, ahead = is_sound[: len(whole.rows)], self.past.steps[whole.rows]
+        for step in np.unique(ahead[is_sound]).tolist() if self.past.lead.horizon > 1 else ():
+            steps.append(replace(_score(whole, y, is_sound & (ahead == step)), step=step))
+        overall, season = _score(whole, y, is_sound), self._season[0] if self._season else None
         sizes = len(self.past.tasks), len(self._fits)
-        horizon, ahead = self.past.lead.horizon, self.past.steps[whole.rows]
-        steps = [
-            replace(score, step=step)
-            for step in range(1, horizon + 1)
-            if horizon > 1
-            and (score := _score(whole, y, 0, None, np.union1d(wild, whole.rows[ahead != step])))
-        ]
-        season = self._season[0] if self._season else None
         return Backtest(*sizes, self._answering.interval, overall, ages, len(wild), steps, season), whole
 
     def _some(self, rows: Ints) -> Ints:
@@ -175,27 +182,71 @@ def _runs(tasks: Tasks, stops: Ints, sizes: Ints | int) -> Tasks:
     return tasks.regrouped(*spans_of(stops - sizes, np.broadcast_to(sizes, stops.shape)))
 
 
-def _score(trials: Trials, y: Floats, least: int, most: int | None, wild: Ints) -> Score | None:
-    chosen = (trials.ages >= least) & (trials.ages <= (np.inf if most is None else most))
-    chosen &= ~np.isin(trials.rows, wild)
-    if not chosen.any():
-        return None
+def _score(trials: Trials, y: Floats, chosen: Mask) -> Score:
     labels, (lower, upper) = y[trials.rows[chosen]], trials.bounds[chosen].T
     squares = bounded(trials.guesses[chosen], bounded(labels, 0.0)[:, None]) ** 2
     clusters = np.unique(trials.clusters[chosen], return_inverse=True)[1]
     sums = np.array([np.bincount(clusters, column) for column in squares.T]) + np.finfo(float).tiny
-    totals, count = sums.sum(axis=1), sums.shape[1]
+    totals, degrees = sums.sum(axis=1), sums.shape[1] - 1
     # A jackknife over clusters, which stays wide when one large task decides the result.
     without = np.log(np.maximum(totals[:, None] - sums, np.finfo(float).tiny))
-    errors = 0.5 * np.std(without[0] - without[1:], axis=1) * np.sqrt(count - 1)
-    margins = stdtrit(count - 1, 0.975) * errors if count > 1 else np.full(len(errors), 99.0)
-    logs = 0.5 * (np.log(totals[0]) - np.log(totals[1:]))
-    ratios = np.exp(np.clip(logs[:, None] + np.outer(margins, [0, -1, 1]), -99, 99))
-    return Score(
-        least,
-        most,
-        len(labels),
-        dict(zip(METHODS, np.sqrt(totals / len(labels)).tolist(), strict=False)),
-        float(np.mean((lower <= labels) & (labels <= upper))),
-        dict(zip(METHODS[1:], map(tuple, ratios.tolist()), strict=False)),
-    )
+    errors = 0.5 * np.std(without[0] - without[1:], axis=1) * np.sqrt(degrees)
+    margins = stdtrit(degrees, 0.975) * errors if degrees else np.full(len(errors), 99.0)
+    ratio = ratios(list(METHODS)[1:], 0.5 * (np.log(totals[0]) - np.log(totals[1:])), margins)
+    rmse = dict(zip(METHODS, np.sqrt(totals / len(labels)).tolist(), strict=False))
+    return Score(0, None, len(labels), rmse, float(np.mean((lower <= labels) & (labels <= upper))), ratio)
+
+
+def describe(backtest: Backtest) -> str:
+    lines = [*method_of(backtest), ""]
+    for rows in tables_of(backtest):
+        lines += [*columns(rows, ">" * len(rows[0][1:]) + "<"), ""]
+    return "\n".join([*lines, *conclusion_of(backtest)])
+
+
+def method_of(backtest: Backtest) -> list[str]:
+    return [
+        f"Replayed {count(backtest.tasks, 'task')} in the order of time, with {count(backtest.fits, 'fit')}. "
+        "Each row is predicted from its task's earlier ones.",
+        "The errors are RMSE. To test young tasks, some are also left out of a fit and started afresh.",
+        f"Last season is {_SEASONS[backtest.season]} before."
+        if backtest.season
+        else "Last season is left out, as the times show no day, week or year twice.",
+        *[f"Left out {count(backtest.wild_labels, 'label')} that every method missed wildly."]
+        * bool(backtest.wild_labels),
+    ]
+
+
+def tables_of(backtest: Backtest) -> Iterator[list[list[str]]]:
+    """By age, and with a horizon by step."""
+    headings = [METHODS[method][0] for method in backtest.overall.rmse]
+    for first, scores in (("earlier rows", [*backtest.ages, backtest.overall]), ("step", backtest.steps)):
+        rows = [[first, "tested", *headings, "÷ best", f"{100 * backtest.interval:g}% covers", ""]]
+        for score in scores:
+            least, most, errors = score.least_age, score.most_age, map(error_figure, score.rmse.values())
+            ages = f"{least}+" if most is None else f"{least}-{most}" if most > least else str(least)
+            name = "overall" if score is backtest.overall else str(score.step or ages)
+            figures = f"{score.ratio[best_rival(score.ratio)][0]:.2f}", f"{score.coverage:.1%}"
+            rows.append([name, f"{score.rows:,}", *errors, *figures, _verdict(score).lower()])
+        if scores:
+            yield rows
+
+
+def conclusion_of(backtest: Backtest) -> list[str]:
+    overall = backtest.overall
+    ratio, low, high = overall.ratio[rival := best_rival(overall.ratio)]
+    ahead = f"up to {backtest.steps[-1].step} steps" if backtest.steps else "one step"
+    return [
+        f"{_verdict(overall)}: {ahead} ahead, its error is {ratio:.2f} times that of {METHODS[rival][1]},",
+        f"the best of the plain methods (95% confidence: {low:.2f} to {high:.2f}).",
+        *(
+            f"Its lead over {METHODS[method][1]} is not sure: the ratio may be up to {bounds[2]:.2f}."
+            for method, bounds in overall.ratio.items()
+            if high < 1 <= bounds[2]
+        ),
+    ]
+
+
+def _verdict(score: Score) -> str:
+    is_beaten = score.rows >= _FEW_ROWS and any(low > 1 for _, low, _ in score.ratio.values())
+    return verdict_on(score.ratio, is_beaten)

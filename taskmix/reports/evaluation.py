@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from taskmix.reports.baselines import least_squares
-from taskmix.reports.phrases import error_figure
-from taskmix.reports.summary import columns
+from taskmix.reports.baselines import Regression, least_squares
+from taskmix.reports.formatting import columns, error_figure
 from taskmix.state.errors import TooLittleData
 from taskmix.state.estimation.advice import advice
 from taskmix.state.estimation.pipeline import estimate
@@ -17,8 +17,10 @@ from taskmix.state.inference.posterior import bounded
 from taskmix.state.inference.prediction import predict
 from taskmix.state.model.kinds import Model
 from taskmix.state.options import FitOptions, PredictOptions
-from taskmix.state.tasks import Floats, Rows, Tasks
+from taskmix.state.tasks import Floats, Mask, Rows, Tasks
 from taskmix.state.wording import count
+
+Ratios = dict[str, tuple[float, float, float]]  # taskmix's error over each other's, and its 95% bounds
 
 METHODS = ("taskmix", "pooled", "per_task")
 KNOWN_ROWS = (0, 1, 2, 3, 5, 8, 16, 32)
@@ -39,8 +41,7 @@ class Score:
     rmse: dict[str, float]  # by method
     median_error: dict[str, float]
     coverage: float  # of taskmix's interval
-    # taskmix's error over each baseline's: the geometric mean over tasks, and two standard errors either side
-    ratio: dict[str, tuple[float, float, float]]
+    ratio: Ratios  # the geometric mean over tasks, and two standard errors either side
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,6 @@ class Evaluation:
     interval: float
     scores: list[Score]
     advice: str | None = None  # on options that would do better
-
-
-@dataclass(frozen=True, eq=False)
-class _Misses:
-    errors: Floats  # (methods, query rows)
-    task_errors: Floats  # (methods, tasks): root mean squares
-    covered: int
 
 
 def evaluate(
@@ -71,56 +65,60 @@ def evaluate(
     rng = np.random.default_rng(fitting.seed)
     folds = np.array_split(rng.permutation(len(tasks)), FOLDS)
     folds = [fold[:MOST_HELD_OUT] for fold in folds[: -(-ENOUGH_HELD_OUT // len(folds[0]))]]
-    misses: dict[int, list[_Misses]] = {}
-    better = None
+    misses, better = defaultdict(list), None
     for done, fold in enumerate(folds):
         on_fit(done, len(folds))
         train, test = tasks.take(np.delete(np.arange(len(tasks)), fold)), tasks.take(fold)
-        order = np.lexsort((rng.random(len(test.y)), test.owner))
-        test = test.regrouped(order, test.offsets)
+        test = test.regrouped(np.lexsort((rng.random(len(test.y)), test.owner)), test.offsets)
         model, pooled = estimate(train, fitting), least_squares(train.x, train.y)
         better = better if done else advice(model, train, fitting)
         for known in (known for known in KNOWN_ROWS if known < test.sizes.max()):
-            found = _misses(model, pooled, test.take(test.sizes > known), known, answering)
-            misses.setdefault(known, []).append(found)
-    scores = [_score(known, parts) for known, parts in sorted(misses.items())]
+            misses[known].append(_misses(model, pooled, test.take(test.sizes > known), known, answering))
+    scores = [_score(known, *map(np.hstack, zip(*parts, strict=True))) for known, parts in misses.items()]
     return Evaluation(len(tasks), sum(map(len, folds)), len(folds), answering.interval, scores, better)
 
 
 def _misses(
-    model: Model, pooled: Callable[[Floats], Floats], tasks: Tasks, known: int, options: PredictOptions
-) -> _Misses:
+    model: Model, pooled: Regression, tasks: Tasks, known: int, options: PredictOptions
+) -> tuple[Floats, Floats, Mask]:
+    """Errors (methods, query rows), their root mean squares (methods, tasks), and the covered rows."""
     place = np.arange(len(tasks.y)) - tasks.offsets[tasks.owner]
     support = tasks.keep_rows(place < known)
     asked = tasks.keep_rows(place >= np.maximum(known, tasks.sizes - MOST_QUERIES)[tasks.owner])
     answers, together = predict(model, support, asked, options), pooled(asked.x)
-    alone = (
-        predict(None, replace(support, precisions=None), Rows(asked.x, asked.offsets), options).prediction
-        if known
-        else together
-    )
+    alone, plain = together, replace(support, precisions=None)
+    if known:
+        alone = predict(None, plain, Rows(asked.x, asked.offsets), options).prediction
     errors = bounded(np.array([answers.prediction, together, alone]), bounded(asked.y, 0.0))
-    covered = int(np.sum((answers.lower <= asked.y) & (asked.y <= answers.upper)))
-    return _Misses(errors, np.sqrt(asked.sums(errors.T**2).T / asked.sizes), covered)
+    covered = (answers.lower <= asked.y) & (asked.y <= answers.upper)
+    return errors, np.sqrt(asked.sums(errors.T**2).T / asked.sizes), covered
 
 
-def _score(known: int, parts: list[_Misses]) -> Score:
-    errors = np.hstack([part.errors for part in parts])
-    by_task = np.hstack([part.task_errors for part in parts])
+def _score(known: int, errors: Floats, by_task: Floats, covered: Mask) -> Score:
     methods = METHODS if known else METHODS[:2]  # with no rows, a task has no regression of its own
     # A lucky error near zero would swamp a mean of logarithms, so errors count from a floor.
     logs = np.log(np.maximum(by_task, max(0.1 * float(np.median(by_task, axis=1).min()), 1e-300)))
     gaps, tasks = logs[0] - logs[1:], by_task.shape[1]
     margins = 2 * gaps.std(axis=1) / np.sqrt(max(tasks - 1, 1))
-    ratios = np.exp(np.clip(gaps.mean(axis=1)[:, None] + np.outer(margins, [0, -1, 1]), -99, 99))
-    return Score(
-        known_rows=known,
-        tasks=tasks,
-        rmse=dict(zip(methods, np.sqrt(np.mean(errors**2, axis=1)).tolist(), strict=False)),
-        median_error=dict(zip(methods, np.median(np.abs(errors), axis=1).tolist(), strict=False)),
-        coverage=sum(part.covered for part in parts) / errors.shape[1],
-        ratio=dict(zip(methods[1:], map(tuple, ratios.tolist()), strict=False)),
-    )
+    rmse = dict(zip(methods, np.sqrt(np.mean(errors**2, axis=1)).tolist(), strict=False))
+    medians = dict(zip(methods, np.median(np.abs(errors), axis=1).tolist(), strict=False))
+    ratio = ratios(methods[1:], gaps.mean(axis=1), margins)
+    return Score(known, tasks, rmse, medians, float(covered.mean()), ratio)
+
+
+def ratios(rivals: Sequence[str], logs: Floats, margins: Floats) -> Ratios:
+    """From their logarithms, and the margins of those."""
+    found = np.exp(np.clip(logs[:, None] + np.outer(margins, [0, -1, 1]), -99, 99))
+    return dict(zip(rivals, map(tuple, found.tolist()), strict=False))
+
+
+def best_rival(ratio: Ratios) -> str:
+    return max(ratio, key=lambda method: ratio[method][0])
+
+
+def verdict_on(ratio: Ratios, is_beaten: bool) -> str:
+    helps = all(high < 1 for _, _, high in ratio.values())
+    return "taskmix helps" if helps else "taskmix does worse" if is_beaten else "No clear gain"
 
 
 def describe(evaluation: Evaluation) -> str:
@@ -139,26 +137,15 @@ def describe(evaluation: Evaluation) -> str:
         rows.append([str(score.known_rows), f"{score.tasks:,}", *errors, f"{score.coverage:.1%}"])
     held_out = f"Held out {evaluation.held_out:,} of {count(evaluation.tasks, 'task')}"
     heading = f"{held_out}, in {count(evaluation.fits, 'fit')}. Each is predicted from some of its rows."
-    return "\n".join(
-        [
-            heading,
-            "",
-            *columns(rows, ">" * len(rows[0])),
-            "",
-            *filter(None, [_verdict(evaluation), evaluation.advice]),
-        ]
-    )
+    ending = filter(None, [_verdict(evaluation), evaluation.advice])
+    return "\n".join([heading, "", *columns(rows, ">" * len(rows[0])), "", *ending])
 
 
 def _verdict(evaluation: Evaluation) -> str:
-    common = [
-        s for s in evaluation.scores if s.known_rows <= _FEW_SHOT and 2 * s.tasks >= evaluation.held_out
-    ]
-    score = common[-1]
-    rival = max(score.ratio, key=lambda method: score.ratio[method][0])
-    ratio, low, high = score.ratio[rival]
-    helps = all(bounds[2] < 1 for bounds in score.ratio.values())
-    verdict = "taskmix helps" if helps else "taskmix does worse" if low > 1 else "No clear gain"
+    common = (score for score in evaluation.scores if 2 * score.tasks >= evaluation.held_out)
+    score = [score for score in common if score.known_rows <= _FEW_SHOT][-1]
+    ratio, low, high = score.ratio[rival := best_rival(score.ratio)]
+    verdict = verdict_on(score.ratio, low > 1)
     which = "the better of the two plain methods" if score.known_rows else "as no task has a row to spare"
     return (
         f"{verdict}: with {count(score.known_rows, 'known row')}, a typical task's error is {ratio:.2f} "

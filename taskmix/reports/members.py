@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +20,7 @@ _ID_CHARACTERS = 100
 _FIRST_LOOK = 100  # rows, in which most features change already
 
 
-@dataclass(frozen=True, eq=False)
-class Placed:
+class Placed(NamedTuple):
     """Each task's most probable kind, and its own regression."""
 
     kinds: Ints  # (tasks,): positions in the model
@@ -32,14 +31,11 @@ class Placed:
 
     @classmethod
     def of(cls, model: Model, tasks: Tasks) -> Placed:
-        answers = predict_screened(
-            model, tasks, tasks.keep_rows(np.zeros(len(tasks.y), bool)), PredictOptions()
-        )
+        no_queries = tasks.keep_rows(np.zeros(len(tasks.y), bool))
+        answers = predict_screened(model, tasks, no_queries, PredictOptions())
         assert answers.posterior is not None
-        chances, outlier = answers.posterior.probabilities, answers.posterior.outlier
-        return cls(
-            chances.argmax(axis=1), chances.max(axis=1), outlier, answers.intercepts, answers.coefficients
-        )
+        chances, lines = answers.posterior.probabilities, (answers.intercepts, answers.coefficients)
+        return cls(chances.argmax(axis=1), chances.max(axis=1), answers.posterior.outlier, *lines)
 
 
 def task_table(model: Model, keys: dict[str, Any], tasks: Tasks) -> dict[str, NDArray[Any]]:
@@ -78,9 +74,8 @@ def _steady(tasks: Tasks) -> Mask:
     """(features,): whether it changes in no task."""
     later = np.flatnonzero(np.diff(tasks.owner) == 0) + 1
     looks = later[:_FIRST_LOOK], later
-    return np.array(
-        [all(np.array_equal(column[rows], column[rows - 1]) for rows in looks) for column in tasks.x.T], bool
-    )
+    steady = [all(np.array_equal(column[rows], column[rows - 1]) for rows in looks) for column in tasks.x.T]
+    return np.array(steady, bool)
 
 
 def _constant(tasks: Tasks) -> Mask:
@@ -105,20 +100,15 @@ def with_members(model: Model, ids: list[str], tasks: Tasks) -> Model:
     distance = tasks.sums(np.abs(gaps)) / sizes  # of its own line from its kind's, at its rows
     # Sure members first. A task of few rows is near its kind only because little is known of it.
     sure = (placed.probability * (1 - placed.outlier)).round(1)
-    order = np.lexsort(
-        (chosen, -sizes, (distance / model.noise[placed.kinds]).round(2), sizes < np.median(sizes), -sure)
-    )
+    far = (distance / model.noise[placed.kinds]).round(2)
+    order = np.lexsort((chosen, -sizes, far, sizes < np.median(sizes), -sure))
     members = []
     for kind in range(model.kinds):
         if len(found := order[(placed.kinds[order] == kind) & (placed.outlier[order] < 0.5)]):
             typical = tuple(ids[task][:_ID_CHARACTERS] for task in chosen[found[:TYPICAL_TASKS]])
-            loadings = (
-                model.spread[kind, 0]
-                + (own[found] - model.centre[constant]) @ model.spread[kind, 1:][constant]
-            )
-            spread = float(np.linalg.norm(loadings) / np.sqrt(len(found)))
-            members.append(
-                Members(int(model.ids[kind]), typical, tuple(own[found].mean(axis=0).tolist()), spread)
-            )
-    kept = {"members": tuple(members), "constant": tuple(np.flatnonzero(constant).tolist())}
-    return replace(model, training=replace(model.training, **kept))  # type: ignore[arg-type]
+            shifts = (own[found] - model.centre[constant]) @ model.spread[kind, 1:][constant]
+            spread = float(np.linalg.norm(model.spread[kind, 0] + shifts) / np.sqrt(len(found)))
+            means = tuple(own[found].mean(axis=0).tolist())
+            members.append(Members(int(model.ids[kind]), typical, means, spread))
+    features = tuple(np.flatnonzero(constant).tolist())
+    return replace(model, training=replace(model.training, members=tuple(members), constant=features))

@@ -6,10 +6,10 @@ from html import escape
 
 import numpy as np
 
-from taskmix.reports.markup import cells, document, name, number, table, words
-from taskmix.reports.phrases import describe_kind, describe_parts, describe_suspects
-from taskmix.reports.picture import colour_of, draw, plane_of
-from taskmix.reports.portrait import Portrait
+from taskmix.reports.formatting import document, name, number, table
+from taskmix.reports.plane import colour_of, draw, plane_of
+from taskmix.reports.portrait import Portrait, baseline_of
+from taskmix.reports.summary import describe_kind, describe_parts, describe_suspects, stage_rows
 from taskmix.state.features.encoding import TextColumn
 from taskmix.state.model.kinds import Model
 from taskmix.state.wording import count
@@ -19,20 +19,19 @@ _POSITIVE, _NEGATIVE = "0 114 178", "213 94 0"
 _LISTED_TASKS = 500  # of each kind
 
 
-def render(model: Model, placed: dict[int | None, list[str]] | None = None) -> str:
+def model_page(model: Model, placed: dict[int | None, list[str]] | None = None) -> str:
     """`placed` has the ids of the tasks of each kind, and under None those of no kind."""
     encoding, portrait = model.encoding, Portrait(model)
     named = encoding and encoding.task and f"{encoding.target} by {' and '.join(encoding.task_names)}"
-    kinds = np.argsort(-model.weights, kind="stable").tolist()
     parts = [
         _overview(model),
-        _kinds(portrait, kinds),
-        _tasks(model, kinds, placed) if placed else "",
-        _coefficients(portrait, kinds) if portrait.telling else "",
+        _kinds(portrait),
+        _tasks(portrait, placed) if placed else "",
+        _coefficients(portrait) if portrait.telling else "",
         _baselines(portrait),
-        _traits(portrait, kinds) if portrait.traits else "",
-        _subspace(model),
-        _stages(model),
+        _traits(portrait) if portrait.traits else "",
+        _subspace(portrait),
+        _stages(model) if model.training.stages else "",
     ]
     return document(f"taskmix model: {named or f'version {model.version}'}", parts)
 
@@ -55,22 +54,18 @@ def _overview(model: Model) -> str:
     return f'<div class="tiles">{boxes}</div>{warnings}'
 
 
-def _kinds(portrait: Portrait, kinds: list[int]) -> str:
-    model, rows = portrait.model, []
+def _kinds(portrait: Portrait) -> str:
+    model, rows, told = portrait.model, [["kind", "level", "noise", "weight"]], ""
     level_spread = np.linalg.norm(portrait.spread[:, 0], axis=1)
-    for kind in kinds:
-        width = 12 * model.weights[kind] / model.weights.max()
+    for kind in portrait.kinds:
+        label, width = _label(model, kind), 12 * model.weights[kind] / model.weights.max()
         bar = f'<span class="bar" style="width:{width:.2f}rem;background:{colour_of(model, kind)}"></span>'
         level = number(portrait.levels[kind]) + (f" ± {number(level_spread[kind])}" if model.rank else "")
-        weight = words(f"{bar}{model.weights[kind]:.1%}")
-        rows.append((_label(model, kind), cells(level, number(model.noise[kind])) + weight))
-    told = (
-        f'<p class="kind"><b>{_label(model, kind)}.</b> {describe_kind(portrait, kind, name)}</p>'
-        for kind in kinds
-    )
+        rows.append([label, level, number(model.noise[kind]), f"{bar}{model.weights[kind]:.1%}"])
+        told += f'<p class="kind"><b>{label}.</b> {describe_kind(portrait, kind, name)}</p>'
     parts = "<br>".join(f"<b>{heading}:</b> {text}." for heading, text in describe_parts(model, name).items())
     return (
-        f"<h2>Kinds</h2>{''.join(told)}<p>{parts}</p>{table(['kind', 'level', 'noise', 'weight'], rows)}"
+        f"<h2>Kinds</h2>{told}<p>{parts}</p>{table(rows, worded=True)}"
         "<p>A kind's level is its prediction for a typical row"
         f"{', ± how much its tasks differ' * bool(model.rank)}. Its noise is how far a label falls from the "
         f"task's own line; one regression for all tasks misses by {number(model.background.noise)}. "
@@ -78,64 +73,62 @@ def _kinds(portrait: Portrait, kinds: list[int]) -> str:
     )
 
 
-def _tasks(model: Model, kinds: list[int], placed: dict[int | None, list[str]]) -> str:
+def _tasks(portrait: Portrait, placed: dict[int | None, list[str]]) -> str:
     html = "<h2>Tasks</h2><p>Each task is listed under its most probable kind.</p>"
-    for kind in [*kinds, None]:
+    for kind in [*portrait.kinds, None]:
         if ids := placed.get(kind):
             rest = f" and {len(ids) - _LISTED_TASKS:,} more" * (len(ids) > _LISTED_TASKS)
-            heading = "No kind" if kind is None else _label(model, kind)
+            heading = "No kind" if kind is None else _label(portrait.model, kind)
             listed = ", ".join(map(name, ids[:_LISTED_TASKS])) + rest
-            html += (
-                f"<details><summary>{heading}: {count(len(ids), 'task')}</summary><p>{listed}</p></details>"
-            )
+            html += _folded(f"{heading}: {count(len(ids), 'task')}", f"<p>{listed}</p>")
     return html
 
 
-def _traits(portrait: Portrait, kinds: list[int]) -> str:
+def _traits(portrait: Portrait) -> str:
     rows = []
     for trait in portrait.traits:
-        means = [*trait.means[kinds], trait.overall]
+        means = [*trait.means[portrait.kinds], trait.overall]
         rows.append(
-            (name(trait.name), cells(*(f"{mean:.0%}" if trait.is_share else number(mean) for mean in means)))
+            [name(trait.name), *(f"{mean:.0%}" if trait.is_share else number(mean) for mean in means)]
         )
     return (
         "<h2>Who is in each kind</h2><p>These features never change within a task, so their effect "
-        "can't be told from a kind's level, which includes it. "
-        "These are their means over each kind's tasks.</p>"
-        + _folded(["feature", *(_label(portrait.model, kind) for kind in kinds), "all"], rows, [])
+        "can't be told from a kind's level, which includes it. These are their means over each kind's tasks."
+        f"</p>{_by_feature(portrait, 'all', rows, [])}"
     )
 
 
-def _folded(header: list[str], rows: list[tuple[str, str]], last: list[tuple[str, str]]) -> str:
-    html = table(header, [*rows[:_OPEN_FEATURES], *last])
-    if rest := rows[_OPEN_FEATURES:]:
-        html += (
-            f"<details><summary>{count(len(rest), 'more feature')}</summary>{table(header, rest)}</details>"
-        )
-    return html
+def _by_feature(portrait: Portrait, of_all: str, rows: list[list[str]], last: list[list[str]]) -> str:
+    """A table with a column for each kind, and one `of_all`. The `last` rows are never folded away."""
+    header = ["feature", *(_label(portrait.model, kind) for kind in portrait.kinds), of_all]
+    html, rest = table([header, *rows[:_OPEN_FEATURES], *last]), rows[_OPEN_FEATURES:]
+    return html + _folded(count(len(rest), "more feature"), table([header, *rest])) if rest else html
 
 
-def _subspace(model: Model) -> str:
-    if (plane := plane_of(model)) is None:
+def _folded(heading: str, content: str) -> str:
+    return f"<details><summary>{heading}</summary>{content}</details>"
+
+
+def _subspace(portrait: Portrait) -> str:
+    if (plane := plane_of(portrait)) is None:
         return "<h2>Subspace</h2><p>All tasks follow one regression, so there is no difference to draw.</p>"
-    ellipses = " An ellipse shows the spread of a kind's tasks." * bool(model.rank)
+    ellipses = " An ellipse shows the spread of a kind's tasks." * bool(portrait.model.rank)
     return (
         f"<h2>Subspace</h2><p>The plane in which regressions differ most; it holds {plane.shown:.0%} of "
         f"their differences. Each disc is a kind, and close kinds predict alike.{ellipses} Along a dashed "
-        f"line, the level or that feature's coefficient grows.</p>{draw(model, plane, model.feature_names)}"
+        f"line, the level or that feature's coefficient grows.</p>{draw(portrait, plane)}"
     )
 
 
-def _coefficients(portrait: Portrait, kinds: list[int]) -> str:
-    model, names = portrait.model, portrait.model.feature_names
+def _coefficients(portrait: Portrait) -> str:
+    model, kinds, names = portrait.model, portrait.kinds, portrait.model.feature_names
     lines = np.vstack([model.effects[kinds], model.background.coefficients])
     spread = np.vstack([np.linalg.norm(portrait.spread[kinds, 1:], axis=2), np.zeros(model.features)])
     errors = np.zeros((len(lines), 1 + model.features))
     errors[:-1] = 0 if model.standard_errors is None else model.standard_errors[kinds]
     effects = lines * model.scale
-    shades = np.nan_to_num(
-        0.55 * effects / max(np.abs(effects[:, portrait.telling]).max(), np.finfo(float).tiny)
-    )
+    strongest = max(np.abs(effects[:, portrait.telling]).max(), np.finfo(float).tiny)
+    shades = np.nan_to_num(0.55 * effects / strongest)
 
     def estimate(value: float, error: float) -> str:
         return number(value) + f" ({number(error, 2)})" * bool(error)
@@ -148,9 +141,8 @@ def _coefficients(portrait: Portrait, kinds: list[int]) -> str:
         return f'<td style="background:{fill}">{value}{varies}</td>'
 
     order = sorted(portrait.telling, key=(-model.weights[kinds] @ np.abs(effects[:-1])).__getitem__)
-    rows = [(name(names[j]), "".join(cell(line, j) for line in range(len(lines)))) for j in order]
-    intercepts = cells(*map(estimate, [*model.intercepts[kinds], model.background.intercept], errors[:, 0]))
-    header = ["feature", *(_label(model, kind) for kind in kinds), "pooled"]
+    rows = [[name(names[j]), *(cell(line, j) for line in range(len(lines)))] for j in order]
+    intercepts = map(estimate, [*model.intercepts[kinds], model.background.intercept], errors[:, 0])
     notes = " In brackets is its standard error, given the tasks' kinds." * bool(errors.any())
     notes += " With curves, it is the average over the rows." * bool(model.training.added_slopes)
     notes += " After ± is how much it differs between the kind's tasks." * bool(spread.any())
@@ -158,35 +150,21 @@ def _coefficients(portrait: Portrait, kinds: list[int]) -> str:
         "<h2>Coefficients</h2><p>The change in the prediction for one unit of a feature, the strongest "
         f"feature first.{notes} Blue raises it and orange lowers it; the deeper the colour, "
         "the more over the feature's usual range.</p>"
-        + _folded(header, rows, [] if portrait.constant else [("(intercept)", intercepts)])
+        + _by_feature(portrait, "pooled", rows, [] if portrait.constant else [["(intercept)", *intercepts]])
     )
 
 
 def _baselines(portrait: Portrait) -> str:
     columns = (portrait.columns[feature] for feature in portrait.telling)
-    firsts = {
-        f"{one.name} = {one.levels[0] or '(empty)'}": 0 for one in columns if isinstance(one, TextColumn)
-    }
-    return (
-        f"<p>Levels of text are compared with the most common one: {', '.join(map(name, firsts))}.</p>"
-        * bool(firsts)
-    )
+    firsts = dict.fromkeys(baseline_of(column) for column in columns if isinstance(column, TextColumn))
+    listed = ", ".join(map(name, firsts))
+    return f"<p>Levels of text are compared with the most common one: {listed}.</p>" if firsts else ""
 
 
 def _stages(model: Model) -> str:
     training = model.training
-    rows = [
-        (
-            name(stage.name),
-            cells(f"{stage.seconds:.2f}", f"{stage.removed_tasks:,}", f"{stage.removed_rows:,}")
-            + words(escape(stage.note)),
-        )
-        for stage in training.stages
-    ]
-    if not rows:
-        return ""
     return (
         f"<h2>The fit</h2><p>{count(training.heavy_tasks, 'heavy task')}; "
         f"{count(training.solves, 'sum-of-squares solve')}, of which {training.failed_solves} failed.</p>"
-        + table(["stage", "seconds", "tasks removed", "rows removed", ""], rows)
+        + table(stage_rows(model, name, escape), worded=True)
     )

@@ -13,7 +13,6 @@ from urllib.request import ProxyHandler, build_opener
 from prometheus_client.parser import text_string_to_metric_families
 
 from taskmix.state.errors import InputError
-from taskmix.state.features.encoding import Encoding
 from taskmix.state.wording import count, one_line, quote
 from taskmix.stream.kafka.client.status import Survey
 
@@ -76,24 +75,19 @@ def _model(found: Survey) -> Status | None:
     if model is None or published is None:
         return None
     kinds = zip(model.ids.tolist(), model.weights.tolist(), model.noise.tolist(), strict=True)
+    used = model.encoding and {one.name: one.__struct_config__.tag for one in model.encoding.columns}
     return {
         "version": model.version,
         "age_seconds": max(time.time() - published, 0),
         "held_from": found.history.ledger.held,
         "features": model.features,
-        "fields": _fields(model.encoding),
+        "fields": model.encoding and {"used": used, "unused": model.encoding.unused},
         "tasks": model.training.tasks,
         "components": [{"id": kind, "weight": weight, "noise": noise} for kind, weight, noise in kinds],
         "unexplained": model.unexplained_ids,
         "quarantined": [{"id": entry.id, "share": entry.share} for entry in model.in_quarantine],
         "warnings": list(model.training.warnings),
     }
-
-
-def _fields(encoding: Encoding | None) -> Status | None:
-    if encoding is None:
-        return None
-    return {"used": {c.name: c.__struct_config__.tag for c in encoding.columns}, "unused": encoding.unused}
 
 
 def _live(counters: Counter[str]) -> Status | None:
@@ -125,23 +119,18 @@ def problems(status: Status) -> Iterator[str]:
         yield "No trainer is running, so the model does not learn: start `taskmix serve --role trainer`"
     if status["failed_refits"]:
         yield f"{count(status['failed_refits'], 'refit')} failed: see the trainer's log"
-    if status["model"] and status["model"]["held_from"] is not None:
+    model, live = status["model"] or {}, status["live"]
+    if model.get("held_from") is not None:
         yield "A rollback holds the model: `taskmix rollback --release` lets it learn again"
-    for kind in status["model"]["unexplained"] if status["model"] else ():
+    for kind in model.get("unexplained", ()):
         yield (
             f"Features explain kind {kind} no better than chance. The trainer's log names some of its tasks: "
             f"if they are corrupted, run `taskmix quarantine {kind}`"
         )
-    kept_out = sum(kind["share"] for kind in status["model"]["quarantined"]) if status["model"] else 0
-    if status["recent_outliers"] > (OUTLIER_SURGE + kept_out) * max(
-        status["recent_predictions"], LEAST_SAMPLE
-    ):
+    surge = OUTLIER_SURGE + sum(kind["share"] for kind in model.get("quarantined", ()))
+    if status["recent_outliers"] > surge * max(status["recent_predictions"], LEAST_SAMPLE):
         yield "Many tasks are of no known kind: look for a new kind of task, or a broken sender"
-    if (
-        (live := status["live"])
-        and live["rows"] >= LEAST_SAMPLE
-        and live["rmse"] > 1.05 * live["pooled_rmse"]
-    ):
+    if live and live["rows"] >= LEAST_SAMPLE and live["rmse"] > 1.05 * live["pooled_rmse"]:
         yield "The model predicts worse than one pooled regression: see `taskmix models`, and roll back"
     if status["recent_dead_letters"]:
         yield "Some tasks were refused: see `taskmix watch dead-letter --so-far`, then `taskmix redrive`"
@@ -150,11 +139,10 @@ def problems(status: Status) -> Iterator[str]:
 def rows(status: Status) -> Iterator[tuple[str, str]]:
     """A heading and a text for each line of the screen."""
     yield "Running", f"{count(status['workers'], 'worker')}, {count(status['trainers'], 'trainer')}"
-    lags = status["lag_by_partition"]
-    worst = (
-        f", at most {max(lags):,} in one of {len(lags)} partitions" if status["lag"] and len(lags) > 1 else ""
-    )
-    yield "Lag", count(status["lag"], "message") + worst
+    lag, lags = count(status["lag"], "message"), status["lag_by_partition"]
+    if status["lag"] and len(lags) > 1:
+        lag += f", at most {max(lags):,} in one of {len(lags)} partitions"
+    yield "Lag", lag
     for source, lag in status["source_lag"].items():
         yield "Source", one_line(source) + f", with a lag of {count(lag, 'event')}"
     arriving, answered = status["arriving_per_second"], status["answered_per_second"]
@@ -170,10 +158,8 @@ def rows(status: Status) -> Iterator[tuple[str, str]]:
         yield "Outliers", outliers + (f", and {unexplained:.1%} more are unexplained" if unexplained else "")
     if live := status["live"]:
         errors = f"RMSE {live['rmse']:.4g} (pooled: {live['pooled_rmse']:.4g})"
-        yield (
-            "Live error",
-            f"{errors}, {live['coverage']:.0%} in their interval, on {count(live['rows'], 'row')}",
-        )
+        covered = f"{live['coverage']:.0%} in their interval, on {count(live['rows'], 'row')}"
+        yield "Live error", f"{errors}, {covered}"
 
 
 def _model_rows(model: Status | None) -> Iterator[tuple[str, str]]:

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import softmax
 
-from taskmix.simulation.attacks import ATTACKS, Victims
+from taskmix.simulation.attacks import ATTACKS, LEAST_ROWS, Attacker
 from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import Background, Model
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
@@ -72,7 +73,7 @@ class World:
         self.noise: Floats = rng.permutation(np.linspace(low, high, kinds))
         shares = np.geomspace(1, 1 / skew, kinds)
         self.weights: Floats = shares / shares.sum()
-        self._slopes, self._levels, self._loadings = self._invent(kinds, np.empty((0, features)))
+        self._invent(kinds, np.empty((0, features)))
         # Attackers keep to the same directions from draw to draw, as a persistent one would.
         self._unused = self._directions(max(features - kinds, 2), self._slopes)
 
@@ -124,20 +125,17 @@ class World:
 
     def with_new_kind(self, share: float) -> World:
         """This world with one more kind, the last, to which `share` of the tasks belong."""
-        world = self._offspring()
-        slopes, levels, loadings = world._invent(1, self._slopes)
-        world._slopes = np.concatenate([self._slopes, slopes])
-        world._levels = np.concatenate([self._levels, levels])
-        world._loadings = np.concatenate([self._loadings, loadings])
+        world = self._offspring(1)
+        world._slopes = np.concatenate([self._slopes, world._slopes])
+        world._levels = np.concatenate([self._levels, world._levels])
+        world._loadings = np.concatenate([self._loadings, world._loadings])
         world.noise = np.append(self.noise, self.noise.mean())
         world.weights = np.append((1 - share) * self.weights, share)
         return world
 
     def with_kinds_replaced(self) -> World:
         """A world of the same features, weights and noises, in which every regression is new."""
-        world = self._offspring()
-        world._slopes, world._levels, world._loadings = world._invent(self.kinds, self._slopes)
-        return world
+        return self._offspring(self.kinds)
 
     def sizes(self, counts: dict[int, int]) -> Ints:
         """Shuffled sizes for `draw`, from the number of tasks wanted of each size."""
@@ -158,18 +156,14 @@ class World:
         tasks = self._rows(counts, kinds, effects)
         asked = self._rows(np.full(len(counts), queries), kinds, effects)
         # Drawn whatever the attack, so that one seed gives the same honest tasks under every attack.
-        chances, attacker = self._rng.random(len(counts)), self._rng.spawn(1)[0]
-        corrupted = np.zeros(len(counts), bool)
+        chances, rng = self._rng.random(len(counts)), self._rng.spawn(1)[0]
+        corrupted = (attack != "none") & (chances < alpha) & (counts >= LEAST_ROWS.get(attack, 1))
         if attack != "none":
-            corrupted = (chances < alpha) & (counts >= ATTACKS[attack].least_rows)
-            self._corrupt(tasks, corrupted, attack, attacker)
-        return Sample(
-            tasks=Tasks(x=self._observed(tasks.x), y=tasks.y, offsets=tasks.offsets),
-            queries=Rows(self._observed(asked.x), asked.offsets),
-            answers=asked.y,
-            kinds=kinds,
-            corrupted=corrupted,
-        )
+            own, (rows, _) = tasks.take(corrupted), tasks.locate(corrupted)
+            attacker = Attacker(own, own.x, own.y, self._slopes, self._levels, self.noise, self._unused, rng)
+            tasks.x[rows], tasks.y[rows] = ATTACKS[attack](attacker)
+        observed = Tasks(self._observed(tasks.x), tasks.offsets, tasks.y)
+        return Sample(observed, Rows(self._observed(asked.x), asked.offsets), asked.y, kinds, corrupted)
 
     def oracle(self, tasks: Tasks, queries: Rows) -> Floats:
         """The posterior mean of each query's label, given the truth. No predictor does better on average."""
@@ -187,14 +181,13 @@ class World:
             log_odds[:, kind] = np.log(self.weights[kind]) - misfit / 2 - volume
             own = np.sum(self._spread_design(asked, kind) * effects[queries.owner], axis=1)
             guesses[:, kind] = self._levels[kind] + asked @ self._slopes[kind] + own
-        odds = np.exp(log_odds - log_odds.max(axis=1, keepdims=True))
-        posterior = odds / odds.sum(axis=1, keepdims=True)
-        prediction: Floats = np.sum(guesses * posterior[queries.owner], axis=1)
-        return prediction
+        return np.asarray(np.sum(guesses * softmax(log_odds, axis=1)[queries.owner], axis=1))
 
-    def _offspring(self) -> World:
+    def _offspring(self, kinds: int) -> World:
+        """A copy that has so many new regressions in place of these."""
         world = copy(self)
         world._rng = self._rng.spawn(1)[0]
+        world._invent(kinds, self._slopes)
         return world
 
     def _directions(self, count: int, taken: Floats) -> Floats:
@@ -205,16 +198,15 @@ class World:
         directions: Floats = fresh / np.linalg.norm(fresh, axis=1, keepdims=True)
         return directions
 
-    def _invent(self, count: int, taken: Floats) -> tuple[Floats, Floats, Floats]:
+    def _invent(self, count: int, taken: Floats) -> None:
         """New kinds: slopes (count, features), levels (count,) and loadings (count, 1 + features, rank)."""
-        slopes = self._directions(count, taken)
-        levels = RAW_LEVEL + self._rng.normal(size=count) if self.raw_units else np.zeros(count)
-        loadings = np.zeros((count, 1 + self.features, self._rank))
+        self._slopes = self._directions(count, taken)
+        self._levels: Floats = RAW_LEVEL + self._rng.normal(size=count) if self.raw_units else np.zeros(count)
+        self._loadings = loadings = np.zeros((count, 1 + self.features, self._rank))
         if self._rank:
             loadings[:, 0, 0] = 1
             loadings[:, 1:, 1:] = np.linalg.qr(self._rng.normal(size=loadings[:, 1:, 1:].shape))[0]
             loadings *= self.spread / self._rank**0.5
-        return slopes, levels, loadings
 
     def _spread_design(self, z: Floats, kind: int) -> Floats:
         """(rows, rank): how far each of a task's own effects moves each label."""
@@ -234,11 +226,6 @@ class World:
         errors = self.noise[kinds][owner] * self._rng.standard_normal(len(owner))
         y = levels[owner] + np.einsum("rf,rf->r", z, slopes[owner]) + errors
         return Tasks(x=z, y=y, offsets=offsets_of(sizes))
-
-    def _corrupt(self, tasks: Tasks, chosen: Mask, attack: str, rng: np.random.Generator) -> None:
-        rows, _ = tasks.locate(chosen)
-        victims = Victims(tasks.take(chosen), self._slopes, self._levels, self.noise, self._unused, rng)
-        tasks.x[rows], tasks.y[rows] = ATTACKS[attack].rewrite(victims)
 
     def _observed(self, z: Floats) -> Floats:
         return z @ self._mixing + self._shift if self.raw_units else z

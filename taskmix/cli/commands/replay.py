@@ -12,10 +12,8 @@ from typing import BinaryIO
 
 import click
 
-from taskmix.cli.flags.declaring import flag, flags_of
-from taskmix.cli.flags.events import completed, file_event_flags, with_table_flags
-from taskmix.cli.flags.files import file_flags
-from taskmix.cli.flags.logs import log_flags
+from taskmix.cli.flags.declaring import command, flag, flags_of, table_flags
+from taskmix.cli.flags.settings import OF_TABLES, for_events, settings_flags, with_table_flags
 from taskmix.cli.progress import progress
 from taskmix.files.events import read_events
 from taskmix.files.messages import Messages, read_messages
@@ -24,12 +22,10 @@ from taskmix.files.options import TableOptions
 from taskmix.files.output import check_output, write_atomically
 from taskmix.reports.summary import summarise
 from taskmix.state.errors import InputError
-from taskmix.state.model.kinds import Model
-from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.state.processes import keep_freed_memory
 from taskmix.stream.inprocess import PREFIX, InProcess
 from taskmix.stream.records.topics import Outgoing, Record, Topic
-from taskmix.stream.settings import EventOptions, GrowOptions, LearnOptions, Settings
+from taskmix.stream.settings import EventOptions, Settings
 from taskmix.stream.wire.batching import Poster
 from taskmix.stream.wire.deadletters import read_dead_letter
 from taskmix.stream.worker.event_output import encode_lines
@@ -40,7 +36,7 @@ log = logging.getLogger(__name__)
 _Output = tuple[bytes, Sequence[tuple[int | None, str, bytes]]]
 
 
-@click.command()
+@command
 @click.argument("file")
 @flag("--out", default="model.json", metavar="FILE", help="Where the last model goes.")
 @flag("--dead-letters", metavar="FILE", help="Where to keep the messages that can't be used, one a line.")
@@ -51,13 +47,9 @@ _Output = tuple[bytes, Sequence[tuple[int | None, str, bytes]]]
     is_flag=True,
     help="Each line or row of FILE is an event with named fields. --time implies it.",
 )
-@file_flags
-@file_event_flags
-@flags_of(FitOptions, "fit")
-@flags_of(PredictOptions, "predict", without={"cumulative"})
-@flags_of(LearnOptions, "learn")
-@flags_of(GrowOptions, "grow")
-@log_flags
+@table_flags
+@flags_of(EventOptions, "events", without={"source", *OF_TABLES})
+@settings_flags
 def replay(
     file: str,
     out: str,
@@ -66,10 +58,7 @@ def replay(
     as_events: bool,
     table: TableOptions,
     events: EventOptions,
-    fit: FitOptions,
-    predict: PredictOptions,
-    learn: LearnOptions,
-    grow: GrowOptions,
+    settings: Settings,
 ) -> None:
     """Run the service's worker and trainer over FILE, without Kafka.
 
@@ -83,19 +72,18 @@ def replay(
     _check_outputs(out, dead_letters, file, *filter(None, [initial_model]))
     keep_freed_memory()
     initial = load_model(initial_model) if initial_model else None
-    named = completed(with_table_flags(events, table), initial) if as_events or table.time else None
+    if as_events or table.time:
+        settings = for_events(settings, with_table_flags(events, table), initial)
+    named, encoding = settings.events, initial.encoding if initial else None
     with (
         progress("Replaying", prints=True) as bar,
         write_atomically(dead_letters) if dead_letters else nullcontext() as kept,
     ):
         if named:
-            dated = bool(initial and initial.encoding and initial.encoding.calendar)
-            messages = read_events(file, table, named, bar.update, dated)
+            messages = read_events(file, table, named, bar.update, dated=bool(encoding and encoding.calendar))
         else:
-            messages = read_messages(file, table, initial.encoding if initial else None, bar.update)
-        service = InProcess(
-            Settings(fit, predict, learn, grow, named), initial=initial, encoding=messages.encoding
-        )
+            messages = read_messages(file, table, encoding, bar.update)
+        service = InProcess(settings, initial=initial, encoding=messages.encoding)
         try:
             _write((_of_events if named else _of_tasks)(service, messages), messages.name, kept)
         except BrokenPipeError:
@@ -104,12 +92,12 @@ def replay(
         bar.describe("Refitting")
         model = service.finish()
     if model is None:
-        unlabelled = (
-            "no event has a task and a label" if named else "no task has labelled rows: give each x and y"
-        )
-        cause = service.outcome.reason if service.outcome else unlabelled
+        why = "no event has a task and a label" if named else "no task has labelled rows: give each x and y"
+        cause = service.outcome.reason if service.outcome else why
         raise InputError(f"{messages.name} gave no model: {cause}")
-    save_model(_untimed(model), out)
+    # The stages' seconds alone would differ between two runs.
+    stages = tuple(replace(stage, seconds=0.0) for stage in model.training.stages)
+    save_model(replace(model, training=replace(model.training, stages=stages)), out)
     click.echo(summarise(model), err=True)
     log.info("Wrote the last model to %s", out)
 
@@ -124,16 +112,11 @@ def _check_outputs(out: str, dead_letters: str | None, *inputs: str) -> None:
         raise InputError(f"--out and --dead-letters are both {out}: name two files")
 
 
-def _records(messages: Messages) -> Iterator[Record]:
+def _of_tasks(service: InProcess, messages: Messages) -> Iterator[_Output]:
     """Keyed as `send` would key them. A record's offset is its line, which its dead letter then names."""
     poster, topic = Poster(), Topic.TASKS.named(PREFIX)
-    for line, value in messages:
-        for message in poster.add(line, value):
-            yield Record(topic, 0, line, 0, message.key, message.value)
-
-
-def _of_tasks(service: InProcess, messages: Messages) -> Iterator[_Output]:
-    for some in service.commits(_records(messages)):
+    posted = (message for line, value in messages for message in poster.add(line, value))
+    for some in service.commits(Record(topic, 0, one.place, 0, one.key, one.value) for one in posted):
         predictions = [answer.value or b"" for answer in some if answer.topic is Topic.PREDICTIONS]
         yield b"\n".join([*predictions, b""]), _letters(some)
 
@@ -168,9 +151,3 @@ def _write(outputs: Iterator[_Output], name: str, kept: BinaryIO | None) -> None
                 kept.write(value + b"\n")
     if refused:
         log.warning("Dead letters: %d%s", refused, "" if kept else ". --dead-letters FILE would keep them")
-
-
-def _untimed(model: Model) -> Model:
-    """Without the stages' seconds, which alone would differ between two runs."""
-    stages = tuple(replace(stage, seconds=0.0) for stage in model.training.stages)
-    return replace(model, training=replace(model.training, stages=stages))

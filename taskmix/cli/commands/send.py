@@ -14,10 +14,8 @@ from pathlib import Path
 import click
 
 from taskmix.cli.flags.connection import connection_flags
-from taskmix.cli.flags.declaring import flag, wait_flag
-from taskmix.cli.flags.events import with_table_flags
-from taskmix.cli.flags.files import file_flags
-from taskmix.cli.flags.logs import log_flags
+from taskmix.cli.flags.declaring import command, flag, table_flags, wait_flag
+from taskmix.cli.flags.settings import with_table_flags
 from taskmix.cli.progress import Progress, progress
 from taskmix.files.events import read_events
 from taskmix.files.messages import Messages, read_messages
@@ -42,7 +40,7 @@ STARTING_SECONDS = 15  # how long a backfill waits for a first worker
 NAMED_LINES = 10  # bad lines that get a warning of their own
 
 
-@click.command()
+@command
 @click.argument("file", type=click.Path(exists=True, dir_okay=False, allow_dash=True))
 @flag(
     "--like",
@@ -59,9 +57,8 @@ NAMED_LINES = 10  # bad lines that get a warning of their own
 @flag("--events", "as_events", is_flag=True, help="Each line or row of FILE is an event with named fields.")
 @flag("--learn-only", is_flag=True, help="A backfill: the events are learned from, and get no replies.")
 @wait_flag(180.0, "Stop waiting for a backfill when the service makes no progress for this long.")
-@file_flags
+@table_flags
 @connection_flags
-@log_flags
 def send(
     file: str,
     as_events: bool,
@@ -105,10 +102,8 @@ def send(
                 unsent = sender.send_all(_reported(posted, lines.name, bar))
                 sender.flush()
             except (InputError, KeyboardInterrupt):
-                log.warning(
-                    "Stopped early. Kafka had confirmed %s; more may have arrived",
-                    count(sender.confirmed, noun),
-                )
+                confirmed = count(sender.confirmed, noun)
+                log.warning("Stopped early. Kafka had confirmed %s; more may have arrived", confirmed)
                 raise
     click.echo(f"Sent {count(sender.confirmed, noun)} to {connection.topic(Topic.TASKS)}")
     if unsent:
@@ -126,9 +121,8 @@ def _as_backfill(messages: Iterator[Message], file: str, table: TableOptions) ->
             reading = repr(replace(table, task=(), target=None, time=None)).encode()
             name = file_digest(content, lambda: blake2b(reading, digest_size=12)).hexdigest()
     for number, message in enumerate(messages):
-        yield message._replace(
-            origin=Origin(ORIGIN_FORMAT.version, quiet=True, backfill=(name, number) if name else None)
-        )
+        origin = Origin(ORIGIN_FORMAT.version, quiet=True, backfill=(name, number) if name else None)
+        yield message._replace(origin=origin)
 
 
 def _with_labels(messages: Iterator[Message], target: list[str] | None) -> Iterator[Message]:

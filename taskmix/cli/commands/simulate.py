@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import count, islice
 from typing import Any
@@ -18,13 +18,16 @@ from taskmix.cli.flags.declaring import flag, flags_of
 from taskmix.cli.progress import progress
 from taskmix.files.output import check_output, suffix_of, write_atomically
 from taskmix.simulation.attacks import ATTACKS
-from taskmix.simulation.moving import Motion, days_of
+from taskmix.simulation.moving import Day, Motion, days_of
 from taskmix.simulation.sales import Chain
-from taskmix.simulation.world import Sample, World
+from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
 from taskmix.state.options import Options, option
 from taskmix.state.storage.model_file import encode_model
+from taskmix.state.tasks import Floats
 from taskmix.stream.wire.refusals import MAX_FEATURES, MAX_ROWS
+
+Message = dict[str, Any]
 
 # Tasks are drawn about this many values at a time, so that memory does not grow with their number.
 VALUES_A_DRAW = 200_000
@@ -84,70 +87,48 @@ class DrawOptions(Options):
         )
 
 
-def _messages(world: World, sample: Sample, truth: bool) -> Iterator[dict[str, Any]]:
-    tasks, queries = sample.tasks, sample.queries
-    x, y, query = (values.round(DECIMALS).tolist() for values in (tasks.x, tasks.y, queries.x))
-    oracle = world.oracle(tasks, queries).round(DECIMALS) if truth else None
-    for task in range(len(tasks)):
-        rows, asked = slice(*tasks.offsets[task : task + 2]), slice(*queries.offsets[task : task + 2])
-        message = {"x": x[rows], "y": y[rows]} | ({"query": query[asked]} if query else {})
-        if oracle is not None:
-            message["truth"] = {
-                "kind": int(sample.kinds[task]),
-                "corrupted": bool(sample.corrupted[task]),
-                "answers": sample.answers[asked].round(DECIMALS).tolist(),
-                "oracle": oracle[asked].tolist(),
-            }
-        yield message
-
-
-def _lines(world: World, seed: int, options: DrawOptions) -> Iterator[bytes]:
-    """Task messages without end."""
-    sizes, chances = options.mix()
+def _messages(world: World, rng: np.random.Generator, options: DrawOptions) -> Iterator[Message]:
+    """Tasks without end."""
+    (sizes, chances), numbers = options.mix(), count()
     at_once = max(1, VALUES_A_DRAW // ((max(sizes) + options.queries + 1) * (world.features + 1)))
-    world, rng = world.with_seed(seed, options.draw, 1), np.random.default_rng([seed, options.draw, 2])
-    numbers = count()
     while True:
         chosen = rng.choice(sizes, at_once, p=chances)
         sample = world.draw(chosen, options.queries, options.attack, options.corrupted)
-        for message in _messages(world, sample, options.truth):
-            yield msgspec.json.encode({"task_id": f"sim-{options.draw}-{next(numbers)}", **message}) + b"\n"
-
-
-def _sales(seed: int) -> Iterator[bytes]:
-    """Events without end."""
-    chain = Chain(seed)
-    while True:
-        yield from (msgspec.json.encode(event) + b"\n" for event in chain.next_day().events)
-
-
-def _events(
-    world: World, seed: int, options: DrawOptions, motion: Motion, tasks: int, days: int | None
-) -> Iterator[bytes]:
-    """Of tasks that move, day by day. A field whose name starts with @ is never a feature."""
-    world, rng = world.with_seed(seed, options.draw, 1), np.random.default_rng([seed, options.draw, 2])
-    names = [f"x{feature}" for feature in range(world.features)]
-    for day in islice(days_of(world, motion, tasks, options.corrupted, rng), days):
-        date = str(np.datetime64(day.time, "D"))
-        x, y, answers, means = (
-            each.round(DECIMALS).tolist() for each in (day.x, day.y, day.answers, day.means)
-        )
-        for row, task in enumerate(day.tasks):
-            event = {
-                "task": f"sim-{options.draw}-{task}",
-                "time": date,
-                **dict(zip(names, x[row], strict=True)),
-                "y": y[row],
-            }
+        tasks, queries, kinds, corrupted = sample.tasks, sample.queries, sample.kinds, sample.corrupted
+        x, y, query, answers = map(_rounded, (tasks.x, tasks.y, queries.x, sample.answers))
+        oracle = _rounded(world.oracle(tasks, queries)) if options.truth else []
+        for task in range(at_once):
+            rows, asked = slice(*tasks.offsets[task : task + 2]), slice(*queries.offsets[task : task + 2])
+            message = {"task_id": f"sim-{options.draw}-{next(numbers)}", "x": x[rows], "y": y[rows]}
+            if query:
+                message["query"] = query[asked]
             if options.truth:
-                kind, corrupted = int(day.kinds[row]), bool(day.corrupted[row])
-                event["@truth"] = {
-                    "kind": kind,
-                    "corrupted": corrupted,
-                    "answer": answers[row],
-                    "mean": means[row],
-                }
-            yield msgspec.json.encode(event) + b"\n"
+                truth = {"kind": int(kinds[task]), "corrupted": bool(corrupted[task])}
+                message["truth"] = truth | {"answers": answers[asked], "oracle": oracle[asked]}
+            yield message
+
+
+def _events(days: Iterable[Day], options: DrawOptions) -> Iterator[Message]:
+    """Of tasks that move. A field whose name starts with @ is never a feature."""
+    for day in days:
+        date, names = str(np.datetime64(day.time, "D")), [f"x{j}" for j in range(day.x.shape[1])]
+        x, y, answers, means = map(_rounded, (day.x, day.y, day.answers, day.means))
+        for row, task in enumerate(day.tasks):
+            features = dict(zip(names, x[row], strict=True))
+            event = {"task": f"sim-{options.draw}-{task}", "time": date, **features, "y": y[row]}
+            if options.truth:
+                truth = {"kind": int(day.kinds[row]), "corrupted": bool(day.corrupted[row])}
+                event["@truth"] = truth | {"answer": answers[row], "mean": means[row]}
+            yield event
+
+
+def _sales(chain: Chain) -> Iterator[Message]:
+    while True:
+        yield from chain.next_day().events
+
+
+def _rounded(values: Floats) -> Any:
+    return values.round(DECIMALS).tolist()
 
 
 def _check_motion(days: int | None, tasks: int, sales: bool, motion: Motion, drawn: DrawOptions) -> None:
@@ -160,13 +141,13 @@ def _check_motion(days: int | None, tasks: int, sales: bool, motion: Motion, dra
         )
 
 
-def _paced(lines: Iterator[bytes], rate: float) -> Iterator[bytes]:
+def _paced(messages: Iterator[Message], rate: float) -> Iterator[Message]:
     due = time.monotonic()
-    for line in lines:
+    for message in messages:
         now = time.monotonic()
         due = max(due, now - 1)  # a reader that stalled gets at most a second's worth at once
         time.sleep(max(0, due - now))
-        yield line
+        yield message
         due += 1 / rate
 
 
@@ -205,9 +186,8 @@ def simulate(
         raise InputError(f"{out}: simulated tasks are JSON Lines, not a table: end --out in .jsonl")
     if endless and out != "-":
         raise InputError("--endless would never finish --out: write to stdout, or give --tasks instead")
-    if sales and (
-        true_model or described != WorldOptions(described.seed) or drawn != DrawOptions(drawn.rate)
-    ):
+    is_plain = described == WorldOptions(described.seed) and drawn == DrawOptions(drawn.rate)
+    if sales and (true_model or not is_plain):
         raise InputError(
             "--sales has a world of its own: give only --out, --tasks, --endless, --rate and --seed"
         )
@@ -218,14 +198,16 @@ def simulate(
             raise InputError(f"--true-model and --out are both {out}: give each its own file")
         with write_atomically(true_model) as file:
             file.write(encode_model(world.model()))
-    total = None if endless or days else tasks
+    total, seeds = None if endless or days else tasks, (described.seed, drawn.draw)
+    world, rng = world.with_seed(*seeds, 1), np.random.default_rng([*seeds, 2])
     if days:
-        lines = _events(world, described.seed, drawn, motion, tasks, None if endless else days)
+        every_day = days_of(world, motion, tasks, drawn.corrupted, rng)
+        messages = _events(islice(every_day, None if endless else days), drawn)
     else:
-        lines = islice(_sales(described.seed) if sales else _lines(world, described.seed, drawn), total)
+        messages = islice(_sales(Chain(described.seed)) if sales else _messages(world, rng, drawn), total)
     with write_atomically(out) as file, progress("Simulating", total, prints=out == "-") as bar:
-        for line in _paced(lines, drawn.rate) if drawn.rate else lines:
-            file.write(line)
-            bar.advance()
+        for done, message in enumerate(_paced(messages, drawn.rate) if drawn.rate else messages, 1):
+            file.write(msgspec.json.encode(message) + b"\n")
+            bar.update(done)
             if drawn.rate:
                 file.flush()

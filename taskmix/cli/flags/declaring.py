@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import Field, fields
-from functools import wraps
+from functools import reduce, wraps
 from typing import Any
 
 import click
 
-from taskmix.state.options import Options
+from taskmix.cli.logs import configure_logging
+from taskmix.files.options import TableOptions
 from taskmix.state.wording import quote_all
 
 Command = Callable[..., Any]
+Flags = Callable[[Command], Command]
 
 
 class _Names(click.types.StringParamType):
@@ -42,48 +44,70 @@ _ONCE = {
     **dict.fromkeys(("features", "categories", "keep"), "give it once, with commas between the names"),
 }
 _TYPES = {"int": int, "float": float, "str": str, "bool": bool, "tuple[str, ...]": _Names()}
+_LEVELS = click.Choice(["debug", "info", "warning", "error"], case_sensitive=False)
 
 
-def flag(name: str, *declarations: str, **attributes: Any) -> Callable[[Command], Command]:
+def flag(name: str, *declarations: str, **attributes: Any) -> Flags:
     """`click.option` with the environment variable that every option has."""
-    variable = "TASKMIX_" + name.split("/")[0].removeprefix("--").replace("-", "_").upper()
-    return click.option(name, *declarations, envvar=variable, **{"show_default": True, **attributes})
+    variable = "TASKMIX_" + name.removeprefix("--").replace("-", "_").upper()
+    return click.option(name, *declarations, envvar=variable, show_default=True, **attributes)
 
 
-def flag_of(spec: Field[Any], **attributes: Any) -> Callable[[Command], Command]:
+def _flag_of(spec: Field[Any], is_file: bool) -> Flags:
     """The flag for a field that `option` declared."""
     kind, choices = _TYPES[str(spec.type).removesuffix(" | None")], spec.metadata["choices"]
-    if spec.name in _ONCE:
-        attributes = {"cls": _Once, **attributes}
     return flag(
         "--" + spec.name.replace("_", "-"),
+        cls=_Once if spec.name in _ONCE else click.Option,
         type=click.Choice(choices) if choices else kind,
         is_flag=kind is bool,
         multiple=isinstance(kind, _Names),
         default=spec.default,
+        metavar="FILE" if is_file else None,
         help=spec.metadata["help"],
-        **attributes,
     )
 
 
-def flags_of(
-    group: type[Options], argument: str, without: Collection[str] = ()
-) -> Callable[[Command], Command]:
-    """Give a command one flag for each field of `group`, and pass it their values as one `argument`."""
+def flags_of(group: type[Any], argument: str, without: Collection[str] = (), files: bool = False) -> Flags:
+    """Give a command a flag for each `option` of the dataclass `group`, and pass it one `argument`.
+
+    Other fields are filled from the command's flags of their names. With `files`, help shows which take one.
+    """
     specs = [spec for spec in fields(group) if spec.name not in without]
 
-    def decorate(command: Command) -> Command:
-        @wraps(command)
-        def gather(*args: Any, **values: Any) -> Any:
-            options = group(**{spec.name: values.pop(spec.name) for spec in specs})
-            return command(*args, **values, **{argument: options})
+    def decorate(function: Command) -> Command:
+        @wraps(function)
+        def gather(**values: Any) -> Any:
+            options = group(**{spec.name: values.pop(spec.name) for spec in specs if spec.name in values})
+            return function(**values, **{argument: options})
 
-        for spec in reversed(specs):
-            flag_of(spec)(gather)
-        return gather
+        own = [_flag_of(spec, files and spec.name.endswith("file")) for spec in specs if spec.metadata]
+        return stacked(*own)(gather)
 
     return decorate
 
 
-def wait_flag(default: float, help: str) -> Callable[[Command], Command]:
+def stacked(*decorators: Flags) -> Flags:
+    """As if they were written one above the other."""
+    return lambda function: reduce(lambda inner, decorate: decorate(inner), reversed(decorators), function)
+
+
+def command(function: Command) -> Command:
+    """`click.command`, with --log-format and --log-level last. The function takes no argument for them."""
+
+    @flag("--log-level", type=_LEVELS, default="info", help="Least severe event to log.")
+    @flag("--log-format", type=click.Choice(["text", "json"]), default="text", help="Form of a log line.")
+    @click.command()
+    @wraps(function)
+    def logged(log_format: str, log_level: str, **values: Any) -> Any:
+        configure_logging(log_format, log_level)
+        return function(**values)
+
+    return logged
+
+
+def wait_flag(default: float, help: str) -> Flags:
     return flag("--wait-seconds", type=click.FloatRange(min=0), default=default, help=help)
+
+
+table_flags = flags_of(TableOptions, "table")

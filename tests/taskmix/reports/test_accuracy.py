@@ -4,7 +4,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from taskmix.reports.accuracy import Audit, as_text
+from taskmix.reports import accuracy
 from taskmix.state.errors import InputError
 from taskmix.stream.records.topics import Record
 from taskmix.stream.wire.event_messages import EventReply
@@ -17,17 +17,14 @@ EVENTS = [event | {"id": n, "at": n} for n, event in enumerate(sales(200, stores
 
 def audit(*services, by=None, **options):
     """Each topic is read in another order than it was written in."""
-    made = Audit(by, **options)
+    topics = []
     for replies in services:
         read = [
             (Record("p", n % 3, n, n, None, None), msgspec.convert(one, EventReply))
             for n, one in enumerate(replies)
         ]
-        made.add(sorted(read, key=lambda pair: pair[0].partition))
-    try:
-        return made.figures()
-    finally:
-        made.close()
+        topics.append(sorted(read, key=lambda pair: pair[0].partition))
+    return accuracy.audit(topics, by, **options)
 
 
 def expected(replies, labels):
@@ -82,7 +79,7 @@ def test_a_candidate_that_started_later_is_compared_on_the_events_that_both_serv
         expected(live[50:], y),
         expected(candidate, y),
     )
-    header, whole, *_ = as_text(found | {"against": other | {"prefix": "next"}}, "component")
+    header, whole, *_ = accuracy.describe(found | {"against": other | {"prefix": "next"}}, "component")
     assert "RMSE of next" in header and f"{other['overall']['rmse'] / found['overall']['rmse']:.3f}" in whole
 
 

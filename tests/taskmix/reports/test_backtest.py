@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from taskmix.reports.backtest import Replay
-from taskmix.reports.backtest_page import describe
+from taskmix.reports.backtest import Replay, describe
 from taskmix.reports.baselines import Lead, Past, Plain
 from taskmix.state.inference.horizon import Step
 from taskmix.state.options import FitOptions, PredictOptions
@@ -29,13 +28,13 @@ def history(tasks=20, rows=20):
 
 
 def replayed(tasks):
-    return Replay(tasks, QUICK, PredictOptions(), lambda *_: None)
+    return Replay(tasks, QUICK, PredictOptions(), lambda *_: None, Lead())
 
 
 def test_the_plain_methods_see_only_strictly_earlier_rows():
     times, y = np.array([3.0, 1, 2, 2, 1, 5]), np.array([9.0, 1, 2, 6, 100, 200])
-    past = Past.of(Tasks(np.zeros((6, 0)), np.array([0, 4, 6]), y, times=times))
-    guesses = Plain.of(past, np.ones(6, bool)).guesses(np.arange(6), past.starts)
+    past = Past(Tasks(np.zeros((6, 0)), np.array([0, 4, 6]), y, times=times), Lead())
+    guesses = Plain(past, np.ones(6, bool)).guesses(np.arange(6), past.starts)
     assert guesses[:, :2].tolist() == [[53, 53], [1, 1], [1, 1], [6, 3], [53, 53], [100, 100]]
 
 
@@ -44,8 +43,8 @@ def test_the_regression_on_lags_finds_an_autoregression_and_a_weekly_season():
     y = np.sin(2 * np.pi * days / 7) * 3 + rng.normal(size=600)
     for day in range(2, 600):
         y[day] -= 0.8 * y[day - 2]
-    past = Past.of(Tasks(np.zeros((600, 0)), np.array([0, 600]), y, times=days, calendar=True))
-    guesses = Plain.of(past, days < 300).guesses(np.arange(300, 600), np.zeros(300, int))
+    past = Past(Tasks(np.zeros((600, 0)), np.array([0, 600]), y, times=days, calendar=True), Lead())
+    guesses = Plain(past, days < 300).guesses(np.arange(300, 600), np.zeros(300, int))
     assert np.std(guesses[:, 2] - y[300:]) == pytest.approx(1, abs=0.1)
 
 
@@ -71,7 +70,7 @@ def test_no_prediction_depends_on_a_label_of_its_own_time_or_later():
     tasks = history(10, 12)
     changed = replace(tasks, y=np.where(tasks.times >= 8, tasks.y + 50, tasks.y))
     (_, before), (_, after) = replayed(tasks).score(), replayed(changed).score()
-    early = Past.of(tasks).times[before.rows] <= 8
+    early = Past(tasks, Lead()).times[before.rows] <= 8
     assert after.guesses[early] == pytest.approx(before.guesses[early])
     assert after.guesses[~early] != pytest.approx(before.guesses[~early])
 
@@ -111,7 +110,7 @@ def test_no_method_has_a_label_sooner_than_the_user_would(horizon, delay):
     before, after = (
         Replay(each, QUICK, PredictOptions(), lambda *_: None, lead).score()[1] for each in (tasks, changed)
     )
-    past = Past.of(tasks, lead)
+    past = Past(tasks, lead)
     early = (past.times - past.steps + 1 - max(delay, 1))[before.rows] < 18
     assert after.guesses.shape[1] == 5 and after.guesses[early] == pytest.approx(before.guesses[early])
     assert (np.abs(after.guesses - before.guesses)[~early, 1] > 49).all()
@@ -142,8 +141,8 @@ def test_errors_grow_by_step_on_walks_and_are_written_out(command):
 def test_the_regression_on_lags_does_not_explode_on_a_feature_that_barely_varied():
     tasks = history()
     tasks.x[:, 0] = np.where(tasks.times < 12, 1e-40 * tasks.x[:, 0], 1e4)
-    past = Past.of(tasks)
-    guesses = Plain.of(past, past.times < 12).guesses(
+    past = Past(tasks, Lead())
+    guesses = Plain(past, past.times < 12).guesses(
         rows := np.flatnonzero(past.times >= 12), past.starts[rows]
     )
     assert np.std(guesses[:, 2] - past.tasks.y[rows]) < 1.2 * np.std(tasks.y)

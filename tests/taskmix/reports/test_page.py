@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from taskmix.files.models import save_model
-from taskmix.reports.page import render
-from taskmix.reports.picture import plane_of
+from taskmix.reports.page import model_page
+from taskmix.reports.plane import plane_of
+from taskmix.reports.portrait import Portrait
 from taskmix.simulation.world import World
 from taskmix.state.features.encoding import Encoding, NumberColumn, TextColumn
 from taskmix.state.model.kinds import Stage, Training
@@ -57,7 +58,7 @@ def test_the_page_shows_weights_named_coefficients_spread_and_outliers(command):
 
 @pytest.mark.parametrize("name", ["</title><script>", '" onclick="x', "<img src=x>", "<!--", "&lt;"])
 def test_a_hostile_name_stays_text(name):
-    page, harmless = Page(render(named(name))), Page(render(named("harmless")))
+    page, harmless = Page(model_page(named(name))), Page(model_page(named("harmless")))
     assert (page.tags, page.attributes) == (harmless.tags, harmless.attributes)
     assert name in page.texts
 
@@ -66,14 +67,14 @@ def test_a_hostile_name_stays_text(name):
     ("features", "kinds", "spread"), [(1, 1, 0), (1, 1, 0.3), (1, 2, 0), (3, 2, 0), (200, 40, 0.3)]
 )
 def test_every_feature_and_kind_is_shown_whatever_their_number(features, kinds, spread):
-    page = Page(html := render(World(features, kinds, spread=spread, raw_units=True).model()))
+    page = Page(html := model_page(World(features, kinds, spread=spread, raw_units=True).model()))
     assert {f"x[{feature}]" for feature in range(features)} <= set(page.texts)
     assert page.tags.count("circle") == (kinds if kinds > 1 or spread else 0)
     assert not re.search(r"\b(nan|inf)\b", html)
 
 
 def test_three_kinds_are_drawn_at_their_true_distances():
-    plane = plane_of(World(8, 3).model())  # orthogonal slopes of one length: an equilateral triangle
+    plane = plane_of(Portrait(World(8, 3).model()))  # orthogonal slopes of one length: equal sides
     sides = np.linalg.norm(plane.points - np.roll(plane.points, 1, axis=0), axis=1)
     assert sides == pytest.approx(np.full(3, sides[0])) and sides[0] > 0
     assert plane.shown == pytest.approx(1)

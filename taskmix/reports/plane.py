@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from html import escape
+from typing import NamedTuple
 
 import numpy as np
 
-from taskmix.reports.phrases import shorten
+from taskmix.reports.formatting import shorten
 from taskmix.reports.portrait import Portrait
 from taskmix.state.model.kinds import Model
 from taskmix.state.tasks import Floats
@@ -21,8 +21,7 @@ _ARROWS, _LABEL_CHARACTERS = 6, 22
 _LABEL_BOX = (130, 15)  # about the room that an arrow's label takes
 
 
-@dataclass(frozen=True, eq=False)
-class Plane:
+class Plane(NamedTuple):
     """Regressions are compared by their level, and by each feature's effect over its usual range."""
 
     axes: Floats  # (2, 1 + features)
@@ -31,9 +30,9 @@ class Plane:
     shown: float  # the share of all differences between tasks that lies in the plane
 
 
-def plane_of(model: Model) -> Plane | None:
+def plane_of(portrait: Portrait) -> Plane | None:
     """None if all tasks have the same regression."""
-    portrait, units = Portrait(model), np.append(1, model.scale)
+    model, units = portrait.model, np.append(1, portrait.model.scale)
     units[1:][portrait.steady] = 0
     lines = np.column_stack([portrait.levels, model.coefficients]) * units
     lines, spread = lines - model.weights @ lines, portrait.spread * units[:, None]
@@ -53,58 +52,45 @@ def colour_of(model: Model, kind: int) -> str:
     return COLOURS[int(model.ids[kind]) % len(COLOURS)]
 
 
-def draw(model: Model, plane: Plane, names: list[str]) -> str:
+def draw(portrait: Portrait, plane: Plane) -> str:
     """An SVG element. Both axes have one scale, so distances are true."""
-    room = np.array([_WIDTH, _HEIGHT]) / 2 - _MARGIN
+    model, room = portrait.model, np.array([_WIDTH, _HEIGHT]) / 2 - _MARGIN
     reach = np.abs(plane.points) + np.sqrt(plane.covariances.diagonal(axis1=1, axis2=2))
     zoom = float(1 / np.max(reach.max(axis=0) / room))
-    kinds = np.argsort(-model.weights, kind="stable").tolist()
-    parts = [
-        *(_ellipse(model, plane, kind, zoom) for kind in kinds if model.rank),
-        *_arrows(plane, ["level", *names], float(room[1]), list(plane.points * [zoom, -zoom])),
-        *(_disc(model, plane, kind, zoom) for kind in kinds),
-    ]
+    centres, ellipses, discs = plane.points * [zoom, -zoom], "", ""
+    radii = _RADII[1] * np.sqrt(model.weights / model.weights.max() * min(1, 6 / model.kinds))
+    for kind in portrait.kinds:
+        (x, y), colour = centres[kind], colour_of(model, kind)
+        variances, directions = np.linalg.eigh(plane.covariances[kind])
+        short, long = np.maximum(zoom * np.sqrt(np.maximum(variances, 0)), 1.5)
+        angle = -np.degrees(np.arctan2(directions[1, 1], directions[0, 1]))
+        ellipses += (
+            f'<ellipse rx="{long:.1f}" ry="{short:.1f}" fill="{colour}" stroke="{colour}" '
+            f'transform="translate({x:.1f} {y:.1f}) rotate({angle:.1f})"/>'
+        )
+        discs += (
+            f"<g><title>Kind {model.ids[kind]}: {model.weights[kind]:.1%} of tasks</title>"
+            f'<circle cx="{x:.1f}" cy="{y:.1f}" r="{max(radii[kind], _RADII[0]):.1f}" fill="{colour}"/>'
+            f'<text class="id" x="{x:.1f}" y="{y:.1f}">{model.ids[kind]}</text></g>'
+        )
+    arrows = _arrows(plane, ["level", *model.feature_names], float(room[1]), list(centres))
     return (
-        f'<svg viewBox="{-_WIDTH // 2} {-_HEIGHT // 2} {_WIDTH} {_HEIGHT}" role="img" '
-        f'aria-label="The kinds in the plane in which they differ most">{"".join(parts)}</svg>'
+        f'<svg viewBox="{-_WIDTH // 2} {-_HEIGHT // 2} {_WIDTH} {_HEIGHT}" role="img" aria-label="The kinds '
+        f'in the plane in which they differ most">{ellipses if model.rank else ""}{arrows}{discs}</svg>'
     )
 
 
-def _disc(model: Model, plane: Plane, kind: int, zoom: float) -> str:
-    x, y = plane.points[kind] * [zoom, -zoom]
-    radius = max(
-        _RADII[0], _RADII[1] * np.sqrt(model.weights[kind] / model.weights.max() * min(1, 6 / model.kinds))
-    )
-    return (
-        f"<g><title>Kind {model.ids[kind]}: {model.weights[kind]:.1%} of tasks</title>"
-        f'<circle cx="{x:.1f}" cy="{y:.1f}" r="{radius:.1f}" fill="{colour_of(model, kind)}"/>'
-        f'<text class="id" x="{x:.1f}" y="{y:.1f}">{model.ids[kind]}</text></g>'
-    )
-
-
-def _ellipse(model: Model, plane: Plane, kind: int, zoom: float) -> str:
-    x, y = plane.points[kind] * [zoom, -zoom]
-    variances, directions = np.linalg.eigh(plane.covariances[kind])
-    short, long = np.maximum(zoom * np.sqrt(np.maximum(variances, 0)), 1.5)
-    angle, colour = -np.degrees(np.arctan2(directions[1, 1], directions[0, 1])), colour_of(model, kind)
-    return (
-        f'<ellipse rx="{long:.1f}" ry="{short:.1f}" fill="{colour}" stroke="{colour}" '
-        f'transform="translate({x:.1f} {y:.1f}) rotate({angle:.1f})"/>'
-    )
-
-
-def _arrows(plane: Plane, names: list[str], length: float, taken: list[Floats]) -> list[str]:
+def _arrows(plane: Plane, names: list[str], length: float, taken: list[Floats]) -> str:
     """The features that the plane shows best, but none whose label would cover a place that is `taken`."""
     sizes = np.linalg.norm(plane.axes, axis=0)
-    tips = plane.axes.T / sizes.max() * [length, -length]
-    arrows: list[str] = []
+    tips, arrows = plane.axes.T / sizes.max() * [length, -length], ""
     for feature in np.argsort(-sizes, kind="stable")[:_ARROWS]:
         (x, y), side = tips[feature], 1 if tips[feature, 0] >= 0 else -1
         middle = tips[feature] + [side * _LABEL_BOX[0] / 2, 0]
         if sizes[feature] < 0.25 * sizes.max() or any(np.all(abs(middle - at) < _LABEL_BOX) for at in taken):
             continue
         taken = [*taken, middle]
-        arrows.append(
+        arrows += (
             f'<path d="M0 0L{x:.1f} {y:.1f}"/><text x="{x + 5 * side:.1f}" y="{y + 5 * np.sign(y):.1f}" '
             f'text-anchor="{"start" if side > 0 else "end"}">'
             f"{escape(shorten(names[feature], _LABEL_CHARACTERS))}</text>"

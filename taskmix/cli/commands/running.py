@@ -1,29 +1,35 @@
-"""`taskmix serve`."""
+"""The commands that run until they are stopped: the service, and a Kafka for it."""
 
 from __future__ import annotations
 
+import logging
 import re
+import signal
+import time
+from contextlib import suppress
 from pathlib import Path
 
 import click
 
+from taskmix.broker.jars import KAFKA_VERSION
+from taskmix.broker.node import Broker
 from taskmix.cli.flags.connection import connection_flags
-from taskmix.cli.flags.declaring import flag, flags_of
-from taskmix.cli.flags.events import completed, event_flags
-from taskmix.cli.flags.logs import log_flags
+from taskmix.cli.flags.declaring import command, flag, flags_of
+from taskmix.cli.flags.settings import for_events, settings_flags
 from taskmix.files.models import load_model
 from taskmix.state.errors import InputError
-from taskmix.state.options import FitOptions, PredictOptions
 from taskmix.stream.http.options import HttpOptions
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.schema_registry import RegistryOptions
 from taskmix.stream.kafka.service.options import ServeOptions
 from taskmix.stream.records.topics import Topic
-from taskmix.stream.settings import EventOptions, GrowOptions, LearnOptions, Settings
+from taskmix.stream.settings import EventOptions, Settings
+
+log = logging.getLogger(__name__)
 
 
-@click.command()
-@event_flags
+@command
+@flags_of(EventOptions, "events")
 @flags_of(RegistryOptions, "registry")
 @connection_flags
 @flags_of(ServeOptions, "options")
@@ -33,11 +39,7 @@ from taskmix.stream.settings import EventOptions, GrowOptions, LearnOptions, Set
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="A model from `taskmix fit` to start from, if none has been published yet.",
 )
-@flags_of(FitOptions, "fit")
-@flags_of(PredictOptions, "predict", without={"cumulative"})
-@flags_of(LearnOptions, "learn")
-@flags_of(GrowOptions, "grow")
-@log_flags
+@settings_flags
 def serve(
     events: EventOptions,
     registry: RegistryOptions,
@@ -45,10 +47,7 @@ def serve(
     options: ServeOptions,
     http: HttpOptions,
     model: Path | None,
-    fit: FitOptions,
-    predict: PredictOptions,
-    learn: LearnOptions,
-    grow: GrowOptions,
+    settings: Settings,
 ) -> None:
     """Answer the events or tasks on Kafka and learn from them, until Ctrl-C or SIGTERM.
 
@@ -68,13 +67,32 @@ def serve(
         raise InputError(
             f"--source is {events.source!r}: name one topic, in letters, digits, '.', '_' and '-'"
         )
-    chosen = completed(events, initial) if events.source or events.task or events.target else None
-    settings, served = Settings(fit, predict, learn, grow, chosen), None if http.http_port is None else http
-    run_service(
-        connection,
-        settings,
-        options,
-        initial,
-        registry.registry(settings.events.source if settings.events else None),
-        served,
-    )
+    if events.source or events.task or events.target:
+        settings = for_events(settings, events, initial)
+    served = None if http.http_port is None else http
+    run_service(connection, settings, options, initial, registry.registry(events.source), served)
+
+
+@command
+@flag("--port", type=click.IntRange(1, 65_535), default=9092, help="Port to listen on, at 127.0.0.1.")
+@flag(
+    "--data-dir",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Folder that keeps the topics between runs. Default: a temporary one, deleted on exit.",
+)
+def broker(port: int, data_dir: Path | None) -> None:
+    """Run a one-node Apache Kafka for development, until Ctrl-C or SIGTERM.
+
+    It needs Java 17 or later, and the first time Maven, which fetches Kafka's jars. Once Kafka is ready, its
+    address is printed.
+    """
+    for ending in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(ending, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), Broker(port, data_dir) as kafka:
+        address, folder = kafka.bootstrap, kafka.data_dir
+        log.info("Apache Kafka %s is ready at %s, with its data in %s", KAFKA_VERSION, address, folder)
+        click.echo(address)
+        while kafka.running:
+            time.sleep(0.5)
+        raise kafka.failure()
+    log.info("Kafka has stopped")

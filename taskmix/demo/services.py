@@ -52,9 +52,8 @@ class InMemory:
         topic, headers = Topic.TASKS.named(PREFIX), [event_header()]
         values = (json.dumps(event).encode() for event in events)
         sent = [Record(topic, 0, next(self._offsets), -1, None, value, headers) for value in values]
-        return [
-            json.loads(one.value or b"") for one in self._driver.feed(sent) if one.topic is Topic.PREDICTIONS
-        ]
+        replies = (record for record in self._driver.feed(sent) if record.topic is Topic.PREDICTIONS)
+        return [json.loads(reply.value or b"") for reply in replies]
 
 
 class OnKafka:

@@ -20,6 +20,7 @@ ALL_WAITS_SECONDS, ONE_WAIT_SECONDS = 70, 20
 BAR_CELLS = 8  # for an error twice the oracle's; a line then fits in 80 columns
 
 _ROW = "{:>4} {:>7} {:>6} {:>7}  {:>10} {:>7} [bold]{:>8}[/] {:>7}  {}"
+_METHODS = ("last value", "pooled", "taskmix", "oracle")
 _SHOWN = ("task_id", "prediction", "lower", "upper", "rows")  # of a reply
 
 
@@ -32,18 +33,7 @@ class Story:
     def tell(self, console: Console, service: InMemory | OnKafka) -> None:
         errors = " error on sound reports ".center(35, "─")
         console.print(f"\n{'wrong':>27}  {errors}  taskmix above", style="dim")
-        headings = (
-            "day",
-            "events",
-            "model",
-            "caught",
-            "last value",
-            "pooled",
-            "taskmix",
-            "oracle",
-            "the oracle",
-        )
-        console.print(_ROW.format(*headings), style="dim")
+        console.print(_ROW.format("day", "events", "model", "caught", *_METHODS, "the oracle"), style="dim")
         deadline = time.monotonic() + ALL_WAITS_SECONDS
         for turn, count in enumerate(ROUNDS):
             with console.status("Learning") as status:
@@ -92,7 +82,7 @@ class Story:
 
 
 def _error_cells(misses: Floats) -> list[str]:
-    """`misses` are (reports, 4): of the last value, the pooled regression, taskmix and the oracle."""
+    """`misses` are (reports, methods). The last cell says how far taskmix is above the oracle."""
     errors = np.sqrt(np.mean(misses**2, axis=0))
     excess = errors[2] / errors[3] - 1
     colour = "green" if excess < 0.1 else "yellow" if excess < 0.5 else "red"

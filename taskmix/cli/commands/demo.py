@@ -17,7 +17,7 @@ from rich.markup import escape
 from taskmix.broker.jars import KAFKA_VERSION
 from taskmix.broker.node import BrokerError
 from taskmix.cli.flags.declaring import flag
-from taskmix.cli.logs import configure_logging
+from taskmix.cli.stderr import configure_logging
 from taskmix.demo.services import SERVE, InMemory, OnKafka
 from taskmix.demo.story import Story
 from taskmix.simulation import sales
@@ -35,9 +35,9 @@ They are of {len(sales.KINDS)} kinds, which taskmix is not told. Their levels wa
 
 
 @click.command()
-@flag("--keep", is_flag=True, help="Stay up afterwards, with events flowing, and print the addresses.")
-@flag("--in-process", is_flag=True, help="Do without Kafka.")
-@flag("--seed", type=click.IntRange(min=0), default=0, help="Seed of the simulated sales.")
+@flag("--keep", "Stay up afterwards, with events flowing, and print the addresses.", is_flag=True)
+@flag("--in-process", "Do without Kafka.", is_flag=True)
+@flag("--seed", "Seed of the simulated sales.", type=click.IntRange(min=0), default=0)
 def demo(keep: bool, in_process: bool, seed: int) -> None:
     """See the whole service at work on simulated sales, on a local Kafka if one can start."""
     if keep and in_process:

@@ -20,7 +20,7 @@ import msgspec
 
 from taskmix.cli.flags.connection import connection_flags
 from taskmix.cli.flags.declaring import command, flag
-from taskmix.cli.progress import progress
+from taskmix.cli.stderr import progress
 from taskmix.reports.accuracy import Replies, audit, describe
 from taskmix.reports.status import rows, scrape, summarise
 from taskmix.state.storage.model_file import decode_model
@@ -39,7 +39,6 @@ from taskmix.stream.wire.deadletters import read_dead_letter
 
 log = logging.getLogger(__name__)
 
-
 _WATCHED = (Topic.PREDICTIONS, Topic.ANOMALIES, Topic.MODELS, Topic.DEAD_LETTER)
 _OF_A_LETTER = ("error", "reason", "topic", "partition", "offset", "index", "cut")
 _MARGIN = 14  # of the status screen
@@ -48,9 +47,9 @@ _VERSION_ROW = "{:>7}  {:<20}  {:>5}  {:>8}  {:>9}  {:>8}"
 
 @command
 @click.argument("topic", type=click.Choice([topic.value for topic in _WATCHED]))
-@flag("--from-beginning", is_flag=True, help="Start at the earliest record, and not at the next to come.")
-@flag("--so-far", is_flag=True, help="Print all that the topic holds now, and stop.")
-@flag("--count", type=click.IntRange(min=0), help="Stop after this many lines.")
+@flag("--from-beginning", "Start at the earliest record, and not at the next to come.", is_flag=True)
+@flag("--so-far", "Print all that the topic holds now, and stop.", is_flag=True)
+@flag("--count", "Stop after this many lines.", type=click.IntRange(min=0))
 @connection_flags
 def watch(topic: str, from_beginning: bool, so_far: bool, count: int | None, connection: Connection) -> None:
     """Print a topic as JSON lines, until Ctrl-C: one line for each reply, model or dead letter."""
@@ -105,12 +104,12 @@ def _follow(tail: Tail) -> Iterator[Record]:
 @command
 @flag(
     "--metrics",
+    "The metrics port of a `taskmix serve`, to add live error and coverage. May be repeated.",
     multiple=True,
     metavar="HOST:PORT",
-    help="The metrics port of a `taskmix serve`, to add live error and coverage. May be repeated.",
 )
-@flag("--seconds", type=click.FloatRange(0.01, 3600), default=2.0, help="Measure the rates over this long.")
-@flag("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@flag("--seconds", "Measure the rates over this long.", type=click.FloatRange(0.01, 3600), default=2.0)
+@flag("--json", "Print one JSON object.", "as_json", is_flag=True)
 @connection_flags
 def status(metrics: Sequence[str], seconds: float, as_json: bool, connection: Connection) -> None:
     """Show lag, rates, the model and its health."""
@@ -137,14 +136,10 @@ def _show(heading: str, text: str, colour: str | None = None) -> None:
 
 
 @command
-@flag("--by", metavar="FIELD", help="Break it down by a field of the service's --keep, component or task_id.")
-@flag(
-    "--since",
-    metavar="TIME",
-    help="Only labels that were answered from this time on, or since 36h or 7d ago.",
-)
-@flag("--against", metavar="PREFIX", help="Compare with a second service, on the events that both served.")
-@flag("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@flag("--by", "Break it down by a field of the service's --keep, component or task_id.", metavar="FIELD")
+@flag("--since", "Only labels that were answered from this time on, or since 36h or 7d ago.", metavar="TIME")
+@flag("--against", "Compare with a second service, on the events that both served.", metavar="PREFIX")
+@flag("--json", "Print one JSON object.", "as_json", is_flag=True)
 @connection_flags
 def accuracy(
     by: str | None, since: str | None, against: str | None, as_json: bool, connection: Connection
@@ -171,7 +166,7 @@ def accuracy(
 
 @command
 @click.argument("version", type=int, required=False)
-@flag("--json", "as_json", is_flag=True, help="List the versions as JSON lines.")
+@flag("--json", "List the versions as JSON lines.", "as_json", is_flag=True)
 @connection_flags
 def models(version: int | None, as_json: bool, connection: Connection) -> None:
     """List the recent model versions, or print one VERSION as a model file."""

@@ -11,7 +11,7 @@ import click
 import msgspec
 
 from taskmix.cli.flags.declaring import command, flag, flags_of, stacked, table_flags
-from taskmix.cli.progress import progress
+from taskmix.cli.stderr import progress
 from taskmix.files.forecasts import Forecast, forecast_of
 from taskmix.files.jsonl import read_requests
 from taskmix.files.models import load_model, save_model
@@ -42,9 +42,8 @@ from taskmix.stream.worker.answering import answer_in_order
 
 log = logging.getLogger(__name__)
 
-
 _file_flags = stacked(
-    table_flags, flag("--skip-bad", is_flag=True, help="Warn of JSON lines that can't be used, and go on.")
+    table_flags, flag("--skip-bad", "Warn of JSON lines that can't be used, and go on.", is_flag=True)
 )
 
 
@@ -56,7 +55,7 @@ def _load(model_file: str, file: str) -> Model:
 
 @command
 @click.argument("file")
-@flag("--out", default="model.json", metavar="FILE", help="Where the model goes. - is stdout.")
+@flag("--out", "Where the model goes. - is stdout.", default="model.json", metavar="FILE")
 @_file_flags
 @flags_of(FitOptions, "options")
 def fit(file: str, out: str, table: TableOptions, skip_bad: bool, options: FitOptions) -> None:
@@ -86,12 +85,10 @@ def fit(file: str, out: str, table: TableOptions, skip_bad: bool, options: FitOp
 @command
 @click.argument("model_file", metavar="MODEL")
 @click.argument("file")
-@flag("--out", default="-", metavar="FILE", help="Where to write: a table if .csv, .tsv, .xlsx or .parquet.")
+@flag("--out", "Where to write: a table if .csv, .tsv, .xlsx or .parquet.", default="-", metavar="FILE")
 @_file_flags
 @flags_of(PredictOptions, "options")
-@flag(
-    "--heavy-rows", type=click.IntRange(2), default=FitOptions.heavy_rows, help="Rows that make a task heavy."
-)
+@flag("--heavy-rows", "Rows that make a task heavy.", type=click.IntRange(2), default=FitOptions.heavy_rows)
 def predict(
     model_file: str,
     file: str,
@@ -117,10 +114,10 @@ def predict(
     settings = Settings(FitOptions(heavy_rows=heavy_rows), options, grow=unbounded)
     with progress("Predicting", prints=out == "-") as bar, write_atomically(out) as output:
         source = open_source(file, bar.update)
-        if grouped := read_queries(source, table, model) if is_table(source, table, model.encoding) else None:
-            batches = batches_of(grouped)
+        if is_table(source, table, model.encoding):
+            batches = batches_of(grouped := read_queries(source, table, model))
         else:
-            batches = read_requests(source, table.charset, model.features, skip_bad, family)
+            grouped, batches = None, read_requests(source, table.charset, model.features, skip_bad, family)
         answered = answer_in_order(model, batches, settings)
         if write_table:
             write_table(output, table_rows(grouped, answered) if grouped else message_rows(model, answered))
@@ -133,8 +130,8 @@ def predict(
 @click.argument("model_file", metavar="MODEL")
 @click.argument("history")
 @flags_of(HorizonOptions, "ahead")
-@flag("--future", metavar="FILE", help="A table of planned features, by time and perhaps by task.")
-@flag("--out", default="-", metavar="FILE", help="Where to write: a table, .jsonl, or pictures if .html.")
+@flag("--future", "A table of planned features, by time and perhaps by task.", metavar="FILE")
+@flag("--out", "Where to write: a table, .jsonl, or pictures if .html.", default="-", metavar="FILE")
 @flags_of(PredictOptions, "options", without={"explain"})
 @table_flags
 def forecast(
@@ -184,7 +181,7 @@ def _forecast_lines(found: Forecast, masses: list[str]) -> Iterator[bytes]:
 @command
 @click.argument("model_file", metavar="MODEL")
 @click.argument("file")
-@flag("--out", default="-", metavar="FILE", help="Where to write: CSV, unless .tsv, .xlsx or .parquet.")
+@flag("--out", "Where to write: CSV, unless .tsv, .xlsx or .parquet.", default="-", metavar="FILE")
 @_file_flags
 def tasks(model_file: str, file: str, out: str, table: TableOptions, skip_bad: bool) -> None:
     """Give each task of FILE its kind, its chance of being of none, and its own coefficients, as a table.
@@ -203,17 +200,11 @@ def tasks(model_file: str, file: str, out: str, table: TableOptions, skip_bad: b
 
 @command
 @click.argument("file")
-@flag("--json", "as_json", is_flag=True, help="Print the scores as JSON.")
-@flag("--out", default="backtest.html", metavar="FILE", help="With --time, where the page of pictures goes.")
-@flag(
-    "--horizon", type=click.IntRange(1, 1000), default=1, help="With --time, test up to so many steps ahead."
-)
-@flag("--every", metavar="STEP", help="The length of those steps, as 6h or 1d. Default: the history's.")
-@flag(
-    "--label-delay",
-    metavar="TIME",
-    help="With --time, labels are known only so long after their rows, as 2d.",
-)
+@flag("--json", "Print the scores as JSON.", "as_json", is_flag=True)
+@flag("--out", "With --time, where the page of pictures goes.", default="backtest.html", metavar="FILE")
+@flag("--horizon", "With --time, test up to so many steps ahead.", type=click.IntRange(1, 1000), default=1)
+@flag("--every", "The length of those steps, as 6h or 1d. Default: the history's.", metavar="STEP")
+@flag("--label-delay", "With --time, labels are known only so long after their rows, as 2d.", metavar="TIME")
 @_file_flags
 @flags_of(FitOptions, "fitting")
 @flags_of(PredictOptions, "answering", without={"explain", "quantiles", "cumulative"})
@@ -274,7 +265,7 @@ def _backtest(
 @command
 @click.argument("model_file", metavar="MODEL")
 @click.argument("file", required=False)
-@flag("--out", default="report.html", metavar="FILE", help="Where the page goes. - is stdout.")
+@flag("--out", "Where the page goes. - is stdout.", default="report.html", metavar="FILE")
 @_file_flags
 def report(model_file: str, file: str | None, out: str, table: TableOptions, skip_bad: bool) -> None:
     """Describe MODEL in one self-contained HTML page: kinds, coefficients, subspace and outliers.

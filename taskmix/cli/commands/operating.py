@@ -12,7 +12,7 @@ import click
 
 from taskmix.cli.flags.connection import connection_flags
 from taskmix.cli.flags.declaring import command, flag, wait_flag
-from taskmix.cli.progress import progress
+from taskmix.cli.stderr import progress
 from taskmix.files.output import check_output, write_atomically
 from taskmix.state.errors import InputError
 from taskmix.state.features.values import as_id
@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 
 @command
 @click.argument("version", type=int, required=False)
-@flag("--release", is_flag=True, help="End the hold, so that refits are published again.")
+@flag("--release", "End the hold, so that refits are published again.", is_flag=True)
 @wait_flag(30.0, "How long to wait for the trainer.")
 @connection_flags
 def rollback(version: int | None, release: bool, wait_seconds: float, connection: Connection) -> None:
@@ -61,7 +61,7 @@ def rollback(version: int | None, release: bool, wait_seconds: float, connection
 
 @command
 @click.argument("kind", type=click.IntRange(0, 2**53))
-@flag("--release", is_flag=True, help="End the quarantine, so that the kind is used and learned again.")
+@flag("--release", "End the quarantine, so that the kind is used and learned again.", is_flag=True)
 @wait_flag(30.0, "How long to wait for the trainer.")
 @connection_flags
 def quarantine(kind: int, release: bool, wait_seconds: float, connection: Connection) -> None:
@@ -86,7 +86,7 @@ def _unanswered(seconds: float) -> click.ClickException:
 
 @command
 @click.argument("tasks", nargs=-1, required=True)
-@flag("--event-id", "event_ids", multiple=True, metavar="ID", help="Erase only this event. May be repeated.")
+@flag("--event-id", "Erase only this event. May be repeated.", "event_ids", multiple=True, metavar="ID")
 @wait_flag(60.0, "Stop waiting when the service makes no progress for this long.")
 @connection_flags
 def forget(
@@ -140,11 +140,11 @@ def _unconfirmed(what: str, seconds: float) -> click.ClickException:
 
 
 @command
-@flag("--dry-run", is_flag=True, help="Count the dead letters by reason, and change nothing.")
+@flag("--dry-run", "Count the dead letters by reason, and change nothing.", is_flag=True)
 @flag(
     "--out",
+    "Take them into this new file instead, as JSON Lines to mend and give to `taskmix send`.",
     type=click.Path(dir_okay=False, path_type=Path),
-    help="Take them into this new file instead, as JSON Lines to mend and give to `taskmix send`.",
 )
 @connection_flags
 def redrive(dry_run: bool, out: Path | None, connection: Connection) -> None:

@@ -14,7 +14,7 @@ import click
 
 from taskmix.cli.flags.declaring import command, flag, flags_of, table_flags
 from taskmix.cli.flags.settings import OF_TABLES, for_events, settings_flags, with_table_flags
-from taskmix.cli.progress import progress
+from taskmix.cli.stderr import progress
 from taskmix.files.events import read_events
 from taskmix.files.messages import Messages, read_messages
 from taskmix.files.models import load_model, save_model
@@ -38,14 +38,14 @@ _Output = tuple[bytes, Sequence[tuple[int | None, str, bytes]]]
 
 @command
 @click.argument("file")
-@flag("--out", default="model.json", metavar="FILE", help="Where the last model goes.")
-@flag("--dead-letters", metavar="FILE", help="Where to keep the messages that can't be used, one a line.")
-@flag("--model", "initial_model", metavar="FILE", help="A model to start from.")
+@flag("--out", "Where the last model goes.", default="model.json", metavar="FILE")
+@flag("--dead-letters", "Where to keep the messages that can't be used, one a line.", metavar="FILE")
+@flag("--model", "A model to start from.", "initial_model", metavar="FILE")
 @flag(
     "--events",
+    "Each line or row of FILE is an event with named fields. --time implies it.",
     "as_events",
     is_flag=True,
-    help="Each line or row of FILE is an event with named fields. --time implies it.",
 )
 @table_flags
 @flags_of(EventOptions, "events", without={"source", *OF_TABLES})

@@ -36,8 +36,8 @@ log = logging.getLogger(__name__)
 @flags_of(HttpOptions, "http")
 @flag(
     "--model",
+    "A model from `taskmix fit` to start from, if none has been published yet.",
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="A model from `taskmix fit` to start from, if none has been published yet.",
 )
 @settings_flags
 def serve(
@@ -74,11 +74,11 @@ def serve(
 
 
 @command
-@flag("--port", type=click.IntRange(1, 65_535), default=9092, help="Port to listen on, at 127.0.0.1.")
+@flag("--port", "Port to listen on, at 127.0.0.1.", type=click.IntRange(1, 65_535), default=9092)
 @flag(
     "--data-dir",
+    "Folder that keeps the topics between runs. Default: a temporary one, deleted on exit.",
     type=click.Path(file_okay=False, path_type=Path),
-    help="Folder that keeps the topics between runs. Default: a temporary one, deleted on exit.",
 )
 def broker(port: int, data_dir: Path | None) -> None:
     """Run a one-node Apache Kafka for development, until Ctrl-C or SIGTERM.

@@ -16,7 +16,7 @@ import click
 from taskmix.cli.flags.connection import connection_flags
 from taskmix.cli.flags.declaring import command, flag, table_flags, wait_flag
 from taskmix.cli.flags.settings import with_table_flags
-from taskmix.cli.progress import Progress, progress
+from taskmix.cli.stderr import Progress, progress
 from taskmix.files.events import read_events
 from taskmix.files.messages import Messages, read_messages
 from taskmix.files.models import load_model
@@ -44,18 +44,18 @@ NAMED_LINES = 10  # bad lines that get a warning of their own
 @click.argument("file", type=click.Path(exists=True, dir_okay=False, allow_dash=True))
 @flag(
     "--like",
+    "A model fitted to a table: turn this table's columns into features the same way.",
     type=click.Path(exists=True, dir_okay=False),
-    help="A model fitted to a table: turn this table's columns into features the same way.",
 )
 @flag(
     "--encoding",
+    "Form of the messages. Packed is the fastest.",
     type=click.Choice([encoding.value for encoding in Form]),
     default="json",
-    help="Form of the messages. Packed is the fastest.",
 )
-@flag("--batch", type=int, help=f"Most tasks in one message. Default: 1, or {PACKED_TASKS} if packed.")
-@flag("--events", "as_events", is_flag=True, help="Each line or row of FILE is an event with named fields.")
-@flag("--learn-only", is_flag=True, help="A backfill: the events are learned from, and get no replies.")
+@flag("--batch", f"Most tasks in one message. Default: 1, or {PACKED_TASKS} if packed.", type=int)
+@flag("--events", "Each line or row of FILE is an event with named fields.", "as_events", is_flag=True)
+@flag("--learn-only", "A backfill: the events are learned from, and get no replies.", is_flag=True)
 @wait_flag(180.0, "Stop waiting for a backfill when the service makes no progress for this long.")
 @table_flags
 @connection_flags

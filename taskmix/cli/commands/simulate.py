@@ -15,7 +15,7 @@ import msgspec
 import numpy as np
 
 from taskmix.cli.flags.declaring import flag, flags_of
-from taskmix.cli.progress import progress
+from taskmix.cli.stderr import progress
 from taskmix.files.output import check_output, suffix_of, write_atomically
 from taskmix.simulation.attacks import ATTACKS
 from taskmix.simulation.moving import Day, Motion, days_of
@@ -152,12 +152,12 @@ def _paced(messages: Iterator[Message], rate: float) -> Iterator[Message]:
 
 
 @click.command()
-@flag("--out", default="-", metavar="FILE", help="Where the tasks go. - is stdout.")
-@flag("--tasks", type=click.IntRange(0), default=10_000, help="Number of tasks.")
-@flag("--endless", is_flag=True, help="Write to stdout until stopped, whatever --tasks says.")
-@flag("--true-model", metavar="FILE", help="Also write the true kinds, as a model file.")
-@flag("--sales", is_flag=True, help="Write the demo's sales events instead; --tasks counts them.")
-@flag("--days", type=click.IntRange(1), help="Write the events of tasks that move, for so many days.")
+@flag("--out", "Where the tasks go. - is stdout.", default="-", metavar="FILE")
+@flag("--tasks", "Number of tasks.", type=click.IntRange(0), default=10_000)
+@flag("--endless", "Write to stdout until stopped, whatever --tasks says.", is_flag=True)
+@flag("--true-model", "Also write the true kinds, as a model file.", metavar="FILE")
+@flag("--sales", "Write the demo's sales events instead; --tasks counts them.", is_flag=True)
+@flag("--days", "Write the events of tasks that move, for so many days.", type=click.IntRange(1))
 @flags_of(WorldOptions, "described")
 @flags_of(DrawOptions, "drawn")
 @flags_of(Motion, "motion")

@@ -36,10 +36,10 @@ connection_flags = stacked(
     flags_of(Connection, "connection", files=True),
     flag(
         "--kafka-option",
+        "Any option of kafka-python, as linger_ms=20 or producer.linger_ms=20. May be repeated.",
         "kafka_options",
         multiple=True,
         metavar="NAME=VALUE",
         callback=lambda context, parameter, texts: dict(map(parse_kafka_option, texts)),
-        help="Any option of kafka-python, as linger_ms=20 or producer.linger_ms=20. May be repeated.",
     ),
 )

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from taskmix.cli.logs import configure_logging
+from taskmix.cli.stderr import configure_logging
 from taskmix.files.options import TableOptions
 from taskmix.state.wording import quote_all
 
@@ -47,10 +47,10 @@ _TYPES = {"int": int, "float": float, "str": str, "bool": bool, "tuple[str, ...]
 _LEVELS = click.Choice(["debug", "info", "warning", "error"], case_sensitive=False)
 
 
-def flag(name: str, *declarations: str, **attributes: Any) -> Flags:
-    """`click.option` with the environment variable that every option has."""
+def flag(name: str, help: str, *argument: str, **attributes: Any) -> Flags:
+    """`click.option` with the environment variable that every option has. An `argument` renames its value."""
     variable = "TASKMIX_" + name.removeprefix("--").replace("-", "_").upper()
-    return click.option(name, *declarations, envvar=variable, show_default=True, **attributes)
+    return click.option(name, *argument, help=help, envvar=variable, show_default=True, **attributes)
 
 
 def _flag_of(spec: Field[Any], is_file: bool) -> Flags:
@@ -58,13 +58,13 @@ def _flag_of(spec: Field[Any], is_file: bool) -> Flags:
     kind, choices = _TYPES[str(spec.type).removesuffix(" | None")], spec.metadata["choices"]
     return flag(
         "--" + spec.name.replace("_", "-"),
+        spec.metadata["help"],
         cls=_Once if spec.name in _ONCE else click.Option,
         type=click.Choice(choices) if choices else kind,
         is_flag=kind is bool,
         multiple=isinstance(kind, _Names),
         default=spec.default,
         metavar="FILE" if is_file else None,
-        help=spec.metadata["help"],
     )
 
 
@@ -95,8 +95,9 @@ def stacked(*decorators: Flags) -> Flags:
 def command(function: Command) -> Command:
     """`click.command`, with --log-format and --log-level last. The function takes no argument for them."""
 
-    @flag("--log-level", type=_LEVELS, default="info", help="Least severe event to log.")
-    @flag("--log-format", type=click.Choice(["text", "json"]), default="text", help="Form of a log line.")
+    # Above `click.command`, each flag joins the end of the list.
+    @flag("--log-level", "Least severe event to log.", type=_LEVELS, default="info")
+    @flag("--log-format", "Form of a log line.", type=click.Choice(["text", "json"]), default="text")
     @click.command()
     @wraps(function)
     def logged(log_format: str, log_level: str, **values: Any) -> Any:
@@ -107,7 +108,7 @@ def command(function: Command) -> Command:
 
 
 def wait_flag(default: float, help: str) -> Flags:
-    return flag("--wait-seconds", type=click.FloatRange(min=0), default=default, help=help)
+    return flag("--wait-seconds", help, type=click.FloatRange(min=0), default=default)
 
 
 table_flags = flags_of(TableOptions, "table")

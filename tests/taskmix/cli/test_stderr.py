@@ -3,7 +3,7 @@ import logging
 
 import pytest
 
-from taskmix.cli.logs import configure_logging
+from taskmix.cli.stderr import configure_logging
 
 HOSTILE = "store\n2030-01-01 ERROR forged\x1b[2J\u2028"
 

@@ -1,0 +1,1 @@
+from taskmix.cli.commands.inspecting import accuracy as accuracy

@@ -1,0 +1,1 @@
+from taskmix.cli.commands.running import broker as broker

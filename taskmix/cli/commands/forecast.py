@@ -1,0 +1,1 @@
+from taskmix.cli.commands.offline import forecast as forecast

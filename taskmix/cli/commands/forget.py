@@ -1,0 +1,1 @@
+from taskmix.cli.commands.operating import forget as forget

@@ -1,1 +1,0 @@
-from taskmix.cli.commands.inspecting import accuracy as accuracy

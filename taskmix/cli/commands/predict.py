@@ -1,1 +1,0 @@
-from taskmix.cli.commands.offline import predict as predict

@@ -1,1 +1,0 @@
-from taskmix.cli.commands.operating import quarantine as quarantine

@@ -1,1 +1,0 @@
-from taskmix.cli.commands.running import serve as serve

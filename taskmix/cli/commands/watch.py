@@ -1,1 +1,0 @@
-from taskmix.cli.commands.inspecting import watch as watch

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, date, datetime
 
 import numpy as np
@@ -32,7 +34,7 @@ _PERIODS = (
 # The first of a week in pandas, or a date with a zone, as Debezium and XML write it.
 DAY = re.compile(r"([0-9]{4}-[0-9]{2}-[0-9]{2})(?:/[0-9]{4}-[0-9]{2}-[0-9]{2}|[Zz]|[-+][0-9]{2}:[0-9]{2})")
 _OFFSET = re.compile(r":[0-9]{2}(?:[.,][0-9]+)? ?([-+])([01][0-9]):?([0-5][0-9])?$")
-DOTTED_DATE = re.compile(r"[0-9]{1,2}\. ?[0-9]{1,2}\. ?[0-9]{4}")  # day first wherever it is in use
+_DOTTED = re.compile(r"[0-9]{1,2}\. ?[0-9]{1,2}\. ?[0-9]{4}")  # day first wherever it is in use
 _CENTURY_PIVOT = 69  # as in POSIX: 69 is 1969, and 68 is 2068
 # A spreadsheet stores a date as the days since 1899-12-30. These are 1927 and 2119: no year is taken for one.
 SERIALS, SERIAL_OF_1970 = (10_000, 80_000), 25_569
@@ -45,10 +47,8 @@ def parse_date(cell: str, order: str) -> float | None:
     """
     if order in NUMBERED:
         cell, order = f"{cell[:4]}{order[1]}{cell[4:]}" if len(cell) == 6 and cell.isdigit() else cell, "ymd"
-    if (first_day := _start_of(cell)) is not None:
-        cell = first_day
     compact = _COMPACT.fullmatch(cell)
-    match = _DATE.fullmatch("-".join(compact.groups()) if compact else cell.lower())
+    match = _DATE.fullmatch("-".join(compact.groups()) if compact else _first_day(cell).lower())
     if not match:
         return None
     first, mark, second, third, hour, minutes, half, zone = match.groups()
@@ -67,23 +67,27 @@ def parse_date(cell: str, order: str) -> float | None:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 86_400
 
 
-def _start_of(cell: str) -> str | None:
-    """The first day of a period such as 2024Q1, Q1 2024, 2024-W05 or 2024M01."""
+def _first_day(cell: str) -> str:
+    """Of a period such as 2024Q1, Q1 2024, 2024-W05 or 2024M01. Any other cell stays as it is."""
     if found := DAY.fullmatch(cell):
         return found[1]
-    if len(cell) > 10 or not (
-        found := _PERIODS[0].fullmatch(text := cell.lower()) or _PERIODS[1].fullmatch(text)
+    if len(cell) <= 10 and (
+        found := _PERIODS[0].fullmatch(cell.lower()) or _PERIODS[1].fullmatch(cell.lower())
     ):
-        return None
-    year, number = int(found["year"]), int(found["number"])
-    try:
-        if found["unit"] == "w":
-            return str(date.fromisocalendar(year, number, int(found["day"] or 1)))
-        return (
-            None if found["day"] else str(date(year, 3 * number - 2 if found["unit"] == "q" else number, 1))
-        )
-    except ValueError:
-        return None
+        year, number = int(found["year"]), int(found["number"])
+        with suppress(ValueError):
+            if found["unit"] == "w":
+                return str(date.fromisocalendar(year, number, int(found["day"] or 1)))
+            if not found["day"]:
+                return str(date(year, 3 * number - 2 if found["unit"] == "q" else number, 1))
+    return cell
+
+
+def likely_orders(cells: Sequence[str], among: Sequence[str]) -> list[str]:
+    """Those in which the most cells are dates."""
+    misses = {order: [parse_date(cell, order) for cell in cells].count(None) for order in among}
+    orders = [order for order in among if misses[order] == min(misses.values())]
+    return ["dmy"] if "dmy" in orders and cells and all(map(_DOTTED.match, cells)) else orders
 
 
 def numbered_order(numbers: Floats) -> str | None:
@@ -91,10 +95,6 @@ def numbered_order(numbers: Floats) -> str | None:
     years, parts = np.divmod(numbers, 100)
     is_like = (years >= 1900) & (years < 2100) & (parts >= 1) & (parts <= 53) & (parts % 1 == 0)
     return NUMBERED[int(parts.max() > 12)] if is_like.all() else None
-
-
-def is_period(cell: str) -> bool:
-    return _start_of(cell) is not None
 
 
 def offset_in(cell: str) -> int | None:

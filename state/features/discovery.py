@@ -15,7 +15,7 @@ from msgspec.structs import replace as amend
 
 from ..tasks import Floats, Ints
 from .encoder import as_cell, numbers_of
-from .encoding import Column, CrossedColumn, DateColumn, Encoding, GapColumn, NumberColumn, TextColumn
+from .encoding import Column, DateColumn, Encoding, GapColumn, LevelColumn, NumberColumn, TextColumn
 from .leaks import COPIES, copies
 from .levels import MAX_LEVELS, crossed_column, names_the_task
 from .named import NO_FIELD, Field, NamedRows
@@ -56,11 +56,8 @@ class Roles:
 
     def chooses(self, name: str) -> bool:
         """Whether a field may be a feature. Held rows have it as a model spells it."""
-        return (
-            not self.features
-            or is_among(name, self.features)
-            or name_key(name) in map(name_key, self.features)
-        )
+        features = self.features
+        return not features or is_among(name, features) or name_key(name) in map(name_key, features)
 
 
 def is_among(name: str, chosen: Sequence[str]) -> bool:
@@ -70,11 +67,7 @@ def is_among(name: str, chosen: Sequence[str]) -> bool:
 
 def discover(roles: Roles, rows: NamedRows, owner: Ints, calendar: bool, before: Encoding | None) -> Encoding:
     """`owner` is each row's task. A column of `before` stays as it is, until the sample calls for another."""
-    known = (
-        {column.name: column for column in before.columns if not isinstance(column, GapColumn)}
-        if before
-        else {}
-    )
+    known = {own.name: own for own in (before.columns if before else ()) if not isinstance(own, GapColumn)}
     fields = dict.fromkeys(roles.features, NO_FIELD) | rows.fields
     fields, labels = {name: field for name, field in fields.items() if roles.chooses(name)}, rows.labels
     for name in {roles.weight, roles.offset} - set(roles.features):
@@ -94,7 +87,7 @@ def discover(roles: Roles, rows: NamedRows, owner: Ints, calendar: bool, before:
             continue
         found = _describe(name, field, owner, roles, known.get(name))
         columns = chosen[name] = [] if isinstance(found, str) else [found]
-        gappy = len(rows) - len(field.rows) >= least and not isinstance(found, TextColumn | CrossedColumn)
+        gappy = len(rows) - len(field.rows) >= least and not isinstance(found, LevelColumn)
         if gappy and field.rows.tobytes() not in marked:  # fields that come and go together share one
             marked.add(field.rows.tobytes())
             columns.append(GapColumn(name))
@@ -171,28 +164,20 @@ def _usual(rows: NamedRows, name: str | None) -> float | None:
 
 def _describe(name: str, field: Field, owner: Ints, roles: Roles, known: Column | None) -> Column | str:
     """The field's column, or why it has none."""
-    named = name in roles.features
     if name not in roles.categories and not _holds_levels_of(known, field):
         order = known.order if isinstance(known, DateColumn) else roles.date_order
         is_number = np.isfinite(field.read(lambda text: np.nan if _CODE.match(text) else as_number(text)))
         dated = DateColumn(name, 0.0, order)  # type: ignore[arg-type]
         if is_number.mean() > 0.5 or (isinstance(known, NumberColumn) and known.unit):
-            return _measured(NumberColumn(name, 0.0), field, None if named else owner, known)
+            return _measured(NumberColumn(name, 0.0), field, None if name in roles.features else owner, known)
         if np.isfinite(numbers_of(dated, field)).mean() > 0.5:
             return _measured(dated, field, None, known)
-    return _categorical(
-        name,
-        field,
-        owner,
-        named or name in roles.categories,
-        known,
-        MOST_TIMED_LEVELS if roles.time else MAX_LEVELS,
-    )
+    return _categorical(name, field, owner, roles, known)
 
 
 def _holds_levels_of(known: Column | None, field: Field) -> bool:
     """Codes that a table declared as categories stay so."""
-    if not isinstance(known, TextColumn | CrossedColumn):
+    if not isinstance(known, LevelColumn):
         return False
     (texts, places), levels = field.levels(), _keys(known.levels)
     return bool(np.array([text_key(text) in levels for text in texts])[places].mean() > 0.5)
@@ -216,9 +201,8 @@ def _measured(
     return amend(column, mean=float(np.quantile(numbers, 0.5, method="lower")))
 
 
-def _categorical(
-    name: str, field: Field, owner: Ints, named: bool, known: Column | None, most: int
-) -> Column | str:
+def _categorical(name: str, field: Field, owner: Ints, roles: Roles, known: Column | None) -> Column | str:
+    named = name in roles.features or name in roles.categories
     texts, codes = _spellings_merged(field, len(owner))
     events = np.bincount(codes, minlength=len(texts))
     pairs = np.unique(owner * len(texts) + codes)  # each task with each of its levels
@@ -231,7 +215,7 @@ def _categorical(
         return CONSTANT
     if not named and names_the_task(codes, owner):
         return "it only names the task"
-    if np.count_nonzero(tasks[ranked] > 1) > most:
+    if np.count_nonzero(tasks[ranked] > 1) > (MOST_TIMED_LEVELS if roles.time else MAX_LEVELS):
         return crossed_column(name, +Counter(dict(zip(texts, events.tolist(), strict=True))))
     kept = ranked[:MAX_LEVELS]
     levels = [texts[level] for level in kept]

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace as amend
 
 from ..compiling import Kernel, part
 from ..tasks import Floats, Ints, Rows, Tasks
@@ -28,6 +28,7 @@ LEAST_PLACES, MOST_PLACES = 2**10, 2**21
 
 # What a cell does: it is a number; it stands for one; it sets an indicator; it marks its field as present.
 _NUMBER, _CODED, _LEVEL, _PRESENT = range(4)
+_FORMS = {NumberColumn: _NUMBER, TextColumn: _LEVEL, GapColumn: _PRESENT}  # the others are coded
 _USE = np.dtype([("form", "i8"), ("place", "i8"), ("width", "i8"), ("next", "i8")])
 _MEANING = np.dtype([("hash", "u8"), ("value", "f8")])
 
@@ -47,45 +48,34 @@ class Encoder:
         self, encoding: Encoding | None, names: Names, shift: int = 0, ids: Sequence[str] = ()
     ) -> None:
         """`shift` names the cell of the shared part that counts, if any does. `ids` are fields to hash."""
-        self._encoding = encoding = encoding or Encoding(task="", target="", columns=[])
+        encoding = encoding or Encoding(task="", target="", columns=[])
         self._names, self._names_seen, self._known = names, -1, 0
         self.features = len(encoding.feature_names)
         self.first_id = X + self.features + len(encoding.crossed)
         self.width = self.first_id + len(ids)
-        self._columns: list[Column] = list(encoding.columns)
-        places, codes = [], iter(range(X + self.features, self.width))
-        at = X
-        for column in encoding.columns:
-            places.append(next(codes) if isinstance(column, CrossedColumn) else at)
-            at += len(column.feature_names)
-        for place, name, usual in (
-            (WEIGHT, encoding.weight, encoding.usual_weight),
-            (OFFSET, encoding.offset, encoding.usual_offset),
-        ):
-            if name is not None and usual is not None:
-                self._columns.append(NumberColumn(name, usual))
-                places.append(place)
-        self._hashed = len(places)  # from this use on
-        self._columns += [CrossedColumn(name, []) for name in ids]
-        places += range(self.first_id, self.width)
-        self._firsts: dict[str, int] = {}
-        rows, uses = np.full((2, self.width), np.nan), np.zeros(len(places), _USE)
-        for use, (column, place) in enumerate(zip(self._columns, places, strict=True)):
-            form, width = _FORMS[type(column)], len(column.feature_names)
-            uses[use], self._firsts[column.name] = (
-                (form, place, width, self._firsts.get(column.name, -1)),
-                use,
-            )
+        placed = [
+            (_as_in_events(column), X + self.features * isinstance(column, CrossedColumn) + place.start)
+            for column, place in encoding.places
+        ]
+        if encoding.weight and encoding.usual_weight is not None:
+            placed.append((NumberColumn(encoding.weight, encoding.usual_weight), WEIGHT))
+        if encoding.offset and encoding.usual_offset is not None:
+            placed.append((NumberColumn(encoding.offset, encoding.usual_offset), OFFSET))
+        self._hashed = len(placed)  # from this use on
+        placed += [(CrossedColumn(name, []), at) for at, name in enumerate(ids, self.first_id)]
+        self._columns, self._firsts = [column for column, _ in placed], dict[str, int]()
+        rows, uses = np.full((2, self.width), np.nan), np.zeros(len(placed), _USE)
+        for use, (column, place) in enumerate(placed):
+            form, width = _FORMS.get(type(column), _CODED), len(column.feature_names)
+            uses[use] = form, place, width, self._firsts.get(column.name, -1)
+            self._firsts[column.name] = use
             if isinstance(column, TextColumn):
-                rows[:, place : place + width] = indicators(column, [int(*self._meanings(use, [""])), -1])
+                rows[:, place : place + width] = indicators(column, [*level_codes(column, [""]), -1])
             else:
                 rows[0, place] = 1 if form == _PRESENT else self._meanings(use, [""])[0]
-        none = np.zeros((0, 3), np.int64)
-        own = np.full(FIELDS, -1)
+        own, none = np.full(FIELDS, -1), np.zeros((0, 3), np.int64)
         own[[shift, cells.TIME, cells.LABEL, cells.TICKET]] = SHARED, TIME, LABEL, TICKET
-        self._tables = _Tables(
-            rows, own, uses, none, np.zeros(len(uses), np.int64), np.zeros(0, _MEANING), none
-        )
+        self._tables = _Tables(rows, own, uses, none, np.zeros(len(uses), np.int64), none, none)
         self._forget(LEAST_PLACES)
 
     def fill(self, count: int, data: Any, starts: Ints, out: Floats) -> None:
@@ -113,10 +103,8 @@ class Encoder:
 
     def _forget(self, places: int) -> None:
         unknown = np.empty(min(places, 4096), cells.CELL)
-        self._tables, self._known = (
-            self._tables._replace(meanings=np.zeros(places, _MEANING), unknown=unknown),
-            0,
-        )
+        self._tables = self._tables._replace(meanings=np.zeros(places, _MEANING), unknown=unknown)
+        self._known = 0
 
     def _learn(self, data: Any, unknown: Any) -> None:
         self._known += len(unknown)
@@ -128,32 +116,21 @@ class Encoder:
             ]
             self._tables.meanings["value"][own["row"]] = self._meanings(use, values)
 
-    def _meanings(self, use: int, values: list[float | str]) -> list[float]:
-        column = self._columns[use]
+    def _meanings(self, use: int, values: list[float | str]) -> Any:
+        column: Any = self._columns[use]
         if isinstance(column, NumberColumn | DateColumn):
             numbers = (_number_of(column, value) for value in values)
             return [column.mean if math.isnan(number) else number for number in numbers]
         texts = list(map(as_text, values))
         if use >= self._hashed:
             return list(map(_hash_of_level, texts))
-        if isinstance(column, CrossedColumn):
-            return list(crossed_codes(column, texts).tolist())
-        codes = level_codes(self._spelled[column.name], texts)
-        return [codes[text] for text in texts]
-
-    @cached_property
-    def _spelled(self) -> dict[str, TextColumn]:
-        columns = (column for column in self._encoding.columns if isinstance(column, TextColumn))
-        return {one.name: TextColumn(one.name, list(map(as_cell, one.levels)), one.shares) for one in columns}
+        return (crossed_codes if isinstance(column, CrossedColumn) else level_codes)(column, texts)
 
 
-_FORMS = {
-    NumberColumn: _NUMBER,
-    DateColumn: _CODED,
-    CrossedColumn: _CODED,
-    TextColumn: _LEVEL,
-    GapColumn: _PRESENT,
-}
+def _as_in_events(column: Column) -> Column:
+    if isinstance(column, TextColumn):
+        return amend(column, levels=list(map(as_cell, column.levels)))
+    return column
 
 
 def encoded(
@@ -180,21 +157,20 @@ def encoded(
 
 def ids_of(rows: Rows, encoding: Encoding | None, names: Sequence[str]) -> Floats:
     """(rows, names): the hashes that the events behind encoded rows would have, or else 0."""
-    ids, at, crossed = np.zeros((len(rows.x), len(names))), 0, 0
-    for column in encoding.columns if encoding else ():
+    ids = np.zeros((len(rows.x), len(names)))
+    for column, place in encoding.places if encoding else ():
         if column.name in names and isinstance(column, TextColumn | CrossedColumn):
             if isinstance(column, TextColumn):
-                x = rows.x[:, at : at + len(column.feature_names)]
+                x = rows.x[:, place]
                 codes = np.where(np.isin(x, (0, 1)).all(axis=1), x @ np.arange(1, len(column.levels)), -1)
             else:
-                codes = np.full(len(ids), -1) if rows.levels is None else rows.levels[:, crossed]
+                codes = np.full(len(ids), -1) if rows.levels is None else rows.levels[:, place.start]
             used, which = np.unique(codes.astype(int), return_inverse=True)
-            known = [
-                as_cell(column.levels[code]) if 0 <= code < len(column.levels) else None for code in used
+            known = range(len(column.levels))
+            hashes = [
+                _hash_of_level(as_cell(column.levels[at])) if at in known else 0 for at in used.tolist()
             ]
-            hashes = [0 if text is None else _hash_of_level(text) for text in known]
             ids[:, names.index(column.name)] = np.array(hashes)[which]
-        at, crossed = at + len(column.feature_names), crossed + isinstance(column, CrossedColumn)
     return ids
 
 
@@ -214,9 +190,8 @@ def numbers_of(column: NumberColumn | DateColumn, field: Field) -> Floats:
     """Each cell's number or date, or NaN."""
     numbers = field.read(lambda text: _number_of(column, text))
     if isinstance(column, DateColumn):
-        numbers[field.codes < 0] = [
-            _number_of(column, one) for one in field.numbers[field.codes < 0].tolist()
-        ]
+        is_number = field.codes < 0
+        numbers[is_number] = [_number_of(column, one) for one in field.numbers[is_number].tolist()]
     return numbers
 
 
@@ -261,9 +236,7 @@ def _encode(count: int, done: int, data: Any, starts: Any, tables: Any, room: in
                     value = meanings[spot]["value"]
                 if form == _LEVEL:
                     for j in range(uses[use]["width"]):
-                        out[row, place + j] = (
-                            usual[1, place + j] if value > uses[use]["width"] else value == j + 1
-                        )
+                        out[row, place + j] = usual[1, place + j] if value < 0 else value == j + 1
                 else:
                     out[row, place] = 0.0 if form == _PRESENT else value
                 use = uses[use]["next"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Annotated, Literal
 
@@ -72,7 +73,8 @@ class GapColumn(_Column, frozen=True, tag="gap"):
         return [f"{self.name} is missing"]
 
 
-Column = NumberColumn | DateColumn | TextColumn | CrossedColumn | GapColumn
+LevelColumn = TextColumn | CrossedColumn
+Column = NumberColumn | DateColumn | LevelColumn | GapColumn
 
 
 class Encoding(msgspec.Struct, frozen=True, kw_only=True):
@@ -103,6 +105,16 @@ class Encoding(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def crossed(self) -> list[CrossedColumn]:
         return [column for column in self.columns if isinstance(column, CrossedColumn)]
+
+    @property
+    def places(self) -> Iterator[tuple[Column, slice]]:
+        """Where each column stands among the features, or if it is crossed, among the crossed columns."""
+        features = crossed = 0
+        for column in self.columns:
+            if isinstance(column, CrossedColumn):
+                yield column, slice(crossed, crossed := crossed + 1)
+            else:
+                yield column, slice(features, features := features + len(column.feature_names))
 
     @property
     def task_names(self) -> list[str]:

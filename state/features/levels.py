@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from zlib import crc32
 
 import numpy as np
 
 from ..tasks import Floats, Ints
-from .encoding import CrossedColumn, TextColumn
+from .encoding import CrossedColumn, LevelColumn, TextColumn
 from .numbers import is_missing
 from .spelling import text_key, truths
 from .values import as_date, as_id
@@ -23,14 +23,12 @@ MAX_CROSSED_LEVELS = 100_000
 _SLIP_SHARE, _SLIP_ROWS = 0.05, 3
 
 
-def learn_levels(name: str, texts: Counter[str]) -> TextColumn | CrossedColumn:
-    counts = _spellings_merged(texts)
-    return crossed_column(name, counts) if len(counts) > MAX_LEVELS else _commonest(name, counts)
-
-
-def learn_indicators(name: str, cells: list[str]) -> TextColumn:
-    """For where a crossed column can't be used. The rarest levels give way."""
-    return _commonest(name, _spellings_merged(Counter(cells)))
+def learn_levels(name: str, texts: Counter[str], may_cross: bool = True) -> LevelColumn:
+    """Of too many levels for indicators, the rarest give way, unless the column may be crossed."""
+    if len(counts := _spellings_merged(texts)) > MAX_LEVELS and may_cross:
+        return crossed_column(name, counts)
+    kept = dict(_by_count(counts)[:MAX_LEVELS])
+    return TextColumn(name, list(kept), [count / sum(kept.values()) for count in kept.values()])
 
 
 def crossed_column(name: str, counts: Counter[str]) -> CrossedColumn:
@@ -39,11 +37,9 @@ def crossed_column(name: str, counts: Counter[str]) -> CrossedColumn:
 
 def crossed_codes(known: CrossedColumn, texts: Sequence[str]) -> Ints:
     """The level of each text, or −1."""
-    places, codes = known.places, {}
-    for text in dict.fromkeys(texts):
-        place = places.get(as_id(text))
-        codes[text] = places.get(text_key(text), -1) if place is None else place
-    return np.array([codes[text] for text in texts], int)
+    codes = map(known.places.get, map(as_id, texts))
+    found = zip(texts, codes, strict=True)
+    return np.array([known.places.get(text_key(text), -1) if at is None else at for text, at in found], int)
 
 
 def hash_of(text: str) -> float:
@@ -71,12 +67,6 @@ def _spellings_merged(texts: Counter[str]) -> Counter[str]:
     return counts
 
 
-def _commonest(name: str, counts: Counter[str]) -> TextColumn:
-    kept = _by_count(counts)[:MAX_LEVELS]
-    total = sum(count for _, count in kept)
-    return TextColumn(name, [text for text, _ in kept], [count / total for _, count in kept])
-
-
 def _by_count(counts: Counter[str]) -> list[tuple[str, int]]:
     return sorted(counts.items(), key=lambda item: (-item[1], item[0]))
 
@@ -98,17 +88,16 @@ def _value_key(text: str) -> object:
     return as_id(text)
 
 
-def level_codes(known: TextColumn, texts: Iterable[str]) -> dict[str, int]:
-    """The level of each distinct text, by its spelling or a like one. One past the last is none."""
+def level_codes(known: TextColumn, texts: Sequence[str]) -> Ints:
+    """The level of each text, by its spelling or a like one, or −1."""
     exact = {level: code for code, level in enumerate(known.levels)}
     loose = {text_key(level): code for level, code in reversed(exact.items())}
-    codes = {text: exact.get(text, loose.get(text_key(text), len(exact))) for text in dict.fromkeys(texts)}
-    if unknown := [text for text, code in codes.items() if code == len(exact)]:
-        equal = {_value_key(level): code for level, code in reversed(exact.items())}
-        said = truths(level for level in known.levels if not is_missing(level)) or {}
-        for text in unknown:
-            alike = (exact[level] for level, truth in said.items() if truths([text]) == {text: truth})
-            codes[text] = next(alike, equal.get(_value_key(text), len(exact)))
+    codes = np.array([exact.get(text, loose.get(text_key(text), -1)) for text in texts], int)
+    equal = {_value_key(level): code for level, code in reversed(exact.items())}
+    said = truths(level for level in known.levels if not is_missing(level)) or {}
+    for at in np.flatnonzero(codes < 0).tolist():
+        alike = (exact[level] for level, truth in said.items() if truths([texts[at]]) == {texts[at]: truth})
+        codes[at] = next(alike, equal.get(_value_key(texts[at]), -1))
     return codes
 
 

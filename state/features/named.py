@@ -37,9 +37,8 @@ class Field:
         numbers, which = np.unique(self.numbers[self.codes < 0], return_inverse=True)
         codes, places = self.codes.copy(), dict[str, int]()
         codes[codes < 0] = len(self.texts) + which
-        merged = [
-            places.setdefault(text, len(places)) for text in [*self.texts, *map(as_text, numbers.tolist())]
-        ]
+        texts = [*self.texts, *map(as_text, numbers.tolist())]
+        merged = [places.setdefault(text, len(places)) for text in texts]
         return list(places), np.array(merged, int)[codes]
 
 

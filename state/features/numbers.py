@@ -6,11 +6,8 @@ import math
 import re
 import unicodedata
 from base64 import b64encode
-from collections.abc import Iterable
-from contextlib import suppress
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 
 from ..tasks import Floats
@@ -32,7 +29,6 @@ _DIGITS = {
     "comma": re.compile(r"(?:[0-9]*|[1-9][0-9]{0,2}(?:[.' ][0-9]{3})+)(?:,[0-9]*)?"),
 }
 _PLAIN = {"point": str.maketrans("", "", ",' "), "comma": str.maketrans(",", ".", ".' ")}
-_decode_numbers = msgspec.json.Decoder(list[float]).decode
 _TYPOGRAPHY = str.maketrans("−–’", "--'")
 
 
@@ -70,22 +66,7 @@ def parse_plain(cells: list[str], decimal: str) -> Floats | None:
         return None
     if decimal == "comma":
         cells = text.replace(",", ".").split("\0")
-    with suppress(msgspec.DecodeError):  # much quicker than float(), but it knows only JSON's numbers
-        if len(values := _decode_numbers(f"[{','.join(cells)}]")) == len(cells):
-            return np.array(values)
-    with suppress(ValueError):
-        return np.fromiter((math.nan if is_missing(cell) else float(cell) for cell in cells), float)
-    return None
-
-
-def decimal_evidence(cells: Iterable[str]) -> tuple[str | None, str | None]:
-    """The decimal mark that the cells prove, or else a cell such as 1,234 that could be read both ways."""
-    doubtful = None
-    for cell in cells:
-        if "," in cell or "." in cell:
-            point, comma = parse_number(cell, "point"), parse_number(cell, "comma")
-            if (point is None) != (comma is None):
-                return "point" if comma is None else "comma", None
-            if point and comma and abs(point.value - comma.value) > 0:
-                doubtful = doubtful or cell
-    return None, doubtful
+    try:
+        return np.array([math.nan if cell.lower() in MISSING else float(cell) for cell in cells])
+    except ValueError:
+        return None

@@ -30,7 +30,8 @@ _EPOCHS = datetime(1970, 1, 1, tzinfo=UTC), datetime(1970, 1, 1)  # a time witho
 # A smaller number is a time of the user's own, such as a year or a week. This many seconds is 1973.
 LEAST_EPOCH = 1e8
 # Seconds up to the year 5138. Beyond, the unit is milliseconds, then microseconds, then nanoseconds.
-_MOST_SECONDS = 1e11
+_MOST_SECONDS, _PER_SECOND = 1e11, (1, 1e3, 1e6, 1e9)
+EPOCH_UNITS = [unit * _DAY_SECONDS for unit in _PER_SECOND]  # how many of each make a day
 
 
 def plain(value: Value) -> float | str | None:
@@ -61,10 +62,9 @@ def as_number(text: str) -> float:
     """The number in a text such as $5, 41,5 or yes, or NaN. 1,234 could be two, and so is none."""
     if said := truths([text]):
         return float(said[text])
-    found = {number.value for mark in ("point", "comma") if (number := parse_number(text, mark))}
-    if len(found) > 1 and "," not in text:
-        found = {number.value} if (number := parse_number(text, "point")) else set()
-    return value if len(found) == 1 and math.isfinite(value := found.pop()) else math.nan
+    point, comma = parse_number(text, "point"), parse_number(text, "comma")
+    number = None if point and comma and "," in text and point.value != comma.value else point or comma
+    return number.value if number and math.isfinite(number.value) else math.nan
 
 
 @lru_cache(maxsize=4096)
@@ -94,9 +94,8 @@ class Time(NamedTuple):
 
 def as_time(value: Value, order: str | None = None) -> Time:
     """A date, a timestamp, epoch seconds to nanoseconds, or any smaller number."""
-    if (
-        isinstance(value, str) and value[4:8:3] == "--" and value[10:11] in "T " and len(value) < 40
-    ):  # the usual way, quickly
+    # The usual way, quickly.
+    if isinstance(value, str) and value[4:8:3] == "--" and value[10:11] in "T " and len(value) < 40:
         try:
             return Time(_days(datetime.fromisoformat(value)), True)
         except (ValueError, OverflowError):
@@ -111,11 +110,10 @@ def as_time(value: Value, order: str | None = None) -> Time:
     if abs(found) < LEAST_EPOCH:
         compact = found > 1e7 and is_compact_date(text := as_text(found))
         return Time(as_date(text), True) if compact else Time(found, False)
-    if (parts := _COMPACT_MOMENT.fullmatch(as_text(found))) and (
-        days := as_date("T".join(parts.groups()))
-    ) == days:
+    parts = _COMPACT_MOMENT.fullmatch(as_text(found))
+    if parts and not math.isnan(days := as_date("T".join(parts.groups()))):
         return Time(days, True)
-    for unit in (1, 1e3, 1e6, 1e9):
+    for unit in _PER_SECOND:
         if abs(found) < _MOST_SECONDS * unit:
             return Time(found / unit / _DAY_SECONDS, True)
     return Time(math.nan, True)

@@ -1,10 +1,10 @@
-"""The interface that every wire format sits behind, and the two formats that need nothing to be read."""
+"""The two formats that need no schema to be read, and the forms of task messages."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from enum import StrEnum
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -13,16 +13,7 @@ from taskmix.state.errors import InputError
 
 Buffer = bytes | memoryview
 
-
-class Codec(Protocol):
-    """Turns a record's value into plain Python values."""
-
-    name: str
-
-    def recognises(self, value: Buffer) -> bool:
-        """Whether a value, which is not empty, starts as this format does."""
-
-    def decode(self, value: Buffer) -> Any: ...
+_MAP_MARKERS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])  # of msgpack
 
 
 def _plain(value: Any) -> Any:
@@ -31,36 +22,23 @@ def _plain(value: Any) -> Any:
     raise InputError(f"a task holds a {type(value).__name__}: use text, numbers, lists or arrays")
 
 
-class TwoWayCodec:
-    """A codec that we write as well, and that can check types as it reads. It raises msgspec's errors."""
+class Codec:
+    """It can check types as it reads, and raises msgspec's errors."""
 
-    def __init__(self, name: str, module: Any, first_bytes: Sequence[int]) -> None:
-        self.name, self._module, self._first_bytes = name, module, frozenset(first_bytes)
-        self._encode = module.Encoder(enc_hook=_plain).encode
-
-    def recognises(self, value: Buffer) -> bool:
-        return value[0] in self._first_bytes
+    def __init__(self, name: str) -> None:
+        self.name, self._module = name, getattr(msgspec, name)
+        self.encode: Callable[[object], bytes] = self._module.Encoder(enc_hook=_plain).encode
 
     def decode(self, value: Buffer, kind: Any = Any) -> Any:
         return self._module.decode(value, type=kind)
 
-    def encode(self, value: object) -> bytes:
-        encoded: bytes = self._encode(value)
-        return encoded
+
+MSGPACK, JSON = Codec("msgpack"), Codec("json")
 
 
-MSGPACK = TwoWayCodec("msgpack", msgspec.msgpack, [*range(0x80, 0x90), 0xDE, 0xDF])  # the markers of a map
-JSON = TwoWayCodec("json", msgspec.json, range(256))  # it comes last, so its errors describe what is neither
-
-C = TypeVar("C", bound=Codec)
-
-
-def codec_of(value: Buffer, others: Sequence[C] = ()) -> C | TwoWayCodec:
-    """The first of the `others` that recognises a value, or else msgpack or JSON."""
-    for codec in others:
-        if codec.recognises(value):
-            return codec
-    return MSGPACK if MSGPACK.recognises(value) else JSON
+def codec_of(value: Buffer) -> Codec:
+    """For a value that is not empty. JSON's errors describe what is neither."""
+    return MSGPACK if value[0] in _MAP_MARKERS else JSON
 
 
 class Form(StrEnum):
@@ -71,5 +49,5 @@ class Form(StrEnum):
     PACKED = "packed"  # a batch in msgpack, with its arrays as binary
 
     @property
-    def codec(self) -> TwoWayCodec:
+    def codec(self) -> Codec:
         return JSON if self is Form.JSON else MSGPACK

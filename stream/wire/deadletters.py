@@ -41,16 +41,9 @@ def dead_letter(
     record: Record, value: bytes | None, refusal: Refusal, limit: int = MAX_RECORD_BYTES
 ) -> Outgoing:
     """The dead letter for `value`, which is the record's or that of one task in it."""
-    ours = {
-        "error": str(refusal)[:_MAX_ERROR_CHARACTERS],
-        "reason": refusal.reason,
-        "topic": record.topic,
-        "partition": record.partition,
-        "offset": record.offset,
-    }
-    if refusal.index != ALONE:
-        ours["index"] = refusal.index
-    headers: list[tuple[str, bytes | None]] = [(name, str(text).encode()) for name, text in ours.items()]
+    place = record.topic, record.partition, record.offset, *[refusal.index] * (refusal.index != ALONE)
+    ours = zip(_OURS, (str(refusal)[:_MAX_ERROR_CHARACTERS], refusal.reason, *place), strict=False)
+    headers: list[tuple[str, bytes | None]] = [(name, str(text).encode()) for name, text in ours]
     mark = ("cut", str(len(value or b"")).encode())
     most = min(MAX_ENVELOPE_BYTES, limit // 4)
     key, cut = record.key, envelope_bytes(record.key, record.headers) > most
@@ -67,17 +60,11 @@ def dead_letter(
 def read_dead_letter(record: Record | Outgoing) -> DeadLetter:
     """A record of the dead-letter topic. Headers that it lacks are empty or None."""
     ours = {name: (value or b"").decode(errors="replace") for name, value in record.headers if name in _OURS}
+    own = [(name.removeprefix(_ESCAPE), value) for name, value in record.headers if name not in _OURS]
+    error, reason, topic, *place = (ours.get(name, "") for name in _OURS[:-1])
+    partition, offset, index = map(_number, place)
     return DeadLetter(
-        key=record.key,
-        value=record.value,
-        headers=[(name.removeprefix(_ESCAPE), value) for name, value in record.headers if name not in _OURS],
-        error=ours.get("error", ""),
-        reason=ours.get("reason", ""),
-        topic=ours.get("topic", ""),
-        partition=_number(ours.get("partition", "")),
-        offset=_number(ours.get("offset", "")),
-        index=_number(ours.get("index", "")),
-        cut="cut" in ours,
+        record.key, record.value, own, error, reason, topic, partition, offset, index, "cut" in ours
     )
 
 

@@ -3,34 +3,21 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from taskmix.state.tasks import Rows, Tasks, offsets_of
 
-from .arrays import read_numbers, read_rows
-from .codec import Buffer, Form, codec_of
+from .codec import MSGPACK, Buffer, Form, codec_of
 from .packed import decode_packed, encode_packed
-from .parsing import (
-    Draft,
-    check_numbers,
-    parse_json,
-    parse_msgpack,
-    parse_msgpack_fully,
-)
-from .refusals import (
-    MAX_MESSAGE_BYTES,
-    Reason,
-    Refusal,
-    not_finite,
-    too_large,
-    wrong_features,
-)
+from .parsing import Draft, parse_json, parse_msgpack, read_rows
+from .refusals import MAX_MESSAGE_BYTES, Reason, Refusal, check_numbers, not_finite, too_large, wrong_features
 from .requests import Requests
 
-_PARSERS = {Form.JSON: parse_json, Form.MSGPACK: parse_msgpack}
+_PARSERS: dict[Form, Callable[[Buffer], Any]] = {Form.JSON: parse_json, Form.MSGPACK: parse_msgpack}
 
 
 @dataclass(eq=False)
@@ -49,6 +36,16 @@ class Decoded:
             return bytes(batch[index])
         alone = batch.take(np.array([index]))
         return encode_packed(alone.ids, alone.tasks, alone.queries)
+
+    def merged(self, features: int, whose: str) -> Requests:
+        """The tasks that have so many features, or no rows, in order. The others join the refusals."""
+        for group in self.groups:
+            if group.features not in (0, features):
+                refusal = wrong_features(group.features, features, whose)
+                self.refusals += [group.refuse(task, refusal) for task in range(len(group))]
+        usable = [group.widened(features) for group in self.groups if group.features in (0, features)]
+        none = Requests.plain([], Tasks.stack([], features), Rows.none(0, features))
+        return Requests.merge(usable or [none])
 
 
 def decode(values: Sequence[bytes | None]) -> Decoded:
@@ -72,38 +69,15 @@ def decode(values: Sequence[bytes | None]) -> Decoded:
     return decoded
 
 
-def decode_all(values: Sequence[bytes | None], features: int | None = None) -> Requests:
-    """The tasks of these messages, in order, or the `Refusal` of the first that can't be used.
-
-    All must have so many features; by default, as many as the first that has a row.
-    """
-    decoded = decode(values)
-    groups = sorted(decoded.groups, key=lambda group: (group.messages[0], group.indices[0]))
-    features = features or next((group.features for group in groups if group.features), 0)
-    refusals = decoded.refusals + [
-        group.refuse(0, wrong_features(group.features, features, "the expected number is"))
-        for group in groups
-        if group.features not in (0, features)
-    ]
-    if refusals:
-        raise min(refusals, key=lambda refusal: (refusal.message, refusal.index))
-    if not groups:
-        return Requests.plain([], Tasks.stack([], features), Rows.none(0, features))
-    return Requests.merge([group if group.features else group.widened(features) for group in groups])
-
-
 def _parse(value: bytes | None, message: int, decoded: Decoded) -> Sequence[Draft]:
     if not value:
         what = "a tombstone" if value is None else "empty"
         raise Refusal(Reason.EMPTY, f'the value is {what}: send a task, or "forget": true to delete one')
     if len(value) > MAX_MESSAGE_BYTES:
         raise too_large("bytes in a message", len(value), MAX_MESSAGE_BYTES, "send smaller messages")
-    form = Form(codec_of(value).name)
-    parsed = _PARSERS[form](value)
-    drafts: Sequence[Draft] = ()
-    if isinstance(parsed, Draft):
-        parsed.message = message
-        drafts = (parsed,)
+    form, drafts = Form.MSGPACK if codec_of(value) is MSGPACK else Form.JSON, []
+    if isinstance(parsed := _PARSERS[form](value), Draft):
+        parsed.message, drafts = message, [parsed]
     elif isinstance(parsed, list):
         drafts = _parse_batch(parsed, form, message, decoded.refusals)
         decoded.batches[message] = parsed
@@ -133,16 +107,14 @@ def _member(parsed: object) -> Draft:
     if not isinstance(parsed, Draft):
         raise Refusal(Reason.BAD_FIELD, "a batch can't hold a batch: send it by itself")
     if parsed.append or parsed.forget:
-        raise Refusal(
-            Reason.APPEND_IN_BATCH,
-            "append and forget can't come inside a batch: send the task by itself, keyed by its task_id",
-        )
+        remedy = "send the task by itself, keyed by its task_id"
+        raise Refusal(Reason.APPEND_IN_BATCH, f"append and forget can't come inside a batch: {remedy}")
     return parsed
 
 
 def _stack(drafts: list[Draft], features: int, refusals: list[Refusal]) -> Requests:
     x, misread_x = read_rows([draft.x for draft in drafts], features)
-    y, misread_y = read_numbers([draft.y for draft in drafts])
+    y, misread_y = read_rows([draft.y for draft in drafts])
     query, misread_query = read_rows([draft.query for draft in drafts], features)
     tasks = Tasks(x=x, y=y, offsets=offsets_of([draft.rows for draft in drafts]))
     queries = Rows(query, offsets_of([draft.queries for draft in drafts]))
@@ -164,10 +136,11 @@ def _stack(drafts: list[Draft], features: int, refusals: list[Refusal]) -> Reque
 
 def _redo(draft: Draft, refusals: list[Refusal]) -> Draft | None:
     try:
-        redone = parse_msgpack_fully(draft.source)
+        redone = parse_msgpack(draft.source, skims=False)
     except Refusal as refusal:
         refusals.append(refusal.at(draft.message, draft.index))
         return None
+    assert isinstance(redone, Draft)
     redone.message, redone.index = draft.message, draft.index
     return redone
 

@@ -32,12 +32,8 @@ class Origin(Struct, frozen=True, omit_defaults=True):
     timestamp: int = -1
     topic_id: str = ""  # only while it is on its way from the source, where it counts once
     quiet: bool = False  # it is learned from, and gets no reply
-    backfill: tuple[str, int] | None = (
-        None  # a digest of its file and its line there, by which it counts once
-    )
-    erases: tuple[str, str] | None = (
-        None  # it is no event, but an order to erase one: a task's id and an event's
-    )
+    backfill: tuple[str, int] | None = None  # a digest of its file and its line, by which it counts once
+    erases: tuple[str, str] | None = None  # it is an order to erase an event: the task's id and the event's
 
     @classmethod
     def of(cls, record: Record, topic_id: str = "") -> Origin:

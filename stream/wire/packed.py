@@ -14,8 +14,8 @@ from taskmix.state.errors import InputError
 from taskmix.state.storage.formats import PARSE_ERRORS, Format
 from taskmix.state.tasks import Rows, Tasks, offsets_of
 
-from .parsing import TaskId, check_numbers, explain
-from .refusals import MAX_BATCH_TASKS, MAX_FEATURES, MAX_ROWS, Reason, Refusal, too_large
+from .parsing import TaskId, explain
+from .refusals import MAX_BATCH_TASKS, MAX_FEATURES, MAX_ROWS, Reason, Refusal, check_numbers, too_large
 from .requests import Requests
 
 FORMAT = Format("the packed layout")
@@ -87,11 +87,8 @@ def decode_packed(value: bytes, message: int = 0) -> Requests:
     if longest and not features:
         raise Refusal(Reason.BAD_SHAPE, "features is 0, but there are rows: send at least one feature")
     check_numbers(max(rows + queries, count) * features + rows)
-    tasks = Tasks(
-        x=_view(batch, "x", dtype, rows * features).reshape(rows, features),
-        y=_view(batch, "y", dtype, rows),
-        offsets=offsets_of(sizes),
-    )
+    x = _view(batch, "x", dtype, rows * features).reshape(rows, features)
+    tasks = Tasks(x=x, y=_view(batch, "y", dtype, rows), offsets=offsets_of(sizes))
     query = _view(batch, "query", dtype, queries * features).reshape(queries, features)
     return Requests.plain(batch.task_ids, tasks, Rows(query, offsets_of(asked)), message)
 
@@ -99,9 +96,6 @@ def decode_packed(value: bytes, message: int = 0) -> Requests:
 def _view(batch: _Batch, name: str, dtype: str, count: int) -> NDArray[Any]:
     data, width = getattr(batch, name), np.dtype(dtype).itemsize
     if len(data) != count * width:
-        raise Refusal(
-            Reason.BAD_SHAPE,
-            f"{name} has {len(data)} bytes, where {count} numbers of {width} bytes were announced: "
-            "check task_ids, rows, queries, features and dtype",
-        )
+        problem = f"{name} has {len(data)} bytes, where {count} numbers of {width} bytes were announced"
+        raise Refusal(Reason.BAD_SHAPE, f"{problem}: check task_ids, rows, queries, features and dtype")
     return np.frombuffer(data, dtype)

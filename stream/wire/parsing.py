@@ -1,34 +1,34 @@
-"""One JSON or msgpack value, parsed into a task that is ready for numpy, or into a batch's parts."""
+"""One JSON or msgpack value, parsed into a task that is ready for numpy, or into a batch's parts.
+
+In a msgpack array of 64-bit floats every number takes nine bytes, a marker and a big-endian double. So rows
+of one length lie at a fixed stride, and numpy reads them with no Python object for each number. Arrays that
+arrive in any other form are first rewritten in this one.
+"""
 
 from __future__ import annotations
 
 import codecs
 import re
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import msgspec
+import numpy as np
 from msgspec import Meta, Raw, Struct
 
 from taskmix.state.storage.formats import PARSE_ERRORS
+from taskmix.state.tasks import Floats, Mask
 
-from .arrays import NUMBER_BYTES, opened, row_bytes
+from . import refusals
 from .codec import Buffer
-from .refusals import (
-    ALONE,
-    MAX_BATCH_TASKS,
-    MAX_FEATURES,
-    MAX_ID_CHARACTERS,
-    MAX_NUMBERS,
-    MAX_ROWS,
-    Reason,
-    Refusal,
-    not_finite,
-    too_large,
-)
+from .refusals import ALONE, MAX_FEATURES, MAX_NUMBERS, MAX_ROWS, Reason, Refusal, check_numbers
 
-TaskId = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARACTERS)]
+TaskId = Annotated[str, Meta(min_length=1, max_length=refusals.MAX_ID_CHARACTERS)]
 _Matrix = Annotated[list[Annotated[list[float], Meta(max_length=MAX_FEATURES)]], Meta(max_length=MAX_ROWS)]
-_NO_ROWS = Raw(b"\x90")
+
+_FLOAT64, _FIXARRAY, _ARRAY16, _ARRAY32 = 0xCB, 0x90, 0xDC, 0xDD  # msgpack's markers
+_NUMBER, _NUMBER_BYTES = np.dtype([("marker", "u1"), ("value", ">f8")]), 9
+_NO_ROWS = Raw(bytes([_FIXARRAY]))
 
 # Python's json module writes these words, though they are not JSON. Numbers that overflow stand in for them
 # while a value is parsed, so that they spoil only their own task and the error names their place.
@@ -53,15 +53,11 @@ class Draft(Struct, gc=False):
     index: int = ALONE
 
 
-class Packed:
-    """Stands for a packed batch, which has a parser of its own."""
-
-
 class _Head(Struct, gc=False):
     task_id: TaskId | int | None = None
     append: bool | None = None
     forget: bool | None = None
-    tasks: Annotated[list[Raw], Meta(max_length=MAX_BATCH_TASKS)] | None = None
+    tasks: Annotated[list[Raw], Meta(max_length=refusals.MAX_BATCH_TASKS)] | None = None
 
 
 class _Skimmed(_Head, gc=False):
@@ -78,31 +74,28 @@ class _Typed(_Head, gc=False):
 
 
 _skim = msgspec.msgpack.Decoder(_Skimmed).decode
-_split_rows = msgspec.msgpack.Decoder(Annotated[list[Raw], Meta(max_length=MAX_ROWS)]).decode
+_split_rows = msgspec.msgpack.Decoder(list[Raw]).decode
 _read_msgpack = msgspec.msgpack.Decoder(_Typed).decode
 _read_json = msgspec.json.Decoder(_Typed).decode
 _pack = msgspec.msgpack.Encoder().encode
 
 
-def parse_msgpack(value: Buffer) -> Draft | list[Buffer] | Packed:
-    """A task, or the original bytes of each task of a batch. Numbers are skipped over where that will do."""
+def parse_msgpack(value: Buffer, skims: bool = True) -> Draft | list[Buffer] | None:
+    """A task, the original bytes of each task of a batch, or None for a packed batch.
+
+    If it `skims`, numbers are skipped over where their lengths are right.
+    """
     try:
         fields = _skim(value)
-    except PARSE_ERRORS as error:
-        raise explain(error) from None
-    if fields.tasks is not None:
-        return [memoryview(task) for task in _batch(fields)]
-    if fields.task_id is None and fields.packed:
-        return Packed()
-    draft = _draft(fields, memoryview(fields.x), memoryview(fields.y), memoryview(fields.query), value)
-    return draft or parse_msgpack_fully(value)
-
-
-def parse_msgpack_fully(value: Buffer) -> Draft:
-    """A task, with every number decoded and checked."""
-    try:
+        if fields.tasks is not None:
+            return [memoryview(task) for task in _batch(fields)]
+        if fields.task_id is None and fields.packed:
+            return None
+        x, y, query = memoryview(fields.x), memoryview(fields.y), memoryview(fields.query)
+        if skims and (draft := _draft(fields, x, y, query, value)):
+            return draft
         if len(value) > MAX_NUMBERS:
-            check_numbers(_count_numbers(_skim(value)))
+            check_numbers(_count_numbers("x", x) + _count_numbers("query", query))
         return _rewritten(_read_msgpack(value), value)
     except PARSE_ERRORS as error:
         raise explain(error) from None
@@ -118,13 +111,8 @@ def parse_json(value: Buffer) -> Draft | list[Buffer]:
     except PARSE_ERRORS as error:
         if isinstance(error, msgspec.ValidationError) or _STAND_IN in text:
             raise explain(error) from None
-        return _parse_with_stand_ins(text)
+        fields = _read_with_stand_ins(text)
     return _rewritten(fields, text) if fields.tasks is None else [bytes(task) for task in _batch(fields)]
-
-
-def check_numbers(count: int) -> None:
-    if count > MAX_NUMBERS:
-        raise too_large("numbers in a message", count, MAX_NUMBERS, "send smaller messages")
 
 
 def explain(error: Exception) -> Refusal:
@@ -139,7 +127,7 @@ def explain(error: Exception) -> Refusal:
     place = path.strip("`$.") if path.startswith("`$") else "a field's name" if path else "the message"
     problem = problem.replace("`", "").replace("Expected", "expected")
     if problem == "Number out of range":
-        return not_finite(place)
+        return refusals.not_finite(place)
     if "length <=" in problem:
         return Refusal(Reason.TOO_LARGE, f"{place} is too long ({problem}): send less at a time")
     if place.startswith(("x", "y", "query")) and "array" in problem:
@@ -148,7 +136,7 @@ def explain(error: Exception) -> Refusal:
     return Refusal(Reason.BAD_FIELD, f"{place}: {problem}: send a value of the expected type")
 
 
-def _parse_with_stand_ins(text: bytes) -> Draft | list[Buffer]:
+def _read_with_stand_ins(text: bytes) -> _Typed:
     for word, number in _STAND_INS.items():
         text = text.replace(word, number)
     try:
@@ -158,11 +146,11 @@ def _parse_with_stand_ins(text: bytes) -> Draft | list[Buffer]:
             original = len(_restored(text[: int(position[0])]))
             raise explain(ValueError(str(error).replace(position[0], str(original)))) from None
         raise explain(error) from None
-    if fields.tasks is not None:
-        return [_restored(bytes(task)) for task in _batch(fields)]
+    if fields.tasks:
+        fields.tasks = [Raw(_restored(bytes(task))) for task in fields.tasks]
     if isinstance(fields.task_id, str):
         fields.task_id = _restored(fields.task_id.encode()).decode()
-    return _rewritten(fields, text)
+    return fields
 
 
 def _restored(text: bytes) -> bytes:
@@ -179,33 +167,33 @@ def _batch(fields: _Head) -> list[Raw]:
     return fields.tasks or []
 
 
-def _count_numbers(fields: _Skimmed) -> int:
-    matrices = [matrix for matrix in (fields.x, fields.query) if opened(memoryview(matrix))[0] > 0]
-    for name, matrix in (("x", fields.x), ("query", fields.query)):
-        if (rows := opened(memoryview(matrix))[0]) > MAX_ROWS:
-            raise too_large(f"rows in {name}", rows, MAX_ROWS, "send fewer")
-    return sum(max(opened(memoryview(row))[0], 0) for matrix in matrices for row in _split_rows(matrix))
+def _opened(array: Buffer) -> tuple[int, Buffer]:
+    """The length of a well-formed msgpack array and the bytes of its items. Any other value has length -1."""
+    if (first := array[0]) & 0xF0 == _FIXARRAY:
+        return first & 0x0F, array[1:]
+    if first == _ARRAY16:
+        return array[1] << 8 | array[2], array[3:]
+    return (int.from_bytes(array[1:5]), array[5:]) if first == _ARRAY32 else (-1, array)
+
+
+def _count_numbers(name: str, matrix: Buffer) -> int:
+    if (rows := _opened(matrix)[0]) > MAX_ROWS:
+        raise refusals.too_large(f"rows in {name}", rows, MAX_ROWS, "send fewer")
+    return sum(max(_opened(memoryview(row))[0], 0) for row in _split_rows(matrix)) if rows > 0 else 0
 
 
 def _draft(head: _Head, x: Buffer, y: Buffer, query: Buffer, source: Buffer) -> Draft | None:
     """None unless the arrays have the lengths that well-shaped 64-bit floats would have."""
     if head.task_id is None:
         raise Refusal(Reason.BAD_FIELD, "task_id is missing: give every task an id")
-    rows, x = opened(x)
-    labels, y = opened(y)
-    queries, query = opened(query)
+    (rows, x), (labels, y), (queries, query) = _opened(x), _opened(y), _opened(query)
     features = 0
     if rows > 0 or queries > 0:
-        features = opened(x if rows > 0 else query)[0]
+        features = _opened(x if rows > 0 else query)[0]
         if not 0 < features <= MAX_FEATURES or rows > MAX_ROWS or queries > MAX_ROWS:
             return None
-    width = row_bytes(features)
-    if (
-        rows != labels
-        or len(x) != rows * width
-        or len(y) != rows * NUMBER_BYTES
-        or len(query) != queries * width
-    ):
+    width = (1 if features < 16 else 3) + _NUMBER_BYTES * features
+    if (labels, len(x), len(y), len(query)) != (rows, rows * width, rows * _NUMBER_BYTES, queries * width):
         return None
     task_id, append, forget = str(head.task_id), head.append is True, head.forget is True
     return Draft(task_id, features, rows, queries, x, y, query, append, forget, source)
@@ -226,8 +214,22 @@ def _misshapen(x: list[Any], y: list[Any], query: list[Any]) -> str:
     for name, rows in (("x", x), ("query", query)):
         for number, row in enumerate(rows):
             if len(row) != features:
-                return (
-                    f"{name}[{number}] has {len(row)} features but {first} has {features}: "
-                    "send the same features in every row"
-                )
+                problem = f"{name}[{number}] has {len(row)} features but {first} has {features}"
+                return f"{problem}: send the same features in every row"
     return f"{first} has no features: send at least one, or [] for no rows"
+
+
+def read_rows(items: Sequence[Buffer], features: int | None = None) -> tuple[Floats, Mask]:
+    """The rows of drafts' arrays, stacked, and which of them were not so many 64-bit floats after all.
+
+    Without `features`, each row is a bare number.
+    """
+    header = b"" if features is None else _pack([0] * features)[: 1 if features < 16 else 3]
+    shape = () if features is None else (features,)
+    rows = np.frombuffer(b"".join(items), [("header", "u1", (len(header),)), ("numbers", _NUMBER, shape)])
+    headers = rows["header"] != np.frombuffer(header, np.uint8)
+    markers = rows["numbers"]["marker"].copy() != _FLOAT64
+    misread: Any = np.zeros(len(rows), bool)
+    if headers.any() or markers.any():
+        misread = np.column_stack([headers, markers]).any(axis=1)
+    return rows["numbers"]["value"].astype(float), misread

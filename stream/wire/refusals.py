@@ -58,19 +58,24 @@ class Refusal(InputError):
         """The same refusal, placed. The copy has no traceback to keep decoded values alive."""
         return Refusal(self.reason, self.problem, message, index)
 
+    def place(self) -> tuple[int, int]:
+        return self.message, self.index
+
 
 def too_large(what: str, count: int, limit: int, remedy: str) -> Refusal:
     return Refusal(Reason.TOO_LARGE, f"{count:,} {what} are over the limit of {limit:,}: {remedy}")
 
 
+def check_numbers(count: int) -> None:
+    if count > MAX_NUMBERS:
+        raise too_large("numbers in a message", count, MAX_NUMBERS, "send smaller messages")
+
+
 def not_finite(place: str) -> Refusal:
-    return Refusal(
-        Reason.NOT_FINITE, f"{place} is NaN, infinite or beyond 1e308: fill in the value or drop the row"
-    )
+    remedy = "fill in the value or drop the row"
+    return Refusal(Reason.NOT_FINITE, f"{place} is NaN, infinite or beyond 1e308: {remedy}")
 
 
 def wrong_features(found: int, expected: int, whose: str) -> Refusal:
-    return Refusal(
-        Reason.FEATURE_COUNT,
-        f"the task's rows have {found} features, but {whose} {expected}: send the same features in every row",
-    )
+    problem = f"the task's rows have {found} features, but {whose} {expected}"
+    return Refusal(Reason.FEATURE_COUNT, f"{problem}: send the same features in every row")

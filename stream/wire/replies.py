@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ from msgspec import Raw, Struct
 from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import Model
 from taskmix.state.storage.formats import PARSE_ERRORS
-from taskmix.state.tasks import Floats, Ints, Mask, Rows, offsets_of
+from taskmix.state.tasks import Ints, Mask, Rows, offsets_of
 
 from .codec import MSGPACK, Form, codec_of
 from .event_messages import EventReply
@@ -89,19 +88,15 @@ class Replies:
 
     def predictions(self) -> list[Prediction]:
         predictions = _unpacked(self._pack(0, len(self.ids)))
-        for prediction, rows in zip(
-            predictions, () if self.rows is None else self.rows.tolist(), strict=False
-        ):
-            prediction.rows = rows
+        edges = self.queries.offsets[1:-1]
+        for prediction, rows in zip(predictions, () if self.rows is None else self.rows, strict=False):
+            prediction.rows = int(rows)
         if self.explanation:
             link, names, parts = self.explanation
-            for prediction, own in zip(
-                predictions, np.split(parts, self.queries.offsets[1:-1]), strict=False
-            ):
+            for prediction, own in zip(predictions, np.split(parts, edges), strict=False):
                 prediction.explanation = QueryParts(link, dict(zip(names, own.T.tolist(), strict=True)))
         if self.masses:
-            by_task = np.split(self.answers.numbers[3:], self.queries.offsets[1:-1], axis=1)
-            for prediction, own in zip(predictions, by_task, strict=False):
+            for prediction, own in zip(predictions, np.hsplit(self.answers.numbers[3:], edges), strict=False):
                 prediction.quantiles = dict(zip(self.masses, own.tolist(), strict=True))
         return predictions
 
@@ -113,15 +108,8 @@ class Replies:
         middle = (start + stop) // 2
         return self.packed(start, middle, room) + self.packed(middle, stop, room)
 
-    @cached_property
-    def _membership(self) -> tuple[Floats, Floats]:
-        """Each task's probabilities of the kinds, and of being of none, which is sure when none is known."""
-        if (posterior := self.answers.posterior) is None:
-            return np.empty((len(self.ids), 0)), np.ones(len(self.ids))
-        return posterior.probabilities, posterior.outlier
-
     def _pack(self, start: int, stop: int) -> PackedReply:
-        answers, (probabilities, outlier) = self.answers, self._membership
+        answers, posterior = self.answers, self.answers.posterior  # with no model, each task is of no kind
         tasks, rows = slice(start, stop), slice(self.queries.offsets[start], self.queries.offsets[stop])
         return PackedReply(
             task_ids=list(self.ids[tasks]),
@@ -129,8 +117,8 @@ class Replies:
             features=answers.coefficients.shape[1],
             components=self.model.ids.tolist() if self.model else [],
             heavy=binary(self.heavy[tasks], "u1"),
-            probabilities=binary(probabilities[tasks], FLOAT),
-            outlier=binary(outlier[tasks], FLOAT),
+            probabilities=binary([] if posterior is None else posterior.probabilities[tasks], FLOAT),
+            outlier=binary(np.ones(stop - start) if posterior is None else posterior.outlier[tasks], FLOAT),
             coefficients=binary(answers.coefficients[tasks], FLOAT),
             intercept=binary(answers.intercepts[tasks], FLOAT),
             queries=binary(self.queries.sizes[tasks], COUNT),
@@ -162,8 +150,9 @@ def encode_predictions(predictions: Sequence[Prediction], form: Form, room: int)
 
 def decode_predictions(value: bytes | None) -> list[dict[str, Any]]:
     """The predictions in a reply of any form."""
+    remedy = "only taskmix should write to the predictions topic"
     if not value:
-        raise InputError("a reply is empty: only taskmix should write to the predictions topic")
+        raise InputError(f"a reply is empty: {remedy}")
     try:
         message = codec_of(value).decode(value, dict[str, Any])
         if "packed" in message:
@@ -175,11 +164,8 @@ def decode_predictions(value: bytes | None) -> list[dict[str, Any]]:
     except InputError:
         raise
     except (*PARSE_ERRORS, ValueError, TypeError) as error:
-        raise InputError(
-            f"a reply is malformed ({error}): only taskmix should write to the predictions topic"
-        ) from None
-    fields: list[dict[str, Any]] = msgspec.to_builtins(predictions)
-    return fields
+        raise InputError(f"a reply is malformed ({error}): {remedy}") from None
+    return list(msgspec.to_builtins(predictions))
 
 
 def _unpacked(reply: PackedReply) -> list[Prediction]:
@@ -201,8 +187,6 @@ def _unpacked(reply: PackedReply) -> list[Prediction]:
         np.frombuffer(reply.outlier, FLOAT).tolist(),
         np.frombuffer(reply.coefficients, FLOAT).reshape(count, reply.features).tolist(),
         np.frombuffer(reply.intercept, FLOAT).tolist(),
-        by_task(reply.prediction),
-        by_task(reply.lower),
-        by_task(reply.upper),
+        *map(by_task, (reply.prediction, reply.lower, reply.upper)),
     )
     return [Prediction(*fields) for fields in zip(*columns, strict=True)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -35,17 +36,15 @@ class Requests:
         """One or more parts as one, in the order of their messages."""
         if len(parts) == 1:
             return parts[0]
+        asked = [part.queries for part in parts]
         merged = cls(
-            ids=[task_id for part in parts for task_id in part.ids],
-            tasks=Tasks.concatenate([part.tasks for part in parts]),
-            queries=Rows(
-                np.concatenate([part.queries.x for part in parts]),
-                offsets_of(np.concatenate([part.queries.sizes for part in parts])),
+            [task_id for part in parts for task_id in part.ids],
+            Tasks.concatenate([part.tasks for part in parts]),
+            Rows(
+                np.concatenate([own.x for own in asked]),
+                offsets_of(np.concatenate([own.sizes for own in asked])),
             ),
-            messages=np.concatenate([part.messages for part in parts]),
-            indices=np.concatenate([part.indices for part in parts]),
-            append=np.concatenate([part.append for part in parts]),
-            forget=np.concatenate([part.forget for part in parts]),
+            *map(np.concatenate, zip(*(part._marks for part in parts), strict=True)),
         )
         return merged.take(np.lexsort((merged.indices, merged.messages)))
 
@@ -56,24 +55,28 @@ class Requests:
     def features(self) -> int:
         return self.tasks.features
 
+    @property
+    def _marks(self) -> tuple[Any, ...]:
+        return self.messages, self.indices, self.append, self.forget
+
+    def as_message(self, task: int) -> dict[str, Any]:
+        rows, asked = (slice(*own.offsets[task : task + 2]) for own in (self.tasks, self.queries))
+        x, y, query = self.tasks.x[rows], self.tasks.y[rows], self.queries.x[asked]
+        return {"task_id": self.ids[task], "x": x.tolist(), "y": y.tolist(), "query": query.tolist()}
+
     def take(self, chosen: Ints | Mask) -> Requests:
         """The chosen tasks. Nothing is copied when that is all of them, in order."""
         everyone = np.arange(len(self))
         chosen = everyone[chosen]
         if np.array_equal(chosen, everyone):
             return self
-        return Requests(
-            [self.ids[task] for task in chosen.tolist()],
-            self.tasks.take(chosen),
-            self.queries.take(chosen),
-            self.messages[chosen],
-            self.indices[chosen],
-            self.append[chosen],
-            self.forget[chosen],
-        )
+        ids, marks = [self.ids[task] for task in chosen.tolist()], (own[chosen] for own in self._marks)
+        return Requests(ids, self.tasks.take(chosen), self.queries.take(chosen), *marks)
 
     def widened(self, features: int) -> Requests:
-        """These tasks, which have no rows, as tasks of so many features."""
+        """Tasks that have no rows to tell their features by, as tasks of so many. Others stay as they are."""
+        if self.features:
+            return self
         nothing = np.empty((0, features))
         return replace(self, tasks=replace(self.tasks, x=nothing), queries=replace(self.queries, x=nothing))
 

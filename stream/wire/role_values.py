@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from datetime import UTC, datetime
-from typing import Any
 
 import msgspec
 
@@ -29,19 +27,8 @@ def id_of(name: str | None, value: Value) -> str:
 def check_text(text: str, what: str) -> None:
     """Python's own text can hold half of a character, which nothing could store."""
     if text.encode(errors="replace").decode() != text:
-        raise Refusal(
-            Reason.BAD_FIELD, f"{what} is not valid Unicode: decode its source with the right charset"
-        )
-
-
-def are_ids(column: Sequence[Any]) -> bool:
-    """Whether they are all texts that `as_id` would leave as they are."""
-    try:
-        text = "".join(column)
-    except TypeError:
-        return False
-    is_plain = text.isascii() and text.isprintable() and " " not in text and "." not in text
-    return is_plain and (len(text) <= MAX_ID_CHARACTERS or max(map(len, column)) <= MAX_ID_CHARACTERS)
+        remedy = "decode its source with the right charset"
+        raise Refusal(Reason.BAD_FIELD, f"{what} is not valid Unicode: {remedy}")
 
 
 def event_id_of(name: str | None, value: Value) -> float:
@@ -62,11 +49,8 @@ def label_of(name: str, value: Value) -> float | None:
     found = plain(value)
     label = as_number(found) if isinstance(found, str) else found
     if label != label or (label is None and isinstance(value, int | float) and value == value):
-        raise Refusal(
-            Reason.BAD_TARGET,
-            f"the target {quote(name)} is {quote(str(value))}, which is not "
-            "plainly a finite number: send one, or leave it out to ask for a prediction",
-        )
+        problem = f"the target {quote(name)} is {quote(str(value))}, which is not plainly a finite number"
+        raise Refusal(Reason.BAD_TARGET, f"{problem}: send one, or leave it out to ask for a prediction")
     return label
 
 
@@ -78,12 +62,11 @@ def time_of(roles: Roles, own_below: float, value: Value) -> tuple[float, int]:
     if is_dated and own_below and isinstance(number := plain(value), float) and abs(number) < own_below:
         return number, 0
     if math.isnan(time):
-        raise Refusal(
-            Reason.BAD_TIME,
-            f"the time {quote(roles.time or '')} is {quote(str(value))}, which is no time, or "
-            "could be two: send ISO 8601 text such as 2026-03-02T09:30:00Z, or a number, "
-            f"or set {named('date_order')}",
+        problem = (
+            f"the time {quote(roles.time or '')} is {quote(str(value))}, which is no time, or could be two"
         )
+        remedy = f"send ISO 8601 text such as 2026-03-02T09:30:00Z, or a number, or set {named('date_order')}"
+        raise Refusal(Reason.BAD_TIME, f"{problem}: {remedy}")
     return time, cells.DATED * is_dated
 
 
@@ -93,15 +76,13 @@ def checked_kept(kept: dict[str, Value]) -> dict[str, Value] | None:
     return kept
 
 
-def amount_of(role: str, name: str | None, given: Value) -> float | None:
+def amount_of(role: str, name: str, given: Value) -> float | None:
     if (value := plain(given)) is None:
         return None
     number = as_number(value) if isinstance(value, str) else value
     if not math.isfinite(number) or (role == "weight" and number < 0):
         wanted = "a number from 0 up" if role == "weight" else "a number"
-        raise Refusal(
-            Reason.BAD_FIELD, f"the {role} {quote(name or '')} is {quote(str(value))}: send {wanted}"
-        )
+        raise Refusal(Reason.BAD_FIELD, f"the {role} {quote(name)} is {quote(str(value))}: send {wanted}")
     return number
 
 

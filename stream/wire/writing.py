@@ -8,7 +8,7 @@ from typing import Any
 from taskmix.state.errors import InputError
 
 from .codec import Form
-from .decoding import decode_all
+from .decoding import decode
 from .events.reader import flatten
 from .packed import encode_packed
 
@@ -23,7 +23,10 @@ def encode_batch(tasks: Sequence[Mapping[str, Any]], form: Form = Form.JSON) -> 
     batch = {"tasks": [dict(task) for task in tasks]}
     if form != Form.PACKED:
         return _encode(batch, form)
-    requests = decode_all([_encode(batch, Form.MSGPACK)])
+    decoded = decode([_encode(batch, Form.MSGPACK)])
+    requests = decoded.merged(max((group.features for group in decoded.groups), default=0), "others have")
+    if decoded.refusals:
+        raise decoded.refusals[0]
     return encode_packed(requests.ids, requests.tasks, requests.queries)
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from msgspec.structs import replace as amend
 
 from taskmix.files.options import TableOptions
-from taskmix.files.tables.columns import Names
+from taskmix.files.tables import frames
 from taskmix.files.tables.frames import Framed, as_table, columns_of, is_frame, is_label, name_of
-from taskmix.files.tables.grouping import Grouped, group, learn_and_group, warn_of_unknown_tasks
+from taskmix.files.tables.grouping import Grouped, Names, group, learn_and_group
 from taskmix.files.tables.table import OTHER_ROLES
 from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import Column, DateColumn, Encoding, NumberColumn
@@ -32,11 +32,10 @@ def learned(
         raise InputError("features and categories name columns, and X has no names: pass a data frame")
     if y is None:
         raise InputError("y is None: pass the labels, or the name of their column")
-    framed = as_table("X", np.empty((len(y), 0)) if x is None else x, y, groups, **others)
-    table = framed.table
-    codes = [*([categories] if isinstance(categories, str) else categories), *framed.categorical]
+    table, roles, categorical = as_table("X", np.empty((len(y), 0)) if x is None else x, y, groups, **others)
+    codes = [*([categories] if isinstance(categories, str) else categories), *categorical]
     chosen = table.names[: table.offered] if table.bare else features
-    return learn_and_group(table, framed.roles, options, chosen, codes)
+    return learn_and_group(table, roles, options, chosen, codes)
 
 
 def _names(labels: Any, x: Any) -> Names:
@@ -67,7 +66,7 @@ class Reader:
             groups = self.task_columns(x) if groups is None else groups
             asked = self.grouped("X", x, None, groups, others)
             if groups is not None:
-                warn_of_unknown_tasks(asked, asked.tasks, _REMEDY)
+                asked.warn_of_unknown_tasks(asked.tasks, _REMEDY)
             return asked, asked.tasks
         known_x, y, known_groups, known_others = self.unpacked(known, groups, others)
         if groups is None:
@@ -94,10 +93,8 @@ class Reader:
         if is_frame(known) and stored and stored.task:
             named = {role: given for role, given in others.items() if is_label(given, known)}
             return known, stored.target, groups if _are_labels(groups, known) else stored.task, named
-        if (
-            not (isinstance(known, tuple | list) and 0 <= len(known) - 3 <= len(OTHER_ROLES))
-            or known[2] is None
-        ):
+        is_tuple = isinstance(known, tuple | list) and 0 <= len(known) - 3 <= len(OTHER_ROLES)
+        if not is_tuple or known[2] is None:
             raise InputError(
                 "known is neither (X, y, groups) nor a frame with the columns of the model's fit"
             )
@@ -109,15 +106,13 @@ class Reader:
         """`unused` is a column that is no feature, though it has no role here."""
         stored, others = self.model.encoding, dict(others)
         for role in OTHER_ROLES:
-            if others.get(role) is None and (name := getattr(stored, role, None)):
-                if role == "weight" and not _has_columns(x, [name]):
-                    continue
-                if not is_frame(x):
-                    remedy = (
-                        f"pass {role}=" if source == "X" else f"pass (X, y, groups, {', '.join(OTHER_ROLES)})"
-                    )
-                    raise InputError(f"the model was fitted with `{role}`, and {source} has none: {remedy}")
-                others[role] = name
+            name = getattr(stored, role, None)
+            if others.get(role) is not None or not name or (role == "weight" and not _has_columns(x, [name])):
+                continue
+            if not is_frame(x):
+                remedy = f"{role}=" if source == "X" else f"(X, y, groups, {', '.join(OTHER_ROLES)})"
+                raise InputError(f"the model was fitted with `{role}`, and {source} has none: pass {remedy}")
+            others[role] = name
         if x is None and groups is not None:
             x = np.empty((len(groups), 0))
         framed = as_table(source, x, y, groups, **others)
@@ -136,11 +131,8 @@ class Reader:
             )
         stored = model.encoding or Encoding(task="", target="", columns=[])
         means = {own.name: own.mean for own in stored.columns if isinstance(own, NumberColumn | DateColumn)}
-        fills = [
-            means.get(name, usual)
-            for name, usual in zip(model.feature_names, model.centre.tolist(), strict=True)
-        ]
-        columns: list[Column] = list(map(NumberColumn, names, fills))
+        usual = zip(names, model.feature_names, model.centre.tolist(), strict=True)
+        columns: list[Column] = [NumberColumn(name, means.get(own, centre)) for name, own, centre in usual]
         return amend(stored, columns=columns, target_unit="")
 
 
@@ -159,8 +151,7 @@ def _has_columns(x: Any, names: list[str]) -> bool:
 
 def _column_names(frame: Any) -> list[str]:
     """With the levels of its index."""
-    index = frame.index.names if hasattr(frame, "iloc") else ()
-    return list(map(name_of, [*getattr(frame, "column_names", frame.columns), *index]))
+    return [*frames.column_names(frame), *map(name_of, frames.index_names(frame))]
 
 
 def matched(ids: list[str], known: Tasks, asked: Grouped, remedy: str | None) -> Tasks:
@@ -172,5 +163,5 @@ def matched(ids: list[str], known: Tasks, asked: Grouped, remedy: str | None) ->
     padded = replace(known, offsets=np.append(known.offsets, len(known.y)))
     support = padded.take(np.array([places.get(task_id, len(known)) for task_id in asked.ids]))
     if remedy:
-        warn_of_unknown_tasks(asked, support, remedy)
+        asked.warn_of_unknown_tasks(support, remedy)
     return support

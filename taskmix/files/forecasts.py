@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from taskmix.files.options import TableOptions
 from taskmix.files.predictions import ours
-from taskmix.files.tables.columns import encode_column, numbers_in
-from taskmix.files.tables.grouping import Grouped, owners, warn_of_unknown_tasks
-from taskmix.files.tables.shaping import crossed_levels
+from taskmix.files.tables.columns import encode_column
+from taskmix.files.tables.grouping import Grouped, owners
 from taskmix.files.tables.table import Table
 from taskmix.files.tables.values import Values
 from taskmix.state.errors import InputError
@@ -49,9 +48,8 @@ class Forecast:
         own = {name: values.repeat(steps) for name, values in history.keys.items()}
         times = np.array(written(self.times, self.clock), object)
         own[history.table.names[history.roles.time]] = np.tile(times, len(history.ids))
-        return own | dict(
-            zip(ours(list(own), list(self.numbers)), map(np.ravel, self.numbers.values()), strict=True)
-        )
+        names = ours(list(own), list(self.numbers))
+        return own | dict(zip(names, map(np.ravel, self.numbers.values()), strict=True))
 
     def rows(self) -> Iterator[tuple[object, ...]]:
         """After a header."""
@@ -70,16 +68,14 @@ def forecast_of(
     """Features are planned by the history's rows without a label, and by the `future`, which wins."""
     clock = clock_of(model, "a forecast")
     if not len(history.tasks.y):
-        raise InputError(
-            f"{history.table.source} has no labelled row: a forecast starts from the tasks' history"
-        )
-    warn_of_unknown_tasks(history, tasks := timely(history.tasks), "put them in the history")
+        remedy = "a forecast starts from the tasks' history"
+        raise InputError(f"{history.table.source} has no labelled row: {remedy}")
+    history.warn_of_unknown_tasks(tasks := timely(history.tasks), "put them in the history")
     for warning in strays_warning(len(history.tasks.y) - len(tasks.y)):
         log.warning("%s: %s", history.table.source, warning)
     if len(tasks) * ahead.horizon > MOST_ROWS:
-        raise InputError(
-            f"that is over {MOST_ROWS:,} rows: shorten {named('horizon')}, or take fewer tasks at a time"
-        )
+        remedy = f"shorten {named('horizon')}, or take fewer tasks at a time"
+        raise InputError(f"that is over {MOST_ROWS:,} rows: {remedy}")
     times = times_ahead(tasks, clock, ahead.horizon, ahead.every)
     usual = step_of(tasks, clock) if ahead.every else None
     ratio = Step.of(ahead.every or "", clock.calendar, "every").size / usual.size if usual else 1
@@ -111,26 +107,22 @@ def _plan(
     values: Values, rows: Ints, history: Grouped, times: Floats, queries: Rows, planned: dict[str, Any]
 ) -> None:
     """Put these rows' features in the queries. A table without the task's columns is for all tasks."""
-    table, encoding, told = values.table, history.encoding, len(values.table.warnings)
+    table, encoding = values.table, history.encoding
     assert history.roles.time is not None
-    at = values.times(table.find(history.table.names[history.roles.time]), encoding).values[rows]
+    at = values[history.table.names[history.roles.time]].times(encoding).values[rows]
     steps = np.searchsorted((times[1:] + times[:-1]) / 2, at)
     is_used = np.abs(times[steps] - at) <= (1e-6 if encoding.calendar else 1e-9 * np.abs(at))
     names = [history.table.names[column] for column in history.roles.task]
     if any(map(table.has, names)):
-        (ids, owner), places = (
-            owners(table, list(map(table.find, names))),
-            {own: at for at, own in enumerate(history.ids)},
-        )
+        ids, owner = owners(values, names)
+        places = {own: place for place, own in enumerate(history.ids)}
         tasks = np.array([places.get(own, -1) for own in ids])[owner[rows], None]
         is_used &= tasks[:, 0] >= 0
     else:
         tasks = np.arange(len(history.ids))[None]
     if table is not history.table and not any(map(table.has, planned)):
-        known = quote_all(list(planned)) or "none"
-        raise InputError(
-            f"{table.source} plans no feature: give it a column of the model's, which are {known}"
-        )
+        remedy = f"give it a column of the model's, which are {quote_all(list(planned)) or 'none'}"
+        raise InputError(f"{table.source} plans no feature: {remedy}")
     if table is not history.table and (unused := rows[~is_used & ((at <= times[-1]) | ~is_used.any())]).size:
         table.warnings.append(
             f"{table.source}: {count(len(unused), 'row')} of no task and step of this forecast left out, "
@@ -145,17 +137,11 @@ def _plan(
         is_given = ~np.isnan(given[sources]).any(axis=1)
         into[targets[is_given]], planned[name][targets[is_given]] = given[sources[is_given]], True
 
-    start = 0
-    for column in encoding.columns:
-        first, start = start, start + (width := len(column.feature_names))
-        if table.has(column.name) and isinstance(column, CrossedColumn):
-            assert queries.levels is not None
-            place = encoding.crossed.index(column)
-            put(column.name, queries.levels[:, place : place + 1], crossed_levels(table, column)[:, None])
-        elif table.has(column.name) and width and not isinstance(column, CrossedColumn):
-            put(column.name, queries.x[:, first:start], encode_column(values, column))
+    for column, place in encoding.places:
+        into: Any = queries.levels if isinstance(column, CrossedColumn) else queries.x
+        if table.has(column.name) and place.stop > place.start:
+            put(column.name, into[:, place], encode_column(values[column.name], column))
     if encoding.offset and table.has(encoding.offset) and queries.baselines is not None:
-        offsets = numbers_in(values, table.find(encoding.offset), encoding.target_unit)
+        offsets = values[encoding.offset].numbers_in(encoding.target_unit)
         put(encoding.offset, queries.baselines[:, None], offsets[:, None])
-    for warning in dict.fromkeys(table.warnings[told * (table is history.table) :]):
-        log.warning("%s", warning)
+    table.log_warnings()

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import logging
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
-from taskmix.files.lines import read_lines
 from taskmix.files.source import Source
+from taskmix.files.text import read_lines
 from taskmix.state.errors import InputError
 from taskmix.stream.wire.decoding import decode
 from taskmix.stream.wire.labels import with_possible_labels
-from taskmix.stream.wire.refusals import Reason, Refusal, wrong_features
+from taskmix.stream.wire.refusals import Reason, Refusal
 from taskmix.stream.wire.requests import Requests
 
 log = logging.getLogger(__name__)
@@ -40,25 +39,17 @@ def read_requests(
         raise InputError(f"{source.name} is empty: check the step that wrote it")
     for numbers, lines in chain([first], batches):
         decoded = decode(lines)
-        features = features or _commonest(decoded.groups)
-        usable = [group for group in decoded.groups if group.features in (0, features)]
-        refusals = decoded.refusals + [
-            group.refuse(task, wrong_features(group.features, features, whose))
-            for group in decoded.groups
-            if group.features not in (0, features)
-            for task in range(len(group))
-        ]
-        for place, group in enumerate(usable):
-            usable[place], impossible = with_possible_labels(group, family)
-            refusals += impossible
-        for refusal in sorted(refusals, key=lambda refusal: (refusal.message, refusal.index or 0)):
+        counts = {group.features: len(group) for group in decoded.groups if group.features}
+        features = features or max(counts, key=counts.__getitem__, default=0)
+        requests, impossible = with_possible_labels(decoded.merged(features, whose), family)
+        for refusal in sorted(decoded.refusals + impossible, key=Refusal.place):
             problem = f"{source.name}, line {numbers[refusal.message]}: {_explain(refusal, lines)}"
             if not skip_bad:
                 raise InputError(f"{problem} (--skip-bad goes on without such tasks)")
             if (skipped := skipped + 1) <= _SHOWN_REFUSALS:
                 log.warning("skipped %s", problem)
-        if usable:
-            yield Requests.merge([group if group.features else group.widened(features) for group in usable])
+        if len(requests):
+            yield requests
     if skipped:
         log.warning("%s: skipped %s lines or tasks that can't be used", source.name, f"{skipped:,}")
 
@@ -74,11 +65,6 @@ def _batches(numbered: Iterable[tuple[int, bytes]]) -> Iterator[tuple[list[int],
             numbers, lines, size = [], [], 0
     if lines:
         yield numbers, lines
-
-
-def _commonest(groups: list[Requests]) -> int:
-    counts = Counter({group.features: len(group) for group in groups if group.features})
-    return max(counts, key=counts.__getitem__, default=0)
 
 
 def _explain(refusal: Refusal, lines: list[bytes]) -> str:

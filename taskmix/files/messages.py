@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import Counter
 from dataclasses import dataclass
 
 from msgspec.structs import replace as amend
 
-from taskmix.files.lines import read_lines
 from taskmix.files.options import TableOptions, is_table
 from taskmix.files.output import StrPath
 from taskmix.files.source import OnProgress, open_source
 from taskmix.files.tables.grouping import Grouped, group, read_grouped
+from taskmix.files.text import Numbered, read_lines
 from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import Encoding
-from taskmix.state.features.levels import MAX_LEVELS, learn_indicators
+from taskmix.state.features.levels import MAX_LEVELS, learn_levels
 from taskmix.state.wording import quote_all
+from taskmix.stream.wire.requests import Requests
 from taskmix.stream.wire.writing import encode_task
 
 
@@ -25,9 +26,9 @@ class Messages:
 
     name: str  # the file's, for errors
     encoding: Encoding | None  # for `Model.encoding`
-    numbered: Iterator[tuple[int, bytes]]
+    numbered: Numbered
 
-    def __iter__(self) -> Iterator[tuple[int, bytes]]:
+    def __iter__(self) -> Numbered:
         return self.numbered
 
 
@@ -43,9 +44,8 @@ def read_messages(
         return Messages(source.name, encoding, read_lines(source, table.charset))
     grouped = read_grouped(source, table, encoding)
     if role := next((role for role in ("weight", "offset") if getattr(grouped.encoding, role)), None):
-        raise InputError(
-            f"a task message has no place for a row's {role}: add --events, so that each row is an event"
-        )
+        remedy = "add --events, so that each row is an event"
+        raise InputError(f"a task message has no place for a row's {role}: {remedy}")
     if grouped.encoding.crossed:
         grouped = _without_crossed(grouped, table, learned=encoding is None)
     return Messages(source.name, grouped.encoding, _encode(grouped, on_progress))
@@ -56,25 +56,20 @@ def _without_crossed(grouped: Grouped, options: TableOptions, learned: bool) -> 
     table, encoding = grouped.table, grouped.encoding
     names = quote_all([column.name for column in encoding.crossed])
     fate = f"only their {MAX_LEVELS} commonest levels count" if learned else "they are left out"
-    table.warnings[:] = [
-        f"{table.source}: {names} have too many levels for task messages, so {fate}: --events keeps all"
-    ]
-    columns = [
-        learn_indicators(own.name, table.texts(table.find(own.name)))
-        if learned and own in encoding.crossed
-        else own
-        for own in encoding.columns
-    ]
+    problem = f"{names} have too many levels for task messages, so {fate}"
+    table.warnings.append(f"{table.source}: {problem}: --events keeps all")
+    columns = list(encoding.columns)
+    for own in encoding.crossed if learned else ():
+        counts = Counter(table.cells(table.find(own.name)).texts())
+        columns[columns.index(own)] = learn_levels(own.name, counts, may_cross=False)
     return group(table, grouped.roles, options, amend(encoding, columns=columns))
 
 
-def _encode(grouped: Grouped, on_progress: OnProgress | None) -> Iterator[tuple[int, bytes]]:
-    tasks, queries = grouped.tasks, grouped.queries
-    for task, task_id in enumerate(grouped.ids):
-        rows = slice(*tasks.offsets[task : task + 2])
-        message = {"task_id": task_id, "x": tasks.x[rows], "y": tasks.y[rows]}
-        if queries.sizes[task]:
-            message["query"] = queries.x[slice(*queries.offsets[task : task + 2])]
+def _encode(grouped: Grouped, on_progress: OnProgress | None) -> Numbered:
+    requests = Requests.plain(grouped.ids, grouped.tasks, grouped.queries)
+    for task, line in enumerate(grouped.table.lines[grouped.first_rows].tolist()):
+        if not (message := requests.as_message(task))["query"]:
+            del message["query"]
         if on_progress:
-            on_progress(task, len(grouped.ids))
-        yield int(grouped.table.lines[grouped.first_rows[task]]), encode_task(message)
+            on_progress(task, len(requests))
+        yield line, encode_task(message)

@@ -10,9 +10,9 @@ import numpy as np
 
 from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
-from taskmix.files.tables.grouping import Grouped, read_grouped, warn_of_unknown_tasks
+from taskmix.files.tables.grouping import Grouped, read_grouped
 from taskmix.state.errors import InputError
-from taskmix.state.features.encoding import CrossedColumn, TextColumn
+from taskmix.state.features.encoding import LevelColumn
 from taskmix.state.features.spelling import name_key
 from taskmix.state.model.kinds import Model, named_family
 from taskmix.state.wording import quote, quote_all
@@ -29,18 +29,14 @@ Answered = tuple[Requests, list[Prediction]]
 
 def read_for_model(source: Source, options: TableOptions, model: Model) -> Grouped:
     """A table, encoded as the model's was. If the model has no names, numeric columns count in order."""
-    known = model.encoding
-    grouped = read_grouped(source, options, known).checked(named_family(None, model))
-    names = grouped.encoding.feature_names
-    text = [
-        column.name for column in grouped.encoding.columns if isinstance(column, TextColumn | CrossedColumn)
-    ]
-    if known is None and text:
+    grouped = read_grouped(source, options, model.encoding).checked(named_family(None, model))
+    text = [column.name for column in grouped.encoding.columns if isinstance(column, LevelColumn)]
+    if model.encoding is None and text:
         raise InputError(
             f"{source.name}: column {quote(text[0])} is text, and the model does not say how to encode it: "
             "use a model that was fitted to a table, or pick the numeric columns with --features"
         )
-    if len(names) != model.features:
+    if len(names := grouped.encoding.feature_names) != model.features:
         raise InputError(
             f"{source.name} gives {len(names)} features ({quote_all(names)}) but the model has "
             f"{model.features}: name its columns, in order, with --features"
@@ -54,7 +50,7 @@ def read_queries(source: Source, options: TableOptions, model: Model) -> Grouped
         log.warning(
             "%s has no query: leave the target empty in the rows that are to be predicted", source.name
         )
-    warn_of_unknown_tasks(grouped, grouped.tasks, "put them in the file beside the queries")
+    grouped.warn_of_unknown_tasks(grouped.tasks, "put them in the file beside the queries")
     return grouped
 
 
@@ -103,6 +99,6 @@ def table_rows(grouped: Grouped, answered: Iterable[Answered]) -> Iterator[Seque
     results = [result for _, predictions in answered for result in _results(predictions)]
     order, table = np.argsort(grouped.query_rows), grouped.table
     rows = grouped.query_rows[order].tolist()
-    cells = [list(map(table.texts(column).__getitem__, rows)) for column in range(len(table.names))]
+    cells = [list(map(table.cells(column).texts().__getitem__, rows)) for column in range(len(table.names))]
     yield header
     yield from ((*own, *results[place]) for place, *own in zip(order.tolist(), *cells, strict=True))

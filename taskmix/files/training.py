@@ -19,6 +19,7 @@ from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import Encoding
 from taskmix.state.model.kinds import Model
 from taskmix.state.tasks import Tasks, offsets_of
+from taskmix.stream.wire.requests import Requests
 
 log = logging.getLogger(__name__)
 
@@ -49,9 +50,8 @@ def read_training(
             )
         found = TrainingSet(grouped.tasks, grouped.ids, grouped.keys, grouped.encoding)
     else:
-        ids, tasks = _read_messages(
-            source, options.charset, model.features if model else None, skip_bad, family
-        )
+        features = model.features if model else None
+        ids, tasks = _joined(list(read_requests(source, options.charset, features, skip_bad, family)))
         found = TrainingSet(tasks, ids, {"task_id": np.array(ids, object)})
     if not len(found.tasks.y):
         raise InputError(
@@ -64,29 +64,19 @@ def read_training(
     return replace(found, tasks=found.tasks.take(filled), ids=list(compress(found.ids, filled)), keys=keys)
 
 
-def _read_messages(
-    source: Source, charset: str | None, features: int | None, skip_bad: bool, family: str | None
-) -> tuple[list[str], Tasks]:
-    parts: list[Tasks] = []
-    heads: list[tuple[str, bool, bool]] = []
-    for requests in read_requests(source, charset, features, skip_bad, family):
-        parts.append(requests.tasks)
-        heads += zip(requests.ids, requests.append.tolist(), requests.forget.tolist(), strict=True)
-    if not parts:
-        return [], Tasks.stack([], 0)
-    features = parts[-1].features
-    pieces = Tasks.concatenate([replace(part, x=part.x.reshape(len(part.y), features)) for part in parts])
-    parts.clear()
-    grows = any(append or forget for _, append, forget in heads)
-    tasks = _joined(pieces, heads) if grows else pieces
-    return [task_id for task_id, _, _ in heads[: len(tasks)]], tasks
-
-
-def _joined(pieces: Tasks, heads: list[tuple[str, bool, bool]]) -> Tasks:
+def _joined(parts: list[Requests]) -> tuple[list[str], Tasks]:
     """One task from all appends to an id, and none from what came before a forget of it.
 
     Each task stays in the place of its first piece, and the later pieces are left empty.
     """
+    if not parts:
+        return [], Tasks.stack([], 0)
+    heads = [head for part in parts for head in zip(part.ids, part.append, part.forget, strict=True)]
+    pieces = Tasks.concatenate([part.widened(parts[-1].features).tasks for part in parts])
+    parts.clear()
+    ids = [task_id for task_id, _, _ in heads]
+    if not any(append or forget for _, append, forget in heads):
+        return ids, pieces
     forgotten = {task_id: piece for piece, (task_id, _, forget) in enumerate(heads) if forget}
     first_append: dict[str, int] = {}
     owner = np.full(len(heads), -1)
@@ -95,4 +85,4 @@ def _joined(pieces: Tasks, heads: list[tuple[str, bool, bool]]) -> Tasks:
             owner[piece] = first_append.setdefault(task_id, piece) if append else piece
     order = np.argsort(owner, kind="stable")[np.count_nonzero(owner < 0) :]
     sizes = np.bincount(owner[order], pieces.sizes[order]).astype(np.int64)
-    return replace(pieces.take(order), offsets=offsets_of(sizes))
+    return ids[: len(sizes)], replace(pieces.take(order), offsets=offsets_of(sizes))

@@ -10,7 +10,7 @@ import fastavro
 from fastavro import _read_py
 
 from . import connect
-from .scalars import decimal, or_none
+from .flattening import decimal, or_none
 from .schema import Decode, Schema
 
 Named = dict[str, Any]  # the definitions of named types, by their full names
@@ -19,16 +19,12 @@ Named = dict[str, Any]  # the definitions of named types, by their full names
 # Logical types are read under names of our own, so other users of fastavro in this process see no change.
 _OURS, _READERS = "taskmix.", fastavro.read.LOGICAL_READERS
 _STRICTER: dict[str, Any] = {
-    **{
-        f"long-{local}timestamp-nanos": lambda ticks, *_: connect.moment(10**9)(ticks)
-        for local in ("", "local-")
-    },
-    **{
-        f"{kind}-decimal": lambda data, own, _: decimal(data, own.get("scale", 0))
-        for kind in ("bytes", "fixed")
-    },
-    "int-time-millis": lambda ticks, *_: connect.time_of_day(10**3)(ticks),
-    "long-time-micros": lambda ticks, *_: connect.time_of_day(10**6)(ticks),
+    "long-timestamp-nanos": lambda ticks, *_: connect.moment(10**9, ticks),
+    "long-local-timestamp-nanos": lambda ticks, *_: connect.moment(10**9, ticks),
+    "bytes-decimal": lambda data, own, _: decimal(data, own.get("scale", 0)),
+    "fixed-decimal": lambda data, own, _: decimal(data, own.get("scale", 0)),
+    "int-time-millis": lambda ticks, *_: connect.time_of_day(10**3, ticks),
+    "long-time-micros": lambda ticks, *_: connect.time_of_day(10**6, ticks),
 }
 _READERS.update(
     {name.replace("-", f"-{_OURS}", 1): or_none(read) for name, read in (_READERS | _STRICTER).items()}

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, datetime, time, timedelta
+from functools import partial
 from typing import Any
 
 from taskmix.state.wording import quote
 
 from ..refusals import Reason, Refusal
-from .flattening import MAX_DEPTH
-from .scalars import decimal
+from .flattening import MAX_DEPTH, decimal, or_none
 
 Schema = Mapping[str, Any]  # as Connect's JSON converter writes one
 
@@ -18,7 +18,7 @@ _TYPES = ("struct", "map", "array", "string", "bytes", "boolean", "float", "doub
 _INTEGERS = ("int8", "int16", "int32", "int64")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _ENDLESS = 9_223_372_036_000_000_000  # PostgreSQL's infinity lies just beyond, in any unit
-_CONNECT, _DEBEZIUM = "org.apache.kafka.connect.data.", "io.debezium."
+_CONNECT, _TIME = "org.apache.kafka.connect.data.", "io.debezium.time."
 
 
 def is_envelope(record: Mapping[Any, Any]) -> bool:
@@ -29,41 +29,24 @@ def is_envelope(record: Mapping[Any, Any]) -> bool:
     return schema is None or (isinstance(schema, Mapping) and schema.get("type") in _TYPES + _INTEGERS)
 
 
-def moment(per_second: int) -> Callable[[int], datetime | None]:
-    return lambda ticks: (
-        _EPOCH + timedelta(microseconds=ticks * 10**6 // per_second) if abs(ticks) < _ENDLESS else None
-    )
+def moment(per_second: int, ticks: int) -> datetime | None:
+    return _EPOCH + timedelta(microseconds=ticks * 10**6 // per_second) if abs(ticks) < _ENDLESS else None
 
 
-def time_of_day(per_second: int) -> Callable[[int], Any]:
-    return lambda ticks: (
-        (_EPOCH + timedelta(microseconds=ticks * 10**6 // per_second)).time()
-        if 0 <= ticks < 86_400 * per_second
-        else None
-    )
+def time_of_day(per_second: int, ticks: int) -> time | None:
+    return found.time() if 0 <= ticks < 86_400 * per_second and (found := moment(per_second, ticks)) else None
 
 
-def _day(days: int) -> date:
-    return _EPOCH.date() + timedelta(days)
-
-
+_PER_SECOND = {_CONNECT: 10**3, _TIME: 10**3, _TIME + "Micro": 10**6, _TIME + "Nano": 10**9}
 _FROM_INTEGERS: dict[str, Callable[[int], Any]] = {
-    _CONNECT + "Date": _day,
-    _CONNECT + "Time": time_of_day(10**3),
-    _CONNECT + "Timestamp": moment(10**3),
-    _DEBEZIUM + "time.Date": _day,
-    _DEBEZIUM + "time.Time": time_of_day(10**3),
-    _DEBEZIUM + "time.MicroTime": time_of_day(10**6),
-    _DEBEZIUM + "time.NanoTime": time_of_day(10**9),
-    _DEBEZIUM + "time.Timestamp": moment(10**3),
-    _DEBEZIUM + "time.MicroTimestamp": moment(10**6),
-    _DEBEZIUM + "time.NanoTimestamp": moment(10**9),
-    _DEBEZIUM + "time.MicroDuration": lambda ticks: ticks / 10**6,
-    _DEBEZIUM + "time.NanoDuration": lambda ticks: ticks / 10**9,
+    **{start + "Date": lambda days: _EPOCH.date() + timedelta(days) for start in (_CONNECT, _TIME)},
+    **{start + "Time": partial(time_of_day, unit) for start, unit in _PER_SECOND.items()},
+    **{start + "Timestamp": partial(moment, unit) for start, unit in _PER_SECOND.items()},
+    _TIME + "MicroDuration": lambda ticks: ticks / 10**6,
+    _TIME + "NanoDuration": lambda ticks: ticks / 10**9,
 }
-_DECIMAL = _CONNECT + "Decimal"
-_SCALED_DECIMAL = _DEBEZIUM + "data.VariableScaleDecimal"
-_ZONED = _DEBEZIUM + "time.ZonedTimestamp"
+_DECIMAL, _SCALED_DECIMAL = _CONNECT + "Decimal", "io.debezium.data.VariableScaleDecimal"
+_ZONED = _TIME + "ZonedTimestamp"
 LOGICAL_TYPES = (*_FROM_INTEGERS, _DECIMAL, _SCALED_DECIMAL, _ZONED)
 
 
@@ -100,10 +83,7 @@ def typed(value: Any, schema: Any, place: str = "", depth: int = 0) -> Any:
 
 def _logical(value: Any, name: str, schema: Schema) -> Any:
     if type(value) is int and name in _FROM_INTEGERS:
-        try:
-            return _FROM_INTEGERS[name](value)
-        except OverflowError:  # a database's "infinity", which is no time that anything happened at
-            return None
+        return or_none(_FROM_INTEGERS[name])(value)  # a database's "infinity" overflows
     if name == _DECIMAL and isinstance(value, str | bytes):
         return decimal(value, schema["parameters"]["scale"])
     if name == _SCALED_DECIMAL:
@@ -112,3 +92,18 @@ def _logical(value: Any, name: str, schema: Schema) -> Any:
         is_endless = value.endswith("infinity") or value.startswith(("+", "-", "0000"))  # or beyond our years
         return None if is_endless else datetime.fromisoformat(value)
     return value
+
+
+def from_json_schema(schema: Any, depth: int = 0) -> dict[str, Any] | None:
+    """The parts of a JSON Schema that lead to a logical type. Connect's converter names one in `title`."""
+    if not isinstance(schema, dict) or depth > 2 * MAX_DEPTH:
+        return None
+    if schema.get("title") in LOGICAL_TYPES:
+        return {"name": schema["title"], "parameters": schema.get("connect.parameters")}
+    inner = {name: from_json_schema(own, depth + 1) for name, own in schema.get("properties", {}).items()}
+    if fields := [own | {"field": name} for name, own in inner.items() if own]:
+        return {"type": "struct", "fields": fields}
+    if items := from_json_schema(schema.get("items"), depth + 1):
+        return {"type": "array", "items": items}
+    branches = (from_json_schema(branch, depth + 1) for branch in schema.get("oneOf", ()))
+    return next(filter(None, branches), None)

@@ -1,23 +1,22 @@
-"""Bytes as plain Python values, by whichever codec recognises them."""
+"""JSON or msgpack as plain Python values."""
 
 from __future__ import annotations
 
 import json
 from codecs import BOM_UTF8
-from collections.abc import Sequence
 from typing import Any
 
 import msgspec
 
-from ..codec import JSON, Codec, codec_of
+from ..codec import JSON, codec_of
 from ..refusals import Reason, Refusal
 from .flattening import too_deep
 
 
-def decoded(value: bytes, others: Sequence[Codec] = ()) -> Any:
+def decoded(value: bytes) -> Any:
     if not value:
         raise Refusal(Reason.EMPTY, "the event is empty: send an object of named fields")
-    codec = codec_of(value, others)
+    codec = codec_of(value)
     try:
         try:
             return codec.decode(value)
@@ -25,14 +24,12 @@ def decoded(value: bytes, others: Sequence[Codec] = ()) -> Any:
             if codec is not JSON:
                 raise
             return _lenient_json(value)
-    except Refusal:
-        raise
     except RecursionError:
         raise too_deep() from None
     except (msgspec.DecodeError, json.JSONDecodeError, UnicodeError, TypeError, OverflowError) as error:
+        problem = f"the event is not valid {codec.name} ({error})"
         raise Refusal(
-            Reason.UNDECODABLE,
-            f"the event is not valid {codec.name} ({error}): send a JSON object in UTF-8, or a msgpack map",
+            Reason.UNDECODABLE, f"{problem}: send a JSON object in UTF-8, or a msgpack map"
         ) from None
 
 

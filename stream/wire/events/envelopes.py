@@ -6,7 +6,7 @@ Each is known by its whole shape, so an event that merely has a `payload`, `data
 from __future__ import annotations
 
 from base64 import b64decode
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from taskmix.state.features.numbers import UNAVAILABLE
@@ -15,6 +15,7 @@ from ...records.topics import Headers
 from ..refusals import Reason, Refusal
 from . import connect
 from .flattening import MAX_DEPTH, too_deep
+from .schema import Decode
 
 Record = Mapping[Any, Any]
 
@@ -31,13 +32,11 @@ _ATTRIBUTE_HEADERS = {f"ce_{name}": f"@{name}" for name in _ATTRIBUTES}
 
 
 def no_event(what: str) -> Refusal:
-    return Refusal(
-        Reason.NO_EVENT,
-        f"the record is {what}, which is no event: nothing needs mending, and nothing is unlearned",
-    )
+    remedy = "nothing needs mending, and nothing is unlearned"
+    return Refusal(Reason.NO_EVENT, f"the record is {what}, which is no event: {remedy}")
 
 
-def unwrapped(content: Any, decode: Callable[[bytes], Any], marked: Collection[str] = ()) -> Record:
+def unwrapped(content: Any, decode: Decode, marked: Collection[str] = ()) -> Record:
     """The innermost record. `decode` reads one that an envelope holds as text or bytes.
 
     A change whose operation is `marked` says so in a field. If deletes are, the deleted row is an event too.
@@ -77,7 +76,7 @@ def header_attributes(headers: Headers) -> dict[str, str]:
     }
 
 
-def _opened(content: Any, decode: Callable[[bytes], Any]) -> Any:
+def _opened(content: Any, decode: Decode) -> Any:
     if content is None:
         raise no_event("null")
     if isinstance(content, bytes) and content:
@@ -102,7 +101,7 @@ def _is_cloud_event(record: Record) -> bool:
     )
 
 
-def _data(event: Record, decode: Callable[[bytes], Any]) -> Any:
+def _data(event: Record, decode: Decode) -> Any:
     encoded = event.get("data_base64")
     data = event.get("data") if encoded is None else _from_base64(encoded, "data_base64")
     if "iodebeziumop" not in event:
@@ -125,17 +124,14 @@ def _row(change: Record, deletes: bool) -> Any:
     if not is_delete and (what := _NO_ROW.get(change["op"])):
         raise no_event(f"{what} of Debezium's")
     row = change["before" if is_delete else "after"]
-    return (
-        {name: None if value == UNAVAILABLE else value for name, value in row.items()}
-        if isinstance(row, Mapping)
-        else row
-    )
+    if not isinstance(row, Mapping):
+        return row
+    return {name: None if value == UNAVAILABLE else value for name, value in row.items()}
 
 
 def _from_base64(text: Any, name: str) -> bytes:
     try:
         return b64decode(text)
     except (TypeError, ValueError):
-        raise Refusal(
-            Reason.UNDECODABLE, f"the field {name!r} is not base64: encode the event's bytes"
-        ) from None
+        problem = f"the field {name!r} is not base64: encode the event's bytes"
+        raise Refusal(Reason.UNDECODABLE, problem) from None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from functools import lru_cache
 from typing import Annotated, Any
 
@@ -14,8 +13,7 @@ from taskmix.state.features.values import Value
 from taskmix.state.storage.formats import PARSE_ERRORS
 
 from .envelopes import MARKS
-from .flattening import MAX_EVENT_BYTES
-from .scalars import LARGEST_INTEGER
+from .flattening import LARGEST_INTEGER, MAX_EVENT_BYTES
 
 # By their names: the events' places in their batch, and their values.
 Groups = dict[tuple[str, ...], tuple[list[int], list[tuple[Value, ...]]]]
@@ -35,11 +33,6 @@ def add_alike(groups: Groups, names: tuple[str, ...], places: list[int], values:
     if (decode := _decoder(names)) is None:
         return places
     (found, rows), others = groups.setdefault(names, ([], [])), []
-    with suppress(*_UNLIKE):
-        if max(map(len, own := [values[place] for place in places])) <= MAX_EVENT_BYTES:
-            rows += list(map(astuple, map(decode, own)))
-            found += places
-            return []
     for place in places:
         try:
             if len(value := values[place]) <= MAX_EVENT_BYTES:

@@ -1,23 +1,31 @@
-"""Protobuf messages as plain values, with their default values and well-known types."""
+"""Protobuf: a registry's schema compiled with all that it imports, and messages as plain values."""
 
 from __future__ import annotations
 
 import logging
+import re
+import subprocess
+import sys
+from base64 import b64decode
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, date, time
 from decimal import Decimal
 from functools import lru_cache
+from importlib import import_module
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
+from google.protobuf.descriptor_pb2 import FileDescriptorProto, FileDescriptorSet
+from google.protobuf.descriptor_pool import DescriptorPool
 from google.protobuf.json_format import MessageToDict
 from google.protobuf.message_factory import GetMessageClass
 
 from taskmix.state.features.spelling import name_key
 from taskmix.state.wording import quote
 
-from .descriptors import ENTRY_MARK, compiled, is_descriptor
-from .flattening import LIST_ITEMS, MAX_FIELDS
-from .scalars import decimal, or_none
+from .flattening import LIST_ITEMS, MAX_FIELDS, decimal, or_none
 from .schema import Decode, Schema
 
 log = logging.getLogger(__name__)
@@ -36,10 +44,35 @@ _WELL_KNOWN: dict[str, Callable[[Any], Any]] = {
     "google.type.Money": lambda money: money.units + money.nanos / 10**9,
     "confluent.type.Decimal": lambda number: decimal(number.value or b"\0", number.scale),
 }
+COMPILE_SECONDS = 30
+
+_IMPORT = re.compile(r"""\bimport\s+(?:public\s+|weak\s+)?["']([^"']+)["']""")
+# protoc refuses this option, so a message that has it gets a field that is never written instead.
+_MAP_ENTRY, _ENTRY_MARK = re.compile(r"\boption\s+map_entry\s*=\s*true\s*;"), "taskmix_map_entry"
+_META = re.compile(r"\(\s*\.?confluent\.(?=\w+_meta\s*\))")
+_META_IMPORT = re.compile(r"""^(?:(?!//).)*\bimport\s+(?:\w+\s+)?["']confluent/meta\.proto""", re.MULTILINE)
+_GOOGLE = re.compile(r"(google/(?:protobuf|type|api|rpc)/\w+)\.proto")
+# A registry has Google's files and these two built in, so schemas import them without a reference.
+_CONFLUENT = {
+    "confluent/type/decimal.proto": """
+        syntax = "proto3"; package confluent.type;
+        message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }""",
+    "confluent/meta.proto": """
+        syntax = "proto3"; package confluent; import "google/protobuf/descriptor.proto";
+        message Meta { string doc = 1; map<string, string> params = 2; repeated string tags = 3; }
+        extend google.protobuf.FileOptions { Meta file_meta = 1088; }
+        extend google.protobuf.MessageOptions { Meta message_meta = 1088; }
+        extend google.protobuf.FieldOptions { Meta field_meta = 1088; }
+        extend google.protobuf.EnumOptions { Meta enum_meta = 1088; }
+        extend google.protobuf.EnumValueOptions { Meta enum_value_meta = 1088; }""",
+}
+_CONFLUENT["confluent/types/decimal.proto"] = _CONFLUENT["confluent/type/decimal.proto"]  # its name in Python
+
+Files = dict[str, Any]  # each `FileDescriptorProto` by its name, after those that it imports
 
 
 def decoder(schema: Schema, target: str = "") -> Decode:
-    (file, described), is_text = compiled(schema), not is_descriptor(schema)
+    (file, described), is_text = _compiled(schema), not _is_descriptor(schema)
 
     @lru_cache(maxsize=64)
     def kind_at(*path: int) -> Any:
@@ -112,7 +145,7 @@ def _field(message: Any, field: Any) -> Any:
         return _value(value, field)
     if field.message_type and field.message_type.GetOptions().map_entry:
         return {key: _value(value[key], field.message_type.fields_by_name["value"]) for key in value}
-    if field.message_type and ENTRY_MARK in field.message_type.fields_by_name:
+    if field.message_type and _ENTRY_MARK in field.message_type.fields_by_name:
         return {entry["key"]: entry["value"] for entry in map(_message, value[: MAX_FIELDS + 1])}
     # Later items only count towards the length, and two bytes can stand for a message of many fields.
     return [_value(item, field) for item in value[:LIST_ITEMS]] + [None] * (len(value) - LIST_ITEMS)
@@ -124,3 +157,73 @@ def _value(value: Any, field: Any) -> Any:
     if field.enum_type and (named := field.enum_type.values_by_number.get(value)):
         return named.name
     return value
+
+
+def _compiled(schema: Schema) -> tuple[Any, Any]:
+    """The schema's `FileDescriptor`, in a pool of its own so that versions don't clash, and its proto."""
+    files: Files = {}
+    _add("taskmix-event.proto", schema, files)
+    pool = DescriptorPool()
+    added = [pool.AddSerializedFile(file.SerializeToString()) for file in files.values()]
+    return added[-1], files["taskmix-event.proto"]
+
+
+def _add(name: str, schema: Schema | None, files: Files) -> None:
+    if name in files:
+        return
+    if schema is None and name in _CONFLUENT:
+        schema = Schema("PROTOBUF", _CONFLUENT[name])
+    references = schema.references if schema else {}
+    if schema is None:
+        file = _built_in(name)
+    elif _is_descriptor(schema):
+        file = FileDescriptorProto.FromString(b64decode(schema.text))
+    else:
+        text = _for_protoc(schema.text)
+        for imported in _IMPORT.findall(text):  # one in a comment need not exist
+            if imported in references or imported in _CONFLUENT or _GOOGLE.fullmatch(imported):
+                _add(imported, references.get(imported), files)
+        file = _compile(text, files)
+    for imported in file.dependency:
+        _add(imported, references.get(imported), files)
+    file.name = name
+    files[name] = file
+
+
+def _is_descriptor(schema: Schema) -> bool:
+    """Some clients register one, in base64."""
+    return bool(re.fullmatch(r"[\w+/=]+", schema.text))
+
+
+def _for_protoc(text: str) -> str:
+    """A registry's parser is more lenient. Each line keeps its number."""
+    text = _MAP_ENTRY.sub(f"repeated bool {_ENTRY_MARK} = 536870911;", text)
+    text, options = _META.subn(r"(.confluent.", text)
+    return text + '\nimport "confluent/meta.proto";' * (options > 0 and not _META_IMPORT.search(text))
+
+
+def _built_in(name: str) -> Any:
+    if found := _GOOGLE.fullmatch(name):
+        with suppress(ImportError):
+            module = import_module(found[1].replace("/", ".") + "_pb2")
+            return FileDescriptorProto.FromString(module.DESCRIPTOR.serialized_pb)
+    raise ValueError(f"it imports {name}, and has no reference to that")
+
+
+def _compile(text: str, imports: Files) -> Any:
+    """In a process of its own, because protoc reads only files, and writes its errors to our stderr."""
+    with TemporaryDirectory() as folder:
+        Path(folder, "taskmix-schema.proto").write_text(text, encoding="utf-8")
+        Path(folder, "in").write_bytes(FileDescriptorSet(file=imports.values()).SerializeToString())
+        program = "import sys, grpc_tools.protoc as protoc; sys.exit(protoc.main(sys.argv))"
+        arguments = ["-I.", "--descriptor_set_in=in", "--descriptor_set_out=out", "taskmix-schema.proto"]
+        command = [sys.executable, "-c", program, *arguments]
+        try:
+            done = subprocess.run(command, cwd=folder, capture_output=True, timeout=COMPILE_SECONDS)
+        except subprocess.TimeoutExpired:
+            raise OSError(f"protoc did not finish in {COMPILE_SECONDS} s") from None
+        if done.returncode < 0:
+            raise OSError(f"protoc was ended by signal {-done.returncode}")
+        if done.returncode:
+            raise ValueError(done.stderr.decode(errors="replace").replace("taskmix-schema.proto:", "line "))
+        return FileDescriptorSet.FromString(Path(folder, "out").read_bytes()).file[0]

@@ -1,24 +1,28 @@
-"""The way in for events: a record's bytes, or a Python mapping, as one flat record."""
+"""The way in for events: a record's value as one flat record, and its key as a task's id."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any
+from uuid import UUID
 
-import msgspec
-
-from taskmix.state.features.values import Value
+from taskmix.state.features.values import Value, as_id, joined_id
 from taskmix.state.storage.formats import PARSE_ERRORS
 
 from ...records.topics import Headers
+from ..codec import JSON
 from ..refusals import MAX_ENVELOPE_BYTES, Refusal, too_large
+from . import connect
 from .decoding import decoded
-from .envelopes import MARKS, header_attributes, no_event, unwrapped
-from .flattening import MAX_EVENT_BYTES, flat, is_flat
-from .keys import bare_key, id_of, may_be_bare
-from .registry import FRAME_BYTES, Registry, RegistryCodec, framed
+from .envelopes import header_attributes, no_event, unwrapped
+from .flattening import DROP_FIELDS, MAX_EVENT_BYTES, flat
+from .registry import FRAME_BYTES, Registry, RegistryCodec, framed, is_framed
+from .schema import Decode
 
-_decode_json = msgspec.json.Decoder().decode
+_INTEGER_BYTES = (2, 4, 8)
+_UUID_BYTES = 16
+_JSON_STARTS = ('"', "{", "[")
 
 
 class EventReader:
@@ -36,18 +40,14 @@ class EventReader:
         if value is None:
             raise no_event("a tombstone")
         if len(value) > MAX_EVENT_BYTES:
-            raise too_large(
-                "bytes in an event", len(value), MAX_EVENT_BYTES, "drop the fields that are not used"
-            )
-        if value[:1] == b"{":  # most events are plain JSON, which needs none of the steps below
-            try:
-                fields: dict[str, Value] = _decode_json(value)
-                if MARKS.isdisjoint(fields) and is_flat(fields):
-                    return {**header_attributes(headers), **fields} if headers else fields
-                return _flat(unwrapped(fields, self._decode, self._marked), headers)
-            except PARSE_ERRORS:
-                pass
-        return _flat(unwrapped(self._decode(framed(value, headers)), self._decode, self._marked), headers)
+            raise too_large("bytes in an event", len(value), MAX_EVENT_BYTES, DROP_FIELDS)
+        try:  # most events are plain JSON, which needs no schema, whatever its headers say
+            content = JSON.decode(value) if value[:1] == b"{" else None
+        except PARSE_ERRORS:
+            content = None
+        if content is None:
+            content = self._decode(framed(value, headers))
+        return flatten(content, headers, self._marked, self._decode)
 
     def key(self, key: bytes | None) -> str | None:
         """The key as an id, or None if it holds none."""
@@ -55,28 +55,60 @@ class EventReader:
             return None
         if len(key) > MAX_ENVELOPE_BYTES:
             raise too_large("bytes in a key", len(key), MAX_ENVELOPE_BYTES, "send a shorter key")
-        if self._registry and self._keys.recognises(key):
+        if self._registry and is_framed(key):
+            may_be_bare = len(key) in (*_INTEGER_BYTES, _UUID_BYTES)  # a long or a UUID can start with a zero
             try:
-                content = decoded(key, (self._keys,))
-                if not may_be_bare(key) or self._registry.may_be_key(int.from_bytes(key[1:FRAME_BYTES])):
-                    return id_of(content)
+                content = self._keys.decode(key)
+                if not may_be_bare or self._registry.may_be_key(int.from_bytes(key[1:FRAME_BYTES])):
+                    return _id_of(content)
             except Refusal as refusal:
-                if not may_be_bare(key):
+                if not may_be_bare:
                     raise Refusal(refusal.reason, f"the key: {refusal.problem}") from None
-        return bare_key(key)
+        return _bare_key(key)
 
     def _decode(self, value: bytes) -> Any:
-        return decoded(value, (self._framed,))
+        return self._framed.decode(value) if is_framed(value) else decoded(value)
 
 
 def flatten(
-    event: Mapping[Any, Any], headers: Headers = (), marked: Collection[str] = ()
+    event: Any, headers: Headers = (), marked: Collection[str] = (), decode: Decode = decoded
 ) -> dict[str, Value]:
     """What `EventReader.fields` gives for the same event on the wire."""
-    if type(event) is dict and not headers and MARKS.isdisjoint(event) and is_flat(event):
-        return event
-    return _flat(unwrapped(event, decoded, marked), headers)
-
-
-def _flat(record: Mapping[Any, Any], headers: Headers) -> dict[str, Value]:
+    record = unwrapped(event, decode, marked)
     return flat({**header_attributes(headers), **record} if headers else record)
+
+
+def _bare_key(key: bytes) -> str | None:
+    """A key without a registry's frame. Bytes that are none of text, a number or a map come out in hex."""
+    text = _text(key)
+    if text is None and len(key) in _INTEGER_BYTES:
+        return str(int.from_bytes(key, signed=True))
+    if text is None and len(key) == _UUID_BYTES:
+        return str(UUID(bytes=key))
+    if text is None or text.startswith(_JSON_STARTS):
+        with suppress(Refusal):
+            content = decoded(key)
+            if text or isinstance(content, Mapping):
+                return _id_of(content)
+    return key.hex() if text is None else text
+
+
+def _id_of(content: Any) -> str | None:
+    """A struct's values are joined in the order of their names."""
+    if isinstance(content, Mapping) and connect.is_envelope(content):
+        content = connect.typed(content["payload"], content["schema"])
+    if isinstance(content, list):
+        content = dict(enumerate(content))
+    fields = flat(content if isinstance(content, Mapping) else {"key": content})
+    parts = [as_id(fields[name]) for name in sorted(fields)]
+    return joined_id(parts) if any(parts) else None
+
+
+def _text(key: bytes) -> str | None:
+    """None for bytes with control characters. Only JSON has tabs and line ends, or an integer by chance."""
+    try:
+        text = key.decode()
+    except UnicodeDecodeError:
+        return None
+    allowed = "" if len(key) in _INTEGER_BYTES and not text.startswith(_JSON_STARTS) else "\t\r\n"
+    return text if text.isprintable() or all(c >= " " or c in allowed for c in text) else None

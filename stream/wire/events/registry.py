@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import json
 import time
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any, Protocol
 
 from taskmix.state.errors import InputError
 
 from ...records.topics import Headers
-from ..codec import Buffer
 from ..refusals import Reason, Refusal
+from . import connect
+from .decoding import decoded
 from .schema import Decode, Schema
 
 FRAME_BYTES = 5
@@ -18,6 +21,7 @@ _GLUE_BYTES = 18  # a version, a compression and a UUID
 _APICURIO = (
     "set apicurio.registry.as-confluent=true and apicurio.registry.headers.enabled=false in the producer"
 )
+_CHECK_REGISTRY = "check that the producer uses the registry of --schema-registry"
 HELD_SCHEMAS = 1_000
 UNKNOWN_SECONDS = 5.0  # an id that the registry does not know is not asked for again until this has passed
 UNKNOWN_IDS = 20  # after so many in that time, only likely ids are asked for
@@ -35,8 +39,6 @@ class Registry(Protocol):
 class RegistryCodec:
     """Each value is read with the schema that it was written with, so schemas may evolve in any way."""
 
-    name = "registry"
-
     def __init__(
         self, registry: Registry | None, clock: Callable[[], float] = time.monotonic, target: str = ""
     ) -> None:
@@ -45,10 +47,7 @@ class RegistryCodec:
         self._unknown: set[int] = set()
         self._unknown_since = -float("inf")
 
-    def recognises(self, value: Buffer) -> bool:
-        return len(value) >= FRAME_BYTES and value[0] == 0
-
-    def decode(self, value: Buffer) -> Any:
+    def decode(self, value: bytes) -> Any:
         schema_id = int.from_bytes(value[1:FRAME_BYTES])
         if not schema_id and int.from_bytes(value[FRAME_BYTES : FRAME_BYTES + 4]):
             raise _foreign("start like Apicurio's own frame, with an id of eight bytes", _APICURIO)
@@ -56,32 +55,25 @@ class RegistryCodec:
         if isinstance(decoder, Refusal):
             raise decoder.at(0)
         try:
-            return decoder(bytes(value[FRAME_BYTES:]))
+            return decoder(value[FRAME_BYTES:])
         except Refusal:
             raise
         except Exception as error:  # the libraries name no type for what bad bytes make them raise
-            raise Refusal(
-                Reason.UNDECODABLE,
-                f"the bytes do not fit schema {schema_id} ({_brief(error)}): "
-                "check that their producer uses the registry of --schema-registry",
-            ) from None
+            problem = f"the bytes do not fit schema {schema_id} ({_brief(error)})"
+            raise Refusal(Reason.UNDECODABLE, f"{problem}: {_CHECK_REGISTRY}") from None
 
     def _fetch(self, schema_id: int) -> Decode | Refusal:
         schema = self._look_up(schema_id)
-        decoder: Decode | Refusal
+        if len(self._decoders) >= HELD_SCHEMAS:
+            self._decoders = dict(list(self._decoders.items())[1:])
         try:
-            decoder = _decoder(schema, self._target)
+            decoder: Decode | Refusal = _decoder(schema, self._target)
         except (ImportError, OSError):  # ours to mend, and no fault of the record
             raise
         except Exception as error:
-            problem = (
-                f"schema {schema_id} can't be used ({_brief(error)}): register one that can, and send again"
-            )
-            decoder = Refusal(Reason.SCHEMA, problem)
-        if len(self._decoders) >= HELD_SCHEMAS:
-            self._decoders = dict(list(self._decoders.items())[1:])
-        self._decoders[schema_id] = decoder
-        return decoder
+            problem = f"schema {schema_id} can't be used ({_brief(error)})"
+            decoder = Refusal(Reason.SCHEMA, f"{problem}: register one that can, and send again")
+        return self._decoders.setdefault(schema_id, decoder)
 
     def _look_up(self, schema_id: int) -> Schema:
         if self._registry is None:
@@ -91,22 +83,24 @@ class RegistryCodec:
             self._unknown, self._unknown_since = set(), self._clock()
         if schema_id not in self._unknown and 0 < schema_id < 2**31:
             if len(self._unknown) >= UNKNOWN_IDS and not self._is_likely(schema_id):
-                problem = (
-                    f"schema {schema_id} was not looked up, after many ids that the registry does not know"
+                problem = "was not looked up, after many ids that the registry does not know"
+                raise Refusal(
+                    Reason.SCHEMA, f"schema {schema_id} {problem}: stop their producer, and redrive"
                 )
-                raise Refusal(Reason.SCHEMA, f"{problem}: stop their producer, and redrive")
             if schema := self._registry.schema(schema_id):
                 return schema
             self._unknown.add(schema_id)
         raise Refusal(
-            Reason.SCHEMA,
-            f"the registry has no schema {schema_id}: "
-            "check that the producer uses the registry of --schema-registry, and redrive",
+            Reason.SCHEMA, f"the registry has no schema {schema_id}: {_CHECK_REGISTRY}, and redrive"
         )
 
     def _is_likely(self, schema_id: int) -> bool:
         near = range(schema_id - LIKELY_IDS, schema_id + LIKELY_IDS + 1)
         return 0 in near or any(known in self._decoders for known in near)
+
+
+def is_framed(value: bytes) -> bool:
+    return len(value) >= FRAME_BYTES and value[0] == 0
 
 
 def framed(value: bytes, headers: Headers) -> bytes:
@@ -120,9 +114,8 @@ def framed(value: bytes, headers: Headers) -> bytes:
         if name in ("apicurio.value.globalId", "apicurio.value.contentId"):
             raise _foreign("have their schema's id in a header of Apicurio's", _APICURIO)
     if value[:2] in (b"\3\0", b"\3\5") and len(value) >= _GLUE_BYTES:
-        raise _foreign(
-            "start like a frame of AWS Glue's registry", "send plain JSON, or use Confluent's serializer"
-        )
+        remedy = "send plain JSON, or use Confluent's serializer"
+        raise _foreign("start like a frame of AWS Glue's registry", remedy)
     return value
 
 
@@ -132,8 +125,6 @@ def _foreign(what: str, remedy: str) -> Refusal:
 
 def check_libraries() -> None:
     """Raises `InputError` unless all that a registry's schemas may need is installed."""
-    from importlib.util import find_spec
-
     try:
         found = all(map(find_spec, ("fastavro", "google.protobuf", "google.type", "grpc_tools")))
     except ImportError:
@@ -144,16 +135,17 @@ def check_libraries() -> None:
 
 def _decoder(schema: Schema, target: str) -> Decode:
     if schema.format == "AVRO":
-        from .avro import decoder
-    elif schema.format == "PROTOBUF":
+        from . import avro
+
+        return avro.decoder(schema)
+    if schema.format == "PROTOBUF":
         from . import protobuf
 
         return protobuf.decoder(schema, target)
-    elif schema.format == "JSON":
-        from .json_schema import decoder
-    else:
+    if schema.format != "JSON":
         raise ValueError(f"its type is {schema.format!r}, and not Avro, Protobuf or JSON Schema")
-    return decoder(schema)
+    logical = connect.from_json_schema(json.loads(schema.text))  # values are not validated
+    return lambda data: connect.typed(decoded(data), logical)
 
 
 def _brief(error: Exception) -> str:

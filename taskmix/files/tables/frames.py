@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import unicodedata
+from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from taskmix.files.tables.cells import cells_of, objects
-from taskmix.files.tables.table import Roles, Table
+from taskmix.files.tables.table import Roles, Table, cells_of, objects, trimmed
 from taskmix.state.errors import InputError
 from taskmix.state.wording import quote
 
+_CATEGORICAL = ("Categorical", "Enum")
 
-@dataclass(frozen=True)
-class Framed:
+
+class Framed(NamedTuple):
     table: Table
     roles: Roles
     categorical: list[str]  # the columns that the frame itself marks as categories
@@ -29,7 +29,7 @@ def is_frame(data: Any) -> bool:
 
 def name_of(label: Hashable) -> str:
     """A column's name. Its label in pandas may be a number or a tuple."""
-    return unicodedata.normalize("NFC", str(label)).strip()
+    return trimmed(str(label))
 
 
 def is_label(given: Any, x: Any) -> bool:
@@ -49,23 +49,18 @@ def as_table(source: str, x: Any, y: Any, groups: Any, **others: Any) -> Framed:
     names, columns, rows = columns_of(source, x)
     if not rows:
         raise InputError(f"{source} is empty: pass at least one row")
-    own = len(names)
-    categorical = [name for name, column in zip(names, columns, strict=True) if _is_categorical(column)]
-    for level in getattr(x.index, "names", ()) if hasattr(x, "iloc") else ():
-        if level is not None and name_of(level) not in names:
+    offered, task = len(names), list[int]()
+    categorical = list(compress(names, (str(own.dtype).startswith(_CATEGORICAL) for own in columns)))
+    for level in index_names(x):
+        if name_of(level) not in names:
             names.append(name_of(level))
             columns.append(x.index.get_level_values(level))
-    task: list[int] = []
-    table = Table(
-        source,
-        names,
-        lambda column: cells_of(values_of(columns[column]), exact=column in task),
-        np.arange(rows),
-        offered=own,
-        typed=lambda column: values_of(columns[column]),
-        bare=not is_frame(x),
-        zones=zones_of(columns),
-    )
+
+    def typed(column: int) -> NDArray[Any]:
+        return values_of(columns[column])
+
+    table = Table(source, names, lambda column: cells_of(typed(column), column in task), np.arange(rows))
+    table.offered, table.typed, table.bare, table.zones = offered, typed, not is_frame(x), zones_of(columns)
 
     def locate(role: str, given: Any) -> int:
         if is_label(given, x):
@@ -77,7 +72,7 @@ def as_table(source: str, x: Any, y: Any, groups: Any, **others: Any) -> Framed:
         if is_frame(given):
             given = columns_of(role, given)[1][0]
         name = role if getattr(given, "name", None) in (None, "") else name_of(given.name)
-        if name in names and _same(values_of(columns[names.index(name)]), values.ravel()):
+        if name in names and _same(typed(names.index(name)), values.ravel()):
             return names.index(name)  # frame["y"] must not be a feature of the frame as well
         while name in names:
             name = f"({role})" if name == name_of(getattr(given, "name", role)) else f"({name})"
@@ -90,6 +85,14 @@ def as_table(source: str, x: Any, y: Any, groups: Any, **others: Any) -> Framed:
     task += [locate("groups", part) for part in parts]
     located = {role: None if given is None else locate(role, given) for role, given in others.items()}
     return Framed(table, Roles(task, None if y is None else locate("y", y), **located), categorical)
+
+
+def index_names(x: Any) -> list[Hashable]:
+    return [level for level in x.index.names if level is not None] if hasattr(x, "iloc") else []
+
+
+def column_names(frame: Any) -> list[str]:
+    return list(map(name_of, getattr(frame, "column_names", frame.columns)))
 
 
 def zones_of(columns: list[Any]) -> dict[int, str]:
@@ -127,9 +130,7 @@ def columns_of(source: str, x: Any) -> tuple[list[str], list[Any], int]:
     """The names and the columns of a frame or a matrix, and its number of rows."""
     if is_frame(x):
         frame = _opened(source, x)
-        names = list(map(name_of, frame.columns))
-        _check_distinct(source, names)
-        return names, list(frame.iter_columns()), len(frame)
+        return column_names(frame), list(frame.iter_columns()), len(frame)
     try:
         matrix = np.asarray(x, float)
     except (TypeError, ValueError) as error:
@@ -137,10 +138,8 @@ def columns_of(source: str, x: Any) -> tuple[list[str], list[Any], int]:
             f"{source} is not a matrix of numbers ({error}): pass a data frame for text"
         ) from None
     if matrix.ndim != 2:
-        raise InputError(
-            f"{source} has shape {matrix.shape}, not (rows, features): "
-            "use reshape(-1, 1) for one feature, or reshape(1, -1) for one row"
-        )
+        remedy = "use reshape(-1, 1) for one feature, or reshape(1, -1) for one row"
+        raise InputError(f"{source} has shape {matrix.shape}, not (rows, features): {remedy}")
     return [f"x[{feature}]" for feature in range(matrix.shape[1])], list(matrix.T), len(matrix)
 
 
@@ -149,14 +148,15 @@ def _opened(source: str, x: Any) -> Any:
 
     try:
         frame = nw.from_native(x)
+        frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     except nw.exceptions.DuplicateError:
-        _check_distinct(source, list(map(name_of, getattr(x, "column_names", x.columns))))
-        raise
+        frame = x  # refused below, by name
     except TypeError:
-        raise InputError(
-            f"{source} is a {type(x).__name__}: pass a frame of pandas or polars, or a pyarrow Table"
-        ) from None
-    return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+        remedy = "pass a frame of pandas or polars, or a pyarrow Table"
+        raise InputError(f"{source} is a {type(x).__name__}: {remedy}") from None
+    if repeated := [name for name, times in Counter(column_names(frame)).items() if times > 1]:
+        raise InputError(f"{source} has two columns named {quote(repeated[0])}: rename one")
+    return frame
 
 
 def frame_like(x: Any, columns: dict[str, NDArray[Any]], zones: dict[str, str] | None = None) -> Any:
@@ -175,12 +175,6 @@ def frame_like(x: Any, columns: dict[str, NDArray[Any]], zones: dict[str, str] |
     return frame.to_native()
 
 
-def _check_distinct(source: str, names: list[str]) -> None:
-    if len(set(names)) < len(names):
-        repeated = next(name for name in names if names.count(name) > 1)
-        raise InputError(f"{source} has two columns named {quote(repeated)}: rename one")
-
-
 def values_of(column: Any) -> NDArray[Any]:
     """A series of any library, or anything else that holds values, as an array."""
     if hasattr(column, "to_numpy") and not is_frame(column):
@@ -193,9 +187,5 @@ def values_of(column: Any) -> NDArray[Any]:
     return np.asarray(column)
 
 
-def _is_categorical(column: Any) -> bool:
-    return str(column.dtype).startswith(("Categorical", "Enum"))
-
-
 def _same(one: NDArray[Any], other: NDArray[Any]) -> bool:
-    return list(cells_of(one, exact=True)) == list(cells_of(other, exact=True))
+    return cells_of(one, exact=True).texts() == cells_of(other, exact=True).texts()

@@ -19,7 +19,6 @@ from taskmix.state.errors import InputError
 # also starts a cell at each of those, whatever the quotes say.
 _FORMULA = re.compile(r"(^|[,;\t\r\n])(?=[\s\"]{0,64}[-=+@＝＋－＠]|[\s\"]{65})")
 _NUMBER = re.compile(r"[-+]?[0-9.,]+([eE][-+]?[0-9]+)?")
-_BLOCK_CHARACTERS = 1 << 20
 _WHOLE = re.compile(r"-?(0|[1-9][0-9]{0,14})")  # a longer one is an id, which a spreadsheet would round
 _FRACTION = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?")
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
@@ -34,13 +33,9 @@ def writer_for(path: str) -> Writer | None:
         raise InputError(f"{path}: results are not written as {suffix}: end --out in .csv, .xlsx or .parquet")
     if suffix == ".xlsx" and not find_spec("openpyxl"):
         raise InputError(f"{path} can't be written without openpyxl: pip install 'taskmix[excel]'")
-    writers: dict[str, Writer] = {
-        ".csv": write_rows,
-        ".tsv": partial(write_rows, separator="\t"),
-        ".parquet": _write_parquet,
-        ".xlsx": _write_workbook,
-    }
-    return writers.get(suffix)
+    if suffix in (".csv", ".tsv"):
+        return partial(write_rows, separator="," if suffix == ".csv" else "\t")
+    return {".parquet": _write_parquet, ".xlsx": _write_workbook}.get(suffix)
 
 
 def inert(cell: object) -> object:
@@ -58,8 +53,7 @@ def write_rows(file: BinaryIO, rows: Iterable[Sequence[object]], separator: str 
         if not all(map(str.isascii, draft)):
             file.write(codecs.BOM_UTF8)
         draft.seek(0)
-        while block := draft.read(_BLOCK_CHARACTERS):
-            file.write(block.encode())
+        file.writelines(map(str.encode, draft))
 
 
 def _typed(rows: Iterable[Sequence[object]]) -> list[tuple[str, Sequence[object]]]:

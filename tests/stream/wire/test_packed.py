@@ -6,9 +6,10 @@ import pytest
 
 from taskmix.state.errors import InputError
 from taskmix.state.tasks import Rows, Tasks
-from taskmix.stream.wire.decoding import decode, decode_all
+from taskmix.stream.wire.decoding import decode
 from taskmix.stream.wire.packed import decode_packed, encode_packed
 from taskmix.stream.wire.replies import decode_predictions
+from tests.stream.wire.decoded import decode_all
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 BATCH = (FIXTURES / "packed-batch-1.msgpack").read_bytes()

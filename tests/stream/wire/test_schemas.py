@@ -19,9 +19,10 @@ from taskmix.state.storage.model_file import decode_model, encode_model
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.settings import Settings
 from taskmix.stream.wire import refusals
-from taskmix.stream.wire.decoding import decode, decode_all
+from taskmix.stream.wire.decoding import decode
 from taskmix.stream.worker.worker import Worker
 from tests.state.moving import usual_model
+from tests.stream.wire.decoded import decode_all
 from tests.stream.working import as_json, as_msgpack, messages_of, new_worker, record
 
 DOCS = Path(__file__).parents[3] / "docs"

@@ -231,7 +231,7 @@ SECONDS = 86_400 * (19723 + SHOPS.index)
 
 
 @pytest.mark.parametrize(
-    "times", [DAYS, DAYS.strftime("%d/%m/%Y"), DAYS.strftime("%Y%m%d"), SECONDS, SECONDS * 1000]
+    "times", [DAYS, *map(DAYS.strftime, ("%d/%m/%Y", "%Y%m%d", "%Y%m%d%H%M%S")), SECONDS, SECONDS * 1000]
 )
 def test_a_time_is_days_since_1970_and_no_feature(times):
     found = read(SHOPS.assign(day=times), time="day")

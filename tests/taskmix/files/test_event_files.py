@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from taskmix.files.events import read_events
-from taskmix.files.lines import read_lines
 from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
+from taskmix.files.text import read_lines
 from taskmix.stream.settings import EventOptions
 
 TEXTS = st.text('{}[]",\\ \né', max_size=6)

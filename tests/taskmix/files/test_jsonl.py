@@ -5,10 +5,10 @@ import tracemalloc
 import pytest
 
 from taskmix.files import jsonl
-from taskmix.files.lines import read_lines
 from taskmix.files.messages import read_messages
 from taskmix.files.options import TableOptions
 from taskmix.files.source import FREE_EXPANSION_BYTES, open_source
+from taskmix.files.text import read_lines
 from taskmix.files.training import read_training
 from taskmix.state.errors import InputError
 from tests.taskmix.files.reading import source_of

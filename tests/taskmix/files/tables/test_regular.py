@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from taskmix.files.tables import delimited
-from taskmix.files.tables.texts import Texts
+from taskmix.files.tables.table import Cells
 from taskmix.state.errors import InputError
 from tests.taskmix.files.reading import read
 
@@ -83,9 +83,9 @@ def outcome(data, big):
         table.lines,
         found.keys["store"],
     )
-    texts = [table.texts(column) for column in range(len(table.names))]
+    texts = [table.cells(column).texts() for column in range(len(table.names))]
     result = found.ids, found.encoding, table.warnings, texts, [array.tolist() for array in arrays]
-    return result, type(table.cells(0)) is not Texts
+    return result, type(table.cells(0)) is not Cells
 
 
 @pytest.mark.parametrize("name", REGULAR | IRREGULAR)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 import numpy as np
-from msgspec import Raw, Struct
+from msgspec import Struct
 
 from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import Model
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from taskmix.state.inference.prediction import Answers
 
 OF_QUERIES = ("prediction", "lower", "upper", "explanation", "quantiles")  # the rest is of the task
-_BATCH_FRAMING = 32  # the bytes of a batch's reply that belong to none of its predictions
 
 
 class QueryParts(Struct, gc=False):
@@ -136,16 +135,11 @@ def encode_predictions(predictions: Sequence[Prediction], form: Form, room: int)
     """The reply to a batch, in as many parts as it takes for each to fit in `room` bytes."""
     if form == Form.PACKED:  # none of its tasks could be answered
         return [MSGPACK.encode(PackedReply())]
-    encode = form.codec.encode
-    parts: list[list[Raw]] = [[]]
-    size = _BATCH_FRAMING
-    for item in map(encode, predictions):
-        size += len(item) + 1
-        if size > room and parts[-1]:
-            parts.append([])
-            size = _BATCH_FRAMING + len(item) + 1
-        parts[-1].append(Raw(item))
-    return [encode({"predictions": part}) for part in parts]
+    value, middle = form.codec.encode({"predictions": predictions}), len(predictions) // 2
+    if len(value) <= room or not middle:
+        return [value]
+    halves = predictions[:middle], predictions[middle:]
+    return [part for half in halves for part in encode_predictions(half, form, room)]
 
 
 def decode_predictions(value: bytes | None) -> list[dict[str, Any]]:

@@ -52,20 +52,15 @@ class Source:
         if self.head.startswith((PARQUET, WORKBOOK)):
             return True
         start = self.head[:_HEAD_BYTES].translate(None, b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
-        return (
-            start[:1] not in (b"{", b"")
-            and start[:3] != b'[{"'
-            and suffix_of(self.name) not in (".jsonl", ".ndjson", ".json")
-        )
+        is_json = start[:1] in (b"{", b"") or start[:3] == b'[{"'
+        return not is_json and suffix_of(self.name) not in (".jsonl", ".ndjson", ".json")
 
     def holds_events(self, task: str) -> bool:
         """Whether it starts like JSON Lines with this field for the task, and not like task messages."""
         text = self.head[:_HEAD_BYTES].replace(b"\0", b"").decode(errors="replace")
-        names = re.findall(r'"([^"]*)"\s*:', text)
-        is_named = not task.isascii() or bool(
-            {name_key(task), name_key(task.rpartition(".")[2])} & set(map(name_key, names))
-        )
-        return not self.is_table and is_named and len(set(names)) > 1 and not _TASK_MESSAGE.search(text)
+        names = set(map(name_key, re.findall(r'"([^"]*)"\s*:', text)))
+        is_named = not task.isascii() or name_key(task) in names or name_key(task.rpartition(".")[2]) in names
+        return not self.is_table and is_named and len(names) > 1 and not _TASK_MESSAGE.search(text)
 
 
 def open_source(path: StrPath, on_progress: OnProgress | None = None) -> Source:
@@ -121,10 +116,8 @@ class _Joined(io.RawIOBase):
 
 def check_expansion(name: str, packed: int, unpacked: int, remedy: str) -> None:
     if unpacked > max(FREE_EXPANSION_BYTES, MAX_EXPANSION * packed):
-        raise InputError(
-            f"{name} unpacks to more than {MAX_EXPANSION} times its size, which real data "
-            f"does not: if you trust it, {remedy}"
-        )
+        problem = f"unpacks to more than {MAX_EXPANSION} times its size, which real data does not"
+        raise InputError(f"{name} {problem}: if you trust it, {remedy}")
 
 
 def _gunzip(name: str, blocks: Iterator[bytes]) -> Iterator[bytes]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterator
 from io import BytesIO
 from typing import Any
 
@@ -15,10 +16,9 @@ from .schema import Decode, Schema
 
 Named = dict[str, Any]  # the definitions of named types, by their full names
 
-
 # Logical types are read under names of our own, so other users of fastavro in this process see no change.
 _OURS, _READERS = "taskmix.", fastavro.read.LOGICAL_READERS
-_STRICTER: dict[str, Any] = {
+_OUR_READERS: dict[str, Any] = _READERS | {
     "long-timestamp-nanos": lambda ticks, *_: connect.moment(10**9, ticks),
     "long-local-timestamp-nanos": lambda ticks, *_: connect.moment(10**9, ticks),
     "bytes-decimal": lambda data, own, _: decimal(data, own.get("scale", 0)),
@@ -26,34 +26,27 @@ _STRICTER: dict[str, Any] = {
     "int-time-millis": lambda ticks, *_: connect.time_of_day(10**3, ticks),
     "long-time-micros": lambda ticks, *_: connect.time_of_day(10**6, ticks),
 }
-_READERS.update(
-    {name.replace("-", f"-{_OURS}", 1): or_none(read) for name, read in (_READERS | _STRICTER).items()}
-)
-
-
-def _lenient(part: dict[str, Any]) -> dict[str, Any]:
-    """A registry accepts a default of the wrong type. None is needed to read with the writer's schema."""
-    if "type" in part:
-        part.pop("default", None)
-        if isinstance(part.get("logicalType"), str):
-            part["logicalType"] = _OURS + part["logicalType"]
-    return part
+for _type in ("int", "long", "bytes", "string"):
+    _OUR_READERS[f"{_type}-connect"] = lambda value, own, _: connect.typed(value, own["connect"])
+_READERS.update({name.replace("-", f"-{_OURS}", 1): or_none(read) for name, read in _OUR_READERS.items()})
 
 
 def decoder(schema: Schema) -> Decode:
     named: Named = {}
     parsed = _parse(schema, named, set())
-    survey = _Survey(named)
-    logical = survey.connect_schema(parsed["fields"][0]["type"])
+    parts = [(name, part) for name, definition in named.items() for part in _parts(definition)]
+    arrays = (part for _, part in parts if isinstance(part, dict) and part.get("type") == "array")
+    if any(_is_empty(array["items"], named) for array in arrays):
+        raise ValueError("it has an array whose items hold nothing")  # a few bytes could be an endless list
     # The compiled reader has no limit on depth, and a deep enough value would crash the process.
-    read: Any = _read_py.schemaless_reader if survey.recursive else fastavro.schemaless_reader
+    is_recursive = any(part == name for name, part in parts)
+    read: Any = _read_py.schemaless_reader if is_recursive else fastavro.schemaless_reader
 
     def decode(data: bytes) -> Any:
-        source = BytesIO(data)
-        value = read(source, parsed)["value"]
+        value = read(source := BytesIO(data), parsed)["value"]
         if left := len(data) - source.tell():
             raise ValueError(f"{left:,} bytes are left over")
-        return connect.typed(value, logical) if survey.has_connect_types else value
+        return value
 
     return decode
 
@@ -64,56 +57,39 @@ def _parse(schema: Schema, named: Named, done: set[str]) -> Any:
         if reference.text not in done:
             done.add(reference.text)
             _parse(reference, named, done)
-    field = {"name": "value", "type": json.loads(schema.text, object_hook=_lenient)}
+    field = {"name": "value", "type": json.loads(schema.text, object_hook=_prepared)}
     return fastavro.parse_schema({"type": "record", "name": f"_Root{len(named)}", "fields": [field]}, named)
 
 
-class _Survey:
-    """One walk through a parsed schema."""
+def _prepared(part: dict[str, Any]) -> dict[str, Any]:
+    """With our names for logical types, and with no default: a registry accepts one of the wrong type."""
+    if "type" in part:
+        part.pop("default", None)
+        name, is_known = part.get("connect.name"), f"{part['type']}-{part.get('logicalType')}" in _OUR_READERS
+        if name in connect.LOGICAL_TYPES and not is_known:
+            part["connect"] = {"name": name, "parameters": part.get("connect.parameters")}
+            part["logicalType"] = "connect"
+        if isinstance(part.get("logicalType"), str):
+            part["logicalType"] = _OURS + part["logicalType"]
+    return part
 
-    def __init__(self, named: Named) -> None:
-        self._named = named
-        self._records: dict[str, dict[str, Any]] = {}
-        self._open: set[str] = set()
-        self.recursive = self.has_connect_types = False
 
-    def connect_schema(self, schema: Any) -> dict[str, Any]:
-        """As much of Connect's own schema as `connect.typed` needs."""
-        if isinstance(schema, list):
-            branches = [self.connect_schema(branch) for branch in schema if branch != "null"]
-            return branches[0] if len(branches) == 1 else {"type": "union"}
-        if isinstance(schema, str):
-            return self.connect_schema(self._named[schema]) if schema in self._named else {"type": schema}
-        found = {"type": schema["type"], "parameters": schema.get("connect.parameters")}
-        name = schema.get("connect.name") or schema.get("name")
-        if name in connect.LOGICAL_TYPES:
-            found["name"], self.has_connect_types = name, True
-        if schema["type"] == "record":
-            return self._record(schema, found)
-        if schema["type"] == "array":
-            if self._is_empty(schema["items"]):  # a few bytes could then stand for an endless list
-                raise ValueError("it has an array whose items hold nothing")
-            found["items"] = self.connect_schema(schema["items"])
-        if schema["type"] == "map":
-            found["values"] = self.connect_schema(schema["values"])
-        return found
+def _parts(schema: Any) -> Iterator[Any]:
+    """The schema and all that are written inside it. A name stands for one that was defined before."""
+    yield schema
+    inner = schema if isinstance(schema, list) else []
+    if isinstance(schema, dict):
+        inner = [field["type"] for field in schema.get("fields", ())]
+        inner += [schema[key] for key in ("items", "values") if key in schema]
+    for part in inner:
+        yield from _parts(part)
 
-    def _record(self, schema: dict[str, Any], found: dict[str, Any]) -> dict[str, Any]:
-        name = schema["name"]
-        self.recursive |= name in self._open
-        if name not in self._records:
-            fields: list[dict[str, Any]] = []
-            self._records[name] = found | {"type": "struct", "fields": fields}
-            self._open.add(name)
-            fields += [self.connect_schema(one["type"]) | {"field": one["name"]} for one in schema["fields"]]
-            self._open.remove(name)
-        return self._records[name]
 
-    def _is_empty(self, schema: Any) -> bool:
-        if isinstance(schema, str):
-            return self._is_empty(self._named[schema]) if schema in self._named else schema == "null"
-        if isinstance(schema, list):
-            return False
-        if schema["type"] == "record":
-            return all(self._is_empty(field["type"]) for field in schema["fields"])
-        return bool(schema["type"] == "null" or schema.get("size") == 0)
+def _is_empty(schema: Any, named: Named) -> bool:
+    if isinstance(schema, str):
+        return _is_empty(named[schema], named) if schema in named else schema == "null"
+    if isinstance(schema, list):
+        return False
+    if schema["type"] == "record":
+        return all(_is_empty(field["type"], named) for field in schema["fields"])
+    return bool(schema["type"] == "null" or schema.get("size") == 0)

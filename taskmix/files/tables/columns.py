@@ -155,8 +155,8 @@ def _describe_numbers(series: Series, keys: Keys, picked: bool, drops_gaps: bool
         return f"is missing in most labelled rows, which would be left out ({keeping} keeps both)"
     if not picked and copy:
         return _unless_named(copy)
-    are_whole = not read.calendar and np.array_equal(present, present.round())
-    if are_whole and (padded := next(series.cells.matching(_PADDED), None)):
+    has_whole = not read.calendar and (present == np.rint(present)).any()
+    if has_whole and (padded := next(series.cells.matching(_PADDED), None)):
         series.warn(f"is read as a quantity: {if_codes}", padded)
     _warn_of_leak(series, copy or keys.mirrored_by(read.values))
     mean = float(np.sum(present / len(present)))  # a plain sum could overflow

@@ -90,18 +90,19 @@ class Series:
             raise self.error(problem, wrong)
 
     @cached_property
-    def type(self) -> Literal["number", "date", "text"]:
+    def type(self) -> Literal["number", "date", "text", "empty"]:
         cells = self.cells
         sample = [cell for cell in cells.texts(1 + len(self.table) // _SAMPLE_CELLS) if not is_missing(cell)]
         if not sample:
             filled = [cell for cell in cells.texts() if not is_missing(cell)]
             sample = filled[:: 1 + len(filled) // _SAMPLE_CELLS]
-        if not sample or (self.table.bare and isinstance(cells, NumericCells)):
-            return "number"
-        if all(map(dates.is_compact_date, sample)):
+        if not sample:
+            return "empty"
+        is_typed = isinstance(cells, NumericCells)
+        if all(map(dates.is_compact_date, sample)) and not (is_typed and self.table.bare):
             is_dated = all(dates.is_compact_date(cell) or is_missing(cell) for cell in cells.coded.distinct)
             return "date" if is_dated else "number"
-        if isinstance(cells, NumericCells):
+        if is_typed:
             return "number"
         unserial = [cell for cell in sample if math.isnan(from_serial(as_number(cell)))]
         if unserial and all(_is_date(cell) and not cell.isdigit() for cell in unserial):
@@ -198,7 +199,7 @@ class Series:
         return self._values.readings.setdefault(key, Reading(cells.by_row(days), "", True, order))
 
     def _order(self, usual: str | None) -> str | None:
-        cells = [cell for cell in self.cells.coded.distinct if not cell[:4].isdigit()]
+        cells = [cell for cell in self.cells.coded.distinct if not (cell[:4].isdigit() or is_missing(cell))]
         if not _first_ambiguous(cells, list(ORDERS)):
             return None
         if usual in (orders := dates.likely_orders(cells, ORDERS)):

@@ -7,15 +7,16 @@ from contextlib import suppress
 from typing import Any
 from uuid import UUID
 
+import msgspec
+
 from taskmix.state.features.values import Value, as_id, joined_id
 from taskmix.state.storage.formats import PARSE_ERRORS
 
 from ...records.topics import Headers
-from ..codec import JSON
 from ..refusals import MAX_ENVELOPE_BYTES, Refusal, too_large
 from . import connect
 from .decoding import decoded
-from .envelopes import header_attributes, no_event, unwrapped
+from .envelopes import MARKS, header_attributes, no_event, unwrapped
 from .flattening import DROP_FIELDS, MAX_EVENT_BYTES, flat
 from .registry import FRAME_BYTES, Registry, RegistryCodec, framed, is_framed
 from .schema import Decode
@@ -42,7 +43,7 @@ class EventReader:
         if len(value) > MAX_EVENT_BYTES:
             raise too_large("bytes in an event", len(value), MAX_EVENT_BYTES, DROP_FIELDS)
         try:  # most events are plain JSON, which needs no schema, whatever its headers say
-            content = JSON.decode(value) if value[:1] == b"{" else None
+            content = msgspec.json.decode(value) if value[:1] == b"{" else None
         except PARSE_ERRORS:
             content = None
         if content is None:
@@ -74,7 +75,7 @@ def flatten(
     event: Any, headers: Headers = (), marked: Collection[str] = (), decode: Decode = decoded
 ) -> dict[str, Value]:
     """What `EventReader.fields` gives for the same event on the wire."""
-    record = unwrapped(event, decode, marked)
+    record = event if type(event) is dict and MARKS.isdisjoint(event) else unwrapped(event, decode, marked)
     return flat({**header_attributes(headers), **record} if headers else record)
 
 

@@ -171,6 +171,8 @@ class Series:
 
     def decimal_evidence(self) -> tuple[str | None, str | None]:
         """The decimal mark that the cells prove, or else a cell such as 1,234 that could have either."""
+        if not any(self.cells.matching("[.,]")):
+            return None, None
         doubtful = None
         for cell in self.cells.matching("[.,]", unless=_EITHER_MARK):  # those prove nothing, and may be many
             point, comma = parse_number(cell, "point"), parse_number(cell, "comma")

@@ -29,7 +29,7 @@ _DIGITS = {
     "comma": re.compile(r"(?:[0-9]*|[1-9][0-9]{0,2}(?:[.' ][0-9]{3})+)(?:,[0-9]*)?"),
 }
 _PLAIN = {"point": str.maketrans("", "", ",' "), "comma": str.maketrans(",", ".", ".' ")}
-_TYPOGRAPHY = str.maketrans("−–’", "--'")
+_PLAIN_SIGNS = str.maketrans("−–’", "--'")
 
 
 class Number(NamedTuple):
@@ -49,7 +49,7 @@ def parse_number(cell: str, decimal: str) -> Number | None:
         return Number(math.inf)
     if len(cell) > _LONGEST:
         return None
-    parts = _PARTS.fullmatch(unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY))
+    parts = _PARTS.fullmatch(unicodedata.normalize("NFKC", cell).translate(_PLAIN_SIGNS))
     if not parts or not _DIGITS[decimal].fullmatch(parts["digits"]):
         return None
     signs = parts["sign"] + parts["inner"] + parts["close"]

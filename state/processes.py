@@ -29,11 +29,9 @@ def keep_freed_memory(most: int | None = None) -> None:
     if platform.libc_ver()[0] != "glibc":
         return
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    kept = (
-        {_MMAP_THRESHOLD: most, _TRIM_THRESHOLD: 2 * most}
-        if most
-        else {_MMAP_MAX: 0, _TRIM_THRESHOLD: 2**31 - 1}
-    )
+    kept = {_MMAP_MAX: 0, _TRIM_THRESHOLD: 2**31 - 1}
+    if most:
+        kept = {_MMAP_THRESHOLD: most, _TRIM_THRESHOLD: 2 * most}
     for setting, value in (kept | {_ARENA_MAX: 1}).items():
         ctypes.CDLL(None).mallopt(setting, value)
 

@@ -25,16 +25,12 @@ DIGEST_BYTES = 16
 FILES_KEPT = 2
 
 
-class _Damaged(Exception):
-    pass
-
-
 def write_checkpoint(folder: Path, state: object, version: int = FORMAT.version) -> None:
     """Raises OSError if the disk fails, and leaves the earlier checkpoints as they were."""
     folder.mkdir(parents=True, exist_ok=True)
     earlier, draft = _newest_first(folder), folder / "draft.tmp"
     format_ = version.to_bytes(2)
-    digest = _digest(format_)
+    digest = blake2b(format_, digest_size=DIGEST_BYTES)
     try:
         # It holds users' rows and the hash's key, so only its owner may read it.
         with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb", 2**20) as file:
@@ -66,53 +62,38 @@ def read_checkpoint(folder: Path, kind: type[T]) -> T | None:
     for path in paths:
         try:
             state = _read(path, kind)
-        except (_Damaged, OSError) as error:
+        except LaterFormat as error:
+            remedy = "or choose another --state-dir to rebuild from the topics"
+            raise InputError(f"{path}: {error}, {remedy}") from None
+        except (InputError, OSError) as error:
             log.warning("The checkpoint %r is damaged (%s): falling back to the one before", str(path), error)
-            _set_aside(path)
+            try:  # so that it does not take the place of a good one among those kept
+                path.replace(path.with_name("damaged"))
+            except OSError as failure:
+                log.warning("Can't move %r aside: %s", str(path), failure.strerror)
         else:
             log.info("Restored the checkpoint %r", str(path))
             return state
     if paths:
         log.warning("No usable checkpoint in %r: rebuilding from what the topics hold", str(folder))
     else:
-        log.info(
-            "There is no checkpoint in %r, as on a first start: rebuilding from what the topics hold",
-            str(folder),
-        )
+        cause = f"There is no checkpoint in {str(folder)!r}, as on a first start"
+        log.info("%s: rebuilding from what the topics hold", cause)
     return None
 
 
 def _read(path: Path, kind: type[T]) -> T:
     data, start = memoryview(path.read_bytes()), len(MAGIC) + 2
     format_, body = bytes(data[len(MAGIC) : start]), data[start + DIGEST_BYTES :]
-    if data[: len(MAGIC)] != MAGIC or data[start : start + DIGEST_BYTES] != _digest(format_, body).digest():
-        raise _Damaged("it is cut short or altered")
-    try:
-        return unpack(FORMAT.upgraded(body, int.from_bytes(format_)), kind)
-    except LaterFormat as error:
-        raise InputError(
-            f"{path}: {error}, or choose another --state-dir to rebuild from the topics"
-        ) from None
-    except InputError as error:
-        raise _Damaged(str(error)) from error
-
-
-def _set_aside(path: Path) -> None:
-    """So that it does not take the place of a good one among those kept."""
-    try:
-        path.replace(path.with_name("damaged"))
-    except OSError as error:
-        log.warning("Can't move %r aside: %s", str(path), error.strerror)
+    digest = blake2b(format_, digest_size=DIGEST_BYTES)
+    digest.update(body)
+    if data[: start + DIGEST_BYTES] != MAGIC + format_ + digest.digest():
+        raise InputError("it is cut short or altered")
+    return unpack(FORMAT.upgraded(body, int.from_bytes(format_)), kind)
 
 
 def _newest_first(folder: Path) -> list[Path]:
     return sorted(folder.glob("[0-9]" * 10 + ".checkpoint"), reverse=True)
-
-
-def _digest(format_: bytes, body: bytes | memoryview = b"") -> blake2b:
-    state = blake2b(format_, digest_size=DIGEST_BYTES)
-    state.update(body)
-    return state
 
 
 def _sync(folder: Path) -> None:

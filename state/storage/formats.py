@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import cache
+from inspect import signature
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 
@@ -15,6 +17,13 @@ T = TypeVar("T")
 # What msgspec raises for bytes that are not what they should be.
 PARSE_ERRORS = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 
+Positive = Annotated[float, msgspec.Meta(gt=0)]
+Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
+Size = Annotated[float, msgspec.Meta(ge=0)]
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
+
+_signature = cache(signature)
+
 
 class LaterFormat(InputError):
     """A later release wrote it. It is not damaged, so it must not be thrown away."""
@@ -22,6 +31,12 @@ class LaterFormat(InputError):
 
 class _Versioned(msgspec.Struct):
     format: int
+
+
+def copied(source: object, kind: Callable[..., T], /, **given: Any) -> T:
+    """A live value in its stored form, or the reverse. Fields not `given` are the source's of that name."""
+    names = _signature(kind).parameters
+    return kind(**{name: given[name] if name in given else getattr(source, name) for name in names})
 
 
 def unchanged(stored: T) -> T:
@@ -56,3 +71,12 @@ class Format:
     def read(self, stored: Any, kind: Any, decode: Callable[..., Any] = msgspec.json.decode) -> Any:
         """A document with a `format` field, as a `kind`. Errors of `decode` are left to the caller."""
         return decode(self.upgraded(stored, decode(stored, type=_Versioned).format), type=kind)
+
+    def open(self, stored: Any, kind: Any, decode: Callable[..., Any] = msgspec.json.decode) -> Any:
+        """The same, but a malformed document is an InputError."""
+        try:
+            return self.read(stored, kind, decode)
+        except (*PARSE_ERRORS, LookupError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"{self.name} is malformed: {error}") from error

@@ -6,35 +6,29 @@ from typing import Annotated, Any
 
 import msgspec
 import numpy as np
+from msgspec import UNSET, Meta, Struct, UnsetType, ValidationError
 
 from ..errors import InputError
 from ..features.dates import NUMBERED
 from ..features.encoding import Encoding
 from ..model.gate import Gate
 from ..model.kinds import Background, Calibration, Model, Quarantined, Training, Uncertainty
-from ..tasks import Floats, Ints
-from .formats import PARSE_ERRORS, Format, unchanged
-from .stored_dynamics import StoredDynamics
-from .stored_shape import StoredShape
+from .formats import PARSE_ERRORS, Count, Format, Positive, Share, Size, copied, unchanged
+from .stored_parts import StoredDynamics, StoredShape, array_of, arrays_of
 
 FORMAT = Format("the model", (unchanged, unchanged))  # version 3 may hold shared levels
 ENCODING_FORMAT = Format("the model's encoding", (unchanged,))
 _FIRST_ENCODING = ("task", "target", "columns", "target_unit", "decimal", "missing")
 
-Positive = Annotated[float, msgspec.Meta(gt=0)]
-Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
-Size = Annotated[float, msgspec.Meta(ge=0)]
-Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 
-
-class _Background(msgspec.Struct):
+class _Background(Struct):
     coefficients: list[float]
     intercept: float
     noise: Positive
     sizes: tuple[Share, Share, Share, Share]
 
 
-class _Component(msgspec.Struct, omit_defaults=True):
+class _Component(Struct, omit_defaults=True):
     id: Count
     weight: Positive
     coefficients: list[float]
@@ -44,38 +38,53 @@ class _Component(msgspec.Struct, omit_defaults=True):
     unexplained: bool = False
 
 
-class _Quarantined(msgspec.Struct, omit_defaults=True):
+class _Quarantined(Struct, omit_defaults=True):
     model: msgspec.Raw  # of that kind alone
-    share: Annotated[float, msgspec.Meta(gt=0, lt=1)]
+    share: Annotated[float, Meta(gt=0, lt=1)]
     released: bool = False
 
+    def opened(self, ids: tuple[int, ...]) -> Quarantined:
+        kind = _model_of(FORMAT.read(self.model, _Document))
+        if kind.kinds != 1 or kind.quarantined or kind.ids[0] in ids:
+            raise ValidationError("a quarantined model should hold one component, with an id of its own")
+        return Quarantined(kind, self.share, self.released)
 
-class _Uncertainty(msgspec.Struct):
+
+class _Uncertainty(Struct):
     errors: list[list[float]]  # for each component: of its intercept, then of its coefficients
     factor: list[list[list[float]]]  # for each component, one list for each direction, as in `spread`
     rest: list[float]
 
+    def opened(self, kinds: int, features: int) -> Uncertainty:
+        shape = [kinds, len(self.factor[0]) if self.factor else 0, 1 + features]
+        found = arrays_of(self, "uncertainty.", errors=[kinds, 1 + features], factor=shape, rest=[kinds])
+        return Uncertainty(found["errors"], found["factor"].mT, found["rest"])
 
-class _Gate(msgspec.Struct):
+
+class _Gate(Struct):
     centre: list[float]
     rows: list[Size]
     limit: list[Size]
     slopes: list[list[float]]
     offsets: list[float]
 
+    def opened(self, kinds: int, features: int) -> Gate:
+        by_feature = {name: [features] for name in ("centre", "rows", "limit")}
+        return Gate(**arrays_of(self, "gate.", **by_feature, slopes=[kinds, features], offsets=[kinds]))
 
-class _Calibration(msgspec.Struct):
+
+class _Calibration(Struct):
     pooled_share: Share
-    rows: Annotated[tuple[Size, ...], msgspec.Meta(min_length=1)]
+    rows: Annotated[tuple[Size, ...], Meta(min_length=1)]
     shifts: tuple[float, ...]
 
 
-class _Document(msgspec.Struct):
+class _Document(Struct):
     format: int
     version: Count
     features: Count
-    components: Annotated[list[_Component], msgspec.Meta(min_length=1)]
-    outlier_share: Annotated[float, msgspec.Meta(ge=0, lt=1)]
+    components: Annotated[list[_Component], Meta(min_length=1)]
+    outlier_share: Annotated[float, Meta(ge=0, lt=1)]
     tail: Positive | None
     background: _Background
     centre: list[float]
@@ -84,90 +93,54 @@ class _Document(msgspec.Struct):
     training: Training = Training()
     encoding: dict[str, Any] | None = None
     # From format 2. A model that has none of these is written as format 1, which every release reads.
-    quarantined: list[_Quarantined] | msgspec.UnsetType = msgspec.UNSET
-    shape: StoredShape | msgspec.UnsetType = msgspec.UNSET
-    dynamics: StoredDynamics | msgspec.UnsetType = msgspec.UNSET
+    quarantined: list[_Quarantined] | UnsetType = UNSET
+    shape: StoredShape | UnsetType = UNSET
+    dynamics: StoredDynamics | UnsetType = UNSET
     # These refine the answers. A release that does not know them ignores them, and answers as it always did.
-    uncertainty: _Uncertainty | msgspec.UnsetType = msgspec.UNSET
-    gate: _Gate | msgspec.UnsetType = msgspec.UNSET
-    calibration: _Calibration | msgspec.UnsetType = msgspec.UNSET
+    uncertainty: _Uncertainty | UnsetType = UNSET
+    gate: _Gate | UnsetType = UNSET
+    calibration: _Calibration | UnsetType = UNSET
 
 
-def _needs_three(model: Model) -> bool:
-    columns = model.encoding.columns if model.encoding else []
-    orders = {
-        model.encoding and model.encoding.time_order,
-        *(getattr(each, "order", None) for each in columns),
-    }
-    return bool(
-        model.shared or (model.dynamics and any(model.dynamics.clock.almanac)) or orders & {*NUMBERED}
-    )
+def _format_of(model: Model) -> int:
+    """The earliest that can say it all."""
+    encoding, dynamics = model.encoding, model.dynamics
+    orders = [encoding.time_order, *(getattr(each, "order", None) for each in encoding.columns)] if encoding else []
+    if model.shared or (dynamics and any(dynamics.clock.almanac)) or set(orders) & set(NUMBERED):
+        return 3
+    return 2 if model.quarantined or model.shape or dynamics or not model.features else 1
 
 
 def encode_model(model: Model) -> bytes:
     """A value that is not finite is written as null, which `decode_model` refuses."""
-    components = [
-        _Component(
-            int(model.ids[kind]),
-            float(model.weights[kind]),
-            model.coefficients[kind].tolist(),
-            float(model.intercepts[kind]),
-            float(model.noise[kind]),
-            model.spread[kind].T.tolist(),
-            model.ids[kind] in model.unexplained_ids,
-        )
-        for kind in range(model.kinds)
-    ]
-    pooled = model.background
-    near, far, farther, farthest = pooled.sizes
-    later: dict[str, Any] = {}
-    if model.quarantined:
-        later["quarantined"] = [
-            _Quarantined(msgspec.Raw(encode_model(entry.kind)), entry.share, entry.released)
-            for entry in model.quarantined
-        ]
-    if model.shape is not None:
-        later["shape"] = StoredShape.of(model.shape)
-    if model.dynamics is not None:
-        later["dynamics"] = StoredDynamics.of(model.dynamics)
-    document = _Document(
-        3 if _needs_three(model) else 2 if later or not model.features else 1,
-        int(model.version),
-        model.features,
-        components,
-        float(model.outlier_share),
-        model.tail,
-        _Background(
-            pooled.coefficients.tolist(),
-            float(pooled.intercept),
-            float(pooled.noise),
-            (near, far, farther, farthest),
-        ),
-        model.centre.tolist(),
-        model.scale.tolist(),
-        model.subspace.tolist(),
-        model.training,
-        None if model.encoding is None else stored_encoding(model.encoding),
-        **later,
+    by_kind = model.ids, model.weights, model.coefficients, model.intercepts, model.noise, model.spread.mT
+    unexplained, doubt = np.isin(model.ids, model.unexplained_ids), model.uncertainty
+    quarantined = [copied(entry, _Quarantined, model=msgspec.Raw(encode_model(entry.kind))) for entry in model.quarantined]
+    empty = [name for name in ("usual", "added_slopes") if not getattr(model.training, name)]
+    document = copied(
+        model,
+        _Document,
+        format=_format_of(model),
+        components=list(map(_Component, *(values.tolist() for values in (*by_kind, unexplained)))),
+        background=copied(model.background, _Background),
+        training={name: value for name, value in vars(model.training).items() if name not in empty},
+        encoding=model.encoding and stored_encoding(model.encoding),
+        quarantined=quarantined or UNSET,
+        shape=StoredShape.of(model.shape) if model.shape else UNSET,
+        dynamics=StoredDynamics.of(model.dynamics) if model.dynamics else UNSET,
+        uncertainty=copied(doubt, _Uncertainty, factor=doubt.factor.mT) if doubt else UNSET,
+        gate=copied(model.gate, _Gate) if model.gate else UNSET,
+        calibration=copied(model.calibration, _Calibration) if model.calibration else UNSET,
     )
-    if doubt := model.uncertainty:
-        document.uncertainty = _Uncertainty(
-            doubt.errors.tolist(), doubt.factor.mT.tolist(), doubt.rest.tolist()
-        )
-    if model.gate:
-        document.gate = _Gate(**{name: values.tolist() for name, values in vars(model.gate).items()})
-    if model.calibration:
-        document.calibration = _Calibration(**vars(model.calibration))
-    notes = [name for name in ("usual", "added_slopes") if not getattr(model.training, name)]
-    document.training = {name: value for name, value in vars(model.training).items() if name not in notes}  # type: ignore[assignment]
-    return msgspec.json.encode(document, enc_hook=lambda scalar: scalar.item())
+    return msgspec.json.encode(document, enc_hook=lambda numbers: numbers.tolist())
 
 
 def decode_model(data: bytes) -> Model:
     try:
         return _model_of(FORMAT.read(data, _Document))
     except PARSE_ERRORS as error:
-        raise _malformed(str(error)) from None
+        remedy = "Use a model written by `taskmix fit`, `replay` or `serve`"
+        raise InputError(f"not a taskmix model: {error}. {remedy}") from None
 
 
 def stored_encoding(encoding: Encoding) -> dict[str, Any]:
@@ -186,90 +159,42 @@ def stored_encoding(encoding: Encoding) -> dict[str, Any]:
 def read_encoding(stored: dict[str, Any]) -> Encoding:
     try:
         encoding: Encoding = ENCODING_FORMAT.read({"format": 1} | stored, Encoding, msgspec.convert)
-    except msgspec.ValidationError as error:
+    except ValidationError as error:
         raise InputError(f"the model's table encoding is damaged ({error}): fit it again") from None
     return encoding
 
 
 def _model_of(document: _Document) -> Model:
-    features, components, pooled = document.features, document.components, document.background
+    features, kinds, pooled = document.features, len(document.components), document.background
+    by_kind = zip(*map(msgspec.structs.astuple, document.components), strict=True)
+    ids, weights, coefficients, intercepts, noise, spread, unexplained = by_kind
     if (shifts := document.calibration) and len(shifts.rows) != len(shifts.shifts):
-        raise _malformed("`calibration` needs one shift for each number of rows")
-    ids = np.array([component.id for component in components])
-    if len(np.unique(ids)) < len(ids):
-        raise _malformed("two components have the same id")
-    if len({len(component.spread) for component in components}) > 1:
-        raise _malformed("the components' spreads differ in rank")
-    weights = np.array([component.weight for component in components])
-    if abs(weights.sum() - 1) > 1e-3:
-        raise _malformed(f"the weights sum to {weights.sum():g}, not 1")
+        raise ValidationError("`calibration` needs one shift for each number of rows")
+    if len(set(ids)) < kinds:
+        raise ValidationError("two components have the same id")
+    if abs(sum(weights) - 1) > 1e-3:
+        raise ValidationError(f"the weights sum to {sum(weights):g}, not 1")
     encoding = None if document.encoding is None else read_encoding(document.encoding)
     if encoding and (named := len(encoding.feature_names)) != features:
         raise InputError(f"the model has {features} features but names {named}: fit it again")
-    return Model(
-        ids=ids,
-        weights=weights,
-        coefficients=_matrix([component.coefficients for component in components], features, "coefficients"),
-        intercepts=np.array([component.intercept for component in components]),
-        noise=np.array([component.noise for component in components]),
-        spread=np.stack([_matrix(component.spread, features + 1, "spread").T for component in components]),
-        tail=document.tail,
-        outlier_share=document.outlier_share,
-        background=Background(
-            _matrix([pooled.coefficients], features, "background")[0],
-            pooled.intercept,
-            pooled.noise,
-            pooled.sizes,
-        ),
-        centre=_matrix([document.centre], features, "centre")[0],
-        scale=_matrix([document.scale], features, "scale")[0],
-        subspace=_matrix(document.subspace, features, "subspace"),
-        version=document.version,
-        unexplained=np.array([component.unexplained for component in components]),
-        quarantined=tuple(_quarantined_of(stored, ids) for stored in document.quarantined or ()),
-        training=document.training,
+    subspace = [len(document.subspace), features]
+    return copied(
+        document,
+        Model,
+        ids=np.array(ids),
+        weights=np.array(weights),
+        coefficients=array_of("coefficients", coefficients, kinds, features),
+        intercepts=np.array(intercepts),
+        noise=np.array(noise),
+        spread=array_of("spread", spread, kinds, len(spread[0]), 1 + features).mT,
+        unexplained=np.array(unexplained),
+        background=copied(pooled, Background, **arrays_of(pooled, "background.", coefficients=[features])),
+        **arrays_of(document, "", centre=[features], scale=[features], subspace=subspace),
+        quarantined=tuple(stored.opened(ids) for stored in document.quarantined or ()),
         encoding=encoding,
-        shape=None if document.shape is msgspec.UNSET else document.shape.opened(features),
-        dynamics=None if document.dynamics is msgspec.UNSET else document.dynamics.opened(len(ids), features),
-        uncertainty=_uncertainty_of(doubt, len(ids), features) if (doubt := document.uncertainty) else None,
-        gate=_gate_of(document.gate, len(ids), features) if document.gate else None,
-        calibration=Calibration(shifts.pooled_share, shifts.rows, shifts.shifts) if shifts else None,
-    )
-
-
-def _quarantined_of(stored: _Quarantined, ids: Ints) -> Quarantined:
-    kind = _model_of(FORMAT.read(stored.model, _Document))
-    if kind.kinds != 1 or kind.quarantined or kind.ids[0] in ids:
-        raise _malformed("a quarantined model should hold one component, with an id of its own")
-    return Quarantined(kind, stored.share, stored.released)
-
-
-def _uncertainty_of(stored: _Uncertainty, kinds: int, features: int) -> Uncertainty:
-    if {len(stored.errors), len(stored.factor)} != {kinds} or len(set(map(len, stored.factor))) > 1:
-        raise _malformed("`uncertainty` does not match the components")
-    return Uncertainty(
-        _matrix(stored.errors, features + 1, "uncertainty"),
-        np.stack([_matrix(factor, features + 1, "uncertainty").T for factor in stored.factor]),
-        _matrix([stored.rest], kinds, "uncertainty")[0],
-    )
-
-
-def _gate_of(stored: _Gate, kinds: int, features: int) -> Gate:
-    if len(stored.slopes) != kinds:
-        raise _malformed("`gate` does not match the components")
-    centre, rows, limit = _matrix([stored.centre, stored.rows, stored.limit], features, "gate")
-    offsets = _matrix([stored.offsets], kinds, "gate")[0]
-    return Gate(centre, rows, limit, _matrix(stored.slopes, features, "gate"), offsets)
-
-
-def _matrix(rows: list[list[float]], width: int, name: str) -> Floats:
-    for row in rows:
-        if len(row) != width:
-            raise _malformed(f"`{name}` has {len(row)} numbers where {width} belong")
-    return np.array(rows, float).reshape(len(rows), width)
-
-
-def _malformed(cause: str) -> InputError:
-    return InputError(
-        f"not a taskmix model: {cause}. Use a model written by `taskmix fit`, `replay` or `serve`"
+        shape=document.shape.opened(features) if document.shape else None,
+        dynamics=document.dynamics.opened(kinds, features) if document.dynamics else None,
+        uncertainty=document.uncertainty.opened(kinds, features) if document.uncertainty else None,
+        gate=document.gate.opened(kinds, features) if document.gate else None,
+        calibration=copied(shifts, Calibration) if shifts else None,
     )

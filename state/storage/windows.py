@@ -20,9 +20,7 @@ from .formats import PARSE_ERRORS, Format
 
 # A number above TICKET is one of our own names only if the window does not list it.
 _Name = Annotated[int, msgspec.Meta(gt=cells.TICKET, lt=cells.MOST_NAMES)]
-Layout = tuple[
-    tuple[str, ...], tuple[str, ...]
-]  # in format 1: the names of a row's numbers, and of its texts
+Layout = tuple[tuple[str, ...], tuple[str, ...]]  # in format 1: the names of a row's numbers and texts
 
 
 class Window(msgspec.Struct, gc=False):
@@ -79,10 +77,8 @@ _decode = msgspec.msgpack.Decoder(Window).decode
 
 def windows_of(rows: NamedRows, sizes: Ints) -> list[Window]:
     """Of runs of so many rows."""
-    version = FORMAT.version
-    return [
-        Window(version, size, *group) for size, group in zip(sizes.tolist(), rows.grouped(sizes), strict=True)
-    ]
+    version, runs = FORMAT.version, zip(sizes.tolist(), rows.grouped(sizes), strict=True)
+    return [Window(version, size, *group) for size, group in runs]
 
 
 def encode_window(rows: NamedRows) -> bytes:
@@ -93,10 +89,7 @@ def decode_window(data: bytes) -> Window:
     with suppress(*PARSE_ERRORS):  # they come by the thousand, and nearly all are of the present version
         if (found := _decode(data)).format == FORMAT.version:
             return found
-    try:
-        window: Window = FORMAT.read(data, Window, msgspec.msgpack.decode)
-    except (*PARSE_ERRORS, LookupError, ValueError) as error:
-        raise InputError(f"a window of events is malformed: {error}") from error
+    window: Window = FORMAT.open(data, Window, msgspec.msgpack.decode)
     return window
 
 
@@ -104,14 +97,11 @@ def unpacked(windows: Sequence[Window], names: Names | None = None) -> NamedRows
     """The rows of any number of them, with numbers from `names`. Raises InputError unless they are sound."""
     names, size = Names() if names is None else names, 0
     parts, starts = [np.empty(0, np.uint8)], [np.empty(0, np.int64)]
-    for own, group in groupby(
-        filter(lambda window: window.count or window.rows, windows), attrgetter("names")
-    ):
+    filled = (window for window in windows if window.count or window.rows)
+    for own, group in groupby(filled, attrgetter("names")):
         alike, numbers = list(group), np.full(max([*own, cells.FIELDS]) + 1, -1)
-        numbers[: cells.FIELDS], numbers[list(own)] = (
-            range(cells.FIELDS),
-            list(map(names.number, own.values())),
-        )
+        numbers[: cells.FIELDS] = range(cells.FIELDS)
+        numbers[list(own)] = list(map(names.number, own.values()))
         joined = bytearray().join([*(window.rows for window in alike), bytes(cells.CELL_BYTES)])
         firsts = offsets_of([min(window.count, len(window.rows)) for window in alike])
         edges, count = offsets_of([len(window.rows) for window in alike]), int(firsts[-1])

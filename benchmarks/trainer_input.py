@@ -40,7 +40,7 @@ class Fleet:
 
     def __init__(self, mix: dict[int, float], workers: int) -> None:
         self.world, self._mix, self._follower = World(32, 8), mix, Follower()
-        self._collectors = [Collector(Settings()) for _ in range(workers)]
+        self._collectors = [Collector(Settings(), self._follower) for _ in range(workers)]
         self.trainer = Trainer(Settings(), initial=self.world.model(), secret=bytes(32))
         self._offsets, self._ids, self._now_ms = count(), map("task-{}".format, count()), 10**12
         self.sent = 0
@@ -59,7 +59,7 @@ class Fleet:
             records = []
             for number, collector in enumerate(self._collectors):
                 tasks, posterior = pool[number % len(pool)]
-                collector.add(self._follower, [next(self._ids) for _ in range(len(tasks))], tasks, posterior)
+                collector.add([next(self._ids) for _ in range(len(tasks))], tasks, posterior)
                 records += map(self._record, collector.drain())
                 self.sent += len(tasks)
             start = time.process_time()

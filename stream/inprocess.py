@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from hashlib import blake2b
-from itertools import chain, islice
+from itertools import chain, count, islice
 from math import inf
 
 import msgspec
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from taskmix.state.features.encoding import Encoding
@@ -27,7 +27,7 @@ from .wire.event_messages import Batch, EventReply
 from .wire.refusals import Refusal
 from .worker.event_arrivals import Arrival
 from .worker.event_output import Handled
-from .worker.events import RUN_EVENTS
+from .worker.events import RUN_EVENTS, Events
 from .worker.worker import Worker
 
 PREFIX = "taskmix"
@@ -78,7 +78,7 @@ class InProcess:
         self._refit_records = settings.learn.refit_tasks
         self._commits_a_doubling = 8 if settings.events else 1  # events are refitted more often
         self._commit_bytes = EVENT_COMMIT_BYTES if settings.events else COMMIT_BYTES
-        self._offsets: Counter[Topic] = Counter()
+        self._offsets = {topic: count() for topic in Topic}
         self._fed = self._uncommitted = 0
         self.worker.assign(0, 1)
         if snapshot is not None:
@@ -114,26 +114,22 @@ class InProcess:
         self, lines: Iterator[tuple[int, bytes]]
     ) -> Iterator[tuple[Sequence[int], Sequence[bytes], Handled]]:
         """The same for the numbered lines of a file of events: some lines, and what became of them."""
-        events = self.worker.events
-        assert events
         most = FIRST_COMMIT_RECORDS
         while some := list(islice(lines, min(most, self._commit_size - self._uncommitted))):
             numbers, values = zip(*some, strict=True)
             most = min(max(len(values) * COMMIT_BYTES // sum(map(len, values)), 1), 2 * most, RUN_EVENTS)
-            yield numbers, values, self._handle(events.ready().of_values(values), partial(_arrival, some))
+            batch = self._events.ready().of_values(values)
+            yield numbers, values, self._handle(batch, partial(_arrival, some))
 
     def step(self, event: Mapping[str, Value]) -> EventReply | Refusal:
         """Answer one flat event at once. Commits come as often as if the events were fed together."""
-        events = self.worker.events
-        assert events
-        events.watch.see(event)
-        handled = self._handle(events.ready().of_fields([event], None, 0))
+        self._events.watch.see(event)
+        handled = self._handle(self._events.ready().of_fields([event], None, 0))
         return handled.replies[0] if handled.replies else handled.refusals[0]
 
     def snapshot(self) -> Snapshot:
-        assert self.worker.events
         self._deliver(self._flush())
-        held = [(record.key, record.value) for record in self.worker.events.store.contents()]
+        held = [(record.key, record.value) for record in self._events.store.contents()]
         return Snapshot(msgspec.structs.replace(self.trainer.checkpoint(), offsets=[]), held)
 
     def end(self) -> None:
@@ -151,6 +147,11 @@ class InProcess:
         return self.model
 
     @property
+    def _events(self) -> Events:
+        assert self.worker.events
+        return self.worker.events
+
+    @property
     def _commit_size(self) -> int:
         most, old = COMMIT_RECORDS, 0
         if events := self.worker.events:
@@ -159,7 +160,8 @@ class InProcess:
         return min(max(young, old), self._refit_records)
 
     def _handle(self, batch: Batch, arrival_of: Callable[[int], Arrival] | None = None) -> Handled:
-        handled = self.worker.learn(batch, NOW, arrival_of)
+        with np.errstate(all="ignore"):  # answers are checked instead
+            handled = self._events.learn(batch, NOW, arrival_of)
         self._uncommitted += len(batch)
         if self._uncommitted >= self._commit_size:
             self.dead_letters += self._commit([])
@@ -205,7 +207,5 @@ class InProcess:
         return answers
 
     def _record(self, outgoing: Outgoing) -> Record:
-        topic = outgoing.topic
-        self._offsets[topic] += 1
-        offset = self._offsets[topic] - 1
+        topic, offset = outgoing.topic, next(self._offsets[outgoing.topic])
         return Record(topic.named(PREFIX), 0, offset, 0, outgoing.key, outgoing.value, outgoing.headers)

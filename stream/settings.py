@@ -81,26 +81,16 @@ class EventOptions(Options):
                 "name the field that says which task an event belongs to, and the field to predict"
             )
         if not isinstance(self.target, str):
-            raise InputError(
-                f"{named('target')} is {self.target!r}: name one field, and run a learner for each"
-            )
+            remedy = "name one field, and run a learner for each"
+            raise InputError(f"{named('target')} is {self.target!r}: {remedy}")
         if self.retracts and not self.event_id:
             raise InputError(f"{named('deletes', 'retract')} needs {named('event_id')}: name the row's key")
         features = _names(self.features)
         if self.target in (*self.task, *features, self.time, self.event_id, self.weight, self.offset):
-            raise InputError(
-                f"{self.target!r} is the target, so it can have no other role: name another field"
-            )
-        return Roles(
-            tuple(self.task),
-            self.target,
-            self.time,
-            features,
-            _names(self.categories),
-            self.date_order,
-            self.weight,
-            self.offset,
-        )
+            remedy = "name another field"
+            raise InputError(f"{self.target!r} is the target, so it can have no other role: {remedy}")
+        columns = features, _names(self.categories), self.date_order, self.weight, self.offset
+        return Roles(tuple(self.task), self.target, self.time, *columns)
 
     @property
     def retracts(self) -> bool:
@@ -131,6 +121,11 @@ class Settings:
     learn: LearnOptions = field(default_factory=LearnOptions)
     grow: GrowOptions = field(default_factory=GrowOptions)
     events: EventOptions | None = None
+
+    @property
+    def whole_rows(self) -> int:
+        """How many of a task's latest rows are held whole. By those it shows the trainer that it is heavy."""
+        return max(self.grow.window_rows, self.fit.heavy_rows)
 
     def explaining(self, explain: bool) -> Settings:
         return replace(self, predict=replace(self.predict, explain=explain))

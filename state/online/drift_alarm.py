@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -51,6 +52,9 @@ class Scores:
         scores = np.stack([surprise > MOST_SURPRISE - 1, surprise])
         return cls(float(len(surprise)), scores.sum(axis=1), np.sum(scores**2, axis=1))
 
+    def as_tuple(self) -> Any:
+        return (self.tasks, *self.sums.tolist(), *self.squares.tolist()) if self.tasks else None
+
     @property
     def means(self) -> Floats:
         return self.sums / self.tasks
@@ -62,11 +66,8 @@ class Scores:
     def plus(self, other: Scores | None, weight: float = 1.0) -> Scores:
         if other is None:
             return self
-        return Scores(
-            self.tasks + weight * other.tasks,
-            self.sums + weight * other.sums,
-            self.squares + weight * other.squares,
-        )
+        sums, squares = self.sums + weight * other.sums, self.squares + weight * other.squares
+        return Scores(self.tasks + weight * other.tasks, sums, squares)
 
 
 def _logit(probability: Floats) -> Floats:
@@ -89,11 +90,8 @@ class Monitor(msgspec.Struct):
         """Take in the scores of more traffic. Once this is true, later ones go to `calms`."""
         if (usual := self.usual) is not None:
             coarseness = COARSENESS if self.unsettled else 1.0
-            low, (_, level), variance = (
-                max(usual.means[0], LEAST_OUTLIERS),
-                usual.means,
-                usual.surprise_variance,
-            )
+            (outliers, level), variance = usual.means, usual.surprise_variance
+            low = max(outliers, LEAST_OUTLIERS)
             high = OUTLIER_FACTOR * low + coarseness**2 * OUTLIER_RISE
             poisson = scores.sums[0] * np.log(high / low) - scores.tasks * (high - low)
             normal = _evidence(scores, level, level + coarseness * SURPRISE_RISE * variance**0.5, variance)

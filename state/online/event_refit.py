@@ -8,26 +8,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..estimation.effects import QUERIES, with_effects
 from ..estimation.moving.rerun import Sharing
 from ..estimation.moving.update import Update, update
 from ..estimation.pipeline import estimate
 from ..estimation.shape.candidates import rival_family
 from ..estimation.unexplained import with_unexplained
-from ..features.encoding import Encoding
+from ..features.encoding import Encoding, NumberColumn
+from ..features.leaks import COPIES, MIRRORS, mirrors
+from ..features.named import NO_FIELD
+from ..features.usual import are_outgrown, usual_fields
 from ..inference.posterior import bounded, classify
 from ..inference.prediction import predict
 from ..model.kinds import Model
 from ..options import PredictOptions
 from ..tasks import Floats, Ints, Tasks, spans_of
-from .event_check import fitness_of, has_changed, has_news, more_outliers, reach_of, settled
-from .event_notes import with_notes, with_ranges
+from ..wording import named, quote
 from .event_sample import MOST_EVENTS, EventSample, ids_in
-from .examples import with_examples
 from .jobs import EventJob, Outcome, Verdict
 from .kind_ids import inherit_ids_by_members
-from .pace import MOST_UPDATES, Pace
+from .pace import MOST_UPDATES, Pace, more_outliers
 from .screening import Screening
-from .unit_change import change_of_unit
 
 # A model of fewer events is rough, and every refit is worth its time. What only a search chooses is open
 # again each time that the events have grown by this factor, up to so many.
@@ -43,6 +44,7 @@ LEAST_GAIN, LEAST_STRETCH, UPHEAVAL = 0.01, 0.05, 0.25
 JUDGED_SHARE, MOST_JUDGED = 0.25, 2_000
 # One event's vote is clipped at this quantile of all, so that garbage can't decide.
 VOTE_QUANTILE = 0.9
+QUICK_QUERIES = 1_000  # for the effects of a model that the next refit may soon replace
 
 
 class _Result(NamedTuple):
@@ -60,30 +62,28 @@ def refit_events(job: EventJob) -> Outcome:
     lasts = job.overdue
     incumbent, pace, latest = job.incumbent, job.pace, EventSample.to_check(job)
     if incumbent and pace.checks and pace.usual and not job.overdue:
-        if has_changed(found := fitness_of(incumbent, latest), pace.usual):
+        if (found := latest.fitness(incumbent)).is_worse(pace.usual):
             job = replace(job, overdue=True)
-        elif not has_news(incumbent, latest, pace):
+        elif not latest.has_news(incumbent):
             reason = "the model fits the latest events as it did"
-            pace = pace.checked(settled(found, pace.usual))
-            return with_ranges(Outcome(Verdict.UNCHANGED, reason, pace=pace), latest)
+            return _with_ranges(Outcome(Verdict.UNCHANGED, reason, pace=pace.checked(found)), latest)
     sample = EventSample.to_fit(job)
     if incumbent and not job.overdue and _is_premature(incumbent, sample):
         return Outcome(Verdict.UNCHANGED, "no task has a second event yet", pace=pace)
-    if (change := change_of_unit(sample.rows.times, sample.rows.labels, sample.owner)) is not None:
+    if (change := sample.change_of_unit()) is not None:
         job, pace = replace(job, incumbent=None, changes=(*changes, change)), Pace()
         sample, latest = replace(sample, job=job).current, replace(latest, job=job).current
     outcome, searched, fruitful = _refit(job, sample)
     if model := outcome.model:
-        model = (
-            replace(model, quarantined=incumbent.quarantined) if incumbent and change is not None else model
-        )
-        model = with_notes(model.with_dynamics(changes=job.changes), sample, lasts)
+        if incumbent and change is not None:
+            model = replace(model, quarantined=incumbent.quarantined)
+        model = _with_notes(model.with_dynamics(changes=job.changes), sample, lasts)
         outcome = replace(outcome, model=model, is_afresh=change is not None)
     else:
-        outcome = with_ranges(outcome, latest)
+        outcome = _with_ranges(outcome, latest)
     pace = pace.after(searched, fruitful)
     if pace.checks and (model := outcome.model or incumbent):
-        pace = replace(pace, reached=reach_of(latest), usual=fitness_of(model, latest))
+        pace = replace(pace, reached=latest.reach, usual=latest.fitness(model))
     return replace(outcome, pace=pace)
 
 
@@ -94,22 +94,20 @@ def _is_premature(incumbent: Model, sample: EventSample) -> bool:
 
 
 def _refit(job: EventJob, sample: EventSample) -> _Result:
-    incumbent, encoding = job.incumbent, sample.encoding
-    tasks = sample.encoded
+    incumbent, encoding, tasks = job.incumbent, sample.encoding, sample.encoded
     if incumbent is None:
         outcome = _published(job, _fit(job, tasks, encoding), tasks, None)
-        return _Result(with_examples(outcome, None, tasks, sample.digests), True, True)
+        return _Result(outcome.with_examples(None, tasks, sample.digests), True, True)
 
     before = tasks if encoding == incumbent.encoding else sample.tasks(incumbent.encoding)
     screening = Screening.of(incumbent, before, job.options)
     kept, thin = screening.kept, sample.whole and len(sample) < min(incumbent.training.rows, MOST_EVENTS) / 2
     job, sound = replace(job, incumbent=replace(incumbent, quarantined=())), tasks.take(kept)
-    # Trees gain from every new event.
     young = min(len(sample), 2 * incumbent.training.rows) < YOUNG_EVENTS
-    lively = sample.whole and _is_lively(incumbent)
-    stages = np.log(np.array([max(incumbent.training.rows, 1), len(sample)]) / SETTLED_EVENTS) // np.log(
-        GROWN
-    )
+    # Trees gain from every new event.
+    lively = sample.whole and bool(incumbent.dynamics and incumbent.dynamics.correction)
+    events = np.array([max(incumbent.training.rows, 1), len(sample)])
+    stages = np.log(events / SETTLED_EVENTS) // np.log(GROWN)
     is_open = job.forced or stages[0] < min(stages[1], 0)
     eager = replace(job, overdue=job.overdue or lively or young)
     result = None if thin or is_open else _updated(eager, sound, encoding)
@@ -117,12 +115,8 @@ def _refit(job: EventJob, sample: EventSample) -> _Result:
     if is_open and not thin and result.outcome.model is None:
         result = _updated(eager, sound, encoding) or result
     outcome = screening.carried(result.outcome, tasks, job.next_id)
-    outcome = with_examples(outcome, incumbent, sound, list(compress(sample.digests, kept)))
+    outcome = outcome.with_examples(incumbent, sound, list(compress(sample.digests, kept)))
     return _Result(outcome, result.searched, result.fruitful or young or lively or thin)
-
-
-def _is_lively(model: Model) -> bool:
-    return model.dynamics is not None and bool(model.dynamics.correction)
 
 
 def _updated(job: EventJob, tasks: Tasks, encoding: Encoding) -> _Result | None:
@@ -152,11 +146,9 @@ def _updated(job: EventJob, tasks: Tasks, encoding: Encoding) -> _Result | None:
 def _can_update(job: EventJob, model: Model, tasks: Tasks, encoding: Encoding) -> bool:
     """Whether all that only a search chooses still suits the options and the events."""
     options, dynamics, family = job.options, model.dynamics, model.family
-    if dynamics is None or tasks.times is None or len(tasks) < 2:
+    if dynamics is None or tasks.times is None or len(tasks) < 2 or job.pace.updates >= MOST_UPDATES:
         return False
     curved = bool(model.shape and model.shape.curve)
-    if job.pace.updates >= MOST_UPDATES:
-        return False
     assert model.encoding is not None
     if options.family == "auto":
         rival = rival_family(tasks)
@@ -182,21 +174,16 @@ def _is_better(found: Update, incumbent: Model) -> bool:
     assert new is not None and old is not None
     stretched = abs(np.log(new.stretch / old.stretch)) > LEAST_STRETCH
     keys = [each.shared.keys if each.shared else () for each in (new, old)]
-    return (
-        found.gain > LEAST_GAIN
-        or keys[0] != keys[1]
-        or stretched
-        or (new.correction is None) != (old.correction is None)
-    )
+    same_parts = keys[0] == keys[1] and (new.correction is None) == (old.correction is None)
+    return found.gain > LEAST_GAIN or stretched or not same_parts
 
 
 def _challenge(job: EventJob, tasks: Tasks, before: Tasks, encoding: Encoding, thin: bool) -> _Result:
     """A model that was fitted to far more events gives way only to one that beats it on unseen events."""
     assert job.incumbent is not None
     incumbent, judged = job.incumbent, _judged(tasks)
-    candidate = _fit(
-        job, tasks.keep_rows(~np.isin(np.arange(len(tasks.y)), judged)) if thin else tasks, encoding
-    )
+    unjudged = tasks.keep_rows(~np.isin(np.arange(len(tasks.y)), judged)) if thin else tasks
+    candidate = _fit(job, unjudged, encoding)
     gain, error = _gain(_misses(incumbent, before, judged), _misses(candidate, tasks, judged))
     if gain < (2 if thin else -2) * error and not job.forced:
         how = "is not clearly better than a model of far more events" if thin else "is clearly worse"
@@ -219,17 +206,13 @@ def _fit(job: EventJob, tasks: Tasks, encoding: Encoding) -> Model:
 
 def _sharing(job: EventJob, encoding: Encoding) -> Sharing:
     model = job.incumbent
-    return Sharing(
-        ids_in(encoding), model.shared if model else None, bool(model and model.family.name != "gaussian")
-    )
+    has_link = bool(model and model.family.name != "gaussian")
+    return Sharing(ids_in(encoding), model.shared if model else None, has_link)
 
 
 def _published(job: EventJob, model: Model, tasks: Tasks, before: Tasks | None) -> Outcome:
-    was = (
-        None
-        if job.incumbent is None or before is None
-        else (job.incumbent.ids, classify(job.incumbent, before).membership)
-    )
+    old = job.incumbent
+    was = None if old is None or before is None else (old.ids, classify(old, before).membership)
     model = inherit_ids_by_members(model, classify(model, tasks).membership, was, job.next_id)
     return Outcome(Verdict.PUBLISHED, training=model.training, model=model)
 
@@ -244,9 +227,8 @@ def _judged(tasks: Tasks) -> Ints:
 
 def _misses(model: Model, tasks: Tasks, judged: Ints) -> Floats:
     """The squared error of each judged row, when predicted from its task's rows before it."""
-    if (
-        model.dynamics and tasks.times is not None
-    ):  # a query sees the labels up to its time, so one pass serves
+    if model.dynamics and tasks.times is not None:
+        # A query sees the labels up to its time, so one pass serves.
         asked = tasks.regrouped(judged, np.searchsorted(judged, tasks.offsets))
         known, asked = tasks, replace(asked, times=np.nextafter(tasks.times[judged], -np.inf))
     else:
@@ -264,3 +246,35 @@ def _gain(before: Floats, after: Floats) -> tuple[float, float]:
     limit = np.quantile(np.abs(votes), VOTE_QUANTILE)
     votes = np.clip(votes, -limit, limit)
     return float(votes.mean()), float(votes.std(ddof=1) / np.sqrt(len(votes)))
+
+
+def _with_notes(model: Model, sample: EventSample, lasts: bool) -> Model:
+    """Of its fields: what is usual, what each adds, and which give the target away."""
+    assert model.encoding
+    encoding, rows = model.encoding, sample.rows
+    leaks = [
+        f"The field {quote(name)} {COPIES}, so it is unused ({named('features')} can name it all the same)"
+        for name, reason in encoding.unused.items()
+        if reason.endswith(COPIES)
+    ] + [
+        f"The field {quote(column.name)} {MIRRORS}: unless it is known before the label, leave it out"
+        for column in encoding.columns
+        if isinstance(column, NumberColumn)
+        and mirrors((field := rows.fields.get(column.name, NO_FIELD)).numbers, rows.labels[field.rows])
+    ]
+    others = [text for text in model.training.warnings if COPIES not in text and MIRRORS not in text]
+    usual = usual_fields(rows, sample.offsets, encoding)
+    model = replace(model, training=replace(model.training, usual=usual, warnings=(*others, *leaks)))
+    return with_effects(model, sample.encoded, QUERIES if lasts else QUICK_QUERIES)
+
+
+def _with_ranges(outcome: Outcome, latest: EventSample) -> Outcome:
+    """A model that stays is published again if a field has crept out of its range."""
+    model = latest.job.incumbent
+    if not (model and model.encoding and are_outgrown(model.training.usual, latest.rows)):
+        return outcome
+    sample = EventSample.to_fit(latest.job)
+    training = replace(model.training, usual=usual_fields(sample.rows, sample.offsets, model.encoding))
+    if are_outgrown(training.usual, latest.rows):
+        return outcome
+    return replace(outcome, verdict=Verdict.PUBLISHED, model=replace(model, training=training))

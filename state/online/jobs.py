@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
+import numpy as np
+
 from ..features.discovery import Roles
+from ..inference.posterior import classify
 from ..model.kinds import Model, Training
 from ..options import FitOptions
+from ..tasks import Tasks
 from .memory import Sample
 from .pace import Pace
 from .statistics import Statistics
+
+# Of a kind that is news. More than are shown, since some may have left the reservoirs by the refit's end.
+EXAMPLES = 20
 
 
 class Verdict(StrEnum):
@@ -49,6 +57,21 @@ class Outcome:
     examples: dict[int, list[bytes]] = field(default_factory=dict)  # digests, by each kind that is news
     pace: Pace | None = None  # for the next refit of events
     is_afresh: bool = False  # whether the labels have just changed their unit
+
+    def with_examples(self, incumbent: Model | None, tasks: Tasks, digests: Sequence[bytes]) -> Outcome:
+        """Of each kind that the incumbent lacks, or that has become unexplained: its surest tasks."""
+        if (model := self.model) is None:
+            return self
+        known, marked = (incumbent.ids.tolist(), incumbent.unexplained_ids) if incumbent else ([], [])
+        news = ~np.isin(model.ids, known) | np.isin(model.ids, np.setdiff1d(model.unexplained_ids, marked))
+        if not news.any():
+            return self
+        members, examples = classify(model, tasks).membership, {}
+        for kind in np.flatnonzero(news):
+            surest = np.argsort(-members[:, kind], kind="stable")[:EXAMPLES]
+            surest = surest[members[surest, kind] >= members[surest[0], kind] / 2]
+            examples[int(model.ids[kind])] = list(dict.fromkeys(digests[task] for task in surest))
+        return replace(self, examples=examples)
 
 
 @dataclass(frozen=True, eq=False)

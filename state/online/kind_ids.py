@@ -67,9 +67,8 @@ def with_kinds(model: Model, others: Model, weights: Floats) -> Model:
     shift, doubt, gate = model.centre - others.centre, None, model.gate
     if (ours := model.uncertainty) and (theirs := others.uncertainty):
         factor = _stacked(ours.factor, theirs.factor, shift)
-        doubt = Uncertainty(
-            np.vstack([ours.errors, theirs.errors]), factor, np.append(ours.rest, theirs.rest)
-        )
+        errors, rest = np.vstack([ours.errors, theirs.errors]), np.append(ours.rest, theirs.rest)
+        doubt = Uncertainty(errors, factor, rest)
     if gate:  # the features say nothing of the other kinds
         room = (0, others.kinds)
         gate = replace(gate, slopes=np.pad(gate.slopes, [room, (0, 0)]), offsets=np.pad(gate.offsets, room))
@@ -95,9 +94,8 @@ def _stacked(factors: Floats, others: Floats, shift: Floats) -> Floats:
     moved = others.copy()
     moved[:, 0] += shift @ others[:, 1:]
     rank = max(factors.shape[2], others.shape[2])
-    return np.concatenate(
-        [np.pad(part, [(0, 0), (0, 0), (0, rank - part.shape[2])]) for part in (factors, moved)]
-    )
+    padded = [np.pad(part, [(0, 0), (0, 0), (0, rank - part.shape[2])]) for part in (factors, moved)]
+    return np.concatenate(padded)
 
 
 def inherit_ids_by_members(

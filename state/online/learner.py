@@ -1,15 +1,15 @@
 """What to remember of a stream, and when to refit. Time is counted in tasks, so a run can be repeated.
 
-`TRANSITIONS`, at the end, holds every change of phase.
+After a drift alarm, arriving tasks are on probation until a refit finds new kinds in them, only known ones,
+or garbage. Garbage is dropped, and the probation begins again unless traffic has calmed by then.
 """
 
 from __future__ import annotations
 
 import logging
 from collections import ChainMap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from enum import Enum
 from math import exp, log
 
 import msgspec
@@ -17,12 +17,10 @@ import msgspec
 from ..features.discovery import Roles
 from ..model.kinds import Model
 from ..options import FitOptions
-from ..storage.windows import Window
 from ..tasks import Tasks
 from .drift_alarm import EVENTS_EVIDENCE, Monitor, Scores
-from .held_windows import Amendment, amend, hold, in_order
 from .jobs import EventJob, Job, Outcome, Verdict
-from .memory import Memory, sample_of
+from .memory import Memory, Sent, sample_of
 from .pace import Pace
 from .statistics import Statistics
 
@@ -45,34 +43,21 @@ EVENT_GROWTH = 0.25
 EVENTS = 0
 
 
-class Phase(Enum):
-    STEADY = "traffic fits the model as it used to"
-    ALARMED = "it fits worse, and arriving tasks are on probation"
-    CALMED = "it fits as it used to again, and the probation awaits a refit's verdict"
-
-
-class Signal(Enum):
-    ALARM = "the drift alarm rang"
-    CALM = "the drift alarm ended"
-    GARBAGE = "a refit found nothing to learn in the tasks on probation"
-    NOTHING_NEW = "a refit found only known kinds in them"
-    NEW_KINDS = "a refit found new kinds in them"
-
-
 @dataclass(frozen=True)
 class Limits:
-    light_tasks: int
-    heavy_tasks: int
-    half_life: int
+    reservoir_tasks: int
+    heavy_reservoir_tasks: int
+    half_life_tasks: int
     refit_tasks: int
 
     @property
-    def fresh_tasks(self) -> int:
-        wanted = min(MOST_FRESH_TASKS, self.light_tasks // 2, self.half_life // 8)
-        return min(max(wanted, LEAST_FRESH_TASKS), self.refit_tasks)
+    def capacities(self) -> tuple[int, int]:
+        return self.reservoir_tasks, self.heavy_reservoir_tasks
 
-    def empty_memory(self) -> Memory:
-        return Memory.empty(self.light_tasks, self.heavy_tasks)
+    @property
+    def fresh_tasks(self) -> int:
+        wanted = min(MOST_FRESH_TASKS, self.reservoir_tasks // 2, self.half_life_tasks // 8)
+        return min(max(wanted, LEAST_FRESH_TASKS), self.refit_tasks)
 
 
 class Probation(msgspec.Struct):
@@ -85,11 +70,11 @@ class Probation(msgspec.Struct):
 
 
 class Learning(msgspec.Struct):
-    """All that a learner knows, as a checkpoint stores it."""
+    """All that a learner knows, which a checkpoint stores."""
 
     features: int
     settled: Memory
-    probation: Probation | None = msgspec.field(default=None, name="quarantine")  # as checkpoints spell it
+    probation: Probation | None = None
     monitor: Monitor = msgspec.field(default_factory=Monitor)
     clock: int = 0  # tasks seen
     age: float = 0.0  # log 2 for each half-life that has passed
@@ -122,14 +107,9 @@ class Learner:
         self._limits, self.state = limits, state
         self._pending: _Pending | None = None
         for memory in self._memories:
-            for reservoir, size in ((memory.light, limits.light_tasks), (memory.heavy, limits.heavy_tasks)):
+            for reservoir, size in zip(memory.reservoirs, limits.capacities, strict=True):
                 if reservoir.capacity != size:
                     reservoir.resize(size)
-
-    @property
-    def phase(self) -> Phase:
-        probation = self.state.probation
-        return Phase.STEADY if probation is None else Phase.CALMED if probation.over else Phase.ALARMED
 
     @property
     def intake(self) -> Memory:
@@ -146,7 +126,7 @@ class Learner:
         """In the light and in the heavy reservoir. Tasks on probation count for the room that there is."""
         light = sum(len(memory.light) for memory in self._memories)
         heavy = sum(len(memory.heavy) for memory in self._memories)
-        return min(light, self._limits.light_tasks), min(heavy, self._limits.heavy_tasks)
+        return min(light, self._limits.reservoir_tasks), min(heavy, self._limits.heavy_reservoir_tasks)
 
     @property
     def lasting_state(self) -> Learning:
@@ -163,18 +143,20 @@ class Learner:
             return False
         if state.roles is not None:
             return self._watch_events(scores)
-        if self.phase is Phase.ALARMED and state.monitor.calms(scores):
-            self._signal(Signal.CALM)
-        elif self.phase is Phase.STEADY and state.monitor.rings(scores):
+        if probation := state.probation:
+            if not probation.over and state.monitor.calms(scores):
+                probation.over = True
+                self.hurry()  # a burst is judged as soon as it ends, before good tasks blur it
+            return False
+        if is_alarm := state.monitor.rings(scores):
             logger.warning(
                 "Tasks fit the model worse than they did: collecting fresh ones for an early refit"
             )
-            self._signal(Signal.ALARM)
-            return True
-        return False
+            self._begin_probation(alarm=state.clock)
+        return is_alarm
 
     def count(self, tasks: int, version: int, statistics: Statistics | None) -> None:
-        state, decay = self.state, tasks * log(2) / self._limits.half_life
+        state, decay = self.state, tasks * log(2) / self._limits.half_life_tasks
         state.clock += tasks
         state.unlearned += tasks
         state.age += decay
@@ -188,20 +170,20 @@ class Learner:
         if heavy:  # it may come after the refit that its summary brought on
             self.state.unlearned += len(digests)
 
-    def offer_windows(self, sent: dict[bytes, tuple[bytes, Window]], heavy_rows: int) -> None:
-        hold(self.intake, sent, heavy_rows, self.state.clock, self.state.age)
+    def offer_windows(self, sent: Sent, heavy_rows: int) -> None:
+        self.intake.offer_windows(sent, heavy_rows, self.state.clock, self.state.age)
         self.state.unlearned += len(sent)
 
     def name(self, digests: Sequence[bytes], task_ids: Iterable[bytes]) -> None:
         """Give the ids of the tasks that were just offered."""
-        light, heavy = self.intake.light, self.intake.heavy
+        light, heavy = self.intake.reservoirs
         for digest, task_id in zip(digests, task_ids, strict=True):
             light.name(digest, task_id)
             heavy.name(digest, task_id)
 
     def task_ids(self, digests: Sequence[bytes]) -> list[str]:
         """Of those among these tasks that are still held."""
-        held = ChainMap(*(each.names for memory in self._memories for each in (memory.light, memory.heavy)))
+        held = ChainMap(*(each.names for memory in self._memories for each in memory.reservoirs))
         return [held[digest].decode(errors="replace") for digest in digests if digest in held]
 
     def forget(self, digest: bytes, heavy: bool) -> None:
@@ -209,10 +191,6 @@ class Learner:
             if digest in (reservoir := memory.heavy if heavy else memory.light).entries:
                 reservoir.delete(digest)
                 self.state.unlearned += 1
-
-    def amend(self, digest: bytes, amendments: Sequence[Amendment]) -> None:
-        amend(self.intake, digest, amendments)
-        self.state.unlearned += 1
 
     def can_challenge(self, incumbent: Model | None) -> bool:
         """Whether the reservoirs hold enough for a refit to be set against this model."""
@@ -225,17 +203,16 @@ class Learner:
         self, options: FitOptions, incumbent: Model | None, next_id: int, overdue: bool = False
     ) -> Job | EventJob:
         state, probation = self.state, self.state.probation
-        patience = PATIENCE * self._limits.half_life
-        decisive = (
-            probation is None or probation.over or state.clock - probation.since >= self._limits.fresh_tasks
-        )
+        patience = PATIENCE * self._limits.half_life_tasks
+        fresh_tasks = self._limits.fresh_tasks
+        decisive = probation is None or probation.over or state.clock - probation.since >= fresh_tasks
         self._pending = _Pending(next_id, state.unlearned, probation is not None, decisive, state.new_options)
         state.unlearned = 0
         self._schedule()
         if probation is not None and not decisive:
-            state.refit_at = min(state.refit_at, probation.since + self._limits.fresh_tasks)
+            state.refit_at = min(state.refit_at, probation.since + fresh_tasks)
         if state.roles is not None:
-            windows, names = in_order(state.settled), state.settled.light.names | state.settled.heavy.names
+            windows, names = state.settled.windows(), state.settled.light.names | state.settled.heavy.names
             given = incumbent, next_id, state.pace, overdue, names
             return EventJob(options, state.roles, windows, *given, forced=state.new_options > 0)
         return Job(
@@ -263,11 +240,8 @@ class Learner:
         if outcome.is_afresh:  # refits then come as often as in a young stream
             self.state.changed_at = max(self.state.clock - outcome.training.rows, 0)
             self._schedule()
-        if pending.on_probation:
-            if born:
-                self._signal(Signal.NEW_KINDS)
-            elif pending.decisive and outcome.verdict in _SIGNALS:
-                self._signal(_SIGNALS[outcome.verdict])
+        if pending.on_probation and (probation := self.state.probation) and (born or pending.decisive):
+            self._end_probation(probation, outcome.verdict, born)
         if model is not None:
             self.state.new_options -= pending.new_options
             self._adopt(model, outcome)
@@ -306,38 +280,28 @@ class Learner:
         gap = max(int((state.clock - state.changed_at) * (EVENT_GROWTH if state.roles else 1)), FIRST_TASKS)
         state.refit_at = state.clock + min(gap, self._limits.refit_tasks)
 
-    def _signal(self, signal: Signal) -> None:
-        after, act = TRANSITIONS[self.phase, signal]
-        now = self.state.clock
-        act(self, self.state.probation or Probation(self._limits.empty_memory(), alarm=now, since=now))
-        assert self.phase is after
-
-    def _probation_afresh(self, probation: Probation) -> None:
+    def _begin_probation(self, alarm: int) -> None:
         state = self.state
-        state.probation = Probation(self._limits.empty_memory(), probation.alarm, state.clock)
+        state.probation = Probation(Memory.empty(*self._limits.capacities), alarm, state.clock)
         self._schedule()  # a young stream doubles sooner than it fills the probation
         state.refit_at = min(state.refit_at, state.clock + self._limits.fresh_tasks)
         state.openings += 1
 
-    def _refit_at_once(self, probation: Probation) -> None:
-        """A burst is judged as soon as it ends, before good tasks blur it."""
-        probation.over, self.state.refit_at = True, self.state.clock
-
-    def _discard(self, probation: Probation) -> None:
-        self.state.probation, self.state.monitor = None, Monitor(self.state.monitor.usual)
-
-    def _merge(self, probation: Probation) -> None:
+    def _end_probation(self, probation: Probation, verdict: Verdict, has_new_kinds: bool) -> None:
         state = self.state
-        state.settled.merge(probation.memory, 0.0)
-        state.probation, state.monitor = None, Monitor(state.monitor.usual if probation.over else None)
-
-    def _favour(self, probation: Probation) -> None:
-        state = self.state
-        probation.memory.statistics = None  # the new kinds' tasks were filed under the old ones
-        state.changed_at = probation.since
-        self._schedule()
-        state.settled.merge(probation.memory, FAVOURED_SHARE)
-        state.probation, state.monitor = None, Monitor()
+        if has_new_kinds:
+            probation.memory.statistics = None  # the new kinds' tasks were filed under the old ones
+            state.changed_at = probation.since
+            self._schedule()
+            state.settled.merge(probation.memory, FAVOURED_SHARE)
+            state.probation, state.monitor = None, Monitor()
+        elif verdict in (Verdict.PUBLISHED, Verdict.WITHHELD):
+            state.settled.merge(probation.memory, 0.0)
+            state.probation, state.monitor = None, Monitor(state.monitor.usual if probation.over else None)
+        elif verdict is Verdict.GARBAGE and probation.over:
+            state.probation, state.monitor = None, Monitor(state.monitor.usual)
+        elif verdict is Verdict.GARBAGE:
+            self._begin_probation(probation.alarm)
 
     def _adopt(self, model: Model, outcome: Outcome) -> None:
         state, seeds = self.state, outcome.seeds
@@ -348,27 +312,8 @@ class Learner:
         if seeds is not None:
             state.settled.add(replace(seeds, outliers=0.0))
         if outcome.purged:
-            for reservoir in (state.settled.light, state.settled.heavy):
+            for reservoir in state.settled.reservoirs:
                 for digest in outcome.purged:
                     reservoir.delete(digest)
                 reservoir.resize(reservoir.capacity)
             state.openings += 1
-
-
-_SIGNALS = {
-    Verdict.GARBAGE: Signal.GARBAGE,
-    Verdict.PUBLISHED: Signal.NOTHING_NEW,
-    Verdict.WITHHELD: Signal.NOTHING_NEW,
-}
-
-# In a phase, a signal leads to the next phase, by doing this with the probation.
-TRANSITIONS: dict[tuple[Phase, Signal], tuple[Phase, Callable[[Learner, Probation], None]]] = {
-    (Phase.STEADY, Signal.ALARM): (Phase.ALARMED, Learner._probation_afresh),
-    (Phase.ALARMED, Signal.CALM): (Phase.CALMED, Learner._refit_at_once),
-    (Phase.ALARMED, Signal.GARBAGE): (Phase.ALARMED, Learner._probation_afresh),
-    (Phase.ALARMED, Signal.NOTHING_NEW): (Phase.STEADY, Learner._merge),
-    (Phase.ALARMED, Signal.NEW_KINDS): (Phase.STEADY, Learner._favour),
-    (Phase.CALMED, Signal.GARBAGE): (Phase.STEADY, Learner._discard),
-    (Phase.CALMED, Signal.NOTHING_NEW): (Phase.STEADY, Learner._merge),
-    (Phase.CALMED, Signal.NEW_KINDS): (Phase.STEADY, Learner._favour),
-}

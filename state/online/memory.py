@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress, pairwise
@@ -10,6 +10,8 @@ from itertools import compress, pairwise
 import msgspec
 import numpy as np
 
+from ..features.cells import ID
+from ..storage.windows import Window, decode_window, encode_window, unpacked
 from ..tasks import Floats, Ints, Mask, Tasks, offsets_of
 from .reservoir import MAX_BYTES, Entry, Reservoir, draws_of
 from .statistics import Statistics
@@ -19,6 +21,14 @@ from .statistics import Statistics
 LEAST_ROWS_KEPT = 256
 # A refit holds out one task in 16, of light and of heavy ones, once that gives 50 to judge by.
 HELD_OUT_SHARE, LEAST_JUDGED = 1 / 16, 800
+# A reservoir sheds tasks beyond about this many events, which no refit would look at, but keeps so many.
+HELD_EVENTS, HELD_TASKS = 30_000, 240
+# Few tasks share this many events of history. One of many gets at most this share of them.
+HISTORY_EVENTS, LARGEST_SHARE = 60_000, 0.1
+
+# An event's id as its row holds it, its time if that is known, and its label, or None if that is taken back.
+Amendment = tuple[float, float | None, float | None]
+Sent = Mapping[bytes, tuple[bytes, Window]]  # each task's window by its digest, as it came and as it was read
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +64,15 @@ class Memory(msgspec.Struct):
     def empty(cls, light_tasks: int, heavy_tasks: int) -> Memory:
         return cls(Reservoir(light_tasks), Reservoir(heavy_tasks))
 
+    @property
+    def reservoirs(self) -> tuple[Reservoir, Reservoir]:
+        return self.light, self.heavy
+
+    @property
+    def entries(self) -> dict[bytes, Entry]:
+        """One for each task id: the heavy rather than the light."""
+        return self.light.entries | self.heavy.entries
+
     def offer(self, digests: Sequence[bytes], tasks: Tasks, heavy: bool, arrival: int, age: float) -> None:
         reservoir = self.heavy if heavy else self.light
         table = np.column_stack([tasks.x, tasks.y]).astype("<f8", copy=False)
@@ -62,9 +81,9 @@ class Memory(msgspec.Struct):
             rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(int)]
             for rows in (table[start:stop] for start, stop in pairwise(tasks.offsets.tolist()))
         )
-        self.offer_packed(digests, [rows.tobytes() for rows in kept], heavy, arrival, age)
+        self._offer(digests, [rows.tobytes() for rows in kept], heavy, arrival, age)
 
-    def offer_packed(
+    def _offer(
         self, digests: Sequence[bytes], tasks: Sequence[bytes], heavy: bool, arrival: int, age: float
     ) -> None:
         priorities: Floats = np.log(draws_of(digests)[:, 0]) - age
@@ -72,6 +91,40 @@ class Memory(msgspec.Struct):
             (self.heavy if heavy else self.light).offer(digest, Entry(priority, arrival, rows))
             if heavy:
                 self.light.delete(digest)
+
+    def offer_windows(self, sent: Sent, heavy_rows: int, arrival: int, age: float) -> None:
+        """Windows of events come by the thousand, so they stay packed."""
+        for heavy, reservoir in ((False, self.light), (True, self.heavy)):
+            own = {digest: both for digest, both in sent.items() if (len(both[1]) >= heavy_rows) == heavy}
+            if not own:
+                continue
+            held, (packed, windows) = self.heavy.entries, zip(*own.values(), strict=True)
+            event_bytes, rows = sum(map(len, packed)) / sum(map(len, windows)), []
+            most = _longest(np.array([len(entry.rows) for entry in held.values()]) / event_bytes)
+            for digest, (data, window) in own.items():
+                earlier = held.get(digest) if most > len(window) else None
+                rows.append((earlier and _with_history(window, decode_window(earlier.rows), most)) or data)
+            self._offer(list(own), rows, heavy, arrival, age)
+            reservoir.trim(HELD_EVENTS * event_bytes, HELD_TASKS)
+
+    def amend(self, digest: bytes, amendments: Sequence[Amendment]) -> None:
+        """Drop the rows that these outdate. One that a worker still holds comes back with its next window."""
+        for reservoir in self.reservoirs:
+            if entry := reservoir.entries.get(digest):
+                rows = unpacked([decode_window(entry.rows)])
+                ids, times, labels = rows.numbers(ID), rows.times, rows.labels
+                is_outdated = np.zeros(len(rows), bool)
+                for event, time, label in amendments:
+                    is_outdated |= (ids == event) & ((times == time) | (time is None)) & (labels != label)
+                if is_outdated.all():
+                    reservoir.delete(digest)
+                elif is_outdated.any():
+                    reservoir.offer(digest, entry._replace(rows=encode_window(rows.take(~is_outdated))))
+
+    def windows(self) -> dict[bytes, bytes]:
+        """By priority. Only the first are sure to be up to date, since workers stop sending the others."""
+        entries = sorted(self.entries.items(), key=lambda item: item[1].priority)
+        return {digest: entry.rows for digest, entry in entries}
 
     def add(self, statistics: Statistics | None) -> None:
         """An increment that would overflow the sums is left out: every later refit would fail on them."""
@@ -100,9 +153,9 @@ class Memory(msgspec.Struct):
 
 
 def sample_of(settled: Memory, fresh: Memory | None, features: int) -> Sample:
-    """One entry for each task id: the fresh rather than the settled, the heavy rather than the light."""
-    later = {} if fresh is None else fresh.light.entries | fresh.heavy.entries
-    entries = settled.light.entries | settled.heavy.entries | later
+    """One entry for each task id: the fresh rather than the settled."""
+    later = {} if fresh is None else fresh.entries
+    entries = settled.entries | later
     digests = sorted(entries, key=lambda digest: entries[digest].arrival)
     late = (draws_of(digests)[:, 2] < HELD_OUT_SHARE) & (len(digests) >= LEAST_JUDGED)
     sizes = np.array([len(entries[digest].rows) for digest in digests], np.int64) // (8 * (features + 1))
@@ -112,3 +165,25 @@ def sample_of(settled: Memory, fresh: Memory | None, features: int) -> Sample:
     arrivals = np.array([entries[digest].arrival for digest in digests], np.int64)
     is_fresh = np.array([digest in later for digest in digests], bool)
     return Sample(rows, features, sizes[order], digests, arrivals, is_fresh)
+
+
+def _longest(sizes: Floats) -> int:
+    """A task's share of the history, with what shorter ones leave of theirs."""
+    sizes, fair = np.sort(sizes), HISTORY_EVENTS // max(len(sizes), 1)
+    shares = (HISTORY_EVENTS - np.cumsum(sizes) + sizes) / np.arange(len(sizes), 0, -1)
+    return int(max(min(shares.max(initial=0), LARGEST_SHARE * HISTORY_EVENTS), fair))
+
+
+def _with_history(window: Window, earlier: Window, most: int) -> bytes | None:
+    """Seasons and slow movement need a longer history than a worker holds. None if there is no more."""
+    if window.rows.startswith(earlier.rows):
+        return None
+    both = unpacked([earlier, window])
+    before, times = np.split(both.times, [len(earlier)])
+    if np.isnan(times).any():
+        return None
+    ids = both.numbers(ID)  # a row is known by its time, and by its event's id or else its label
+    old, new = np.split(both.times + 1j * np.where(np.isnan(ids), both.labels, ids), [len(earlier)])
+    rows = np.flatnonzero(np.append(~np.isin(old, new), np.ones(len(times), bool)))
+    rows = rows[np.argsort(np.append(before, times)[rows], kind="stable")]
+    return encode_window(both.take(rows[-most:]))

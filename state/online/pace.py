@@ -9,10 +9,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 # A refit that gained nothing is followed by checks: this many times more than the last time, up to a limit.
 BACKOFF, MOST_CHECKS = 2, 31
 # A search comes after so many updates at the latest.
 MOST_UPDATES = 31
+# A change counts at this many standard errors.
+CLEAR = 3.0
+
+
+def more_outliers(share: float, usual: float, tasks: int) -> bool:
+    """Clearly, by the arcsine of the root, whose variance does not depend on the share."""
+    now, before = np.arcsin(np.sqrt(np.clip([share, usual], 0, 1)))
+    return bool(now - before > CLEAR * np.sqrt(0.5 / tasks))
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,10 @@ class Fitness:
     variance: float  # of the score
     outliers: float  # their share of the tasks
     tasks: int
+
+    def is_worse(self, usual: Fitness) -> bool:
+        is_lower = usual.score - self.score > CLEAR * np.sqrt(usual.variance + self.variance)
+        return bool(is_lower) or more_outliers(self.outliers, usual.outliers, min(self.tasks, usual.tasks))
 
 
 @dataclass(frozen=True)
@@ -39,5 +53,8 @@ class Pace:
         pause = 0 if fruitful else min(BACKOFF * self.pause + 1, MOST_CHECKS)
         return Pace(0 if searched else self.updates + 1, pause, pause)
 
-    def checked(self, usual: Fitness) -> Pace:
+    def checked(self, found: Fitness) -> Pace:
+        """Scores rise as tasks grow longer, and the usual one follows them up but not down."""
+        assert self.usual
+        usual = replace(self.usual, score=max(self.usual.score, (self.usual.score + found.score) / 2))
         return replace(self, checks=self.checks - 1, usual=usual)

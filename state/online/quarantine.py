@@ -43,22 +43,16 @@ def with_quarantine(model: Model, wanted: Sequence[Quarantined]) -> Model:
     for entry in model.quarantined:
         if entry.id in ids:
             continue
-        if _can_join(model, entry.kind):
+        # Only so do the kind's numbers mean the same in this model.
+        is_plain = not any(each.shape or each.dynamics for each in (model, entry.kind))
+        if is_plain and model.feature_names == entry.kind.feature_names:
             model = with_kinds(model, entry.kind, np.array([entry.share]))
         else:
             waiting.append(replace(entry, released=True))
     if (gone := np.isin(model.ids, ids)).all():
-        raise InputError(
-            f"model version {model.version} would have no kind outside the quarantine, and needs one"
-        )
+        problem = "would have no kind outside the quarantine, and needs one"
+        raise InputError(f"model version {model.version} {problem}")
     return replace(model.take(~gone) if gone.any() else model, quarantined=(*wanted, *waiting))
-
-
-def _can_join(model: Model, kind: Model) -> bool:
-    """Whether the kind's numbers mean the same in this model."""
-    return model.feature_names == kind.feature_names and not any(
-        each.shape or each.dynamics for each in (model, kind)
-    )
 
 
 def bounded_share(share: float) -> float:

@@ -14,7 +14,6 @@ from ..model.kinds import Model
 from ..storage.model_file import decode_model, encode_model
 from ..tasks import Floats, Mask, Tasks
 from .event_refit import refit_events
-from .examples import with_examples
 from .jobs import EventJob, Job, Outcome, Verdict
 from .kind_ids import inherit_ids, probe_of, variances_of, with_kinds
 from .memory import HELD_OUT_SHARE, LEAST_JUDGED
@@ -64,7 +63,7 @@ def _refit_tasks(job: Job) -> Outcome:
         job = replace(job, sample=sample.take(screening.kept))
     outcome = _first_fit(job) if incumbent is None else _next_fit(job, replace(incumbent, quarantined=()))
     outcome = screening.carried(outcome, sample.tasks, job.next_id)
-    return with_examples(outcome, incumbent, job.sample.tasks, job.sample.digests)
+    return outcome.with_examples(incumbent, job.sample.tasks, job.sample.digests)
 
 
 def _first_fit(job: Job) -> Outcome:

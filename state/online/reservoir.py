@@ -79,32 +79,35 @@ class Reservoir(msgspec.Struct, dict=True):
             entry = entry if entry.priority <= held.priority else entry._replace(priority=held.priority)
         elif entry.priority >= self.cutoff:
             return
-        self.delete(digest)
+        self._unlist(digest)
         heapq.heappush(self._worst_first, (-entry.priority, digest))
         self.entries[digest] = entry
         self._bytes += len(entry.rows)
         if len(self.entries) > self.capacity or self._bytes > MAX_BYTES:
-            self._trim()
+            self.trim()
 
     def name(self, digest: bytes, task_id: bytes) -> None:
         if digest in self.entries:
             self.names[digest] = task_id[:NAME_BYTES]
 
     def delete(self, digest: bytes) -> None:
+        self.names.pop(digest, None)
+        self._unlist(digest)
+
+    def _unlist(self, digest: bytes) -> None:
         if entry := self.entries.pop(digest, None):
-            self.names.pop(digest, None)
             self._bytes -= len(entry.rows)
             if len(self._worst_first) > 2 * len(self) + 16:
                 del self._worst_first
 
     def expire(self, age: float) -> None:
         self.cutoff = min(self.cutoff, CEILING - age)
-        self._trim()
+        self.trim()
 
     def resize(self, capacity: int) -> None:
         """Change the capacity. What room there is then goes to the next tasks that arrive."""
         self.capacity, self.cutoff = capacity, inf
-        self._trim()
+        self.trim()
 
     def merge(self, other: Reservoir, favoured: int = 0) -> None:
         """Take in the entries of `other`, moved up so that at least `favoured` of them find a place."""
@@ -117,19 +120,14 @@ class Reservoir(msgspec.Struct, dict=True):
         for digest, task_id in other.names.items():
             self.name(digest, task_id)
 
-    def shed(self, room: float, least: int) -> None:
-        """Keep to so many bytes, but keep so many tasks."""
-        self._trim(room, least)
-
-    def _trim(self, room: float = inf, least: int = 0) -> None:
+    def trim(self, room: float = inf, least: int = 0) -> None:
+        """Keep to the capacity and the cutoff, and to so many bytes unless that leaves too few tasks."""
         while self.entries:
             negated, digest = self._worst_first[0]
             entry = self.entries.get(digest)
             current = entry is not None and entry.priority == -negated
-            held = len(self.entries)
-            fits = (
-                held <= self.capacity and self._bytes <= MAX_BYTES and (self._bytes <= room or held <= least)
-            )
+            most_bytes = MAX_BYTES if len(self) <= least else min(MAX_BYTES, room)
+            fits = len(self) <= self.capacity and self._bytes <= most_bytes
             if current and -negated < self.cutoff and fits:
                 return
             heapq.heappop(self._worst_first)

@@ -73,9 +73,8 @@ class Screening:
 
     def _one_kind(self, tasks: Tasks, own: Mask, born: Mask) -> bool:
         """Whether a newborn kind has only what a quarantined one missed, being frozen while still rough."""
-        if not 0 < born.sum() < 2 * own.sum() or not (
-            apart := _fit(both := tasks.take(own | born), self.options)
-        ):
+        both = tasks.take(own | born)
+        if not (0 < born.sum() < 2 * own.sum() and (apart := _fit(both, self.options))):
             return False
         members, is_born = classify(apart, both).membership, born[own | born]
         return bool(members[is_born].mean(axis=0) @ members[~is_born].mean(axis=0) > SAME_KIND)

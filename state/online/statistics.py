@@ -43,24 +43,13 @@ class Statistics:
     outliers: float  # tasks of no known kind
 
     def take(self, kinds: Ints | Mask) -> Statistics:
-        return replace(
-            self,
-            ids=self.ids[kinds],
-            tasks=self.tasks[kinds],
-            rows=self.rows[kinds],
-            moments=self.moments[kinds],
-        )
+        counts = self.ids[kinds], self.tasks[kinds], self.rows[kinds]
+        return Statistics(*counts, self.origin, self.moments[kinds], self.outliers)
 
     def scaled(self, factor: float) -> Statistics:
         """The same statistics, with every task counting `factor` times."""
-        return Statistics(
-            self.ids,
-            self.tasks * factor,
-            self.rows * factor,
-            self.origin,
-            self.moments * factor,
-            self.outliers * factor,
-        )
+        counts = self.ids, self.tasks * factor, self.rows * factor
+        return Statistics(*counts, self.origin, self.moments * factor, self.outliers * factor)
 
     def about(self, origin: Floats) -> Statistics:
         """The same statistics about another origin."""
@@ -77,11 +66,7 @@ class Statistics:
             moments = self.about(other.origin).moments + other.moments
             return Statistics(self.ids, *sums, other.origin, moments, self.outliers + other.outliers)
         ids = np.union1d(self.ids, other.ids)
-        tasks, rows, moments = (
-            np.zeros(len(ids)),
-            np.zeros(len(ids)),
-            np.zeros((len(ids), *self.moments.shape[1:])),
-        )
+        (tasks, rows), moments = np.zeros((2, len(ids))), np.zeros((len(ids), *self.moments.shape[1:]))
         for part in (self.about(other.origin), other):
             place = np.searchsorted(ids, part.ids)
             tasks[place] += part.tasks

@@ -105,7 +105,11 @@ class _Document(Struct):
 def _format_of(model: Model) -> int:
     """The earliest that can say it all."""
     encoding, dynamics = model.encoding, model.dynamics
-    orders = [encoding.time_order, *(getattr(each, "order", None) for each in encoding.columns)] if encoding else []
+    orders = (
+        [encoding.time_order, *(getattr(each, "order", None) for each in encoding.columns)]
+        if encoding
+        else []
+    )
     if model.shared or (dynamics and any(dynamics.clock.almanac)) or set(orders) & set(NUMBERED):
         return 3
     return 2 if model.quarantined or model.shape or dynamics or not model.features else 1
@@ -115,7 +119,10 @@ def encode_model(model: Model) -> bytes:
     """A value that is not finite is written as null, which `decode_model` refuses."""
     by_kind = model.ids, model.weights, model.coefficients, model.intercepts, model.noise, model.spread.mT
     unexplained, doubt = np.isin(model.ids, model.unexplained_ids), model.uncertainty
-    quarantined = [copied(entry, _Quarantined, model=msgspec.Raw(encode_model(entry.kind))) for entry in model.quarantined]
+    quarantined = [
+        copied(entry, _Quarantined, model=msgspec.Raw(encode_model(entry.kind)))
+        for entry in model.quarantined
+    ]
     empty = [name for name in ("usual", "added_slopes") if not getattr(model.training, name)]
     document = copied(
         model,

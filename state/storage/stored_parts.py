@@ -137,7 +137,9 @@ class _Shared(Struct):
     def of(cls, shared: Shared) -> _Shared:
         by_key = zip(shared.keys, shared.rates.tolist(), shared.covered.tolist(), strict=True)
         keys = [_Key(*key, rates, covered) for key, rates, covered in by_key]
-        return copied(shared, cls, keys=keys, levels=shared.snapshot, clock=np.array(shared.clock, "<f8").tobytes())
+        return copied(
+            shared, cls, keys=keys, levels=shared.snapshot, clock=np.array(shared.clock, "<f8").tobytes()
+        )
 
     def opened(self, features: int) -> Shared:
         if len(self.levels) % LEVEL.itemsize == 0 and len(self.clock) in (0, 8 * CLOCK):
@@ -186,7 +188,9 @@ class StoredDynamics(Struct, omit_defaults=True):
     def of(cls, dynamics: Dynamics) -> StoredDynamics:
         stored, found = vars(dynamics.clock) | dynamics.clock.almanac._asdict(), dynamics.correction
         stored["surprises"] = copied(dynamics.surprises, _Surprises)
-        stored["correction"] = found and copied(found, _Correction, trees=list(map(StoredTrees.of, found.trees)))
+        stored["correction"] = found and copied(
+            found, _Correction, trees=list(map(StoredTrees.of, found.trees))
+        )
         stored["shared"] = dynamics.shared and _Shared.of(dynamics.shared)
         return copied(dynamics, cls, **stored)
 

@@ -14,6 +14,7 @@ from zlib import crc32
 import msgspec
 import numpy as np
 
+from taskmix.state.errors import InputError
 from taskmix.state.inference.history import History
 from taskmix.state.storage.formats import Format, unchanged
 
@@ -35,9 +36,8 @@ _PART_MARK = b"\xff"  # never in UTF-8
 
 
 def encode_history(history: History, now: float) -> bytes:
-    header = _HEADER.pack(
-        _MAGIC, FORMAT.version, now, history.features, len(history.table), history.folded, history.seen
-    )
+    sizes = history.features, len(history.table), history.folded, history.seen
+    header = _HEADER.pack(_MAGIC, FORMAT.version, now, *sizes)
     return header + history.table.astype("<f8", copy=False).tobytes()
 
 
@@ -83,58 +83,36 @@ def parts_of(data: bytes | None) -> int:
 def changelog_records(partition: int, key: bytes, data: bytes | None, old_parts: int) -> list[Outgoing]:
     """The records that replace `old_parts` earlier ones with `data`, or delete them."""
     value = data + _checksum(data) if data else b""
-    return [
-        Outgoing(
-            Topic.CHANGELOG,
-            _part_key(key, part),
-            value[part * PART_BYTES : (part + 1) * PART_BYTES] or None,
-            partition=partition,
-        )
-        for part in reversed(range(max(parts_of(data), old_parts)))
-    ]
+    records = []
+    for part in reversed(range(max(parts_of(data), old_parts))):
+        piece = value[part * PART_BYTES : (part + 1) * PART_BYTES]
+        records.append(Outgoing(Topic.CHANGELOG, _part_key(key, part), piece or None, (), partition))
+    return records
 
 
-class Damaged(Exception):
-    """A changelog record that holds no history."""
+def is_part(key: bytes) -> bool:
+    """Whether its record only continues a later one."""
+    return _PART_MARK in key
 
 
-class ChangelogReader:
-    """Puts together the histories of one partition."""
-
-    def __init__(self) -> None:
-        self._parts: dict[bytes, bytes] = {}
-
-    def is_part(self, key: bytes, value: bytes | None) -> bool:
-        """Whether this record only continues a later one, for which it is then kept."""
-        if _PART_MARK not in key:
-            return False
-        self._parts.pop(key, None)
-        if value:
-            self._parts[key] = value
-        return True
-
-    def read(self, key: bytes, value: bytes) -> bytes:
-        """The encoded history. A newer format is an `InputError`: skipping it would lose the task's rows."""
-        magic, header, format_ = (
-            (_EVENTS_MAGIC, _STAMP, EVENTS_FORMAT) if is_event_key(key) else (_MAGIC, _HEADER, FORMAT)
-        )
-        if len(value) < header.size or not value.startswith(magic):
-            raise Damaged("it is no growing task")
-        parts = [value]
-        while part := self._parts.pop(_part_key(key, len(parts)), None):
-            parts.append(part)
-        if not (version := version_of(value)):
-            raise Damaged("it has no format")
-        whole = format_.upgraded(b"".join(parts), version)
-        data = whole[:-_CHECKSUM_BYTES]
-        if _checksum(data) != whole[-_CHECKSUM_BYTES:]:
-            raise Damaged("its checksum is wrong")
-        if magic is _EVENTS_MAGIC:
-            return data
+def joined(key: bytes, value: bytes, parts: dict[bytes, bytes]) -> bytes:
+    """The task in this record and in its earlier `parts`, which are taken out. Else an `InputError`."""
+    of_events = is_event_key(key)
+    magic, header = (_EVENTS_MAGIC, _STAMP) if of_events else (_MAGIC, _HEADER)
+    if len(value) < header.size or not value.startswith(magic):
+        raise InputError("it is no growing task")
+    pieces = [value]
+    while piece := parts.pop(_part_key(key, len(pieces)), None):
+        pieces.append(piece)
+    whole = (EVENTS_FORMAT if of_events else FORMAT).upgraded(b"".join(pieces), version_of(value))
+    data = whole[:-_CHECKSUM_BYTES]
+    if _checksum(data) != whole[-_CHECKSUM_BYTES:]:
+        raise InputError("its checksum is wrong")
+    if not of_events:
         _, _, _, features, rows, folded, _ = _HEADER.unpack_from(whole)
         if len(data) != _HEADER.size + 8 * rows * (features + 1) or (folded and rows < features + 2):
-            raise Damaged("its size is not what its header says")
-        return data
+            raise InputError("its size is not what its header says")
+    return data
 
 
 def _part_key(key: bytes, part: int) -> bytes:

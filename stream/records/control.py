@@ -9,16 +9,16 @@ from difflib import get_close_matches
 from typing import Annotated
 
 import msgspec
+import numpy as np
 
-from taskmix.state.errors import InputError
-from taskmix.state.storage.formats import PARSE_ERRORS, Format
+from taskmix.state.storage.formats import Count, Format
+from taskmix.state.tasks import Floats, Mask
 from taskmix.state.wording import named, quote
 
 from .topics import Outgoing, Topic
 
 FORMAT = Format("the control record")
 
-Count = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 BREAKS = {
     "missing": "has gone missing from many events",
     "type": "has changed its type",
@@ -52,6 +52,9 @@ class Sampling(msgspec.Struct, frozen=True, tag="sampling"):
     format: int = FORMAT.version
     # Of a worker's commits, those that have a quota. Below 1, workers are many, and keep summaries short.
     share: Annotated[float, msgspec.Meta(gt=0, le=1)] = 1.0
+
+    def admits(self, hashes: Floats, is_heavy: Mask) -> Mask:
+        return hashes <= np.where(is_heavy, self.heavy.threshold, self.light.threshold)
 
 
 class Rollback(msgspec.Struct, frozen=True, tag="rollback"):
@@ -132,8 +135,5 @@ def encode_control(message: Control) -> Outgoing:
 
 
 def decode_control(value: bytes) -> Control:
-    try:
-        message: Control = FORMAT.read(value, Control)
-    except PARSE_ERRORS as error:
-        raise InputError(f"it is no control record: {error}") from error
+    message: Control = FORMAT.open(value, Control)
     return message

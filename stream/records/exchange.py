@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import secrets
 from collections.abc import Sequence
 from itertools import groupby
@@ -17,12 +16,10 @@ from taskmix.state.errors import InputError
 from taskmix.state.features.levels import hash_of
 from taskmix.state.inference.moving.levels import HASHES, LARGEST, RESIDUAL, TASK, VARIANCE
 from taskmix.state.model.shared import MOST_KEYS
-from taskmix.state.storage.formats import PARSE_ERRORS, Format
+from taskmix.state.storage.formats import Format
 from taskmix.state.tasks import Floats
 
 from .topics import Outgoing, Record, Topic
-
-log = logging.getLogger(__name__)
 
 FORMAT = Format("the record of lessons")
 MOST_LESSONS = 4_096  # in a record
@@ -34,6 +31,16 @@ class Lessons(msgspec.Struct, omit_defaults=True):
     keys: Annotated[int, msgspec.Meta(ge=1, le=MOST_KEYS)]
     rows: bytes  # little-endian doubles, a lesson after another
     erased: list[float] = []  # the hashes of tasks whose own levels go
+
+    def checked_rows(self) -> Floats:
+        if len(self.rows) % (8 * (HASHES + self.keys)):
+            raise InputError("the record of lessons is malformed: its last row is cut short")
+        rows = np.frombuffer(self.rows, "<f8").reshape(-1, HASHES + self.keys)
+        are_hashes = (np.abs(np.abs(rows[:, TASK:]) - 2**52) < 2**52).all()
+        are_sizes = (np.abs(rows[:, RESIDUAL]) <= LARGEST).all() and (rows[:, VARIANCE] > 0).all()
+        if not (np.isfinite(rows[:, :TASK]).all() and are_hashes and are_sizes):
+            raise InputError("the record of lessons has numbers that no worker writes")
+        return rows
 
 
 class Exchange:
@@ -47,10 +54,8 @@ class Exchange:
     def erase(self, task_ids: Sequence[str]) -> None:
         if self.levels.shared:
             self.levels.erase(hashes := list(map(hash_of, task_ids)))
-            self._unsent = [
-                *self.drain(),
-                self._record(self.levels.starts, Lessons(FORMAT.version, 0.0, 1, b"", hashes)),
-            ]
+            erasure = Lessons(FORMAT.version, 0.0, 1, b"", hashes)
+            self._unsent = [*self.drain(), self._record(self.levels.starts, erasure)]
 
     def drain(self) -> list[Outgoing]:
         """What must be committed with the events that taught it."""
@@ -68,13 +73,13 @@ class Exchange:
         if record.key == self._key(self.levels.starts):
             return
         try:
-            unit, lessons, erased = decode_lessons(record.value or b"")
-            self.levels.learn(unit, lessons)
-            if erased:
-                self.levels.erase(erased)
+            stored = FORMAT.open(record.value or b"", Lessons, msgspec.msgpack.decode)
+            self.levels.learn(stored.unit, stored.checked_rows())
+            if stored.erased:
+                self.levels.erase(stored.erased)
         except InputError as error:
             self.skipped += 1
-            log.warning("Skipped offset %d of %s: %r", record.offset, record.topic, str(error))
+            record.log_skipped(error)
 
     def _record(self, start: int, stored: Lessons) -> Outgoing:
         return Outgoing(Topic.LEVELS, self._key(start), msgspec.msgpack.encode(stored), partition=0)
@@ -82,23 +87,3 @@ class Exchange:
     def _key(self, start: int) -> bytes:
         """What it taught before it last started from a snapshot is news to it."""
         return f"{self._name}/{start}".encode()
-
-
-def decode_lessons(value: bytes) -> tuple[float, Floats, list[float]]:
-    try:
-        stored = FORMAT.read(value, Lessons, msgspec.msgpack.decode)
-        lessons = np.frombuffer(stored.rows, "<f8").reshape(-1, HASHES + stored.keys)
-    except (*PARSE_ERRORS, ValueError) as error:
-        raise InputError(f"the record of lessons is malformed: {error}") from None
-    sizes, whole = (
-        np.abs(lessons[:, RESIDUAL]) <= LARGEST,
-        np.abs(np.abs(lessons[:, TASK:]) - 2**52) < 2**52,
-    )
-    if not (
-        np.isfinite(lessons[:, :TASK]).all()
-        and sizes.all()
-        and whole.all()
-        and (lessons[:, VARIANCE] > 0).all()
-    ):
-        raise InputError("the record of lessons has numbers that no worker writes")
-    return stored.unit, lessons, stored.erased

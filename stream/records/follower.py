@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from typing import NamedTuple
 
 from taskmix.state.errors import InputError
@@ -12,8 +11,6 @@ from taskmix.state.storage.model_file import decode_model
 from .control import Fields, Ledger, Order, Sampling, decode_control
 from .parts import Joiner
 from .topics import Record, Topic
-
-log = logging.getLogger(__name__)
 
 # A model's key is its version modulo this, so compaction keeps as many versions, and needs no tombstones.
 VERSIONS_KEPT = 32
@@ -57,7 +54,7 @@ class Follower:
                 self._follow_control(record)
         except InputError as error:
             self.skipped += 1
-            log.warning("Skipped offset %d of %s: %r", record.offset, record.topic, str(error))
+            record.log_skipped(error)
         return None
 
     def _follow_model(self, record: Record) -> Model | None:

@@ -15,10 +15,11 @@ from taskmix.state.features import cells
 from taskmix.state.features.values import Value, as_id
 from taskmix.state.storage.windows import FirstWindow, Layout, Window, packed, windows_of
 
-from .changelog import Damaged, decode_events, version_of
+from .changelog import decode_events, version_of
 
 _EPOCH, _LAST_DAY = date(1970, 1, 1), 2_900_000
 _ENTRY, _ID_END = b"\xff", b"\xfe"  # never in UTF-8
+_FirstLabel = tuple[float | None, bool, Value, float]  # a time, whether it is a date, as it was sent, a label
 
 
 class Whole(msgspec.Struct, array_like=True, gc=False):
@@ -57,8 +58,8 @@ def decode_held(data: bytes, kind: Any) -> Any:
             return decode_events(data, kind)
         first: Any = _FirstWhole if kind is Whole else _FirstStep
         return decode_events(data, first).upgraded()
-    except (msgspec.DecodeError, InputError, LookupError, ValueError) as error:
-        raise Damaged(f"it is malformed: {error}") from error
+    except (msgspec.DecodeError, LookupError, ValueError) as error:
+        raise InputError(f"it is malformed: {error}") from error
 
 
 class _FirstEvent(msgspec.Struct, array_like=True):
@@ -93,9 +94,7 @@ class _FirstWhole(msgspec.Struct):
     seen: int
     last: float
     waiting: dict[str, bytes]  # each a _FirstEvent in msgpack
-    labelled: (
-        bytes  # each of the latest ids, with its time, whether that is a date, as it was sent, and its label
-    )
+    labelled: bytes  # each of the latest ids, with its _FirstLabel in JSON
     steps: int
 
     def upgraded(self) -> Whole:
@@ -103,14 +102,11 @@ class _FirstWhole(msgspec.Struct):
         rows = sorted(self.window.cells(), key=lambda row: np.nan_to_num(row[cells.TIME], nan=-np.inf))
         alike, receipts = dict[tuple[float | None, float], list[Any]](), []
         for row in rows:
-            alike.setdefault(
-                (None if math.isnan(row[cells.TIME]) else row[cells.TIME], row[cells.LABEL]), []
-            ).append(row)
+            time = None if math.isnan(row[cells.TIME]) else row[cells.TIME]
+            alike.setdefault((time, row[cells.LABEL]), []).append(row)
         entries = dict(entry.split(_ID_END, 1) for entry in self.labelled.split(_ENTRY)[1:])
         for event_id, entry in reversed(entries.items()):
-            time, is_dated, stated, label = msgspec.json.decode(
-                entry, type=tuple[float | None, bool, Value, float]
-            )
+            time, is_dated, stated, label = msgspec.json.decode(entry, type=_FirstLabel)
             identity = _identity(event_id.decode(), math.nan if time is None else time, is_dated, stated)
             if own := alike.get((time, label)):
                 own.pop().update(identity)

@@ -8,7 +8,7 @@ from typing import Annotated
 import msgspec
 
 from taskmix.state.errors import InputError
-from taskmix.state.storage.formats import PARSE_ERRORS, Format
+from taskmix.state.storage.formats import Format
 
 from .topics import MAX_RECORD_BYTES
 
@@ -36,13 +36,10 @@ def split(value: bytes) -> list[bytes]:
     """The value itself if it fits a record, else its parts."""
     if len(value) <= WHOLE_BYTES:
         return [value]
-    starts, whole = range(0, len(value), PART_BYTES), _digest(value)
-    return [
-        msgspec.json.encode(
-            Part(FORMAT.version, whole, index, len(starts), value[start : start + PART_BYTES])
-        )
-        for index, start in enumerate(starts)
-    ]
+    whole = _digest(value)
+    pieces = [value[start : start + PART_BYTES] for start in range(0, len(value), PART_BYTES)]
+    parts = (Part(FORMAT.version, whole, index, len(pieces), data) for index, data in enumerate(pieces))
+    return list(map(msgspec.json.encode, parts))
 
 
 class Joiner(msgspec.Struct):
@@ -54,7 +51,7 @@ class Joiner(msgspec.Struct):
         """The whole value that this record's value is or completes, or None while parts are missing."""
         if not value.startswith(_PREFIX):
             return value
-        part = _decode(value)
+        part = FORMAT.open(value, Part)
         self.waiting.append(part)
         fellows = {other.index: other.data for other in self.waiting if other.whole == part.whole}
         if len(fellows) < part.count:
@@ -67,14 +64,6 @@ class Joiner(msgspec.Struct):
         if _digest(whole) != part.whole:
             raise InputError("its parts do not add up to the value that was split")
         return whole
-
-
-def _decode(value: bytes) -> Part:
-    try:
-        part: Part = FORMAT.read(value, Part)
-    except PARSE_ERRORS as error:
-        raise InputError(f"it is a malformed part: {error}") from error
-    return part
 
 
 def _digest(value: bytes) -> str:

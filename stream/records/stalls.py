@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import msgspec
 
 from taskmix.state.errors import InputError
-from taskmix.state.storage.formats import PARSE_ERRORS, Format
+from taskmix.state.storage.formats import Format
 
 from .follower import WORKERS_KEYS
 from .topics import Outgoing, Record, Topic
@@ -38,7 +38,7 @@ def stalls_in(records: Iterable[Record], now: float) -> list[str]:
     for record in notes.values():
         if record.value and now - record.timestamp / 1000 < VALID_SECONDS:
             try:
-                causes += FORMAT.read(record.value, _Note).causes
-            except (InputError, *PARSE_ERRORS):
+                causes += FORMAT.open(record.value, _Note).causes
+            except InputError:
                 causes.append("a process reports a stall that this release can't read: see its /healthz")
     return list(dict.fromkeys(causes))

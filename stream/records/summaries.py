@@ -2,6 +2,7 @@
 
 A summary covers the tasks of one commit that have one number of features and met one model. A record on
 the recluster topic is a summary too, which holds one heavy task, or one id to forget, and nothing else.
+Of events, a summary says how many the worker learned from, and has some tasks' windows.
 """
 
 from __future__ import annotations
@@ -16,22 +17,28 @@ import numpy as np
 from msgspec.structs import replace as amend
 
 from taskmix.state.errors import InputError
+from taskmix.state.features.discovery import Roles
 from taskmix.state.online.drift_alarm import Scores
+from taskmix.state.online.memory import Amendment
 from taskmix.state.online.statistics import Statistics
-from taskmix.state.storage.formats import Format
+from taskmix.state.storage.formats import Format, unchanged
 from taskmix.state.storage.packing import pack, unpack
 from taskmix.state.tasks import Floats, Ints, Tasks
 
-from .parts import split
+from .parts import WHOLE_BYTES, split
 from .topics import Outgoing, Topic
 
 FORMAT = Format("the summary")
+EVENTS_FORMAT = Format("the summary of events", (unchanged,))  # version 2 may hold scores and amendments
+EVENTS_KEY = b"events"  # which tells it from the other records of the summaries topic
 # Far beyond any real commit, and small enough that one record can't overflow the trainer's counts.
 MAX_TASKS = 10**9
 # Sums of products of values that were clipped to 1e60; what is larger would overflow when merged.
 MAX_SUM = 1e200
 # Python checks this many quicker than numpy does.
 FEW_NUMBERS = 40
+_FRAMING = 14  # the most bytes that an id and its window take beside their own
+_Sum = Annotated[float, msgspec.Meta(ge=0, le=1e3 * MAX_TASKS)]
 
 
 class Candidates(msgspec.Struct, frozen=True):
@@ -63,6 +70,22 @@ class Summary(msgspec.Struct, frozen=True, omit_defaults=True):
     candidates: Candidates | None = None
     # On the topic, in place of `statistics`: the same with only the lower triangle of each kind's moments.
     triangles: Statistics | None = None
+
+
+class EventSummary(msgspec.Struct):
+    roles: Roles
+    events: Annotated[int, msgspec.Meta(ge=0, le=MAX_TASKS)]
+    windows: dict[bytes, bytes]  # by task id
+    format: int = EVENTS_FORMAT.version
+    version: int = 0  # of the model that answered them
+    # For the drift alarm: how many labels it scored, the sums of their two scores, and those of the squares.
+    scores: tuple[_Sum, _Sum, _Sum, _Sum, _Sum] | None = None
+    # By task id. Both count before the windows do.
+    erased: list[bytes] = []
+    amended: dict[bytes, list[Amendment]] = {}
+
+    def opened_scores(self) -> Scores | None:
+        return self.scores and Scores(self.scores[0], np.array(self.scores[1:3]), np.array(self.scores[3:]))
 
 
 def encode_summary(topic: Topic, key: bytes, summary: Summary, short: bool = False) -> list[Outgoing]:
@@ -99,6 +122,26 @@ def decode_summary(value: bytes) -> Summary:
         _check("probabilities", rows.probabilities, (count, _check_ids(rows.ids)), 0, 1.001)
     if (candidates := summary.candidates) and _check_tasks(candidates.tasks, features) != len(candidates.ids):
         raise InputError("its candidates and their ids differ in number")
+    return summary
+
+
+def encode_event_summary(summary: EventSummary) -> list[Outgoing]:
+    """As several that each fit in a record, if need be. The count comes last, since it brings on refits."""
+    shares, room = [dict[bytes, bytes]()], WHOLE_BYTES - len(pack(amend(summary, windows={})))
+    left = room
+    for task_id, window in summary.windows.items():
+        if (size := len(task_id) + len(window) + _FRAMING) > left and shares[-1]:
+            shares.append({})
+            left = room
+        shares[-1][task_id], left = window, left - size
+    heads = [amend(summary, events=0, scores=None)] * (len(shares) - 1) + [summary]
+    heads[1:] = [amend(head, erased=[], amended={}) for head in heads[1:]]
+    values = (pack(amend(head, windows=own)) for head, own in zip(heads, shares, strict=True))
+    return [Outgoing(Topic.SUMMARIES, EVENTS_KEY, part) for value in values for part in split(value)]
+
+
+def decode_event_summary(value: bytes) -> EventSummary:
+    summary: EventSummary = EVENTS_FORMAT.read(value, EventSummary, unpack)
     return summary
 
 

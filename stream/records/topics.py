@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from enum import StrEnum
 
 import msgspec
+
+log = logging.getLogger(__name__)
 
 Headers = Sequence[tuple[str, bytes | None]]
 
@@ -45,6 +48,9 @@ class Record(msgspec.Struct, frozen=True, gc=False):
     key: bytes | None
     value: bytes | None
     headers: Headers = ()
+
+    def log_skipped(self, error: Exception) -> None:
+        log.warning("Skipped offset %d of %s-%d: %r", self.offset, self.topic, self.partition, str(error))
 
 
 class Outgoing(msgspec.Struct, frozen=True, gc=False):

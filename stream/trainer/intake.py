@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from math import ceil, log2
 
 import numpy as np
 
@@ -10,33 +11,32 @@ from taskmix.state.inference.posterior import classify
 from taskmix.state.inference.quarantine import screened
 from taskmix.state.model.kinds import Model
 from taskmix.state.online.learner import EVENTS, Learner, Learning, Limits
+from taskmix.state.online.memory import Memory
 from taskmix.state.online.reservoir import Reservoir, digests_of
 from taskmix.state.online.statistics import Statistics, gather
+from taskmix.state.storage.formats import copied
 from taskmix.state.storage.windows import checked_windows
 
 from ..records.control import Admission, Sampling, opening_admission
-from ..records.event_summaries import EventSummary
-from ..records.summaries import Summary
+from ..records.summaries import EventSummary, Summary
 from ..settings import LearnOptions
 
 # Tasks with different numbers of features are learned apart, so that the commonest can win, not the first.
 MAX_LEARNERS = 3
 # A published threshold is this much too generous, so that it stays good while the true one wanders.
 HEADROOM = 1.2
+# So many commits a second, of all workers together, may bring their quota of tasks.
+FULL_COMMITS = 50
+# The busiest of so many seconds counts, so a worker whose clock is wrong can't hide the others.
+SECONDS_KEPT = 8
+LEAST_SHARE = 2.0**-20
 
 
 class Intake:
     def __init__(self, options: LearnOptions) -> None:
-        self._limits = Limits(
-            options.reservoir_tasks,
-            options.heavy_reservoir_tasks,
-            options.half_life_tasks,
-            options.refit_tasks,
-        )
-        self.secret = b""
+        self._limits, self.secret = copied(options, Limits), b""
         self.learners: dict[int, Learner] = {}  # by number of features
-        self.tasks = 0
-        self.alarms = 0
+        self.tasks = self.alarms = 0
         self.has_forgotten = False  # until the caller clears it
 
     def restore(self, secret: bytes, tasks: int, states: list[Learning]) -> None:
@@ -80,9 +80,7 @@ class Intake:
         if learner is None and not (summary.events or sent):
             return
         if learner is None or not (learner.state.roles and learner.state.roles.names_the_same(roles)):
-            learner = self.learners[EVENTS] = Learner(
-                self._limits, Learning(EVENTS, self._limits.empty_memory())
-            )
+            learner = self._new_learner(EVENTS)
         if learner.state.roles not in (None, roles):
             learner.reconsider()
         learner.state.roles = roles
@@ -90,10 +88,10 @@ class Intake:
         for digest in digests_of(self.secret, summary.erased):
             learner.forget(digest, heavy=False)
             learner.forget(digest, heavy=True)
-        for digest, own in zip(
-            digests_of(self.secret, summary.amended), summary.amended.values(), strict=True
-        ):
-            learner.amend(digest, own)
+        amended = summary.amended
+        for digest, amendments in zip(digests_of(self.secret, amended), amended.values(), strict=True):
+            learner.intake.amend(digest, amendments)
+            learner.state.unlearned += 1
         self.tasks += summary.events
         if scores := summary.opened_scores():
             self.alarms += learner.watch(summary.version, scores)
@@ -104,46 +102,35 @@ class Intake:
 
     def new_sampling(self, model: Model | None, announced: Sampling | None, share: float) -> Sampling | None:
         """What workers should be told, unless what they were last told still serves."""
-        limits = self._limits
-        light, heavy = (opening_admission(size, share) for size in (limits.light_tasks, limits.heavy_tasks))
+        light, heavy = (opening_admission(size, share) for size in self._limits.capacities)
         if (leader := self.leader(model)) is None:
-            return (
-                None
-                if announced and announced.secret == self.secret
-                else Sampling(self.secret, 0, 0, light, heavy)
-            )
+            serves = announced and announced.secret == self.secret
+            return None if serves else Sampling(self.secret, 0, 0, light, heavy)
         state = leader.state
         if state.probation is not None:
-            light = opening_admission(limits.fresh_tasks, share)
+            light = opening_admission(self._limits.fresh_tasks, share)
         old = announced if announced and announced.features == state.features else None
-        sampling = Sampling(
-            self.secret,
-            state.openings,
-            state.features,
-            Admission(
-                _threshold(leader.intake.light, state.age, old.light if old else None), light.allowance
-            ),
-            Admission(
-                _threshold(leader.intake.heavy, state.age, old.heavy if old else None), heavy.allowance
-            ),
-            share=share,
-        )
+        light = _admission(light, leader.intake.light.threshold(state.age), old.light if old else None)
+        heavy = _admission(heavy, leader.intake.heavy.threshold(state.age), old.heavy if old else None)
+        sampling = Sampling(self.secret, state.openings, state.features, light, heavy, share=share)
         return None if sampling == announced else sampling
 
     def _learner(self, features: int, model: Model | None) -> Learner:
-        if features not in self.learners:
-            if len(self.learners) >= MAX_LEARNERS:
-                rivals = self.learners.keys() - {EVENTS, model and model.features}
-                del self.learners[min(sorted(rivals), key=lambda width: self.learners[width].state.clock)]
-            self.learners[features] = Learner(self._limits, Learning(features, self._limits.empty_memory()))
+        if features not in self.learners and len(self.learners) >= MAX_LEARNERS:
+            rivals = self.learners.keys() - {EVENTS, model and model.features}
+            del self.learners[min(sorted(rivals), key=lambda width: self.learners[width].state.clock)]
+        return self.learners.get(features) or self._new_learner(features)
+
+    def _new_learner(self, features: int) -> Learner:
+        state = Learning(features, Memory.empty(*self._limits.capacities))
+        self.learners[features] = Learner(self._limits, state)
         return self.learners[features]
 
 
-def _threshold(reservoir: Reservoir, age: float, announced: Admission | None) -> float:
-    needed = reservoir.threshold(age)
+def _admission(opening: Admission, needed: float, announced: Admission | None) -> Admission:
     if announced is not None and needed <= announced.threshold <= HEADROOM**2 * needed:
-        return announced.threshold
-    return min(HEADROOM * needed, 1.0)
+        return Admission(announced.threshold, opening.allowance)
+    return Admission(min(HEADROOM * needed, 1.0), opening.allowance)
 
 
 def _statistics_of(summary: Summary, model: Model | None) -> Statistics | None:
@@ -160,3 +147,21 @@ def _statistics_of(summary: Summary, model: Model | None) -> Statistics | None:
     if np.array_equal(rows.ids, model.ids):
         posterior = replace(posterior, probabilities=rows.probabilities, outlier=rows.outlier)
     return gather(model, rows.tasks, posterior, rows.shares)
+
+
+class CommitRate:
+    """It goes by the summaries' own timestamps, so a backlog that is read quickly does not raise it."""
+
+    def __init__(self, share: float = 1.0) -> None:
+        self._commits = {0: FULL_COMMITS / max(share, LEAST_SHARE)}  # by second, the first seen first
+
+    def count(self, timestamp_ms: int) -> None:
+        if (second := timestamp_ms // 1000) > 0:
+            self._commits[second] = self._commits.get(second, 0) + 1
+            if len(self._commits) > SECONDS_KEPT:
+                del self._commits[next(iter(self._commits))]
+
+    @property
+    def share(self) -> float:
+        """A power of two, so that it seldom changes."""
+        return 2.0 ** -max(ceil(log2(max(self._commits.values()) / FULL_COMMITS)), 0)

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from msgspec.structs import replace as amend
 
 from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import Model
+from taskmix.state.online.jobs import Outcome, Verdict
 from taskmix.state.online.quarantine import set_quarantine, with_quarantine
 from taskmix.state.storage.model_file import decode_model, encode_model
+from taskmix.state.wording import count
 
 from ..records.control import Ledger, Order, Quarantine, Release, Settle, encode_control
 from ..records.exchange import Exchange
@@ -19,6 +22,8 @@ from ..records.parts import split
 from ..records.topics import Outgoing, Topic
 
 log = logging.getLogger(__name__)
+
+SHOWN_TASKS = 5  # of a kind, in the log
 
 
 def model_records(model: Model) -> list[Outgoing]:
@@ -78,10 +83,9 @@ class Publisher:
 
     def current(self) -> Model | None:
         """The model in use, with its shared levels as they are by now."""
-        model = self.model
-        return (
-            model.with_dynamics(shared=self.exchange.levels.snapshot()) if model and model.shared else model
-        )
+        if self.model and self.model.shared:
+            return self.model.with_dynamics(shared=self.exchange.levels.snapshot())
+        return self.model
 
     def count_erasure(self) -> None:
         self.ledger = amend(self.ledger, erasures=self.ledger.erasures + 1)
@@ -133,8 +137,54 @@ class Publisher:
     def _use(self, model: Model) -> None:
         self.model = model
         self.exchange.levels.adopt(model)
-        self.ledger = amend(
-            self.ledger,
-            version=max(self.ledger.version, model.version),
-            next_id=max(self.ledger.next_id, max(model.all_ids) + 1),
-        )
+        next_id = max(self.ledger.next_id, max(model.all_ids) + 1)
+        self.ledger = amend(self.ledger, version=max(self.ledger.version, model.version), next_id=next_id)
+
+
+def log_kinds(model: Model, next_id: int, examples: Mapping[int, Sequence[str]]) -> None:
+    """Announce the kinds from `next_id` up, and those of the others that have become unexplained."""
+    for kind, task_ids in examples.items():
+        share = f"{model.weights[model.ids == kind].sum():.1%} of tasks"
+        # `repr` spells out whatever could forge a line or move a cursor.
+        sample = ", such as " + ", ".join(map(repr, task_ids[:SHOWN_TASKS])) if task_ids else ""
+        if kind >= next_id:
+            log.info("New kind %d: %s%s", kind, share, sample)
+        if kind in model.unexplained_ids:
+            problem = "its features explain its labels no better than chance"
+            log.warning("Kind %d is unexplained: %s. It has %s%s", kind, problem, share, sample)
+
+
+def log_publication(before: Model | None, model: Model) -> None:
+    old, new = set([] if before is None else before.all_ids), set(model.all_ids)
+    news = [f"; {name} {sorted(ids)}" for name, ids in (("born", new - old), ("retired", old - new)) if ids]
+    training, kinds = model.training, count(model.kinds, "kind")
+    log.info("Published version %d: %s from %d tasks%s", model.version, kinds, training.tasks, "".join(news))
+    if (encoding := model.encoding) and (before is None or before.encoding != encoding):
+        log.info("%s", encoding.describe())
+    elif before is not None and before.features != model.features:
+        widths = model.features, before.features
+        log.warning("Most tasks have %d features, not %d: the model follows them", *widths)
+    if before is not None and before.family.name != model.family.name:
+        log.info("The family is now %s, and no longer %s", model.family.name, before.family.name)
+    keys = [each.dynamics.shared_parts if each and each.dynamics else [] for each in (before, model)]
+    if keys[0] != keys[1]:
+        log.info("Tasks share levels for %s", ", ".join(map(repr, keys[1])) or "nothing")
+    changes = [len(each.dynamics.changes) if each and each.dynamics else 0 for each in (before, model)]
+    if changes[1] > changes[0]:
+        log.warning("The labels have changed their size as if by another unit: earlier ones no longer count")
+    if failed := training.failed_solves:
+        log.warning("%d of %d sum-of-squares solves failed or were inexact", failed, training.solves)
+    for warning in set(training.warnings) - set(before.training.warnings if before else ()):
+        log.warning("%s", warning)
+
+
+def log_refusal(outcome: Outcome) -> None:
+    if outcome.verdict is Verdict.FAILED:
+        log.error("A refit failed, and the last good model stays: %r", outcome.reason)
+    elif outcome.verdict is Verdict.TOO_FEW:
+        log.info("No model yet: %s", outcome.reason)
+    elif outcome.verdict is Verdict.UNCHANGED:
+        level = logging.INFO if outcome.training.rows else logging.DEBUG  # checks are many
+        log.log(level, "The model stays, because %s", outcome.reason)
+    else:
+        log.info("Withheld a refit, because %s", outcome.reason)

@@ -16,17 +16,14 @@ from taskmix.state.online.learner import EVENTS, Learner
 from taskmix.state.storage.checkpoint import FILES_KEPT, read_checkpoint, remove_checkpoints, write_checkpoint
 from taskmix.state.storage.model_file import decode_model, encode_model
 
-from ..records import event_summaries
 from ..records.control import Ledger, Sampling, Settle, encode_control
 from ..records.follower import Follower, topic_of
 from ..records.parts import Joiner
-from ..records.summaries import decode_summary
+from ..records.summaries import EVENTS_KEY, decode_event_summary, decode_summary
 from ..records.topics import Outgoing, Record, Topic
 from ..settings import Settings
-from .commit_rate import CommitRate
-from .intake import Intake
-from .publisher import Publisher
-from .refit_log import log_kinds, log_publication, log_refusal
+from .intake import CommitRate, Intake
+from .publisher import Publisher, log_kinds, log_publication, log_refusal
 from .stored_learning import Checkpoint as Checkpoint
 from .stored_learning import opened, stored
 
@@ -144,10 +141,8 @@ class Trainer:
     @property
     def to_settle(self) -> dict[int, Settle]:
         """By their offsets. They hold up later orders until the driver calls `settle`."""
-        first, orders = (
-            max(self._publisher.settled + 1, self._publisher.ledger.next_order),
-            self.follower.orders,
-        )
+        first = max(self._publisher.settled + 1, self._publisher.ledger.next_order)
+        orders = self.follower.orders
         return {at: order for at, order in orders.items() if isinstance(order, Settle) and at >= first}
 
     def settle(self, offset: int) -> None:
@@ -181,14 +176,13 @@ class Trainer:
                 return
             if topic is Topic.SUMMARIES:
                 self._commit_rate.count(record.timestamp)
-            if topic is Topic.SUMMARIES and record.key == event_summaries.KEY:
-                summary = event_summaries.decode_event_summary(value)
-                self._intake.absorb_events(summary, self._settings.fit.heavy_rows)
+            if topic is Topic.SUMMARIES and record.key == EVENTS_KEY:
+                self._intake.absorb_events(decode_event_summary(value), self._settings.fit.heavy_rows)
             else:
                 self._intake.absorb(decode_summary(value), topic is Topic.RECLUSTER, self.model)
         except Exception as error:  # whatever it is, it would recur each time the record was read again
             self._skipped += 1
-            log.warning("Skipped offset %d of %s: %r", record.offset, record.topic, str(error))
+            record.log_skipped(error)
 
     def due(self, now: float, *, last: bool = False) -> Job | EventJob | None:
         """The refit to run now, if any. `last` says that the stream has ended."""
@@ -273,10 +267,9 @@ class Trainer:
         self._joiner = Joiner(checkpoint.parts)
         self._intake.restore(checkpoint.secret, checkpoint.tasks, list(map(opened, checkpoint.learners)))
         self._publisher.ledger = Ledger(checkpoint.version, checkpoint.next_id, erasures=checkpoint.erasures)
-        for learner in (
-            self._intake.learners.values() if checkpoint.options not in ("", self._options) else ()
-        ):
-            learner.reconsider()
+        if checkpoint.options not in ("", self._options):
+            for learner in self._intake.learners.values():
+                learner.reconsider()
         if checkpoint.model is not None:
             self._initial = decode_model(checkpoint.model)
 
@@ -287,9 +280,8 @@ class Trainer:
         self._started, self._announced = True, self.follower.sampling
         self._commit_rate = CommitRate(self._announced.share if self._announced else 1.0)
         shared = self._announced.secret if self._announced else None
-        self._intake.secret = (
-            self._intake.secret or shared or self._secret or secrets.token_bytes(SECRET_BYTES)
-        )
+        known = self._intake.secret or shared or self._secret
+        self._intake.secret = known or secrets.token_bytes(SECRET_BYTES)
         self._publisher.start(self._initial)
 
     def _publish(self, learner: Learner, model: Model, examples: dict[int, list[bytes]]) -> None:

@@ -17,7 +17,7 @@ from ..settings import Settings
 from ..wire.replies import Prediction, Replies
 from ..wire.requests import Requests
 from .appends import Appends, steps_of
-from .store import Store
+from .context import Context
 
 
 def answer(model: Model | None, requests: Requests, settings: Settings, seen: Ints | None = None) -> Replies:
@@ -25,9 +25,8 @@ def answer(model: Model | None, requests: Requests, settings: Settings, seen: In
     answers = predict_screened(model, requests.tasks, requests.queries, settings.predict)
     if model is None:
         numbers = possible_means(answers.numbers, settings.fit.family)
-        answers = replace(
-            answers, prediction=numbers[0], lower=numbers[1], upper=numbers[2], quantiles=numbers[3:]
-        )
+        prediction, lower, upper = numbers[:3]
+        answers = replace(answers, prediction=prediction, lower=lower, upper=upper, quantiles=numbers[3:])
     values = [answers.coefficients, answers.intercepts, answers.numbers]
     if answers.posterior:
         values += [answers.posterior.probabilities, answers.posterior.outlier]
@@ -36,23 +35,22 @@ def answer(model: Model | None, requests: Requests, settings: Settings, seen: In
     heavy = (requests.tasks.sizes if seen is None else seen) >= settings.fit.heavy_rows
     options, rows = settings.predict, (requests.tasks, requests.queries)
     explanation = explained(model, *rows, answers, options) if options.explain else None
-    return Replies(
-        requests.ids, answers, requests.queries, heavy, model, seen, explanation, list(options.masses)
-    )
+    masses = list(options.masses)
+    return Replies(requests.ids, answers, requests.queries, heavy, model, seen, explanation, masses)
 
 
 def answer_in_order(
     model: Model, batches: Iterable[Requests], settings: Settings
 ) -> Iterator[tuple[Requests, list[Prediction]]]:
     """Each batch with its predictions. An append is answered from its task's rows so far, as by a worker."""
-    appends = Appends(settings, Store(settings.grow))
+    appends = Appends(Context(settings))
     for batch in batches:
         numbered = replace(batch, messages=np.arange(len(batch)))
         growing = batch.append | batch.forget
         parts: list[tuple[Requests, Ints | None]] = [(numbered.take(~growing), None)]
         steps = steps_of(numbered.take(growing))
         while steps:
-            with appends.store.all_or_nothing():
+            with appends.all_or_nothing():
                 (grown,), _ = appends.apply(steps, model.features, now=0.0)
             parts.append((grown.requests, grown.seen))
             steps = steps[len(grown.steps) :]

@@ -1,11 +1,11 @@
-"""What `append` and `forget` do to the rows held for a task."""
+"""The tasks that grow by appends, and what `append` and `forget` do to their rows."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +13,11 @@ import numpy as np
 from taskmix.state.inference.history import History, stack_histories
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, offsets_of
 
-from ..records.topics import Topic
-from ..settings import Settings
+from ..records.changelog import decode_history, encode_history, last_used
 from ..wire.refusals import ALONE, Reason, Refusal
 from ..wire.requests import Requests
-from ..wire.room import NUMBER_BYTES, REPLY_BYTES
-from .outbox import Outbox
-from .placement import Homes
-from .progress import Progress
-from .store import Store
+from .context import Context
+from .store import EVICTIONS_PER_FLUSH, ByteStore, Place
 
 # Each message is answered from its own copy of the task's rows. So many bytes of copies are made at a time.
 COPIED_BYTES = 4 * 2**20
@@ -50,11 +46,8 @@ class Grown:
     def requests(self) -> Requests:
         """Each step as a whole task."""
         tasks, no = stack_histories(self.histories), np.zeros(len(self.steps), bool)
-        asked = [step.query for step in self.steps if len(step.query)]
-        queries = Rows(
-            np.concatenate([np.empty((0, tasks.features)), *asked]),
-            offsets_of([len(step.query) for step in self.steps]),
-        )
+        asked = [np.empty((0, tasks.features)), *(step.query for step in self.steps if len(step.query))]
+        queries = Rows(np.concatenate(asked), offsets_of([len(step.query) for step in self.steps]))
         ids, messages = [step.task_id for step in self.steps], [step.message for step in self.steps]
         return Requests(ids, tasks, queries, np.array(messages), np.full(len(ids), ALONE), no, no)
 
@@ -78,47 +71,45 @@ class Grown:
 def steps_of(requests: Requests) -> list[Step]:
     """On partition 0, until they are routed."""
     table = np.column_stack([requests.tasks.x, requests.tasks.y])
-    return [
-        Step(message, task_id, 0, table[slice(*rows)], requests.queries.x[slice(*queries)], append, forget)
-        for task_id, message, rows, queries, append, forget in zip(
-            requests.ids,
-            requests.messages.tolist(),
-            pairwise(requests.tasks.offsets.tolist()),
-            pairwise(requests.queries.offsets.tolist()),
-            requests.append.tolist(),
-            requests.forget.tolist(),
-            strict=True,
-        )
-    ]
+    rows, queries = pairwise(requests.tasks.offsets.tolist()), pairwise(requests.queries.offsets.tolist())
+    tables = (table[start:stop] for start, stop in rows)
+    asked = (requests.queries.x[start:stop] for start, stop in queries)
+    flags = requests.append.tolist(), requests.forget.tolist()
+    return list(map(Step, requests.messages.tolist(), requests.ids, repeat(0), tables, asked, *flags))
 
 
-def route(requests: Requests, homes: Homes, progress: Progress, outbox: Outbox, explains: bool) -> list[Step]:
-    """The steps to take here. The other messages are old, refused, or forwarded to their task's home."""
-    steps = []
-    for step in steps_of(requests):
-        record, key = outbox.records[step.message], step.task_id.encode()
-        try:
-            if record.key != key:
-                raise _wrong_key(record.key)
-            if not progress.is_new(record):
-                continue
-            if (home := homes.of(key)) == record.partition:
-                # Once its rows are added, it is too late to find that its reply can't be written.
-                numbers = (3 + explains * (3 + requests.features)) * len(step.query) + requests.features
-                outbox.check_room(step.message, Topic.PREDICTIONS, REPLY_BYTES + NUMBER_BYTES * numbers)
-                steps.append(step._replace(partition=home))
-            else:
-                outbox.forward(step.message, homes.reachable(home))
-        except Refusal as refusal:
-            outbox.refuse(refusal.at(step.message))
-    return steps
+class Appends(ByteStore):
+    """Tasks are held within limits on their age, number and size."""
 
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._options = context.settings.grow
 
-class Appends:
-    def __init__(self, settings: Settings, store: Store) -> None:
-        self.store = store
-        # A task must show the trainer that it is heavy by its whole rows.
-        self._window = max(settings.grow.window_rows, settings.fit.heavy_rows)
+    def find(self, key: bytes, now: float) -> bytes | None:
+        """What any partition holds under a key. Nothing is changed."""
+        found = (held[key] for held in self._held.values() if key in held)
+        return next((data for data in found if not self._is_idle(last_used(data), now)), None)
+
+    def get(self, place: Place, now: float) -> History | None:
+        data = self._held[place[0]].get(place[1])
+        if data is not None and self._is_idle(last_used(data), now):
+            self._evict(last_used(data), place, now)
+            return None
+        return None if data is None else decode_history(data)
+
+    def put(self, place: Place, history: History, now: float) -> None:
+        if self._count >= self._options.max_growing_tasks and place[1] not in self._held[place[0]]:
+            self._evict(*self._oldest(), now)
+        self.change(place, encode_history(history, now))
+
+    def expire(self, now: float, room: float) -> None:
+        """Evict what is due or does not fit in so many bytes."""
+        for _ in range(min(EVICTIONS_PER_FLUSH, self._count)):
+            used, place = self._oldest()
+            is_full = self._count > self._options.max_growing_tasks or self.size > room
+            if not (is_full or self._is_idle(used, now)):
+                break
+            self._evict(used, place, now)
 
     def apply(
         self, steps: Sequence[Step], features: int | None, now: float
@@ -141,10 +132,10 @@ class Appends:
         return list(groups.values()), refusals
 
     def _take(self, step: Step, features: int | None, now: float) -> History:
-        key = step.task_id.encode()
+        place = step.partition, step.task_id.encode()
         if step.forget:
-            self.store.delete(step.partition, key)
-        history = self.store.get(step.partition, key, now)
+            self.change(place, None)
+        history = self.get(place, now)
         if history is None:
             history = History(step.table, seen=len(step.table))
         elif (sent := step.query.shape[1] or features or history.features) != history.features:
@@ -152,13 +143,15 @@ class Appends:
         elif len(step.table):
             history = history.extended(step.table)
         if step.append and history.seen:
-            self.store.put(step.partition, key, history.trimmed(self._window), now)
+            self.put(place, history.trimmed(self._context.settings.whole_rows), now)
         return history
 
+    def _is_idle(self, used: float, now: float) -> bool:
+        return now - used > self._options.task_ttl_seconds
 
-def _wrong_key(key: bytes | None) -> Refusal:
-    found = "the record has no key" if key is None else "the record's key is not the task_id"
-    return Refusal(Reason.APPEND_KEY, f"{found}: to append or forget, set the key to the task_id in UTF-8")
+    def _evict(self, used: float, place: Place, now: float) -> None:
+        self.change(place, None)
+        self._context.tally.evictions["idle" if self._is_idle(used, now) else "capacity"] += 1
 
 
 def _other_features(sent: int, held: int) -> Refusal:

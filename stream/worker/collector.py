@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from hashlib import blake2b
 from random import Random
 from typing import NamedTuple
@@ -12,15 +13,17 @@ import numpy as np
 from msgspec.structs import replace as amend
 
 from taskmix.state.inference.posterior import Posterior
+from taskmix.state.model.kinds import Model
+from taskmix.state.online.drift_alarm import Scores
 from taskmix.state.online.reservoir import digests_of, draws_of
+from taskmix.state.online.statistics import Statistics, gather
 from taskmix.state.tasks import Floats, Tasks, offsets_of
 
 from ..records.control import Admission, Sampling, opening_admission
 from ..records.follower import Follower
-from ..records.summaries import FORMAT, Candidates, Summary, encode_summary
+from ..records.summaries import FORMAT, Candidates, Classified, Summary, encode_summary
 from ..records.topics import Outgoing, Topic
 from ..settings import Settings
-from .increments import Increment
 
 # Once its allowance is spent, a worker sends this many candidates a commit at most, whatever the traffic.
 # Among many workers, it does so only in the share of its commits that the trainer announces, and its
@@ -34,6 +37,9 @@ WIDTHS_REPORTED = 3
 # A key keeps summaries in order, should the topic have several partitions.
 SUMMARY_KEY = b"summary"
 MAX_KEY_BYTES = 256
+# Rows are folded into moments once there are this many: enough to spread the cost of numpy's calls, and
+# few enough to be still in the processor's cache.
+FOLDED_ROWS = 1_000
 
 
 class _Offer(NamedTuple):
@@ -42,11 +48,71 @@ class _Offer(NamedTuple):
     y: Floats
 
 
+@dataclass
+class Increment:
+    """What the tasks of one model, or of none, add to the statistics, in the smaller of two forms."""
+
+    features: int
+    model: Model | None
+    tasks: int = 0
+    _statistics: Statistics | None = None
+    _scores: Scores | None = None
+    _batches: list[tuple[Tasks, Posterior, Floats]] = field(default_factory=list)  # not yet folded
+    _rows = 0  # in those
+
+    def add(self, tasks: Tasks, posterior: Posterior | None, shares: Floats) -> None:
+        self.tasks += int(np.count_nonzero(tasks.sizes))
+        if self.model is not None and posterior is not None:
+            self._batches.append((tasks, posterior, shares))
+            self._rows += len(tasks.y)
+            if self._rows >= FOLDED_ROWS and not self._smaller_as_rows(self.model):
+                self._fold(self.model)
+
+    def summary(self, folded: bool = False) -> Summary:
+        """`folded` spares the trainer the work of classifying rows, though moments may be more bytes."""
+        head = FORMAT.version, self.features, self.tasks
+        if (model := self.model) is None:
+            return Summary(*head)
+        if folded or not self._smaller_as_rows(model):
+            self._fold(model)
+            return Summary(*head, model.version, self._scores, self._statistics)
+        tasks, posterior, shares = self._joined()
+        filled = tasks.sizes > 0
+        probabilities, outlier = posterior.probabilities[filled], posterior.outlier[filled]
+        rows = Classified(tasks.take(filled), shares[filled], model.ids, probabilities, outlier)
+        return Summary(*head, model.version, Scores.of(model, outlier), classified=rows)
+
+    def counts_alone(self) -> Summary:
+        """The statistics stay, and go with a later summary."""
+        summary = amend(self.summary(folded=True), statistics=None)
+        self.tasks, self._scores = 0, None
+        return summary
+
+    def _smaller_as_rows(self, model: Model) -> bool:
+        numbers = self._rows * (self.features + 1) + self.tasks * (model.kinds + 3)
+        return self._statistics is None and numbers < model.kinds * (self.features + 2) ** 2
+
+    def _fold(self, model: Model) -> None:
+        if not self._batches:
+            return
+        tasks, posterior, shares = self._joined()
+        added = gather(model, tasks, posterior, shares)
+        self._statistics = added if self._statistics is None else self._statistics.merge(added)
+        self._scores = Scores.of(model, posterior.outlier[tasks.sizes > 0]).plus(self._scores)
+        self._batches, self._rows = [], 0
+
+    def _joined(self) -> tuple[Tasks, Posterior, Floats]:
+        if len(self._batches) == 1:
+            return self._batches[0]
+        batches, posteriors, shares = zip(*self._batches, strict=True)
+        return Tasks.concatenate(batches), Posterior.concatenate(posteriors), np.concatenate(shares)
+
+
 class Collector:
     """Holds on to some of the arrays that it is given until the next `drain`."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, follower: Follower) -> None:
+        self._settings, self._follower = settings, follower
         self._sampling: Sampling | None = None
         self._spent: Counter[bool] = Counter()  # of this epoch's allowances, by whether heavy
         self._increments: defaultdict[int, dict[int, Increment]] = defaultdict(dict)  # by features, version
@@ -54,13 +120,14 @@ class Collector:
         self._forgotten: list[bytes] = []
         self._share, self._chance = 1.0, Random()
 
-    def add(self, follower: Follower, ids: Sequence[str], tasks: Tasks, posterior: Posterior | None) -> None:
+    def add(self, ids: Sequence[str], tasks: Tasks, posterior: Posterior | None) -> None:
         """Learn from whole tasks. `posterior` is by the follower's model, if that can classify them."""
-        self.count(follower, tasks, posterior, np.ones(len(tasks)))
-        self.offer(follower, ids, tasks)
+        self.count(tasks, posterior, np.ones(len(tasks)))
+        self.offer(ids, tasks)
 
-    def count(self, follower: Follower, new_rows: Tasks, posterior: Posterior | None, shares: Floats) -> None:
+    def count(self, new_rows: Tasks, posterior: Posterior | None, shares: Floats) -> None:
         """Add rows to the statistics. `shares` says how much of a task each counts as."""
+        follower = self._follower
         self._share = follower.sampling.share if follower.sampling else 1.0
         if len(new_rows.y):
             model, features = None if posterior is None else follower.model, new_rows.features
@@ -68,19 +135,19 @@ class Collector:
             increment = self._increments[features].setdefault(version, Increment(features, model))
             increment.add(new_rows, posterior, shares)
 
-    def offer(self, follower: Follower, ids: Sequence[str], windows: Tasks) -> None:
+    def offer(self, ids: Sequence[str], windows: Tasks) -> None:
         """Put tasks forward for the reservoirs. A later offer of an id replaces an earlier one."""
         if not len(windows.y):
             return
-        if self._sampling and follower.sampling and follower.sampling.epoch != self._sampling.epoch:
+        sampling = self._follower.sampling
+        if self._sampling and sampling and sampling.epoch != self._sampling.epoch:
             self._spent.clear()
-        sampling = self._sampling = follower.sampling
+        self._sampling = sampling
         names = [task_id.encode("utf-8", "surrogatepass") for task_id in ids]
         hashes = draws_of(digests_of(sampling.secret, names))[:, 0] if sampling else np.zeros(len(names))
         wanted = windows.sizes > 0
         if sampling and sampling.features == windows.features:
-            heavy = windows.sizes >= self._settings.fit.heavy_rows
-            wanted &= hashes <= np.where(heavy, sampling.heavy.threshold, sampling.light.threshold)
+            wanted &= sampling.admits(hashes, windows.sizes >= self._settings.fit.heavy_rows)
         offers, kept = self._offers[windows.features], windows.take(wanted)
         bounds = kept.offsets.tolist()
         for task, start, stop in zip(np.flatnonzero(wanted).tolist(), bounds, bounds[1:], strict=False):
@@ -120,9 +187,8 @@ class Collector:
         """Each topic feeds one reservoir, and carries that reservoir's deletions in order."""
         if not self._forgotten:
             return []
-        records = encode_summary(
-            Topic.SUMMARIES, SUMMARY_KEY, Summary(FORMAT.version, forgotten=self._forgotten)
-        )
+        summary = Summary(FORMAT.version, forgotten=self._forgotten)
+        records = encode_summary(Topic.SUMMARIES, SUMMARY_KEY, summary)
         for name in self._forgotten:
             records += encode_summary(Topic.RECLUSTER, _key(name), Summary(FORMAT.version, forgotten=[name]))
         return records

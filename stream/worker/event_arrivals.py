@@ -1,8 +1,8 @@
-"""Records as a batch of events, with the reasons why some are none."""
+"""Records as a batch of events, and where each goes: on to its task's home, to be answered, or nowhere."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any
 
 import msgspec
@@ -13,7 +13,7 @@ from taskmix.state.features.cells import MARKS, QUIET
 from taskmix.state.features.named import Names
 from taskmix.state.features.values import Value
 
-from ..records.topics import Headers, Outgoing, Record
+from ..records.topics import Headers, Outgoing, Record, Topic
 from ..settings import EventOptions
 from ..wire.deadletters import dead_letter, envelope_bytes
 from ..wire.event_messages import KEY, Batch, Origin, event_header, origin_of, own_headers
@@ -22,12 +22,20 @@ from ..wire.events.groups import Groups, add_alike, add_event
 from ..wire.events.reader import EventReader
 from ..wire.interpreter import ERASURE, Interpreter
 from ..wire.refusals import MAX_ENVELOPE_BYTES, Refusal, too_large
+from ..wire.room import REPLY_BYTES
+from .context import Context
 from .field_watch import FieldWatch
 from .isolation import our_fault
+from .placement import BACKFILL
 
 # So many of a batch's kinds of flat JSON are each tried on all the records that are left.
 MOST_SHAPES = 3
+ESCAPED = 6  # bytes of JSON that one byte of text can become
 _BARE = [event_header()]
+
+Refusals = dict[int, Refusal]  # by the place of their events
+# What forwards an event to its home, or None if that is here or if it was handled before.
+Routed = Outgoing | Refusal | None
 
 
 class Arrival(msgspec.Struct, gc=False):
@@ -51,7 +59,7 @@ class Arrivals:
 
     def of_records(self, records: Sequence[Record]) -> tuple[list[Arrival], Batch]:
         arrivals, keys = list(map(Arrival, records)), list[Any]([None] * len(records))
-        refusals, attributed = dict[int, Refusal](), dict[int, Headers]()
+        refusals, attributed = Refusals(), dict[int, Headers]()
         quiet, erasures = list[int](), dict[int, tuple[str, str]]()
 
         def open_envelope(place: int) -> None:
@@ -73,7 +81,7 @@ class Arrivals:
         for place, record in enumerate(records):
             if record.headers or self._needs_keys or len(record.key or b"") > MAX_ENVELOPE_BYTES:
                 _guarded(open_envelope, place, refusals)
-        groups = self._grouped([record.value for record in records], attributed, refusals, erasures)
+        groups = self._grouped([record.value for record in records], attributed, refusals, erasures.keys())
         if erasures := {place: ids for place, ids in erasures.items() if place not in refusals}:
             groups[ERASURE] = list(erasures), list(erasures.values())
         stamps = [(arrival.origin or arrival.record).timestamp for arrival in arrivals]
@@ -84,7 +92,7 @@ class Arrivals:
 
     def of_values(self, values: Sequence[bytes]) -> Batch:
         """The same for the lines of a file."""
-        groups = self._grouped(values, {}, refusals := dict[int, Refusal]())
+        groups = self._grouped(values, {}, refusals := Refusals(), set())
         return self._batch(groups, refusals, [None] * len(values), [-1] * len(values))
 
     def of_fields(self, events: Sequence[Mapping[str, Value]], key: str | None, timestamp: int) -> Batch:
@@ -95,11 +103,7 @@ class Arrivals:
         return self._batch(groups, {}, [key] * len(events), [timestamp] * len(events))
 
     def _grouped(
-        self,
-        values: Sequence[Any],
-        headers: dict[int, Headers],
-        refusals: dict[int, Refusal],
-        skipped: Collection[int] = (),
+        self, values: Sequence[Any], headers: dict[int, Headers], refusals: Refusals, skipped: Set[int]
     ) -> Groups:
         groups: Groups = {}
 
@@ -120,9 +124,7 @@ class Arrivals:
             self.watch.see(names, len(places))
         return groups
 
-    def _batch(
-        self, groups: Groups, refusals: dict[int, Refusal], keys: Sequence[Any], stamps: Sequence[int]
-    ) -> Batch:
+    def _batch(self, groups: Groups, refusals: Refusals, keys: Sequence[Any], stamps: Sequence[int]) -> Batch:
         """A fault of ours would recur each time the records were read, so its events are refused."""
         try:
             return self.interpreter.batch(groups, dict(refusals), len(keys), keys, stamps)
@@ -141,7 +143,7 @@ class Arrivals:
         return self.interpreter.batch(sound, refusals, len(keys), keys, stamps)
 
 
-def _guarded(read: Callable[[int], None], place: int, refusals: dict[int, Refusal]) -> None:
+def _guarded(read: Callable[[int], None], place: int, refusals: Refusals) -> None:
     try:
         read(place)
     except Refusal as refusal:
@@ -150,3 +152,67 @@ def _guarded(read: Callable[[int], None], place: int, refusals: dict[int, Refusa
         raise
     except Exception as error:
         refusals[place] = our_fault(error).at(place)
+
+
+class Router:
+    def __init__(self, context: Context, options: EventOptions) -> None:
+        # Homes that take their events straight from the source. The driver may name one that it holds, once
+        # all that was forwarded there from its partitions of the source has been handled.
+        self.at_hand: set[int] = set()
+        self._context, self._source, self._keeps = context, options.source, bool(options.kept)
+        self._homes, self._progress, self._room = context.homes, context.progress, context.room
+        # Under other roles the same events make other tasks, so they count again.
+        self._roles_name = msgspec.json.encode([options.roles.target, *options.roles.task]).decode()
+
+    def route(self, arrivals: Sequence[Arrival], batch: Batch) -> tuple[list[Routed], list[int]]:
+        """And the places of the events whose home this is."""
+        room = min(self._room[Topic.PREDICTIONS], self._room[Topic.ANOMALIES])
+        # Up to this size of its record, the reply to an event is sure to fit.
+        safe = -1 if self._keeps else (room - REPLY_BYTES) // ESCAPED
+        results, here, progress = list[Routed]([None] * len(arrivals)), [], self._progress
+        for place, arrival in enumerate(arrivals):
+            # A source's partitions have no state, so what is read from them again is stopped at its home.
+            record, origin = arrival.record, arrival.origin
+            is_fresh = record.topic == self._source
+            if not is_fresh and (
+                (progress.tasks_id and not progress.is_new(record))
+                or (origin and not self._is_new(origin.topic_id, origin, record.partition))
+                or (origin and origin.backfill and not self._is_new_line(*origin.backfill, record.partition))
+            ):
+                continue
+            if place in batch.refusals:
+                results[place] = batch.refusals[place]
+                continue
+            home = self._homes.of(batch.task_ids[place].encode())
+            try:
+                if home not in self.at_hand if is_fresh else home != record.partition:
+                    origin = origin or Origin.of(record, progress.source_id if is_fresh else "")
+                    results[place] = self._forwarded(arrival, origin, home)
+                    self._context.tally.events["forwarded"] += 1
+                elif not is_fresh or self._is_new(progress.source_id, record, home):
+                    size = envelope_bytes(record.key, arrival.headers) if record.key or arrival.headers else 0
+                    if size + len(record.value or b"") > safe:
+                        self._check_reply(batch, place, size)
+                    here.append(place)
+            except Refusal as refusal:
+                results[place] = refusal
+        return results, here
+
+    def _forwarded(self, arrival: Arrival, origin: Origin, home: int) -> Outgoing:
+        record, headers = arrival.record, [*arrival.headers, event_header(origin)]
+        self._room.check(Topic.TASKS, len(record.value or b"") + envelope_bytes(record.key, headers))
+        return Outgoing(Topic.TASKS, record.key, record.value, headers, self._homes.reachable(home))
+
+    def _check_reply(self, batch: Batch, place: int, envelope: int) -> None:
+        """Once it is learned from, it is too late to find that its reply can't be written."""
+        columns = batch.task_ids, batch.event_ids, batch.stated_times, batch.kept
+        echoed = msgspec.json.encode([column[place] for column in columns])
+        for topic in (Topic.PREDICTIONS, Topic.ANOMALIES):
+            self._room.check(topic, envelope + REPLY_BYTES + len(echoed))
+
+    def _is_new_line(self, file: str, line: int, home: int) -> bool:
+        return self._progress.is_new_from(BACKFILL + file[:64], 0, line, home)
+
+    def _is_new(self, topic_id: str, place: Origin | Record, home: int) -> bool:
+        name = topic_id and topic_id + self._roles_name
+        return self._progress.is_new_from(name, place.partition, place.offset, home)

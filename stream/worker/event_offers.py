@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import msgspec
 import numpy as np
-from msgspec.structs import replace as amend
 
 from taskmix.state.engine.lists import ROWS
 from taskmix.state.engine.table import TaskTable
 from taskmix.state.features.discovery import Roles
 from taskmix.state.online.drift_alarm import Scores
-from taskmix.state.online.held_windows import Amendment
+from taskmix.state.online.memory import Amendment
 from taskmix.state.online.reservoir import digests_of, draws_of
 from taskmix.state.storage.windows import windows_of
 from taskmix.state.tasks import Floats, Ints, Mask
 
 from ..records.control import Sampling
-from ..records.event_summaries import EventSummary, encode_event_summary
+from ..records.summaries import EventSummary, encode_event_summary
 from ..records.topics import Outgoing
 
 # A worker may send this many bytes of windows: to begin with, for each labelled event, and for each commit.
@@ -61,9 +60,8 @@ class Offers:
         numbers = numbers[table.tasks["counts"][numbers, ROWS] > 0]
         numbers = numbers[self._wanted(numbers, sampling)]
         sizes = table.tasks["sizes"][numbers, ROWS] + WINDOW_BYTES
-        sent, left = np.split(
-            numbers, [np.searchsorted(np.cumsum(sizes) - sizes, min(self._credit, MOST_BYTES_A_COMMIT))]
-        )
+        fitting = np.searchsorted(np.cumsum(sizes) - sizes, min(self._credit, MOST_BYTES_A_COMMIT))
+        sent, left = numbers[:fitting], numbers[fitting:]
         self._grown, table.tasks["offered"][left] = [left, later], True
         self._credit -= int(sizes[: len(sent)].sum())
         # The first summary under a model tells the trainer the options, which may have changed.
@@ -71,8 +69,8 @@ class Offers:
             return []
         ids = [table.ids[number].encode() for number in sent.tolist()]
         windows = dict(zip(ids, map(msgspec.msgpack.encode, windows_of(*table.rows_of(sent))), strict=True))
-        summary = EventSummary.of(self._roles, events, windows, version, Scores.of_labels(p_values))
-        summary = amend(summary, erased=self._erased, amended=self._amended)
+        summary = EventSummary(self._roles, events, windows, version=version, erased=self._erased)
+        summary.amended, summary.scores = self._amended, Scores.of_labels(p_values).as_tuple()
         self._erased, self._amended, self._has_spoken = [], {}, True
         return encode_event_summary(summary)
 
@@ -86,6 +84,4 @@ class Offers:
         ids = (self._table.ids[number].encode() for number in new.tolist())
         draws[new] = draws_of(digests_of(sampling.secret, ids))[:, 0]
         is_heavy = self._table.tasks["seen"][numbers] >= self._heavy_rows
-        return np.asarray(
-            draws[numbers] <= np.where(is_heavy, sampling.heavy.threshold, sampling.light.threshold)
-        )
+        return sampling.admits(draws[numbers], is_heavy)

@@ -12,15 +12,14 @@ import numpy as np
 
 from taskmix.state.engine.admission import LEARNED, NOBODY, WAITS
 from taskmix.state.engine.table import NO_FEATURES, TaskTable
-from taskmix.state.errors import InputError
 from taskmix.state.storage.windows import unpacked, windows_of
 from taskmix.state.tasks import Ints, Mask
 
-from ..records.changelog import Damaged, changelog_records, encode_events, event_prefix, last_used, parts_of
+from ..records.changelog import changelog_records, encode_events, event_prefix, last_used, parts_of
 from ..records.held_events import Step, Whole, decode_held
 from ..records.topics import Outgoing
-from ..settings import EventOptions, Settings
-from .counts import Tally
+from ..settings import EventOptions
+from .context import Context
 from .store import EVICTIONS_PER_FLUSH, Logged
 
 STEP_KEYS = 16
@@ -35,26 +34,23 @@ _STEP_MARK = b"\xfd"  # never in UTF-8
 
 
 class EventStore(Logged):
-    def __init__(self, settings: Settings, options: EventOptions) -> None:
-        super().__init__()
-        # A task must show the trainer that it is heavy by its whole rows.
-        latest, self._ttl_seconds = (
-            max(settings.grow.window_rows, settings.fit.heavy_rows),
-            options.event_ttl_seconds,
-        )
-        self.table = TaskTable(latest, options.time is not None, self._ttl_seconds)
-        self._prefix, self._most_tasks = event_prefix(options.roles.target), settings.grow.max_growing_tasks
+    def __init__(self, context: Context, options: EventOptions) -> None:
+        super().__init__(context)
+        self._ttl_seconds = options.event_ttl_seconds
+        self.table = TaskTable(context.settings.whole_rows, options.time is not None, self._ttl_seconds)
+        self._prefix = event_prefix(options.roles.target)
         self._searched_at = -np.inf
 
     def __len__(self) -> int:
         return len(self.table)
 
     def release(self, partition: int) -> None:
-        self._readers.pop(partition, None)
+        self._parts.pop(partition, None)
         self.table.release(partition)
 
-    def revert(self, last_flush_too: bool) -> None:
-        self.table.undo(0, last_flush_too)
+    def salvage(self, last_flush_failed: bool) -> Iterator[Outgoing]:
+        self.table.undo(0, last_flush_failed)
+        return self.contents()
 
     def contents(self) -> Iterator[Outgoing]:
         """The changelog records of all that is held, from the least to the most recently used."""
@@ -64,37 +60,36 @@ class EventStore(Logged):
             for number, data in self._wholes(held[start : start + WRITTEN_AT_ONCE]):
                 yield from changelog_records(*self._place(number), data, 0)
 
-    def flush(self, now: float, tally: Tally, room: int, changelog: bool = True) -> list[Outgoing]:
+    def flush(self, now: float, room: int, changelog: bool) -> list[Outgoing]:
         """Evict what is due or does not fit in so many bytes, and return the changelog's new records."""
-        self._evict(now, tally, room)
+        self._evict(now, room)
         records = self._records() if changelog and self.table.changes else []
         self.table.commit()
-        tally.skipped_records, self._skipped = tally.skipped_records + self._skipped, 0
         return records
 
     def _recency(self, numbers: Ints) -> Ints:
         return np.asarray(self.table.tasks["used"][numbers] + 1e-9 * self.table.tasks["turn"][numbers])
 
-    def _evict(self, now: float, tally: Tally, room: int) -> None:
-        table = self.table
-        is_full = len(table) > self._most_tasks or table.size > room
+    def _evict(self, now: float, room: int) -> None:
+        table, most_tasks = self.table, self._context.settings.grow.max_growing_tasks
+        is_full = len(table) > most_tasks or table.size > room
         if not is_full and now - self._searched_at <= SECONDS_A_TASK * len(table):
             return
         held, self._searched_at = np.flatnonzero(table.tasks["held"]), now
         is_idle = now - table.tasks["used"][held] > self._ttl_seconds
         spare = table.size - table.bytes_of(held[is_idle]).sum() - room
-        self._drop(held[is_idle][: None if is_full else EVICTIONS_PER_FLUSH // STEP_KEYS], "idle", tally)
-        excess = len(table) - self._most_tasks
+        self._drop(held[is_idle][: None if is_full else EVICTIONS_PER_FLUSH // STEP_KEYS], "idle")
+        excess = len(table) - most_tasks
         if is_full and max(excess, spare) > 0:
             held = held[~is_idle]
             held = held[np.argsort(self._recency(held))]
             needed = np.searchsorted(np.cumsum(table.bytes_of(held)), spare) + 1 if spare > 0 else 0
-            self._drop(held[: max(excess, needed) + int(SPARE_SHARE * len(held))], "capacity", tally)
+            self._drop(held[: max(excess, needed) + int(SPARE_SHARE * len(held))], "capacity")
 
-    def _drop(self, numbers: Ints, cause: str, tally: Tally) -> None:
+    def _drop(self, numbers: Ints, cause: str) -> None:
         if len(numbers):
             self.table.drop(numbers)
-            tally.evictions[cause] += len(numbers)
+            self._context.tally.evictions[cause] += len(numbers)
 
     def _records(self) -> list[Outgoing]:
         changes, tasks = self.table.changes, self.table.tasks
@@ -115,10 +110,8 @@ class EventStore(Logged):
 
         records, chosen = list[Outgoing](), np.flatnonzero(is_step)
         windows = windows_of(self.table.rows_at(rows[new][is_step[places]]), counts[chosen])
-        facts = (
-            each.tolist() for each in (chosen, numbers[chosen], own["steps"][chosen], own["used"][chosen])
-        )
-        for window, at, number, step, used in zip(windows, *facts, strict=True):
+        facts = chosen.tolist(), numbers[chosen].tolist(), own["steps"][chosen].tolist()
+        for window, at, number, step, used in zip(windows, *facts, own["used"][chosen].tolist(), strict=True):
             if parts_of(data := encode_events(Step(step, window), used)) > 1:
                 is_step[at] = False
             else:
@@ -135,7 +128,9 @@ class EventStore(Logged):
         tasks["loose_steps"][whole], tasks["renewed"][whole] = 0, False
         tasks["written"][numbers[is_due]] = own["used"][is_due]
         for number in numbers[~own["held"] & (own["parts"] > 0)].tolist():
-            records += self._tombstones(number)
+            records += changelog_records(*self._place(number), None, int(tasks["parts"][number]))
+            records += self._step_tombstones(number)
+            tasks["parts"][number] = tasks["steps"][number] = 0
         return records
 
     def _wholes(self, numbers: Ints) -> Iterator[tuple[int, bytes]]:
@@ -144,22 +139,10 @@ class EventStore(Logged):
         for number, window, used, steps, seen, last in zip(numbers.tolist(), windows, *facts, strict=True):
             yield number, encode_events(Whole(steps, seen, last, window), used)
 
-    def _tombstones(self, number: int) -> list[Outgoing]:
-        task = self.table.tasks[number]
-        records = changelog_records(*self._place(number), None, int(task["parts"])) + self._step_tombstones(
-            number
-        )
-        task["parts"] = task["steps"] = 0
-        return records
-
-    def _step_tombstones(self, number: int) -> list[Outgoing]:
-        (partition, key), steps = (
-            self._place(number),
-            range(min(self.table.tasks["steps"][number], STEP_KEYS)),
-        )
-        return [
-            record for step in steps for record in changelog_records(partition, _step_key(key, step), None, 1)
-        ]
+    def _step_tombstones(self, number: int) -> Iterator[Outgoing]:
+        partition, key = self._place(number)
+        for step in range(min(self.table.tasks["steps"][number], STEP_KEYS)):
+            yield from changelog_records(partition, _step_key(key, step), None, 1)
 
     def _place(self, number: int) -> tuple[int, bytes]:
         return int(self.table.heap.tasks["partition"][number]), self._prefix + self.table.ids[number].encode()
@@ -172,14 +155,10 @@ class EventStore(Logged):
         (number,) = table.numbers([task_id], adds=False)
         stored = decode_held(data, Step if is_step else Whole) if data else None
         # Any other step was written before the task was last written whole, or is followed by that.
-        if is_step and not (
-            stored and table.tasks["held"][number] and stored.number == table.tasks["steps"][number]
-        ):
+        is_next = is_step and stored and stored.number == table.tasks["steps"][number]
+        if is_step and not (is_next and table.tasks["held"][number]):
             return
-        try:
-            rows = unpacked([stored.window] if stored else [], table.names)
-        except InputError as error:
-            raise Damaged(str(error)) from error
+        rows = unpacked([stored.window] if stored else [], table.names)
         if not is_step and number != NOBODY:
             table.forget(np.array([number]))
         if stored is None or data is None:

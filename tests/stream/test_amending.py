@@ -7,7 +7,6 @@ import pytest
 
 import taskmix
 from taskmix.state.features.levels import hash_of
-from taskmix.state.online.held_windows import in_order
 from taskmix.state.online.learner import EVENTS
 from taskmix.state.online.reservoir import digests_of
 from taskmix.state.storage.windows import decode_window, unpacked
@@ -21,7 +20,7 @@ from tests.stream.working import consumed, keyed, on
 
 
 def sampled_labels(driver, task):
-    windows = in_order(driver.trainer._intake.learners[EVENTS].intake)
+    windows = driver.trainer._intake.learners[EVENTS].intake.windows()
     return unpacked([decode_window(windows[digests_of(secret_of(0), [task])[0]])]).labels.tolist()
 
 

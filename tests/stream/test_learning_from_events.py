@@ -9,7 +9,7 @@ from msgspec.structs import replace as amend
 from taskmix.state.online.jobs import Outcome, Verdict
 from taskmix.state.storage.windows import decode_window, unpacked
 from taskmix.stream.inprocess import InProcess
-from taskmix.stream.records.event_summaries import EventSummary, encode_event_summary
+from taskmix.stream.records.summaries import EventSummary, encode_event_summary
 from taskmix.stream.trainer.child_process import Refitter
 from taskmix.stream.trainer.trainer import Trainer
 from tests.stream.sales import BRANDS, NOISE, at_home, error, feed, sales, service, settings, unlabelled

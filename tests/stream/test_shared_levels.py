@@ -13,7 +13,7 @@ import taskmix
 from taskmix.state.engine import shared_levels
 from taskmix.state.storage.model_file import decode_model, encode_model
 from taskmix.stream.inprocess import InProcess
-from taskmix.stream.records.exchange import decode_lessons
+from taskmix.stream.records.exchange import Lessons
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.trainer.child_process import Refitter
 from taskmix.stream.trainer.trainer import Trainer
@@ -140,7 +140,8 @@ def test_a_batch_that_fails_teaches_only_when_it_is_tried_again(monkeypatch):
 
     monkeypatch.setattr(worker_events, "Answered", fail_once)
     np.testing.assert_allclose(answers(worker := new_worker(), LATER[:200]), expected)
-    assert sum(len(decode_lessons(one.value)[1]) for one in lessons_of(worker)) == 200
+    written = [msgspec.msgpack.decode(one.value, type=Lessons) for one in lessons_of(worker)]
+    assert sum(len(lessons.checked_rows()) for lessons in written) == 200
 
 
 def test_batches_of_any_size_give_the_same_answers():

@@ -24,7 +24,8 @@ class Topics:
     def __init__(self, learn=None, **options):
         self.settings = Settings(FitOptions(spread="none"), learn=learn or LearnOptions())
         self.records = {topic: [] for topic in Topic}
-        self.follower, self.collector = Follower(), Collector(self.settings)
+        self.follower = Follower()
+        self.collector = Collector(self.settings, self.follower)
         self.sent = 0
         self.restart(**options)
 
@@ -54,7 +55,7 @@ class Topics:
         posterior = classify(model, tasks) if model and model.features == tasks.features else None
         ids = ids or [f"task-{self.sent + number}" for number in range(len(tasks))]
         self.sent += len(tasks)
-        self.collector.add(self.follower, ids, tasks, posterior)
+        self.collector.add(ids, tasks, posterior)
 
     def commit(self, tasks=None, ids=None):
         """Returns what the worker wrote."""

@@ -9,7 +9,7 @@ import taskmix
 from taskmix.state.storage.model_file import decode_model
 from taskmix.state.storage.windows import decode_window, unpacked
 from taskmix.stream.records.control import decode_control
-from taskmix.stream.records.event_summaries import decode_event_summary
+from taskmix.stream.records.summaries import decode_event_summary
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.trainer.trainer import Trainer
 from taskmix.stream.wire.event_messages import HEADER, origin_of

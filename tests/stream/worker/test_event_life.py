@@ -8,7 +8,7 @@ import pytest
 from taskmix.state.errors import InputError
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.wire.event_messages import Origin, event_header
-from taskmix.stream.worker.early_labels import ENTRY_BYTES
+from taskmix.stream.worker.early_labels import EarlyLabels
 from tests.stream.sales import assert_alike, at_home, replies_in, sales, settings
 from tests.stream.worker.test_events import answers, worker
 from tests.stream.working import consumed, keyed, letters_in, on, record
@@ -165,7 +165,7 @@ def test_early_labels_are_bounded_in_bytes():
     served = Served(max_held_mib=1)
     served.send(*HISTORY, *(label(1) | {"id": f"e{n}"} for n in range(1000)))
     letters = letters_in(served.outgoing)
-    assert 0 < served.tally.early_labels == 1000 - len(letters) < 2**18 / ENTRY_BYTES
+    assert 0 < served.tally.early_labels == 1000 - len(letters) < 2**18 / EarlyLabels.entry_bytes
     assert json.loads(letters[0].value)["id"] == "e0"
 
 

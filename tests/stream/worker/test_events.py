@@ -11,8 +11,8 @@ from taskmix.state.engine.admission import MAX_WAITING
 from taskmix.state.errors import Unreachable
 from taskmix.state.storage.model_file import encode_model
 from taskmix.state.storage.windows import decode_window, unpacked
-from taskmix.stream.records.event_summaries import decode_event_summary
 from taskmix.stream.records.follower import Follower
+from taskmix.stream.records.summaries import decode_event_summary
 from taskmix.stream.records.topics import Record, Topic
 from taskmix.stream.wire import role_values
 from taskmix.stream.wire.event_messages import HEADER, origin_of

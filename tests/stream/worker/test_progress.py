@@ -8,7 +8,7 @@ from msgspec.structs import replace as amend
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.wire.deadletters import envelope_bytes
 from taskmix.stream.wire.room import Room
-from taskmix.stream.worker.progress import KEY
+from taskmix.stream.worker.placement import PROGRESS_KEY
 from taskmix.stream.worker.worker import Worker
 from tests.stream.sales import at_home, replies_in, sales, settings
 from tests.stream.working import consumed, keyed, letters_in, on, predictions_in, record
@@ -59,7 +59,7 @@ def test_a_source_that_is_read_again_counts_only_under_another_id_or_target(chan
 def test_offsets_of_format_1_are_read():
     worker = started()
     stored = (Path(__file__).parents[2] / "fixtures" / "offsets-1.json").read_bytes()
-    worker.restore(record(stored, KEY, topic=Topic.CHANGELOG))
+    worker.restore(record(stored, PROGRESS_KEY, topic=Topic.CHANGELOG))
     assert len(worker.process([at(6, keyed(APPEND)), at(7, keyed(APPEND))], 0)) == 1
 
 

@@ -10,9 +10,9 @@ from taskmix.state.errors import InputError
 from taskmix.state.inference.history import History
 from taskmix.stream.records.changelog import changelog_records, encode_history
 from taskmix.stream.records.topics import MAX_RECORD_BYTES, Topic
-from taskmix.stream.settings import GrowOptions
-from taskmix.stream.worker.counts import Tally
-from taskmix.stream.worker.store import Store
+from taskmix.stream.settings import GrowOptions, Settings
+from taskmix.stream.worker.appends import Appends
+from taskmix.stream.worker.context import Context
 from tests.stream.working import (
     appends_of,
     assert_same_answers,
@@ -26,6 +26,10 @@ from tests.stream.working import (
 )
 
 FIXTURE = (Path(__file__).parents[2] / "fixtures" / "changelog-1.bin").read_bytes()
+
+
+def new_store(**grow):
+    return Appends(Context(Settings(grow=GrowOptions(**grow))))
 
 
 def row(name):
@@ -94,32 +98,32 @@ def test_at_the_cap_the_least_recently_used_task_is_evicted():
 
 
 def test_the_oldest_task_is_found_among_all_partitions():
-    store = Store(GrowOptions(max_growing_tasks=2))
+    store = new_store(max_growing_tasks=2)
     for now, partition in enumerate([1, 0, 1, 2]):
-        store.put(partition, b"a", History(np.ones((1, 2)), seen=1), now)
-    assert [store.get(partition, b"a", 9) is not None for partition in range(3)] == [False, True, True]
+        store.put((partition, b"a"), History(np.ones((1, 2)), seen=1), now)
+    assert [store.get((partition, b"a"), 9) is not None for partition in range(3)] == [False, True, True]
 
 
 def test_a_history_too_large_for_a_record_is_written_in_parts_and_deleted_whole():
-    store, table = Store(GrowOptions()), np.random.default_rng(0).normal(size=(590, 513))
-    store.put(0, b"wide", History(table, folded=900, seen=976), 0)
-    written = store.flush(0, Tally())
+    store, table = new_store(), np.random.default_rng(0).normal(size=(590, 513))
+    store.put((0, b"wide"), History(table, folded=900, seen=976), 0)
+    written = store.flush()
     assert len(written) == 3
     assert all(len(one.value) + len(one.key) < MAX_RECORD_BYTES for one in written)
 
-    store = Store(GrowOptions())
+    store = new_store()
     for one in written:
         store.restore(consumed(one))
     assert len(store) == 1
-    np.testing.assert_array_equal(store.get(0, b"wide", 0).table, table)
-    store.delete(0, b"wide")
-    assert [(one.key, one.value) for one in store.flush(0, Tally())] == [(one.key, None) for one in written]
+    np.testing.assert_array_equal(store.get((0, b"wide"), 0).table, table)
+    store.change((0, b"wide"), None)
+    assert [(one.key, one.value) for one in store.flush()] == [(one.key, None) for one in written]
 
 
 def test_format_1_is_read_and_written():
-    store = Store(GrowOptions())
+    store = new_store()
     store.restore(record(FIXTURE, b"a", topic=Topic.CHANGELOG))
-    history = store.get(0, b"a", 1000)
+    history = store.get((0, b"a"), 1000)
     assert (history.table.tolist(), history.folded, history.seen) == (
         [[0, 1], [2, 3], [4, 5], [6, 7]],
         30,

@@ -1,6 +1,6 @@
 from taskmix.state.features.discovery import Roles
-from taskmix.stream.records.event_summaries import EventSummary, decode_event_summary, encode_event_summary
 from taskmix.stream.records.parts import WHOLE_BYTES, Joiner
+from taskmix.stream.records.summaries import EventSummary, decode_event_summary, encode_event_summary
 
 
 def test_many_windows_go_in_whole_summaries_that_fit_and_only_a_huge_one_goes_in_parts():

@@ -187,7 +187,7 @@ class StoredDynamics(Struct, omit_defaults=True):
     @classmethod
     def of(cls, dynamics: Dynamics) -> StoredDynamics:
         stored, found = vars(dynamics.clock) | dynamics.clock.almanac._asdict(), dynamics.correction
-        stored["surprises"] = copied(dynamics.surprises, _Surprises)
+        stored["surprises"] = _Surprises(*map(float, dynamics.surprises))
         stored["correction"] = found and copied(
             found, _Correction, trees=list(map(StoredTrees.of, found.trees))
         )

@@ -78,7 +78,7 @@ class TaskMessages:
     def _route(self, requests: Requests, outbox: Outbox) -> list[Step]:
         """The steps to take here. The other messages are old, refused, or forwarded to their task's home."""
         homes, options, steps = self._context.homes, self._settings.predict, []
-        numbers_a_query = 3 + options.explain * (3 + requests.features)
+        numbers_a_query = 3 + len(options.masses) + options.explain * (3 + requests.features)
         for step in steps_of(requests):
             record, key = outbox.records[step.message], step.task_id.encode()
             try:

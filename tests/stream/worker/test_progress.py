@@ -94,3 +94,12 @@ def test_every_record_fits_its_topic_and_what_was_refused_for_that_has_changed_n
     assert [letter.reason for letter in letters_in(outgoing)] == ["too_large"] * 6
     assert len(predictions_in(outgoing)) == 300
     assert worker.growing_tasks == 0
+
+
+def test_an_append_whose_quantiles_would_not_fit_is_refused_before_it_is_learned():
+    quantiles = ",".join(str(percent / 100) for percent in range(5, 100, 5))
+    worker = started(room=Room(dict.fromkeys(Topic, 9_000)), quantiles=quantiles)
+    rows = APPEND | {"x": [[1.0], [2.0], [4.0]], "y": [2.0, 3.0, 7.0]}
+    outgoing = worker.process([keyed(rows, query=[[1 / 3]] * 50)], 0)
+    assert [letter.reason for letter in letters_in(outgoing)] == ["too_large"]
+    assert worker.growing_tasks == 0

@@ -22,7 +22,8 @@ from taskmix.state.storage.model_file import decode_model
 from .records.topics import Outgoing, Record, Topic
 from .settings import Settings
 from .trainer.publisher import model_records
-from .trainer.trainer import Checkpoint, Trainer
+from .trainer.stored_learning import Checkpoint
+from .trainer.trainer import Trainer
 from .wire.event_messages import Batch, EventReply
 from .wire.refusals import Refusal
 from .worker.event_arrivals import Arrival

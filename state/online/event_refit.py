@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -47,12 +46,6 @@ VOTE_QUANTILE = 0.9
 QUICK_QUERIES = 1_000  # for the effects of a model that the next refit may soon replace
 
 
-class _Result(NamedTuple):
-    outcome: Outcome
-    searched: bool
-    fruitful: bool
-
-
 def refit_events(job: EventJob) -> Outcome:
     changes = job.incumbent.dynamics.changes if job.incumbent and job.incumbent.dynamics else ()
     job = replace(job, options=job.options.resolved(automatic=True), changes=changes)
@@ -62,18 +55,19 @@ def refit_events(job: EventJob) -> Outcome:
     lasts = job.overdue
     incumbent, pace, latest = job.incumbent, job.pace, EventSample.to_check(job)
     if incumbent and pace.checks and pace.usual and not job.overdue:
-        if (found := latest.fitness(incumbent)).is_worse(pace.usual):
+        if latest.fitness(incumbent).is_worse(pace.usual):
             job = replace(job, overdue=True)
         elif not latest.has_news(incumbent):
             reason = "the model fits the latest events as it did"
-            return _with_ranges(Outcome(Verdict.UNCHANGED, reason, pace=pace.checked(found)), latest)
+            pace = replace(pace, checks=pace.checks - 1)
+            return _with_ranges(Outcome(Verdict.UNCHANGED, reason, pace=pace), latest)
     sample = EventSample.to_fit(job)
     if incumbent and not job.overdue and _is_premature(incumbent, sample):
         return Outcome(Verdict.UNCHANGED, "no task has a second event yet", pace=pace)
     if (change := sample.change_of_unit()) is not None:
-        job, pace = replace(job, incumbent=None, changes=(*changes, change)), Pace()
+        job = replace(job, incumbent=None, changes=(*changes, change), pace=Pace())
         sample, latest = replace(sample, job=job).current, replace(latest, job=job).current
-    outcome, searched, fruitful = _refit(job, sample)
+    outcome = _refit(job, sample)
     if model := outcome.model:
         if incumbent and change is not None:
             model = replace(model, quarantined=incumbent.quarantined)
@@ -81,10 +75,9 @@ def refit_events(job: EventJob) -> Outcome:
         outcome = replace(outcome, model=model, is_afresh=change is not None)
     else:
         outcome = _with_ranges(outcome, latest)
-    pace = pace.after(searched, fruitful)
-    if pace.checks and (model := outcome.model or incumbent):
-        pace = replace(pace, reached=latest.reach, usual=latest.fitness(model))
-    return replace(outcome, pace=pace)
+    if outcome.pace.checks and (model := outcome.model or incumbent):
+        return replace(outcome, pace=replace(outcome.pace, reached=latest.reach, usual=latest.fitness(model)))
+    return outcome
 
 
 def _is_premature(incumbent: Model, sample: EventSample) -> bool:
@@ -93,11 +86,11 @@ def _is_premature(incumbent: Model, sample: EventSample) -> bool:
     return sample.whole and len(sample) == len(sample.job.windows) and rows < len(sample) < 4 * rows
 
 
-def _refit(job: EventJob, sample: EventSample) -> _Result:
+def _refit(job: EventJob, sample: EventSample) -> Outcome:
     incumbent, encoding, tasks = job.incumbent, sample.encoding, sample.encoded
     if incumbent is None:
-        outcome = _published(job, _fit(job, tasks, encoding), tasks, None)
-        return _Result(outcome.with_examples(None, tasks, sample.digests), True, True)
+        outcome = _published(job, _fit(job, tasks, encoding), tasks, None, fruitful=True)
+        return outcome.with_examples(None, tasks, sample.digests)
 
     before = tasks if encoding == incumbent.encoding else sample.tasks(incumbent.encoding)
     screening = Screening.of(incumbent, before, job.options)
@@ -112,14 +105,15 @@ def _refit(job: EventJob, sample: EventSample) -> _Result:
     eager = replace(job, overdue=job.overdue or lively or young)
     result = None if thin or is_open else _updated(eager, sound, encoding)
     result = result or _challenge(job, sound, before.take(kept), encoding, thin)
-    if is_open and not thin and result.outcome.model is None:
+    if is_open and not thin and result.model is None:
         result = _updated(eager, sound, encoding) or result
-    outcome = screening.carried(result.outcome, tasks, job.next_id)
-    outcome = outcome.with_examples(incumbent, sound, list(compress(sample.digests, kept)))
-    return _Result(outcome, result.searched, result.fruitful or young or lively or thin)
+    outcome = screening.carried(result, tasks, job.next_id)
+    if young or lively or thin:
+        outcome = replace(outcome, pace=outcome.pace.hurried())
+    return outcome.with_examples(incumbent, sound, list(compress(sample.digests, kept)))
 
 
-def _updated(job: EventJob, tasks: Tasks, encoding: Encoding) -> _Result | None:
+def _updated(job: EventJob, tasks: Tasks, encoding: Encoding) -> Outcome | None:
     """None if a search is called for."""
     incumbent = job.incumbent
     assert incumbent is not None
@@ -135,12 +129,13 @@ def _updated(job: EventJob, tasks: Tasks, encoding: Encoding) -> _Result | None:
     model = inherit_ids_by_members(model, found.members, (incumbent.ids, found.earlier), job.next_id)
     regrouped = set(model.ids) != set(incumbent.ids)
     fruitful = regrouped or model.feature_names != incumbent.feature_names or _is_better(found, incumbent)
+    pace = job.pace.after(searched=False, fruitful=fruitful)
     if not (fruitful or job.overdue or model.training.rows >= 2 * incumbent.training.rows):
         reason = "a new model would answer no better"
-        return _Result(Outcome(Verdict.UNCHANGED, reason, training=model.training), False, False)
+        return Outcome(Verdict.UNCHANGED, reason, training=model.training, pace=pace)
     if regrouped or found.gain > UPHEAVAL or incumbent.unexplained_ids:
         model = with_unexplained(model, tasks, job.options.seed)
-    return _Result(Outcome(Verdict.PUBLISHED, training=model.training, model=model), False, fruitful)
+    return Outcome(Verdict.PUBLISHED, training=model.training, model=model, pace=pace)
 
 
 def _can_update(job: EventJob, model: Model, tasks: Tasks, encoding: Encoding) -> bool:
@@ -178,7 +173,7 @@ def _is_better(found: Update, incumbent: Model) -> bool:
     return found.gain > LEAST_GAIN or stretched or not same_parts
 
 
-def _challenge(job: EventJob, tasks: Tasks, before: Tasks, encoding: Encoding, thin: bool) -> _Result:
+def _challenge(job: EventJob, tasks: Tasks, before: Tasks, encoding: Encoding, thin: bool) -> Outcome:
     """A model that was fitted to far more events gives way only to one that beats it on unseen events."""
     assert job.incumbent is not None
     incumbent, judged = job.incumbent, _judged(tasks)
@@ -187,10 +182,9 @@ def _challenge(job: EventJob, tasks: Tasks, before: Tasks, encoding: Encoding, t
     gain, error = _gain(_misses(incumbent, before, judged), _misses(candidate, tasks, judged))
     if gain < (2 if thin else -2) * error and not job.forced:
         how = "is not clearly better than a model of far more events" if thin else "is clearly worse"
-        reason = f"it {how} on the latest {len(judged)} events"
-        return _Result(Outcome(Verdict.WITHHELD, reason, training=candidate.training), not thin, False)
-    outcome = _published(job, _fit(job, tasks, encoding) if thin else candidate, tasks, before)
-    return _Result(outcome, True, gain > 2 * error)
+        reason, pace = f"it {how} on the latest {len(judged)} events", job.pace.after(not thin, False)
+        return Outcome(Verdict.WITHHELD, reason, training=candidate.training, pace=pace)
+    return _published(job, _fit(job, tasks, encoding) if thin else candidate, tasks, before, gain > 2 * error)
 
 
 def _fit(job: EventJob, tasks: Tasks, encoding: Encoding) -> Model:
@@ -210,11 +204,13 @@ def _sharing(job: EventJob, encoding: Encoding) -> Sharing:
     return Sharing(ids_in(encoding), model.shared if model else None, has_link)
 
 
-def _published(job: EventJob, model: Model, tasks: Tasks, before: Tasks | None) -> Outcome:
+def _published(job: EventJob, model: Model, tasks: Tasks, before: Tasks | None, fruitful: bool) -> Outcome:
     old = job.incumbent
     was = None if old is None or before is None else (old.ids, classify(old, before).membership)
     model = inherit_ids_by_members(model, classify(model, tasks).membership, was, job.next_id)
-    return Outcome(Verdict.PUBLISHED, training=model.training, model=model)
+    return Outcome(
+        Verdict.PUBLISHED, training=model.training, model=model, pace=job.pace.after(True, fruitful)
+    )
 
 
 def _judged(tasks: Tasks) -> Ints:

@@ -55,7 +55,7 @@ class Outcome:
     dormant: list[int] = field(default_factory=list)
     purged: list[bytes] = field(default_factory=list)  # digests of the tasks of retired kinds
     examples: dict[int, list[bytes]] = field(default_factory=dict)  # digests, by each kind that is news
-    pace: Pace | None = None  # for the next refit of events
+    pace: Pace = field(default_factory=Pace)  # for the next refit of events
     is_afresh: bool = False  # whether the labels have just changed their unit
 
     def with_examples(self, incumbent: Model | None, tasks: Tasks, digests: Sequence[bytes]) -> Outcome:

@@ -233,7 +233,7 @@ class Learner:
         pending, self._pending = self._pending, None
         if pending is None:
             return
-        model, self.state.pace = outcome.model, outcome.pace or Pace()
+        model, self.state.pace = outcome.model, outcome.pace
         born = model is not None and bool(model.ids.max() >= pending.next_id)
         if born:
             self.state.valid_from = version
@@ -271,7 +271,7 @@ class Learner:
         if not state.monitor.rings(scores, EVENTS_EVIDENCE):
             return False
         logger.warning("Events fit the model worse than they did: refitting early")
-        state.monitor, state.pace = Monitor(), replace(state.pace, pause=0, checks=0)
+        state.monitor, state.pace = Monitor(), state.pace.hurried()
         state.refit_at = min(state.refit_at, state.clock + LEAST_FRESH_TASKS)
         return True
 

@@ -53,8 +53,6 @@ class Pace:
         pause = 0 if fruitful else min(BACKOFF * self.pause + 1, MOST_CHECKS)
         return Pace(0 if searched else self.updates + 1, pause, pause)
 
-    def checked(self, found: Fitness) -> Pace:
-        """Scores rise as tasks grow longer, and the usual one follows them up but not down."""
-        assert self.usual
-        usual = replace(self.usual, score=max(self.usual.score, (self.usual.score + found.score) / 2))
-        return replace(self, checks=self.checks - 1, usual=usual)
+    def hurried(self) -> Pace:
+        """The next refit is no mere check."""
+        return replace(self, pause=0, checks=0)

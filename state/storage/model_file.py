@@ -105,11 +105,8 @@ class _Document(Struct):
 def _format_of(model: Model) -> int:
     """The earliest that can say it all."""
     encoding, dynamics = model.encoding, model.dynamics
-    orders = (
-        [encoding.time_order, *(getattr(each, "order", None) for each in encoding.columns)]
-        if encoding
-        else []
-    )
+    orders = [getattr(column, "order", None) for column in encoding.columns] if encoding else []
+    orders.append(encoding and encoding.time_order)
     if model.shared or (dynamics and any(dynamics.clock.almanac)) or set(orders) & set(NUMBERED):
         return 3
     return 2 if model.quarantined or model.shape or dynamics or not model.features else 1
@@ -154,11 +151,8 @@ def stored_encoding(encoding: Encoding) -> dict[str, Any]:
     """In format 1, if that can say it all."""
     stored: dict[str, Any] = msgspec.to_builtins(encoding)
     first = {name: stored[name] for name in _FIRST_ENCODING}
-    if (
-        isinstance(encoding.task, str)
-        and all(column["type"] in ("number", "date", "text") for column in stored["columns"])
-        and not any(value for name, value in stored.items() if name not in first)
-    ):
+    is_plain = all(column["type"] in ("number", "date", "text") for column in stored["columns"])
+    if is_plain and isinstance(encoding.task, str) and not any(map(stored.get, stored.keys() - first.keys())):
         return {"format": 1, **first}
     return {"format": ENCODING_FORMAT.version, **stored}
 

@@ -12,10 +12,10 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from queue import SimpleQueue
-from typing import IO, Self
+from typing import IO
 
 from taskmix.state.errors import InputError
 from taskmix.state.online.jobs import EventJob, Job, Outcome, Verdict
@@ -31,7 +31,7 @@ REUSED_BYTES = 2 * 2**20
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 
 
-class Refitter:
+class Refitter(AbstractContextManager["Refitter"]):
     """One job at a time. The child is kept between jobs, with its imports and compiled programs."""
 
     def __init__(self, deadline_seconds: float = 600) -> None:
@@ -40,9 +40,6 @@ class Refitter:
         self._courier: threading.Thread | None = None
         self._outcomes: SimpleQueue[Outcome] = SimpleQueue()
         self._started_at = 0.0
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *details: object) -> None:
         self.close()

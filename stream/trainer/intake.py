@@ -12,7 +12,7 @@ from taskmix.state.inference.quarantine import screened
 from taskmix.state.model.kinds import Model
 from taskmix.state.online.learner import EVENTS, Learner, Learning, Limits
 from taskmix.state.online.memory import Memory
-from taskmix.state.online.reservoir import Reservoir, digests_of
+from taskmix.state.online.reservoir import digests_of
 from taskmix.state.online.statistics import Statistics, gather
 from taskmix.state.storage.formats import copied
 from taskmix.state.storage.windows import checked_windows

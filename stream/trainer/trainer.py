@@ -24,8 +24,7 @@ from ..records.topics import Outgoing, Record, Topic
 from ..settings import Settings
 from .intake import CommitRate, Intake
 from .publisher import Publisher, log_kinds, log_publication, log_refusal
-from .stored_learning import Checkpoint as Checkpoint
-from .stored_learning import opened, stored
+from .stored_learning import Checkpoint, opened, stored
 
 log = logging.getLogger(__name__)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -115,7 +116,7 @@ class Appends(ByteStore):
         self, steps: Sequence[Step], features: int | None, now: float
     ) -> tuple[list[Grown], list[Refusal]]:
         """Take the first steps in order, as many as COPIED_BYTES allows. `features` are the model's."""
-        groups: dict[int, Grown] = {}
+        groups: defaultdict[int, Grown] = defaultdict(lambda: Grown([], []))
         refusals, copied = [], 0
         for step in steps:
             try:
@@ -123,8 +124,7 @@ class Appends(ByteStore):
             except Refusal as refusal:
                 refusals.append(refusal.at(step.message))
                 continue
-            if (group := groups.get(history.features)) is None:
-                group = groups[history.features] = Grown([], [])
+            group = groups[history.features]
             group.steps.append(step)
             group.histories.append(history)
             if (copied := copied + history.table.nbytes) > COPIED_BYTES:

@@ -98,6 +98,7 @@ class ByteStore(Logged):
         """The changelog records of all that it held at the last commit. It is then of no more use."""
         for place, data in (self._changed | (self._flushed if last_flush_failed else {})).items():
             self._set(place, data)
+        self._changed, self._flushed = {}, {}
         for partition, held in self._held.items():
             for key, data in held.items():
                 yield from changelog_records(partition, key, data, 0)

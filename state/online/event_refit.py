@@ -24,9 +24,8 @@ from ..options import PredictOptions
 from ..tasks import Floats, Ints, Tasks, spans_of
 from ..wording import named, quote
 from .event_sample import MOST_EVENTS, EventSample, ids_in
-from .jobs import EventJob, Outcome, Verdict
+from .jobs import MOST_UPDATES, EventJob, Outcome, Pace, Verdict, more_outliers
 from .kind_ids import inherit_ids_by_members
-from .pace import MOST_UPDATES, Pace, more_outliers
 from .screening import Screening
 
 # A model of fewer events is rough, and every refit is worth its time. What only a search chooses is open

@@ -18,8 +18,7 @@ from ..inference.posterior import classify
 from ..model.kinds import Model
 from ..storage.windows import Window, decode_window, unpacked
 from ..tasks import Ints, Tasks, offsets_of, spans_of
-from .jobs import EventJob
-from .pace import Fitness
+from .jobs import EventJob, Fitness
 
 # A refit takes so many events for each coefficient of each kind, within these bounds...
 EVENTS_A_COEFFICIENT, LEAST_EVENTS, MOST_EVENTS = 300, 12_000, 60_000

@@ -19,9 +19,8 @@ from ..model.kinds import Model
 from ..options import FitOptions
 from ..tasks import Tasks
 from .drift_alarm import EVENTS_EVIDENCE, Monitor, Scores
-from .jobs import EventJob, Job, Outcome, Verdict
+from .jobs import EventJob, Job, Outcome, Pace, Verdict
 from .memory import Memory, Sent, sample_of
-from .pace import Pace
 from .statistics import Statistics
 
 logger = logging.getLogger(__name__)

@@ -241,3 +241,12 @@ def test_a_failed_commit_takes_back_erasures_and_early_labels():
     for one in made.salvage(last_flush_failed=True):
         heir.restore(consumed(one))
     assert np.array_equal([reply["rows"] for reply in answers(heir, [ORDER])], [12, 12])
+
+
+def test_a_damaged_record_of_an_early_label_is_skipped_and_counted():
+    served = Served()
+    served.send(label(5.0))
+    (key,) = served.changelog
+    served.worker.restore(record(b"damaged", key, topic=Topic.CHANGELOG))
+    _, tally = served.worker.flush(0)
+    assert (tally.skipped_records, tally.early_labels) == (1, 1)

@@ -6,11 +6,11 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
-from importlib import import_module
 
 from click.testing import CliRunner
 
 from taskmix.broker.node import free_port
+from taskmix.cli.main import cli
 from taskmix.simulation.world import World
 
 DEADLINE_SECONDS = 120
@@ -32,7 +32,7 @@ def place(connection):
 
 def run(environment, name, *arguments):
     """In this process, to save its start-up. What the real command would print and exit 2 for is raised."""
-    command = getattr(import_module(f"taskmix.cli.commands.{name}"), name)
+    command = cli.get_command(None, name)
     loggers = [logging.getLogger(logger) for logger in (None, "taskmix", "kafka")]
     before = [(logger.level, list(logger.handlers)) for logger in loggers]
     try:

@@ -6,6 +6,7 @@ import sys
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -13,7 +14,6 @@ from taskmix.broker.node import free_port
 from tests.integration.commands import DEADLINE_SECONDS
 
 PAGE = (Path(__file__).parents[2] / "docs/get-started.md").read_text("utf-8")
-TRUE_LIFE_EXPECTANCY = [77.86, 78.553, 79.05, 80.196, 61.6, 63.062]
 
 
 @contextmanager
@@ -40,22 +40,36 @@ def test_the_tutorial_works_as_written(tmp_path):
         "TASKMIX_PORT": str(port),
         "TASKMIX_BOOTSTRAP": f"127.0.0.1:{port}",
         "TASKMIX_METRICS_PORT": "0",
+        "no_proxy": "127.0.0.1",
     }
     where = {"cwd": tmp_path, "env": environment, "text": True}
     with ExitStack() as terminals:
-        for block in re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL):
+        for block in re.findall(r"```sh\n(.*?)```", PAGE.replace("8080", str(free_port())), re.DOTALL):
             if block.startswith(("taskmix broker", "taskmix serve")):
                 terminals.enter_context(in_another_terminal(block, **where))
             elif not block.startswith("pip install"):
                 printed.append(
-                    subprocess.check_output(["sh", "-ec", block], timeout=DEADLINE_SECONDS, **where)
+                    subprocess.check_output(["sh", "-ec", block], timeout=2 * DEADLINE_SECONDS, **where)
                 )
 
-    assert "taskmix helps" in printed[1]
-    assert "continent = Asia" in (tmp_path / "report.html").read_text("utf-8")
-    table = pd.read_csv(tmp_path / "predictions.csv")
-    assert table["prediction"].tolist() == pytest.approx(TRUE_LIFE_EXPECTANCY, abs=3)
-    replies = [json.loads(line) for line in printed[-1].splitlines() if line.startswith("{")]
-    asked = [reply for reply in replies if "actual" not in reply]
-    live = [reply["prediction"] for reply in sorted(asked, key=lambda reply: reply["task_id"])]
-    assert live == pytest.approx(table["prediction"].tolist())
+    _, backtest, backfill, live, audit, ahead, _ = printed
+    assert "\ntaskmix helps" in backtest and "<svg" in (tmp_path / "backtest.html").read_text("utf-8")
+    assert "model version" in backfill
+
+    asked, labelled = map(json.loads, live.splitlines())
+    assert "actual" not in asked and labelled["served"] == asked["prediction"]
+    replies = pd.read_json(tmp_path / "replies.jsonl", lines=True).dropna(subset="actual")
+    later = pd.read_csv(tmp_path / "later.csv")
+    assert sorted(replies["actual"]) == sorted(later["riders"])
+    error = np.sqrt(np.mean((replies["served"] - replies["actual"]) ** 2))
+    _, events, rmse, *_, last_value = audit.splitlines()[1].split()
+    assert (int(events), float(rmse)) == (280, pytest.approx(error, rel=1e-3))
+    assert error < float(last_value) / 4
+
+    steps = json.loads(ahead)["steps"]
+    assert [step["time"] for step in steps] == [f"2015-11-{day}" for day in range(16, 30)]
+    forecast = pd.read_csv(tmp_path / "next.csv")
+    both = later.merge(forecast, on=["station", "day"])
+    assert len(both) == 280 and (both["prediction"] / both["riders"] - 1).abs().median() < 0.1
+    by_day = forecast.groupby("day")["prediction"].sum()
+    assert by_day["2015-11-26"] < by_day["2015-11-19"] / 2, "Thanksgiving"

@@ -26,7 +26,7 @@ from tests.stream.wire.decoded import decode_all
 from tests.stream.working import as_json, as_msgpack, messages_of, new_worker, record
 
 DOCS = Path(__file__).parents[3] / "docs"
-PAGE = (DOCS / "reference/messages.md").read_text()
+PAGE = (DOCS / "task-messages.md").read_text("utf-8")
 TASK, PREDICTION, MODEL = (
     Draft202012Validator(json.loads((DOCS / "schemas" / f"{name}.json").read_text()))
     for name in ("task", "prediction", "model")
@@ -111,7 +111,8 @@ def is_model(document):
 
 def test_the_page_lists_every_reason_and_limit():
     limits = [value for name, value in vars(refusals).items() if name.startswith("MAX_")]
-    assert [reason for reason in refusals.Reason if f"| `{reason}` |" not in PAGE] == []
+    reasons = PAGE + (DOCS / "reference/topics.md").read_text("utf-8")
+    assert [reason for reason in refusals.Reason if f"| `{reason}` |" not in reasons] == []
     assert [
         one for one in limits if f"| {one:,} " not in PAGE and f"| {one / 2**20:g} MiB " not in PAGE
     ] == []

@@ -57,7 +57,7 @@ async def empty(_: Request) -> Response:
 def serve(pipe: Connection) -> None:
     replica, options = Replica(), HttpOptions(http_port=0)
     replica.worker = trained_worker()
-    app = application(replica, None, options.http_timeout_seconds, Metrics().http)
+    app = application(replica, None, options.http_timeout_seconds, Metrics())
     app.add_route("/empty", empty, ["POST"])
     with serve_app(app, options, guarded=False) as url:
         pipe.send(url)

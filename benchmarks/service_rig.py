@@ -26,7 +26,7 @@ from taskmix.simulation.world import World
 from taskmix.state.errors import InputError
 from taskmix.state.tasks import Floats
 from taskmix.stream.kafka.client.tail import Tail
-from taskmix.stream.kafka.cluster import ends, partitions_of, shapes
+from taskmix.stream.kafka.cluster import Cluster
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.wire.batching import PACKED_TASKS
@@ -189,14 +189,15 @@ def backlog(connection: Connection, values: Iterable[bytes], partitions: int) ->
 def await_answers(connection: Connection, topic: str, watch: Callable[[], None] = lambda: None) -> float:
     """Until the group has committed all of the topic, and all that it passed on. Returns when it had."""
     with connection.admin() as admin:
-        awaited = set(partitions_of(shapes(admin, [topic])))
+        cluster = Cluster(admin, connection.prefix)
+        awaited = set(cluster.partitions(topic))
 
         def answered() -> bool:
             watch()
             offsets = admin.list_group_offsets(connection.prefix)[connection.prefix]
             # The last offset is the transaction's marker. These ends include an open transaction's records.
             return awaited <= offsets.keys() and all(
-                offsets[place].offset >= end - 1 for place, end in ends(admin, offsets).items()
+                offsets[place].offset >= end - 1 for place, end in cluster.ends(offsets).items()
             )
 
         wait_for(answered, 0.03)

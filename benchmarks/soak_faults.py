@@ -12,9 +12,9 @@ from collections.abc import Callable
 from benchmarks.soak_lives import Lives
 from benchmarks.soak_stalls import StallWatch
 from taskmix.broker.node import Broker
-from taskmix.stream.kafka.cluster import partition_counts
+from taskmix.stream.kafka.cluster import asking
 from taskmix.stream.kafka.connection import Connection
-from taskmix.stream.kafka.service.lookout import LOOK_SECONDS
+from taskmix.stream.kafka.service.session import LOOK_SECONDS
 from taskmix.stream.kafka.topic_setup import ensure_topics
 from taskmix.stream.records.topics import Topic
 from tests.integration.service import faults as break_it
@@ -161,8 +161,8 @@ class Soak:
         self.since = time.monotonic()
 
     def source_partition_added(self) -> None:
-        with self._connection.admin() as admin:
-            admin.create_partitions({SOURCE: partition_counts(admin, [SOURCE])[SOURCE] + 1})
+        with asking(self._connection) as cluster:
+            cluster.admin.create_partitions({SOURCE: len(cluster.partitions(SOURCE)) + 1})
 
     def topic_of_ours_deleted_or_emptied(self) -> None:
         """What a topic loses survives only in running processes, so this waits until all are running."""

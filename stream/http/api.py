@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from hmac import compare_digest
-from http import HTTPStatus
 from typing import TypeVar
 
 from starlette.applications import Starlette
@@ -23,7 +22,7 @@ from ..wire.codec import JSON, codec_of
 from ..wire.refusals import Reason, Refusal, too_large
 from ..worker.worker import Worker
 from . import replica as answers
-from .metrics import HttpMetrics
+from .metrics import Metrics
 from .openapi import openapi
 from .options import MAX_BODY_BYTES
 from .replica import Asked, Missing, Replica
@@ -33,18 +32,13 @@ T = TypeVar("T")
 # More is answered in a thread, so that other requests can arrive meanwhile. Less is not worth the trip.
 INLINE_BYTES = 16_384
 
-_STATUSES = {
-    Reason.EMPTY: HTTPStatus.BAD_REQUEST,
-    Reason.UNDECODABLE: HTTPStatus.BAD_REQUEST,
-    Reason.TOO_LARGE: HTTPStatus(413),
-    Reason.INTERNAL: HTTPStatus.INTERNAL_SERVER_ERROR,
-}
+_STATUSES = {Reason.EMPTY: 400, Reason.UNDECODABLE: 400, Reason.TOO_LARGE: 413, Reason.INTERNAL: 500}
 _REASONS = {401: "token", 404: "not_found", 405: "method", 408: "too_slow", 415: "encoding", 503: "busy"}
 _ROUTES = "use POST /v1/predict, or GET /v1/tasks/{id}[/forecast?horizon=N], /v1/model or /openapi.json"
 _RETRY = {"Retry-After": "1"}
 
 
-def application(replica: Replica, token: str | None, seconds: float, metrics: HttpMetrics) -> Starlette:
+def application(replica: Replica, token: str | None, seconds: float, metrics: Metrics) -> Starlette:
     """A request has `seconds` to send its body, and as long again to be answered."""
     api = _Api(replica, seconds)
     document = cache(lambda: JSON.encode(openapi(guarded=bool(token))))
@@ -83,10 +77,8 @@ class _Api:
         headers = [
             (f"ce_{name[3:].decode()}", value) for name, value in request.headers.raw if name[:3] == b"ce-"
         ]
-        place = len(self._waiting)
-        self._waiting.append(
-            Asked(body, query.get("key"), headers, query.get("explain", "0").lower() not in ("0", "false"))
-        )
+        place, explains = len(self._waiting), query.get("explain", "0").lower() not in ("0", "false")
+        self._waiting.append(Asked(body, query.get("key"), headers, explains))
         if place == 0:
             self._round = asyncio.create_task(self._answer_waiting())
         if isinstance(result := (await self._round)[place], Refusal):
@@ -96,13 +88,10 @@ class _Api:
     async def task(self, request: Request) -> Response:
         """An id may itself end in /forecast, so only a horizon makes that the other route."""
         task_id, query = request.path_params["id"], request.query_params
+        question = partial(answers.task, task_id=task_id)
         if task_id.endswith("/forecast") and "horizon" in query:
-            return _reply(
-                await self._ask(
-                    partial(answers.forecast, task_id=task_id.removesuffix("/forecast"), query=query)
-                )
-            )
-        return _reply(await self._ask(partial(answers.task, task_id=task_id)))
+            question = partial(answers.forecast, task_id=task_id.removesuffix("/forecast"), query=query)
+        return _reply(await self._ask(question))
 
     async def model(self, request: Request) -> Response:
         return _reply(await self._ask(answers.model))
@@ -132,9 +121,8 @@ class _Api:
     async def _ask(self, question: Callable[[Worker, float], T], size: int = 0) -> T:
         lock, worker = self._replica.lock, self._replica.worker
         if worker is None:
-            raise HTTPException(
-                503, "the models and tasks are still being read from Kafka: try again", _RETRY
-            )
+            problem = "the models and tasks are still being read from Kafka: try again"
+            raise HTTPException(503, problem, _RETRY)
 
         def in_turn() -> T:
             with lock:
@@ -156,7 +144,7 @@ class _Api:
 class _Gate:
     """Checks the token, counts each request, and sees to it that a refusal can be read."""
 
-    def __init__(self, app: ASGIApp, token: str | None, metrics: HttpMetrics) -> None:
+    def __init__(self, app: ASGIApp, token: str | None, metrics: Metrics) -> None:
         self._app, self._token, self._metrics = app, token and token.encode(), metrics
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -182,7 +170,8 @@ class _Gate:
         try:
             await (self._app if self._admits(scope) else _unauthorized())(scope, read, write)
         finally:
-            self._metrics.count(status, time.perf_counter() - start)
+            self._metrics["http_requests_total"].labels(f"{status // 100}xx").inc()
+            self._metrics["http_request_seconds"].observe(time.perf_counter() - start)
 
     def _admits(self, scope: Scope) -> bool:
         if not self._token:

@@ -7,9 +7,8 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from socketserver import TCPServer
+from http.server import BaseHTTPRequestHandler
+from socketserver import ThreadingTCPServer
 from typing import Any, NamedTuple
 
 from prometheus_client import CollectorRegistry, generate_latest
@@ -19,8 +18,7 @@ from taskmix.state.errors import InputError
 _TEXT = "text/plain; charset=utf-8"
 _METRICS = "text/plain; version=0.0.4; charset=utf-8"
 
-# Two of the things that a loop waits for.
-KAFKA, GROUP = "Kafka", "its group"
+KAFKA, GROUP, RESTORING = "Kafka", "its group", "its state to be restored"  # what any loop may wait for
 
 STALLS = ("open_transaction", "failure", "outage", "stuck")
 REPEATS = 3  # failures, before they count as a stall
@@ -71,22 +69,16 @@ class Pulse:
                 yield Stall("failure", f"has failed {run.times} times in the same way: {run.cause}")
 
 
+@dataclass(frozen=True)
 class Health:
-    def __init__(
-        self,
-        pulses: Mapping[str, Pulse],
-        watchdog_seconds: float,
-        session_seconds: float,
-        stall_seconds: float = 60.0,
-    ) -> None:
-        self._pulses = pulses
-        self._watchdog_seconds = watchdog_seconds
-        self._session_seconds = session_seconds  # a sound join may wait this long for a member that died
-        self._stall_seconds = stall_seconds
+    pulses: Mapping[str, Pulse]  # by role
+    watchdog_seconds: float
+    session_seconds: float  # a sound join may wait this long for a member that died
+    stall_seconds: float = 60.0
 
     def tick(self, seconds: float) -> None:
         """Silence is counted in the watchdog's own ticks, so a process that was suspended is not stuck."""
-        for pulse in self._pulses.values():
+        for pulse in self.pulses.values():
             pulse.clock += seconds
             pulse.silent_seconds += seconds
             if pulse.waiting_for == GROUP:
@@ -96,10 +88,10 @@ class Health:
 
     def stuck(self, share: float = 1.0) -> list[str]:
         """The loops that have been silent, or outside their group, for this share of the watchdog's time."""
-        limit = share * self._watchdog_seconds
+        limit = share * self.watchdog_seconds
         faults = []
-        for role, pulse in self._pulses.items():
-            if pulse.waiting_for == GROUP and pulse.joining_seconds > limit + self._session_seconds:
+        for role, pulse in self.pulses.items():
+            if pulse.waiting_for == GROUP and pulse.joining_seconds > limit + self.session_seconds:
                 faults.append(f"the {role} has not got into its group in {pulse.joining_seconds:.0f} s")
             elif pulse.silent_seconds > limit:
                 faults.append(f"the {role} has made no progress for {pulse.silent_seconds:.0f} s")
@@ -111,8 +103,8 @@ class Health:
 
     def stalls(self) -> list[Stall]:
         found = [Stall("stuck", fault) for fault in self.lifeless()]
-        for role, pulse in self._pulses.items():
-            for stall in filter(None, [pulse.blocked, *pulse.repeating(self._stall_seconds)]):
+        for role, pulse in self.pulses.items():
+            for stall in filter(None, [pulse.blocked, *pulse.repeating(self.stall_seconds)]):
                 found.append(Stall(stall.kind, f"the {role} {stall.cause}"))
         return found
 
@@ -120,18 +112,18 @@ class Health:
         return [stall.cause for stall in self.stalls()]
 
     def unready(self) -> list[str]:
-        waits = {role: pulse.waiting_for for role, pulse in self._pulses.items()}
+        waits = {role: pulse.waiting_for for role, pulse in self.pulses.items()}
         return self.unhealthy() + [f"the {role} waits for {what}" for role, what in waits.items() if what]
 
 
-class _Server(ThreadingHTTPServer):
+class _Server(ThreadingTCPServer):  # an HTTPServer would look up the host's name, which can hang
+    allow_reuse_address = daemon_threads = True
+
     def __init__(self, host: str, port: int, registry: CollectorRegistry, health: Health) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.registry, self.health = registry, health
+        self.registry = registry
+        self.checks = {"/livez": health.lifeless, "/healthz": health.unhealthy, "/readyz": health.unready}
         super().__init__((host, port), _Handler)
-
-    def server_bind(self) -> None:
-        TCPServer.server_bind(self)  # HTTPServer's own looks up the host's name, which can hang
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         """A client that hangs up is not worth a traceback."""
@@ -142,27 +134,21 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 10  # for a client that connects and says nothing
 
     def do_GET(self) -> None:
-        route = self.path.partition("?")[0]
-        health = self.server.health
-        checks = {"/livez": health.lifeless, "/healthz": health.unhealthy, "/readyz": health.unready}
+        route, status, body = self.path.partition("?")[0], 200, b"ok\n"
         if route == "/metrics":
-            self._reply(HTTPStatus.OK, generate_latest(self.server.registry), _METRICS)
-        elif route not in checks:
-            self._reply(HTTPStatus.NOT_FOUND, b"try /metrics, /healthz or /readyz\n")
-        elif faults := checks[route]():
-            self._reply(HTTPStatus.SERVICE_UNAVAILABLE, "".join(f"{fault}\n" for fault in faults).encode())
-        else:
-            self._reply(HTTPStatus.OK, b"ok\n")
-
-    do_HEAD = do_GET
-
-    def _reply(self, status: HTTPStatus, body: bytes, kind: str = _TEXT) -> None:
+            body = generate_latest(self.server.registry)
+        elif route not in self.server.checks:
+            status, body = 404, b"try /metrics, /healthz or /readyz\n"
+        elif faults := self.server.checks[route]():
+            status, body = 503, "".join(f"{fault}\n" for fault in faults).encode()
         self.send_response(status)
-        self.send_header("Content-Type", kind)
+        self.send_header("Content-Type", _METRICS if route == "/metrics" else _TEXT)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
         if self.command == "GET":
             self.wfile.write(body)
+
+    do_HEAD = do_GET
 
     def log_message(self, format: str, *args: Any) -> None:
         """Probes would fill the log."""

@@ -28,46 +28,22 @@ _REFUSALS = {
 
 
 def openapi(*, guarded: bool) -> Json:
-    asked = [
-        _named("Event"),
-        _list("Event") | {"maxItems": MAX_EVENTS},
-        _named("Task"),
-        _batch("tasks", "Task"),
+    events, tasks = _list("Event") | {"maxItems": MAX_EVENTS}, _batch("tasks", "Task")
+    asked = {"anyOf": [_named("Event"), events, _named("Task"), tasks]}
+    predictions = _batch("predictions", "Prediction")
+    replies = {"anyOf": [_named("EventReply"), _list("EventReply"), _named("Prediction"), predictions]}
+    predict = _operation("predict", "Answer, and learn nothing.", replies, 400, 408, 413, 415, 422)
+    predict["parameters"] = [
+        _query("key", "string", description="The task, if the key names it."),
+        _query("explain", "boolean", description="Add the parts."),
     ]
-    replies = [
-        _named("EventReply"),
-        _list("EventReply"),
-        _named("Prediction"),
-        _batch("predictions", "Prediction"),
-    ]
-    key = {"name": "key", "in": "query", "schema": _TEXT, "description": "The task, if the key names it."}
-    explain = {
-        "name": "explain",
-        "in": "query",
-        "schema": {"type": "boolean"},
-        "description": "Add the parts.",
-    }
-    predict = _operation("predict", "Answer, and learn nothing.", {"anyOf": replies}, 400, 408, 413, 415, 422)
-    predict |= {
-        "parameters": [key, explain],
-        "requestBody": {"required": True, "content": _json({"anyOf": asked})},
-    }
+    predict["requestBody"] = {"required": True, "content": _json(asked)}
     task = _operation("task", "A task's kind, coefficients and rows.", _named("HeldTask"), 404)
-    task |= {"parameters": [{"name": "id", "in": "path", "required": True, "schema": _TEXT}]}
-    forecast = _operation(
-        "forecast", "The steps after a task's last label.", _named("ForecastReply"), 404, 422
-    )
-    kinds = {
-        "horizon": "integer",
-        "every": "string",
-        "quantiles": "string",
-        "cumulative": "boolean",
-        "interval": "number",
-    }
-    forecast["parameters"] = task["parameters"] + [
-        {"name": name, "in": "query", "required": name == "horizon", "schema": {"type": kind}}
-        for name, kind in kinds.items()
-    ]
+    task["parameters"] = [{"name": "id", "in": "path", "required": True, "schema": _TEXT}]
+    ahead = _operation("forecast", "The steps after a task's last label.", _named("ForecastReply"), 404, 422)
+    optional = {"every": "string", "quantiles": "string", "cumulative": "boolean", "interval": "number"}
+    ahead["parameters"] = [*task["parameters"], _query("horizon", "integer", required=True)]
+    ahead["parameters"] += [_query(name, kind, required=False) for name, kind in optional.items()]
     model = _operation("model", "The model in use, as a model file holds it.", {"type": "object"}, 404)
     return {
         "openapi": "3.1.0",
@@ -75,7 +51,7 @@ def openapi(*, guarded: bool) -> Json:
         "paths": {
             "/v1/predict": {"post": predict},
             "/v1/tasks/{id}": {"get": task},
-            "/v1/tasks/{id}/forecast": {"get": forecast},
+            "/v1/tasks/{id}/forecast": {"get": ahead},
             "/v1/model": {"get": model},
         },
         "components": {
@@ -87,9 +63,8 @@ def openapi(*, guarded: bool) -> Json:
 
 
 def _schemas() -> Json:
-    _, schemas = msgspec.json.schema_components(
-        [EventReply, Prediction, ForecastReply], ref_template=_REFERENCE
-    )
+    replies = [EventReply, Prediction, ForecastReply]
+    _, schemas = msgspec.json.schema_components(replies, ref_template=_REFERENCE)
     held = dict(schemas["Prediction"]["properties"], features={"type": "array", "items": _TEXT})
     matrix, flag = {"type": "array", "items": _NUMBERS}, {"type": "boolean"}
     task = {"task_id": {"type": ["string", "integer"]}, "x": matrix, "y": _NUMBERS, "query": matrix}
@@ -110,6 +85,10 @@ def _operation(name: str, summary: str, reply: Json, *refusals: int) -> Json:
         for status in sorted([*refusals, 401, 503])
     }
     return {"operationId": name, "summary": summary, "responses": responses}
+
+
+def _query(name: str, kind: str, **more: Any) -> Json:
+    return {"name": name, "in": "query", "schema": {"type": kind}, **more}
 
 
 def _named(name: str) -> Json:

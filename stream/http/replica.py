@@ -37,6 +37,7 @@ from ..worker.worker import Worker
 from .options import MAX_EVENTS
 
 EVENTS_AT_ONCE = 100
+_Fields = dict[str, Value]
 
 
 class _Named(msgspec.Struct):
@@ -88,7 +89,7 @@ class Asked(NamedTuple):
 
 
 class _Events(NamedTuple):
-    fields: list[dict[str, Value]]
+    fields: list[_Fields]
     listed: bool
 
 
@@ -107,9 +108,8 @@ def predict(
             if worker.events is None or _is_task_message(content := decoded(asked.body)):
                 results[place] = _task_reply(worker, now, asked.body, asked.explains)
             else:
-                by_key[asked.key, asked.explains][place] = _events(
-                    content, asked.headers, worker.events.operations
-                )
+                read = _events(content, asked.headers, worker.events.operations)
+                by_key[asked.key, asked.explains][place] = read
         except Refusal as refusal:
             results[place] = refusal.at(place)
     for (key, explains), group in by_key.items():
@@ -145,9 +145,7 @@ def forecast(worker: Worker, now: float, task_id: str, query: Mapping[str, str])
     try:
         clock, rows = clock_of(fitted, "a forecast"), timely(replace(rows, shared=None))
         asked = msgspec.convert(dict(query), _Ahead, strict=False)
-        given = {
-            name: value for name in ("interval", "quantiles") if (value := getattr(asked, name)) is not None
-        }
+        given = {name: getattr(asked, name) for name in ("interval", "quantiles") if name in query}
         options = replace(worker.options, explain=False, cumulative=asked.cumulative, **given)
         times = times_ahead(rows, clock, asked.horizon, asked.every)
     except (InputError, msgspec.ValidationError) as error:
@@ -186,9 +184,7 @@ def _is_task_message(content: Any) -> bool:
 def _task_reply(worker: Worker, now: float, body: bytes, explains: bool = False) -> bytes:
     outgoing = worker.peek(body, _task_id(body), now, explains)
     for letter in (read_dead_letter(one) for one in outgoing if one.topic is Topic.DEAD_LETTER):
-        maybe_event = worker.events is None and letter.error.startswith(
-            ("task_id is missing", "the message:")
-        )
+        maybe_event = not worker.events and letter.error.startswith(("task_id is missing", "the message:"))
         hint = f". For events, start this process with {named('task')} and {named('target')}"
         raise Refusal(Reason(letter.reason), letter.error + hint * maybe_event)
     if len(outgoing) > 1:
@@ -209,7 +205,7 @@ def _events(content: Any, headers: Headers, marked: Sequence[str]) -> _Events:
         return _Events([flatten(content, headers, marked)], listed=False)
     if len(content) > MAX_EVENTS:
         raise too_large("events in a list", len(content), MAX_EVENTS, "send several requests")
-    fields: list[dict[str, Value]] = []
+    fields: list[_Fields] = []
     try:
         fields.extend(flatten(event, (), marked) for event in content)
     except Refusal as refusal:
@@ -218,12 +214,7 @@ def _events(content: Any, headers: Headers, marked: Sequence[str]) -> _Events:
 
 
 def _peek(
-    worker: Worker,
-    now: float,
-    events: list[dict[str, Value]],
-    key: str | None,
-    explains: bool,
-    deadline: float,
+    worker: Worker, now: float, events: list[_Fields], key: str | None, explains: bool, deadline: float
 ) -> list[EventReply | Refusal]:
     """An event that can't be answered spoils no other."""
     results: list[EventReply | Refusal] = []

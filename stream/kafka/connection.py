@@ -15,31 +15,19 @@ from taskmix.state.options import Options, option
 from taskmix.state.wording import named
 
 from ..records.topics import Topic
-from .compat import fetching, groups, sockets
-from .compat.tokens import TokenProvider
+from .compat import fetching, groups
+from .compat.connecting import TokenProvider
 from .failures import open_client
-from .oauth import shared_tokens
-from .security import check_aws_identity, keep_secrets_out_of_logs, read_secret, tls_context
+from .security import check_aws_identity, keep_secrets_out_of_logs, read_secret, shared_tokens, tls_context
 
 _CLIENTS = {"consumer": KafkaConsumer, "producer": KafkaProducer, "admin": KafkaAdminClient}
 
 _COMMON = {"client_id": "taskmix", "bootstrap_timeout_ms": 10_000, "reconnect_backoff_max_ms": 2_000}
+_LEAN = {"allow_auto_create_topics": False, "metrics_enabled": False}
+_COMMITTED = {"isolation_level": "read_committed", "enable_auto_commit": False}
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    "consumer": {
-        "isolation_level": "read_committed",
-        "enable_auto_commit": False,
-        "auto_offset_reset": "earliest",
-        "allow_auto_create_topics": False,
-        "metrics_enabled": False,
-    },
-    "producer": {
-        "acks": -1,
-        "enable_idempotence": True,
-        "allow_auto_create_topics": False,
-        "linger_ms": 5,
-        "batch_size": 256 << 10,
-        "metrics_enabled": False,
-    },
+    "consumer": {**_LEAN, **_COMMITTED, "auto_offset_reset": "earliest"},
+    "producer": {**_LEAN, "acks": -1, "enable_idempotence": True, "linger_ms": 5, "batch_size": 256 << 10},
     "admin": {},
 }
 
@@ -113,7 +101,7 @@ class Connection(Options):
         """Reads only committed records, from the earliest, and commits no offset by itself."""
         consumer = self._open("consumer", overrides)
         fetching.fetch_raw_records(consumer)
-        sockets.receive_in_bulk(consumer)
+        fetching.receive_in_bulk(consumer)
         groups.join_and_leave_cleanly(consumer)
         return consumer
 

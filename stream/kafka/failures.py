@@ -43,14 +43,13 @@ def denial(error: BaseException) -> InputError | None:
     return InputError(f"Kafka denied access ({error}). Grant the ACLs that docs/operations/security.md lists")
 
 
-def without_transactions(error: errors.KafkaError) -> Exception | None:
+def without_transactions(error: errors.KafkaError) -> errors.KafkaError | InputError | None:
     """What to tell the user if `error`, from the start of a transactional producer, says there are none."""
     if isinstance(error, errors.KafkaTimeoutError):
-        timeout: Exception = errors.KafkaTimeoutError(
+        return errors.KafkaTimeoutError(
             "Kafka answers, but starts no transaction, and taskmix needs them. Check that the cluster has "
             "transactions, and as many brokers up as its transaction.state.log.replication.factor"
         )
-        return timeout
     if re.search("Unsupported(Version|ForMessageFormat)|IncompatibleBrokerVersion", repr(error)):
         return InputError(
             f"this cluster has no transactions ({error}), and taskmix needs them to answer exactly once. "

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 import ssl
 from base64 import b64encode
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from http import HTTPStatus
 from http.client import HTTPException
 from typing import TypeVar
 from urllib.error import HTTPError, URLError
@@ -29,7 +29,9 @@ MAX_REPLY_BYTES = 8 * 2**20
 # Any other 404 means that no registry is at this path, which is no fault of the event.
 _NOT_FOUND = (40401, 40402, 40403)  # subject, version, schema
 _NO_ROUTE = (400, 403, 404, 405, 501)
+_FAILURES = (OSError, HTTPException, ValueError, msgspec.DecodeError)
 _CONTEXT = re.compile(r":\.[^:]*:")
+_Found = dict[str, Schema | None]  # by path
 T = TypeVar("T")
 
 
@@ -73,10 +75,6 @@ class _User(msgspec.Struct):
     subject: str
 
 
-class _Failure(msgspec.Struct):
-    error_code: int
-
-
 class RegistryClient:
     def __init__(self, options: RegistryOptions, topic: str | None = None) -> None:
         check_libraries()
@@ -95,9 +93,10 @@ class RegistryClient:
     def schema(self, schema_id: int) -> Schema | None:
         """Each context numbers its own schemas, and the topic's subject leads to the right one."""
         queries = [*(f"?subject={quote(subject, safe='')}" for subject in self._subjects), ""]
-        return next(
-            filter(None, (self._schema(f"/schemas/ids/{schema_id}{query}", {}) for query in queries)), None
-        )
+        return self._first(f"/schemas/ids/{schema_id}", queries, {}, "")
+
+    def _first(self, path: str, queries: list[str], found: _Found, context: str) -> Schema | None:
+        return next(filter(None, (self._schema(path + query, found, context) for query in queries)), None)
 
     def _may_be_key(self, schema_id: int) -> bool:
         users = self._get(f"/schemas/ids/{schema_id}/versions", list[_User], is_optional=True)
@@ -108,7 +107,7 @@ class RegistryClient:
             for name in subjects
         )
 
-    def _schema(self, path: str, found: dict[str, Schema | None], context: str = "") -> Schema | None:
+    def _schema(self, path: str, found: _Found, context: str) -> Schema | None:
         """A reference that is missing, or leads back, is left out: the schema then names what it lacks."""
         if path not in found:
             found[path] = None
@@ -118,9 +117,7 @@ class RegistryClient:
                 for one in reply.references or ():
                     subject = one.subject if _CONTEXT.match(one.subject) else context + one.subject
                     place = f"/subjects/{quote(subject, safe='')}/versions/{one.version}"
-                    if schema := self._schema(place, found, context) or self._schema(
-                        f"{place}?deleted=true", found, context
-                    ):
+                    if schema := self._first(place, ["", "?deleted=true"], found, context):
                         references[one.name] = schema
                 found[path] = Schema(reply.schema_type or "AVRO", reply.schema, references)
         return found[path]
@@ -132,33 +129,29 @@ class RegistryClient:
         if self._authorization:
             request.add_unredirected_header("Authorization", self._authorization)
         try:
-            try:
-                with urlopen(request, timeout=TIMEOUT_SECONDS, context=self._tls) as response:
-                    return msgspec.json.decode(response.read(MAX_REPLY_BYTES), type=kind)
-            except HTTPError as error:
-                with error:
-                    if is_optional and error.code in _NO_ROUTE:
-                        return None
-                    if error.code == HTTPStatus.NOT_FOUND and _is_unknown(error.read(MAX_REPLY_BYTES)):
-                        return None
-                raise
-        except (OSError, HTTPException, ValueError, msgspec.DecodeError) as error:
+            with urlopen(request, timeout=TIMEOUT_SECONDS, context=self._tls) as response:
+                return msgspec.json.decode(response.read(MAX_REPLY_BYTES), type=kind)
+        except _FAILURES as error:
+            if isinstance(error, HTTPError) and _is_absent(error, is_optional):
+                return None
             raise Unreachable(f"the schema registry at {self.url} {_explained(error)}") from None
 
 
-def _is_unknown(body: bytes) -> bool:
-    try:
-        return msgspec.json.decode(body, type=_Failure).error_code in _NOT_FOUND
-    except (msgspec.DecodeError, ValueError):
-        return False
+def _is_absent(error: HTTPError, is_optional: bool) -> bool:
+    with error, suppress(*_FAILURES, KeyError, TypeError):
+        if is_optional and error.code in _NO_ROUTE:
+            return True
+        if error.code == 404:
+            return msgspec.json.decode(error.read(MAX_REPLY_BYTES))["error_code"] in _NOT_FOUND
+    return False
 
 
 def _explained(error: Exception) -> str:
     """Nothing that the server said is repeated: a proxy's page may quote our request, password and all."""
     if isinstance(error, HTTPError):
-        if error.code in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
+        if error.code in (401, 403):
             return f"refuses us (HTTP {error.code}): check --schema-registry-username and the password"
-        if error.code == HTTPStatus.NOT_FOUND:
+        if error.code == 404:
             return "has no such path (HTTP 404): check --schema-registry. Apicurio's has /apis/ccompat/"
         return f"answers HTTP {error.code}: see its log"
     cause = error.reason if isinstance(error, URLError) else error
@@ -193,9 +186,8 @@ def _tls(options: RegistryOptions) -> ssl.SSLContext:
     flag = "--schema-registry-cafile"
     try:
         context = ssl.create_default_context(cafile=options.schema_registry_cafile)
-        context.verify_flags &= (
-            ~ssl.VERIFY_X509_STRICT
-        )  # from Python 3.13, it refuses many a private authority
+        # From Python 3.13, the strict rules refuse many a private authority.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if options.schema_registry_certfile:
             flag = "--schema-registry-certfile"
             context.load_cert_chain(options.schema_registry_certfile, password="")

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from kafka import OffsetAndMetadata, TopicPartition, errors
 
+from ..records.hashing import hashes_of
 from ..records.topics import MAX_RECORD_BYTES, Outgoing, Topic
+from ..wire.deadletters import envelope_bytes
 from .compat import producing
 from .connection import Connection
-from .failures import without_transactions
-from .partitioning import by_partition
+from .failures import explained, without_transactions
 
 START_MS = 15_000  # enough for a new cluster to create its transaction log; past it we ask afresh
 ABORT_SECONDS = 1.0  # an abort is a courtesy: our next start, or the transaction's timeout, does it too
+CHUNK_BYTES = 8 << 20  # in one transaction of a long series, which bounds memory
 
 
 class Transactions:
@@ -25,10 +28,8 @@ class Transactions:
         self, connection: Connection, name: str, timeout_seconds: float, room: Mapping[Topic, int] = {}
     ) -> None:
         """`room` is the most bytes in a batch of each topic."""
-        self._room = {topic.named(connection.prefix): size for topic, size in room.items()}
-        self._names = {topic: topic.named(connection.prefix) for topic in Topic}
-        self._seconds = timeout_seconds
-        self._commits = 0
+        self._room = room
+        self._name, self._seconds, self._commits = connection.topic, timeout_seconds, 0
         self._producer = connection.producer(
             transactional_id=f"{connection.prefix}.{name}",
             transaction_timeout_ms=int(timeout_seconds * 1000),
@@ -43,11 +44,8 @@ class Transactions:
             self._producer.init_transactions()
         except errors.KafkaError as error:
             raise without_transactions(error) or error from None
-
-    def look_up_topics(self) -> None:
-        """The first look-up of a topic blocks, and would otherwise do so inside a commit."""
-        for name in self._room:
-            self._producer.partitions_for(name)
+        for topic in self._room:  # the first look-up blocks, and would otherwise do so inside a commit
+            self._width(topic)
 
     def commit(
         self,
@@ -66,8 +64,8 @@ class Transactions:
         self._producer.begin_transaction()
         batches = []
         for (topic, partition), share in shares.items():
-            tp = TopicPartition(self._names[topic], partition)
-            room = min(self._room.get(tp.topic, MAX_RECORD_BYTES), MAX_RECORD_BYTES)
+            tp = TopicPartition(self._name(topic), partition)
+            room = min(self._room.get(topic, MAX_RECORD_BYTES), MAX_RECORD_BYTES)
             batches += producing.enqueue(self._producer, tp, share, now_ms, room)
         producing.confirm(self._producer, batches, self._seconds)
         places = {tp: OffsetAndMetadata(at, topic_ids.get(tp.topic, ""), -1) for tp, at in offsets.items()}
@@ -78,4 +76,47 @@ class Transactions:
         producing.discard(self._producer, ABORT_SECONDS)
 
     def _width(self, topic: Topic) -> int:
-        return len(self._producer.partitions_for(self._names[topic]))
+        return len(self._producer.partitions_for(self._name(topic)))
+
+
+def by_partition(
+    records: Iterable[Outgoing], width_of: Callable[[Topic], int], turn: int
+) -> dict[tuple[Topic, int], list[Outgoing]]:
+    """In their order. Keys go where Java's client puts them, and records without one go in `turn`."""
+    topics: dict[Topic, list[Outgoing]] = defaultdict(list)
+    for record in records:
+        topics[record.topic].append(record)
+    found: dict[tuple[Topic, int], list[Outgoing]] = {}
+    for topic, own in topics.items():
+        width, shares = width_of(topic), defaultdict(list)
+        keys = {record.key for record in own if record.partition is None and record.key is not None}
+        hashes = hashes_of(keys) if width > 1 else {}
+        for record in own:
+            partition = record.partition
+            shares[hashes.get(record.key, turn) % width if partition is None else partition].append(record)
+        found |= {(topic, partition): share for partition, share in shares.items()}
+    return found
+
+
+def in_chunks(records: Iterable[Outgoing], most: int | None = None) -> Iterator[list[Outgoing]]:
+    """For one transaction each, with no record read ahead. The last may be empty."""
+    chunk, size = [], 0
+    for record in records:
+        chunk.append(record)
+        size += envelope_bytes(record.key, record.headers) + len(record.value or b"")
+        if len(chunk) == most or size >= CHUNK_BYTES:
+            yield chunk
+            chunk, size = [], 0
+    yield chunk
+
+
+def write_alone(connection: Connection, record: Outgoing, seconds: float) -> int:
+    """Outside any transaction. Returns its offset."""
+    producer = connection.producer(max_block_ms=int(seconds * 1000))
+    try:
+        with explained(connection.bootstrap):
+            name = connection.topic(record.topic)
+            sent = producer.send(name, record.value, record.key, partition=record.partition)
+            return int(sent.get(seconds).offset)
+    finally:
+        producing.discard(producer, 0)

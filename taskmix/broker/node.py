@@ -11,14 +11,14 @@ import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, Self
 
 from taskmix.broker.jars import BrokerError, fetch_jars, java, missing_tools
 
-__all__ = ["Broker", "BrokerError", "cluster", "free_port", "missing_tools"]
+__all__ = ["Broker", "BrokerError", "free_port", "missing_tools"]
 
 HOST = "127.0.0.1"
 START_SECONDS = 180  # a few seconds is usual; this allows for a busy machine and a long log recovery
@@ -39,9 +39,14 @@ _JAVA_OPTIONS = (
 _STARTED = "Kafka Server started"
 
 _PROPERTIES = {
+    "node.id": 1,
     "process.roles": "broker,controller",
     "controller.listener.names": "CONTROLLER",
     "inter.broker.listener.name": "PLAINTEXT",
+    "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT",
+    "offsets.topic.replication.factor": 1,
+    "transaction.state.log.replication.factor": 1,
+    "transaction.state.log.min.isr": 1,
     # A quick start, and a quick return after a crash.
     "offsets.topic.num.partitions": 1,
     "transaction.state.log.num.partitions": 1,
@@ -82,44 +87,31 @@ def free_port() -> int:
 class Broker:
     """One node. Without a `port` it takes a free one; without a `data_dir`, a folder deleted on exit.
 
-    `listeners` maps the name of each further listener to its security protocol; `address` gives its port.
-    `properties` go into server.properties, and `format_arguments` to Kafka's storage tool.
+    At each start, `properties` go into server.properties. `format_arguments` go to Kafka's storage tool.
     """
 
     def __init__(
-        self,
-        port: int | None = None,
-        data_dir: Path | str | None = None,
-        *,
-        properties: Mapping[str, object] | None = None,
-        listeners: Mapping[str, str] | None = None,
-        format_arguments: Sequence[str] = (),
+        self, port: int | None = None, data_dir: Path | None = None, properties: Mapping[str, object] = {}
     ) -> None:
         self._scratch = None if data_dir else tempfile.TemporaryDirectory(prefix="taskmix-kafka-")
         self.data_dir = Path(self._scratch.name if self._scratch else str(data_dir)).absolute()
         self.log_file = self.data_dir / "kafka.log"
-        self.properties = dict(properties or {})
-        self._protocols = {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT", **(listeners or {})}
-        self._ports = {name: free_port() for name in self._protocols} | ({"PLAINTEXT": port} if port else {})
-        self._format_arguments = format_arguments
-        self._nodes = [self]
-        # It goes on a command line, where it must not begin with a dash.
-        self._cluster_id = base64.urlsafe_b64encode(b"\x4c" + uuid.uuid4().bytes[1:]).decode().rstrip("=")
+        self._ports = port or free_port(), free_port()
+        self.bootstrap, self.controller = (f"{HOST}:{own}" for own in self._ports)
+        self.properties: dict[str, object] = {
+            **_PROPERTIES,
+            "log.dirs": self.data_dir / "data",
+            "listeners": f"PLAINTEXT://{self.bootstrap},CONTROLLER://{self.controller}",
+            "advertised.listeners": f"PLAINTEXT://{self.bootstrap}",
+            "controller.quorum.voters": f"1@{self.controller}",
+            **properties,
+        }
+        # A cluster's id must not begin with a dash, on a command line.
+        cluster_id = base64.urlsafe_b64encode(b"\x4c" + uuid.uuid4().bytes[1:]).decode().rstrip("=")
+        self.format_arguments = ["--cluster-id", cluster_id]
         self._java: subprocess.Popen[bytes] | None = None
         self._guard: subprocess.Popen[bytes] | None = None
         self._log_start = 0
-
-    def address(self, listener: str) -> str:
-        return f"{HOST}:{self._ports[listener]}"
-
-    @property
-    def bootstrap(self) -> str:
-        """The plaintext address of every node of its cluster."""
-        return ",".join(node.address("PLAINTEXT") for node in self._nodes)
-
-    @property
-    def node_id(self) -> int:
-        return self._nodes.index(self) + 1
 
     @property
     def running(self) -> bool:
@@ -139,20 +131,17 @@ class Broker:
         try:
             if self._java:
                 self._java.terminate()
-                self._java.wait(STOP_SECONDS)
-        except subprocess.TimeoutExpired:
-            pass
+                with suppress(subprocess.TimeoutExpired):
+                    self._java.wait(STOP_SECONDS)
         finally:
             self.kill()
 
     def kill(self) -> None:
         """End it at once, as a crash would."""
-        for process in (self._java, self._guard):
-            if process:
-                process.kill()
-        for process in (self._guard, self._java):
-            if process:
-                process.communicate()
+        for process in filter(None, (self._java, self._guard)):
+            process.kill()
+        for process in filter(None, (self._guard, self._java)):
+            process.communicate()
         self._java = self._guard = None
 
     def __enter__(self) -> Self:
@@ -179,7 +168,7 @@ class Broker:
             return
         if missing := missing_tools():
             raise BrokerError(missing)
-        for port in self._ports.values():
+        for port in self._ports:
             if not _is_free(port):
                 raise BrokerError(
                     f"port {port} on {HOST} is taken or not allowed: free it, or choose another --port"
@@ -187,10 +176,10 @@ class Broker:
         jars = fetch_jars()
         self.data_dir.mkdir(parents=True, exist_ok=True)
         with self.log_file.open("ab") as output:
-            # Kafka's own lock comes too late: by then a second node has damaged the first one's metadata.
-            # Java inherits this one with its output, and so holds it for exactly as long as it runs.
             import fcntl  # here, since Windows has none
 
+            # Kafka's own lock comes too late: by then a second node has damaged the first one's metadata.
+            # Java inherits this one with its output, and so holds it for exactly as long as it runs.
             try:
                 fcntl.flock(output, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -198,35 +187,13 @@ class Broker:
                     f"another broker is using {self.data_dir}: stop it, or choose another --data-dir"
                 ) from None
             self._log_start = output.tell()
-            self._format_and_run(jars, output)
-
-    def _format_and_run(self, jars: Path, output: BinaryIO) -> None:
-        config = self.data_dir / "server.properties"
-        config.write_text("".join(f"{name}={_escape(value)}\n" for name, value in self._config().items()))
-        if not (self.data_dir / "data" / "meta.properties").exists():
-            arguments = ["format", "--cluster-id", self._cluster_id, "--config", str(config)]
-            if self._run(jars, output, "kafka.tools.StorageTool", *arguments, *self._format_arguments).wait():
-                raise self.failure()
-        self._run(jars, output, "kafka.Kafka", str(config))
-
-    def _config(self) -> dict[str, object]:
-        listeners = {name: f"{name}://{self.address(name)}" for name in self._protocols}
-        copies = min(3, len(self._nodes))
-        return {
-            **_PROPERTIES,
-            "node.id": self.node_id,
-            "log.dirs": self.data_dir / "data",
-            "listeners": ",".join(listeners.values()),
-            "advertised.listeners": ",".join(url for name, url in listeners.items() if name != "CONTROLLER"),
-            "listener.security.protocol.map": ",".join(f"{name}:{p}" for name, p in self._protocols.items()),
-            "controller.quorum.voters": ",".join(
-                f"{n.node_id}@{n.address('CONTROLLER')}" for n in self._nodes
-            ),
-            "offsets.topic.replication.factor": copies,
-            "transaction.state.log.replication.factor": copies,
-            "transaction.state.log.min.isr": copies // 2 + 1,
-            **self.properties,
-        }
+            config = self.data_dir / "server.properties"
+            config.write_text("".join(f"{name}={_escape(own)}\n" for name, own in self.properties.items()))
+            if not (self.data_dir / "data" / "meta.properties").exists():
+                arguments = ["format", "--config", str(config), *self.format_arguments]
+                if self._run(jars, output, "kafka.tools.StorageTool", *arguments).wait():
+                    raise self.failure()
+            self._run(jars, output, "kafka.Kafka", str(config))
 
     def _run(self, jars: Path, output: BinaryIO, *arguments: str) -> subprocess.Popen[bytes]:
         """Start Java under a guard. Each has its own session, so that a Ctrl-C reaches only us."""
@@ -270,18 +237,3 @@ def _escape(value: object) -> str:
     return re.sub(
         r"[^ -\[\]-~]", lambda c: "\\u" + c[0].encode("utf-16-be").hex(" ", 2).replace(" ", "\\u"), text
     )
-
-
-@contextmanager
-def cluster(nodes: int = 3, properties: Mapping[str, object] | None = None) -> Iterator[list[Broker]]:
-    """Running nodes of one throwaway cluster. Each is a broker and a controller, so three can lose one."""
-    brokers = [Broker(properties=properties) for _ in range(nodes)]
-    with ExitStack() as stack:
-        for broker in brokers:
-            stack.push(broker)
-            broker._nodes, broker._cluster_id = brokers, brokers[0]._cluster_id
-        for broker in brokers:  # none is ready until most of them run
-            broker._launch()
-        for broker in brokers:
-            broker.start()
-        yield brokers

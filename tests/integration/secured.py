@@ -3,7 +3,7 @@
 import subprocess
 from contextlib import contextmanager
 
-from taskmix.broker.node import Broker
+from tests.integration.brokers import ListeningBroker
 
 PASSWORD = "correct-horse-7Qx"
 KEY_PASSWORD = "battery-staple-9Zk"
@@ -63,6 +63,8 @@ def secured_broker(folder):
         "OAUTH": "SASL_SSL",
         "CLEAR": "SASL_PLAINTEXT",
     }
-    scram = [f"--add-scram=SCRAM-SHA-{bits}=[name=admin,password={PASSWORD}]" for bits in (256, 512)]
-    with Broker(properties=properties, listeners=listeners, format_arguments=scram) as broker:
+    broker = ListeningBroker(listeners, properties)
+    for bits in (256, 512):
+        broker.format_arguments.append(f"--add-scram=SCRAM-SHA-{bits}=[name=admin,password={PASSWORD}]")
+    with broker:
         yield broker

@@ -25,7 +25,7 @@ from kafka.admin import (
 from taskmix.broker.node import free_port
 from taskmix.state.errors import InputError, Unreachable
 from taskmix.stream.kafka.client.client import Client
-from taskmix.stream.kafka.cluster import partition_counts
+from taskmix.stream.kafka.cluster import Cluster
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.topic_setup import ensure_topics
 from taskmix.stream.records.topics import Topic
@@ -248,7 +248,7 @@ def test_a_service_that_may_not_create_or_alter_topics_says_what_to_have_done(se
     assert ensure_topics(limited) == 2
     with unchecked.admin() as admin:
         admin.create_partitions({tasks: 3})
-        eventually(lambda: partition_counts(admin, [tasks]) == {tasks: 3})
+        eventually(lambda: Cluster(admin, unchecked.prefix).widths([tasks]) == {tasks: 3})
     with pytest.raises(InputError, match=r"--alter --topic \S+changelog --partitions 3"):
         ensure_topics(limited)
 

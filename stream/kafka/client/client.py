@@ -11,7 +11,7 @@ from typing import Any, Self
 from taskmix.state.errors import InputError, Unreachable
 
 from ...records.topics import Record, Topic
-from ...wire.batching import Poster, event_message
+from ...wire.batching import Message, Poster, event_message
 from ...wire.events.reader import flatten
 from ...wire.replies import decode_predictions
 from ...wire.writing import encode_event, encode_task
@@ -22,6 +22,7 @@ from .tail import NoSuchTopic, Tail
 log = logging.getLogger(__name__)
 
 NAMED_TASKS = 20  # in one error message
+_Post = Callable[[int, Any], Iterable[Message]]  # from a task or an event, and its position
 
 
 def predictions_in(record: Record) -> list[dict[str, Any]]:
@@ -84,8 +85,13 @@ class Client:
         Tasks that can't be sent raise an error that gives their positions, after all the others are sent.
         """
         poster = Poster(encoding, batch)
-        items = [tasks] if isinstance(tasks, Mapping) else tasks
-        return self._deliver("tasks", lambda sender: _send_all(sender, poster, items))
+
+        def post(place: int, task: Mapping[str, Any]) -> Iterable[Message]:
+            if not isinstance(task, Mapping):
+                raise InputError(f"it is a {type(task).__name__}: give a dict with task_id, x and y")
+            return poster.add(place, encode_task(task, poster.unpacked))
+
+        return self._deliver("tasks", tasks, post, poster.drain)
 
     def send_events(
         self, events: Mapping[str, Any] | Iterable[Mapping[str, Any]], *, key: str | None = None
@@ -97,15 +103,31 @@ class Client:
         """
         if hasattr(events, "columns"):
             raise InputError("events is a data frame: pass its rows as dicts, as from to_dict('records')")
-        items = [events] if isinstance(events, Mapping) else events
-        return self._deliver("events", lambda sender: _send_events(sender, items, key))
 
-    def _deliver(self, noun: str, send: Callable[[Sender], dict[int, str]]) -> int:
+        def post(place: int, event: Mapping[str, Any]) -> Iterable[Message]:
+            value = encode_event(event)
+            if key and key not in flatten(event):
+                raise InputError(f"it has no field {key!r} to be its key: add that, or name another")
+            return [event_message(place, value, [key] if key else [])]
+
+        return self._deliver("events", events, post)
+
+    def _deliver(
+        self, noun: str, items: Any, post: _Post, rest: Callable[[], Iterable[Message]] = list
+    ) -> int:
+        """`rest` gives the messages that `post` has held back."""
         self._mark_start()
         sender = self._sender = self._sender or Sender(self._connection)
-        before = sender.confirmed
+        before, unsent = sender.confirmed, {}
         try:
-            unsent = send(sender)
+            for place, item in enumerate([items] if isinstance(items, Mapping) else items):
+                try:
+                    messages = post(place, item)
+                except InputError as error:
+                    unsent[place] = str(error)
+                else:
+                    unsent |= sender.send_all(messages)
+            unsent |= sender.send_all(rest())
             sender.flush()
         except BaseException:
             self._sender = None  # or what it still holds would fail, or be counted in, the next call
@@ -168,33 +190,3 @@ class Client:
                 raise
             except InputError:  # there is no such topic yet, or we may only send
                 self._start = {}
-
-
-def _send_all(sender: Sender, poster: Poster, tasks: Iterable[Mapping[str, Any]]) -> dict[int, str]:
-    """Returns why each task that was left out could not be sent, by its position."""
-    unsent = {}
-    for place, task in enumerate(tasks):
-        try:
-            if not isinstance(task, Mapping):
-                raise InputError(f"it is a {type(task).__name__}: give a dict with task_id, x and y")
-            value = encode_task(task, poster.unpacked)
-        except InputError as error:
-            unsent[place] = str(error)
-        else:
-            unsent |= sender.send_all(poster.add(place, value))
-    unsent |= sender.send_all(poster.drain())
-    return unsent
-
-
-def _send_events(sender: Sender, events: Iterable[Mapping[str, Any]], key: str | None) -> dict[int, str]:
-    unsent = {}
-    for place, event in enumerate(events):
-        try:
-            value = encode_event(event)
-            if key and key not in flatten(event):
-                raise InputError(f"it has no field {key!r} to be its key: add that, or name another")
-        except InputError as error:
-            unsent[place] = str(error)
-        else:
-            unsent |= sender.send_all([event_message(place, value, [key] if key else [])])
-    return unsent

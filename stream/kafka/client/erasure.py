@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 
 import msgspec
 
@@ -12,10 +13,9 @@ from ...records.changelog import task_of
 from ...records.topics import Topic
 from ...wire.batching import Message
 from ...wire.event_messages import ORIGIN_FORMAT, Origin
-from .. import cluster
+from ..cluster import asking
 from ..connection import Connection
-from ..failures import explained
-from ..layouts import LAYOUTS
+from ..topic_setup import COMPACTED, DAY_MS
 from .sender import Sender
 from .tail import Tail
 
@@ -28,17 +28,9 @@ def send_erasures(connection: Connection, task_ids: Sequence[str], event_ids: Se
     messages = [
         Message(own.encode(), msgspec.json.encode({"task_id": own, "forget": True}), 1, 0) for own in whole
     ]
-    messages += [
-        Message(
-            None,
-            b"{}",
-            1,
-            0,
-            origin=Origin(ORIGIN_FORMAT.version, quiet=True, erases=(as_id(task), as_id(event))),
-        )
-        for task in task_ids
-        for event in event_ids
-    ]
+    for erases in product(map(as_id, task_ids), map(as_id, event_ids)):
+        origin = Origin(ORIGIN_FORMAT.version, quiet=True, erases=erases)
+        messages.append(Message(None, b"{}", 1, 0, origin=origin))
     with Sender(connection) as sender:
         sender.send_all(messages)
 
@@ -55,9 +47,9 @@ def never_held(connection: Connection, task_ids: Sequence[str], since: dict[int,
 def retention(connection: Connection) -> dict[str, str]:
     """For each of our topics that holds tasks' records, until when it keeps old ones."""
     names = {connection.topic(topic): topic for topic in _HOLDING}
-    with explained(connection.bootstrap), connection.admin() as admin:
-        settings = cluster.configs(admin, cluster.shapes(admin, names))
-    return {name: _lasts(LAYOUTS[names[name]].compacted, own) for name, own in settings.items()}
+    with asking(connection) as cluster:
+        settings = cluster.configs(cluster.shapes(names))
+    return {name: _lasts(names[name] in COMPACTED, own) for name, own in settings.items()}
 
 
 def _lasts(compacted: bool, settings: dict[str, str]) -> str:
@@ -65,5 +57,5 @@ def _lasts(compacted: bool, settings: dict[str, str]) -> str:
         return "until Kafka compacts them, once their segment has closed"
     if "retention.ms" not in settings:
         return "until their retention ends"
-    days = int(settings["retention.ms"]) / 86_400_000
+    days = int(settings["retention.ms"]) / DAY_MS
     return "for ever" if days < 0 else f"for {days:.3g} days after their segment's last record"

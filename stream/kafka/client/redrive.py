@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import cache
 
 from kafka import TopicPartition
 from zstandard import compress as zstd_encode
@@ -15,20 +16,19 @@ from ...wire.deadletters import DeadLetter, envelope_bytes, read_dead_letter
 from ...wire.decoding import decode
 from ...wire.event_messages import Origin, event_header, is_event
 from ...wire.refusals import Reason
-from ..cluster import configs
+from ..cluster import asking
 from ..compat import groups
 from ..connection import Connection
 from ..failures import explained
-from ..layouts import record_room
-from ..transactions import Transactions
+from ..topic_setup import record_room
+from ..transactions import Transactions, in_chunks
 from .tail import NoSuchTopic, Tail
 
 log = logging.getLogger(__name__)
 
 NAME = "redrive"  # of its group and its transactional id, after the prefix
 TRANSACTION_SECONDS = 30
-# A transaction takes at most this much, which bounds memory.
-CHUNK_LETTERS, CHUNK_BYTES = 1_000, 8 << 20
+CHUNK_LETTERS = 1_000  # in one transaction
 
 
 class Redrive:
@@ -42,21 +42,15 @@ class Redrive:
         self._connection, self._cleanup = connection, cleanup
         self._name = connection.topic(Topic.DEAD_LETTER)
         self._letters = cleanup.enter_context(Tail(connection, Topic.DEAD_LETTER))
-        self._origins: dict[str, Tail | None] = {}
+        self._origin = cache(self._open_origin)
         self._group = cleanup.enter_context(connection.consumer(group_id=f"{connection.prefix}.{NAME}"))
         if not dry_run:
+            with asking(connection) as cluster:
+                [self._room] = map(record_room, cluster.configs([connection.topic(Topic.TASKS)]).values())
             # A message may have fitted the tasks topic only because its sender compressed it.
-            options = {"compression_type": "zstd", **connection.kafka_options}
-            with connection.admin() as admin:
-                [settings] = configs(admin, [connection.topic(Topic.TASKS)]).values()
-            self._room = record_room(settings)
-            self._writer = Transactions(
-                replace(connection, kafka_options=options),
-                NAME,
-                TRANSACTION_SECONDS,
-                {Topic.TASKS: self._room},
-            )
-            cleanup.enter_context(closing(self._writer))
+            zstd = replace(connection, kafka_options={"compression_type": "zstd", **connection.kafka_options})
+            self._writer = Transactions(zstd, NAME, TRANSACTION_SECONDS, {Topic.TASKS: self._room})
+            cleanup.callback(self._writer.close)
             self._writer.fence()  # before the offsets are read: a redrive that still runs can't move them now
         self._ends, self._places = self._letters.ends(), self._letters.starts()
         partitions = [TopicPartition(self._name, partition) for partition in self._ends]
@@ -82,26 +76,22 @@ class Redrive:
 
     def send_back(self) -> Iterator[int]:
         """Send them to the tasks topic, and yield the number in each transaction as it commits."""
-        chunk, size = [], 0
+        for chunk in in_chunks(self._resent(), CHUNK_LETTERS):
+            self.commit(chunk)
+            yield len(chunk)
+
+    def _resent(self) -> Iterator[Outgoing]:
         for letter in self.letters():
-            value, envelope = letter.value or b"", envelope_bytes(letter.key, letter.headers)
-            if envelope + len(value) > self._room and envelope + len(zstd_encode(value)) > self._room:
+            value, room = letter.value or b"", self._room - envelope_bytes(letter.key, letter.headers)
+            if len(value) > room and len(zstd_encode(value)) > room:
                 log.warning(
                     "Offset %s of %s is too large for the tasks topic: skipped", letter.offset, letter.topic
                 )
                 self.skipped += 1
-                continue
-            # Events share a partition, so that those of each task stay in order.
-            chunk.append(
-                Outgoing(Topic.TASKS, letter.key, value, letter.headers, 0 if is_event(letter) else None)
-            )
-            size += envelope + len(value)
-            if len(chunk) >= CHUNK_LETTERS or size >= CHUNK_BYTES:
-                self.commit(chunk)
-                yield len(chunk)
-                chunk, size = [], 0
-        self.commit(chunk)
-        yield len(chunk)
+            else:  # events share a partition, so that those of each task stay in order
+                yield Outgoing(
+                    Topic.TASKS, letter.key, value, letter.headers, 0 if is_event(letter) else None
+                )
 
     def commit(self, records: Iterable[Outgoing] = ()) -> None:
         """Mark the letters read so far as taken, in one transaction with `records`."""
@@ -123,15 +113,11 @@ class Redrive:
                 return replace(letter, key=record.key, value=value, headers=headers, cut=False)
         return None
 
-    def _origin(self, topic: str) -> Tail | None:
+    def _open_origin(self, topic: str) -> Tail | None:
         """The tasks topic or a source. If we may not read it, the redrive stops, and the letter is kept."""
-        if topic not in self._origins:
-            self._origins[topic] = None
-            with suppress(NoSuchTopic):
-                self._origins[topic] = self._cleanup.enter_context(
-                    Tail(self._connection, topic or Topic.TASKS)
-                )
-        return self._origins[topic]
+        with suppress(NoSuchTopic):
+            return self._cleanup.enter_context(Tail(self._connection, topic or Topic.TASKS))
+        return None
 
 
 def _original(record: Record, index: int | None) -> bytes | None:

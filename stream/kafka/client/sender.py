@@ -13,7 +13,7 @@ from kafka import errors
 from ...records.topics import Topic
 from ...wire.batching import Message
 from ...wire.event_messages import event_header
-from ..cluster import partition_counts
+from ..cluster import asking
 from ..compat.producing import discard
 from ..connection import Connection
 from ..failures import explained
@@ -93,9 +93,9 @@ class Sender:
 
 def _await_topic(connection: Connection) -> None:
     name, deadline = connection.topic(Topic.TASKS), time.monotonic() + SERVICE_SECONDS
-    with explained(connection.bootstrap), connection.admin() as admin:
+    with asking(connection) as cluster:
         while time.monotonic() < deadline:
-            if partition_counts(admin, [name]):
+            if cluster.partitions(name):
                 return
             time.sleep(0.1)
     ensure_topics(connection, topics=[])

@@ -10,10 +10,9 @@ from taskmix.state.storage.formats import PARSE_ERRORS
 
 from ...records.topics import Record, Topic
 from ...wire.event_messages import EventReply
-from .. import cluster
+from ..cluster import asking
 from ..connection import Connection
-from ..failures import explained
-from .tail import Tail
+from .tail import Tail, by_number
 
 _decode = msgspec.json.Decoder(EventReply).decode
 
@@ -25,13 +24,8 @@ def served_replies(
     with Tail(connection, Topic.PREDICTIONS) as tail:
         starts, ends = tail.starts(), tail.ends()
         if since_ms is not None:
-            with explained(connection.bootstrap), connection.admin() as admin:
-                partitions = cluster.partitions_of(
-                    cluster.shapes(admin, [connection.topic(Topic.PREDICTIONS)])
-                )
-                starts = {
-                    tp.partition: at for tp, at in cluster.starts_at(admin, partitions, since_ms).items()
-                }
+            with asking(connection) as cluster:
+                starts = by_number(cluster.starts_at(cluster.partitions(tail.name), since_ms))
         total = sum(end - starts[partition] for partition, end in ends.items())
         for number, record in enumerate(tail.between(starts, ends)):
             if number % 1000 == 0:

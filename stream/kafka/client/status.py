@@ -7,9 +7,8 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
-from kafka import TopicPartition, errors
+from kafka import TopicPartition
 from msgspec.structs import replace as amend
 
 from ...records.follower import Follower
@@ -17,10 +16,8 @@ from ...records.stalls import stalls_in
 from ...records.topics import USUAL_TOPICS, Record, Topic
 from ...wire.deadletters import DeadLetter, read_dead_letter
 from ...wire.refusals import Reason
-from .. import cluster
-from ..cluster import OpenTransaction
+from ..cluster import Cluster, Offsets, OpenTransaction, asking
 from ..connection import Connection
-from ..failures import explained
 from .client import predictions_in
 from .tail import NoSuchTopic, Tail
 from .versions import read_history
@@ -59,22 +56,17 @@ class Survey:
 
 def survey(connection: Connection, seconds: float) -> Survey:
     """Rates are measured over `seconds`."""
-    ours = {connection.topic(topic): topic for topic in USUAL_TOPICS}
-    history, missing_source = Follower(), None
+    ours, history = [connection.topic(topic) for topic in USUAL_TOPICS], Follower()
     with suppress(NoSuchTopic):
         history = read_history(connection, 1)
-    with explained(connection.bootstrap), connection.admin() as admin:
-        found = cluster.shapes(admin, ours)
-        if not found:
+    source = history.fields.source if history.fields else None
+    with asking(connection) as cluster:
+        if not (found := cluster.partitions(*ours)):
             raise NoSuchTopic(connection, Topic.TASKS)
-        workers, trainers = (cluster.members(admin, connection.prefix + role) for role in ("", ".trainer"))
-        if source := history.fields and history.fields.source:
-            with suppress(errors.TopicAuthorizationFailedError):  # an operator need not see the source
-                found |= cluster.shapes(admin, [source])
-                missing_source = None if source in found else source
-        inputs = {name: shape for name, shape in found.items() if ours.get(name, Topic.TASKS) is Topic.TASKS}
-        flow = _flow(connection, admin, cluster.partitions_of(inputs), seconds)
-        transactions = cluster.open_transactions(admin, cluster.partitions_of(found))
+        (workers, trainers), sources = cluster.running(), cluster.source_partitions(source)
+        tasks = [tp for tp in found if tp.topic == connection.topic(Topic.TASKS)]
+        flow = _flow(cluster, tasks, sources or [], seconds)
+        transactions = cluster.open_transactions(found + (sources or []))
     kinds, letters = _recent_kinds(connection, max(len(flow.lag), 1)), _recent_letters(connection)
     unexplained = sum(kinds[kind] for kind in history.model.unexplained_ids) if history.model else 0
     return Survey(
@@ -86,10 +78,10 @@ def survey(connection: Connection, seconds: float) -> Survey:
         kinds[None],
         Counter(letter.reason for letter in letters),
         letters[-1].error if letters else None,
-        [name for name in ours if name not in found],
+        [name for name in ours if TopicPartition(name, 0) not in found],
         [transaction for transaction in transactions if transaction.seconds > OPEN_SECONDS],
         stalls_in(_latest(connection, Topic.CONTROL, RECENT_OFFSETS), time.time()),
-        missing_source,
+        source if sources == [] else None,
         recent_unexplained=unexplained,
     )
 
@@ -116,26 +108,21 @@ def _latest(connection: Connection, topic: Topic, offsets: int) -> Iterable[Reco
         yield from tail.latest(offsets)
 
 
-def _flow(connection: Connection, admin: Any, partitions: list[TopicPartition], seconds: float) -> Flow:
+def _flow(
+    cluster: Cluster, tasks: list[TopicPartition], sources: list[TopicPartition], seconds: float
+) -> Flow:
     """An event passes through the tasks topic after its source, so the rates are those of that topic."""
-    starts, tasks = cluster.starts(admin, partitions), connection.topic(Topic.TASKS)
 
-    def look() -> tuple[float, dict[TopicPartition, int], dict[TopicPartition, int]]:
-        committed = cluster.committed(admin, connection.prefix)
-        done = {tp: max(committed.get(tp, 0), at) for tp, at in starts.items()}
-        return time.monotonic(), done, cluster.ends(admin, partitions)
+    def look() -> tuple[float, int, int, Offsets]:
+        lag = cluster.unread(ends := cluster.ends(tasks + sources))
+        return time.monotonic(), sum(ends[tp] for tp in tasks), sum(ends[tp] - lag[tp] for tp in tasks), lag
 
-    def gain(before: dict[TopicPartition, int], after: dict[TopicPartition, int]) -> int:
-        return sum(after[tp] - before[tp] for tp in partitions if tp.topic == tasks)
-
-    began, done_before, ends_before = look()
+    began, arrived_before, answered_before, _ = look()
     time.sleep(seconds)
-    ended, done, ends = look()
-    lag, source_lag = {}, Counter[str]()
-    for tp in partitions:
-        if tp.topic == tasks:
-            lag[tp.partition] = max(ends[tp] - done[tp], 0)
-        else:
-            source_lag[tp.topic] += max(ends[tp] - done[tp], 0)
-    arrived, answered, span = gain(ends_before, ends), gain(done_before, done), ended - began
-    return Flow(lag, arrived / span, answered / span, dict(source_lag))
+    ended, arrived, answered, lag = look()
+    return Flow(
+        {tp.partition: lag[tp] for tp in tasks},
+        (arrived - arrived_before) / (ended - began),
+        (answered - answered_before) / (ended - began),
+        {sources[0].topic: sum(lag[tp] for tp in sources)} if sources else {},
+    )

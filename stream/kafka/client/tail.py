@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from typing import Any, Self
+from contextlib import ExitStack, suppress
+from typing import Any
 
 from kafka import TopicPartition
 
@@ -13,7 +13,7 @@ from taskmix.state.errors import InputError, Unreachable
 from taskmix.state.wording import named
 
 from ...records.topics import Record, Topic
-from ..cluster import partition_counts
+from ..cluster import asking
 from ..compat.fetching import positions, progress
 from ..connection import Connection
 from ..failures import explained
@@ -31,36 +31,28 @@ class NoSuchTopic(InputError):
         )
 
 
-class Tail:
+class Tail(ExitStack):
     """It starts at the earliest record, unless told to seek."""
 
     def __init__(self, connection: Connection, topic: Topic | str) -> None:
-        self._bootstrap, self._name = connection.bootstrap, _name(connection, topic)
-        with explained(self._bootstrap), connection.admin() as admin:
-            count = partition_counts(admin, [self._name]).get(self._name)
-        if not count:
-            raise NoSuchTopic(connection, topic)
+        super().__init__()
+        self._bootstrap, self.name = connection.bootstrap, _name(connection, topic)
+        with asking(connection) as cluster:
+            if not (count := len(cluster.partitions(self.name))):
+                raise NoSuchTopic(connection, topic)
         self._consumer = connection.consumer(metadata_max_age_ms=_METADATA_MS, fetch_max_wait_ms=100)
+        self.callback(self._consumer.close)
         self._assign(count)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        self._consumer.close()
 
     def starts(self) -> dict[int, int]:
         """The earliest offset that each partition still has."""
         with explained(self._bootstrap):
-            return _by_number(self._consumer.beginning_offsets(self._partitions))
+            return by_number(self._consumer.beginning_offsets(self._partitions))
 
     def ends(self) -> dict[int, int]:
         """The offset after each partition's last committed record."""
         with explained(self._bootstrap):
-            return _by_number(self._consumer.end_offsets(self._partitions))
+            return by_number(self._consumer.end_offsets(self._partitions))
 
     def seek(self, offsets: Mapping[int, int]) -> None:
         for partition, offset in offsets.items():
@@ -69,7 +61,7 @@ class Tail:
     def poll(self, seconds: float = _POLL_SECONDS) -> list[Record]:
         with explained(self._bootstrap):
             fetched = self._consumer.poll(seconds * 1000)
-            if len(known := self._consumer.partitions_for_topic(self._name)) > len(self._partitions):
+            if len(known := self._consumer.partitions_for_topic(self.name)) > len(self._partitions):
                 self._assign(len(known))
         return [record for records in fetched.values() for record in records]
 
@@ -81,11 +73,11 @@ class Tail:
         places, deadline = dict(starts), time.monotonic() + STALL_SECONDS
         while any(places[partition] < end for partition, end in ends.items()):
             yield from (record for record in self.poll() if record.offset < ends.get(record.partition, 0))
-            if (moved := places | _by_number(progress(self._consumer))) != places:
+            if (moved := places | by_number(progress(self._consumer))) != places:
                 places, deadline = moved, time.monotonic() + STALL_SECONDS
             elif time.monotonic() > deadline:
                 raise Unreachable(
-                    f"Kafka at {self._bootstrap} sent nothing of {self._name} for {STALL_SECONDS} s. "
+                    f"Kafka at {self._bootstrap} sent nothing of {self.name} for {STALL_SECONDS} s. "
                     "Check the cluster, and try again"
                 )
 
@@ -101,8 +93,8 @@ class Tail:
         return self.between(starts, ends)
 
     def _assign(self, count: int) -> None:
-        places = _by_number(positions(self._consumer))
-        self._partitions = [TopicPartition(self._name, partition) for partition in range(count)]
+        places = by_number(positions(self._consumer))
+        self._partitions = [TopicPartition(self.name, partition) for partition in range(count)]
         self._consumer.assign(self._partitions)
         self.seek(places)
 
@@ -118,5 +110,5 @@ def _name(connection: Connection, topic: Topic | str) -> str:
     return connection.topic(topic) if isinstance(topic, Topic) else topic
 
 
-def _by_number(offsets: Mapping[Any, int]) -> dict[int, int]:
+def by_number(offsets: Mapping[Any, int]) -> dict[int, int]:
     return {place.partition: offset for place, offset in offsets.items()}

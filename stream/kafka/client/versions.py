@@ -12,12 +12,13 @@ from ...records.control import Fields, Order, Quarantine, Release, Rollback, Set
 from ...records.follower import Follower, Published
 from ...records.topics import Topic
 from ..connection import Connection
-from ..failures import explained
+from ..transactions import write_alone
 from .tail import Tail
 
 # Compaction leaves a topic's newest segment alone, so it holds far more versions than are kept. Reading only
 # this many offsets from the end, and more if that was too few, keeps the commands quick.
 _RECENT_OFFSETS = 128
+WRITE_SECONDS = 60  # for Kafka to take an order
 
 
 def read_history(connection: Connection, versions: int) -> Follower:
@@ -94,13 +95,7 @@ def settle(connection: Connection, erases: bool, seconds: float) -> bool:
 
 
 def _order(connection: Connection, order: Order, seconds: float) -> Follower | None:
-    outgoing, producer = encode_control(order), connection.producer()
-    try:
-        with explained(connection.bootstrap):
-            sent = producer.send(connection.topic(outgoing.topic), outgoing.value, outgoing.key, partition=0)
-            offset = sent.get().offset
-    finally:
-        producer.close()
+    offset = write_alone(connection, encode_control(order), WRITE_SECONDS)
     follower, deadline = Follower(), time.monotonic() + seconds
     with Tail(connection, Topic.CONTROL) as tail:
         tail.seek({0: offset})

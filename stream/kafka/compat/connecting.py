@@ -12,10 +12,24 @@ from typing import Any
 
 from kafka import errors
 from kafka.net.compat import KafkaNetClient
+from kafka.net.sasl.oauth import AbstractTokenProvider
 
 # A broker hangs up right after it rejects a step of SASL, and kafka-python may then drop the rejection. So
 # the unanswered request tells the cause: these are the keys of SaslHandshake and SaslAuthenticate.
 _HANGUPS = {17: "SASL handshake refused", 36: "Authentication failed"}
+
+
+class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
+    """kafka-python insists on this base, which it keeps in a module that it does not document."""
+
+    def __init__(self, token: Callable[[], str], extensions: dict[str, str]) -> None:
+        self._token, self._extensions = token, extensions
+
+    def token(self) -> str:
+        return self._token()
+
+    def extensions(self) -> dict[str, str]:
+        return self._extensions
 
 
 class Attempt:

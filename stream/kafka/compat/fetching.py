@@ -1,4 +1,4 @@
-"""Polls that are bounded in bytes, and that no record can stall."""
+"""Polls that are bounded in bytes, that no record can stall, and that receive without copies."""
 
 from __future__ import annotations
 
@@ -6,18 +6,21 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from math import ceil
 from operator import attrgetter
+from socket import socket
 from typing import Any
 
 from kafka import KafkaConsumer, TopicPartition
 from kafka.consumer.fetcher import Fetcher
-from kafka.errors import CorruptRecordError
+from kafka.errors import CorruptRecordError, KafkaConnectionError, KafkaError
 from kafka.protocol.consumer import IsolationLevel
+from kafka.protocol.frame import KafkaBytes
 
 from ...records.topics import Record
 from .batches import read_batch
 
 POLL_BYTES = 4 << 20  # one poll returns about this much at most, which bounds a worker's memory
 BACKLOG_BYTES = 512 << 10  # after a poll of this much, more is likely to be waiting
+RECEIVE_BYTES = 64 << 10  # the rest of a longer response is received in place
 
 
 class _Records(Fetcher.PartitionRecords):  # type: ignore[misc]
@@ -141,3 +144,46 @@ def positions(consumer: KafkaConsumer) -> dict[TopicPartition, int]:
 def progress(consumer: KafkaConsumer) -> dict[TopicPartition, int]:
     """The offset before which it has seen all. That is beyond its position if a log lacks its last batch."""
     return {tp: consumer._fetcher.gaps.get((tp, at), at) for tp, at in positions(consumer).items()}
+
+
+def receive_in_bulk(consumer: KafkaConsumer) -> None:
+    """It reads 4 KiB at a time, and after each read its thread must win the interpreter back from ours."""
+    manager = consumer._manager
+    build = manager._build_transport
+
+    async def build_transport(*args: Any, **options: Any) -> Any:
+        transport = await build(*args, **options)
+
+        def receive() -> tuple[bytes, KafkaError | None]:
+            try:
+                _fill_frame(transport._sock, transport._protocol.parser)
+                data = transport._sock.recv(RECEIVE_BYTES)
+            except BlockingIOError:
+                return b"", None
+            except OSError as error:
+                return b"", KafkaConnectionError(error)
+            return data, None if data else KafkaConnectionError("socket disconnected")
+
+        transport._sock_recv = receive
+        return transport
+
+    if not manager.ssl_enabled:  # TLS hands over one small record at a time, whatever is asked
+        manager._build_transport = build_transport
+
+
+class _Frame(KafkaBytes):  # type: ignore[misc]
+    """A response. The original copies it twice over to have it decoded."""
+
+    def read(self, nbytes: int | None = None) -> Any:
+        return memoryview(self)[self.tell() :] if nbytes is None else super().read(nbytes)
+
+
+def _fill_frame(sock: socket, parser: Any) -> None:
+    """Receive a long response straight into its place, but for the last byte, which sets off the parser."""
+    if parser is None or not parser._receiving:
+        return
+    frame = parser._rbuffer
+    frame.__class__ = _Frame
+    with memoryview(frame) as view:
+        while (at := frame.tell()) < len(frame) - 1 and (count := sock.recv_into(view[at:-1])):
+            frame.seek(at + count)

@@ -15,14 +15,10 @@ from ...http.options import HttpOptions
 from ...http.replica import Replica
 from ...http.server import serve_app
 from ...records.topics import Record, Topic
-from ...settings import Settings
 from ...worker.worker import Worker
 from ..security import read_secret
-from .level_feed import LevelFeed
-from .lookout import Lookout
-from .model_feed import ModelFeed
+from .feed import Feed
 from .session import Session
-from .starting import check_roles
 
 log = logging.getLogger(__name__)
 
@@ -40,19 +36,15 @@ def serve_api(options: HttpOptions, metrics: Metrics) -> Iterator[tuple[str, Rep
             "as from `openssl rand -hex 32`"
         )
     replica = Replica()
-    app = application(replica, token, options.http_timeout_seconds, metrics.http)
+    app = application(replica, token, options.http_timeout_seconds, metrics)
     with serve_app(app, options, guarded=bool(token)) as url:
         log.info("Predictions are at %s/v1/predict", url)
         yield url, replica
 
 
-def follow(session: Session, settings: Settings, replica: Replica) -> None:
+def follow(session: Session, replica: Replica) -> None:
     """The worker of an earlier session goes on answering until this one's has caught up."""
-    worker, context = Worker(settings), session.context
-
-    def apply(record: Record) -> None:
-        with replica.lock:
-            worker.follow(record)
+    worker = Worker(session.context.settings)
 
     def restore(records: list[Record]) -> None:
         if records:
@@ -60,24 +52,16 @@ def follow(session: Session, settings: Settings, replica: Replica) -> None:
                 for record in records:
                     worker.restore(record)
 
-    feed = ModelFeed(session, worker.follower, apply, reports=context.alone)
-    partitions = session.partitions(Topic.CHANGELOG)
-    session.guard(partitions)
-    reader = session.reader()
-    reader.add(dict.fromkeys(partitions))
-    for records in session.read_to(reader, session.ends(partitions)):
+    exchange = worker.events.exchanging if worker.events else None
+    feed = Feed(session, worker.follower, worker.follow, exchange, replica.lock)
+    session.guard(partitions := session.partitions(Topic.CHANGELOG))
+    reader = session.reader(dict.fromkeys(partitions))
+    for records in session.read_to_end(reader, partitions):
         restore(records)
+    feed.start()
     feed.catch_up()
-    feed.recall()
-    check_roles(session, settings.events, worker.follower)
-    levels = LevelFeed(session, worker.events.exchanging, replica.lock) if worker.events else None
-    if levels:
-        levels.catch_up()
-    replica.worker, context.pulse.waiting_for = worker, None
-    lookout = Lookout(session, reader)
+    replica.worker, session.pulse.waiting_for = worker, None
     while session.running():
         restore(reader.poll(IDLE_SECONDS, POLL_RECORDS))
         feed.poll()
-        if levels:
-            levels.poll()
-        lookout.look()
+        session.look_out(reader)

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import hashlib
+import itertools
 import logging
 import os
 import re
+import secrets
 import signal
+import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from kafka.errors import KafkaError
@@ -19,21 +24,21 @@ from taskmix.state.model.kinds import Model
 from taskmix.state.processes import keep_freed_memory
 from taskmix.state.wording import one_line
 
-from ...http.health import KAFKA, Health, Pulse, serve_routes
+from ...http.health import KAFKA, RESTORING, Health, Pulse, serve_routes
 from ...http.metrics import Metrics
 from ...http.options import HttpOptions
+from ...records.stalls import RENEW_SECONDS, stall_note
 from ...settings import Settings
 from ...wire.events.registry import Registry
 from ...worker.worker import SLICE_BYTES
 from ..compat.producing import BatchTooLarge
 from ..connection import Connection
 from ..failures import denial
-from ..layouts import FRAMING_BYTES, LEAST_MESSAGE_BYTES
-from .membership import OutOfContact, StartAfresh, TopicsChanged
+from ..topic_setup import LEAST_ROOM
+from ..transactions import write_alone
 from .options import ServeOptions
-from .process_name import identity
+from .reader import StartAfresh, TopicsChanged
 from .session import Context, Session, Stopped
-from .stall_notes import report_stalls
 from .trainer_loop import run_trainer
 from .worker_loop import WorkerLoop
 
@@ -42,6 +47,7 @@ log = logging.getLogger(__name__)
 TICK_SECONDS = 0.1
 STOP_SECONDS = 15  # to commit and save; within the 30 s after which most supervisors kill
 RETRY_SECONDS = (0.1, 5.0)  # the first wait after a failure, and the longest
+STALL_SECONDS, NOTE_SECONDS = 1.0, 5.0  # between looks for stalls, and for Kafka to take a note of them
 
 
 class _Loop(threading.Thread):
@@ -51,8 +57,7 @@ class _Loop(threading.Thread):
         super().__init__(name=context.role, daemon=True)
         self.context, self._work = context, work
         self._outage = outage  # held by the loop that has reported Kafka's absence
-        self._reported = self._has_connected = False
-        self.connected = False
+        self.connected = self._reported = self._has_connected = False
         self.refusal: InputError | None = None
 
     def run(self) -> None:
@@ -61,9 +66,8 @@ class _Loop(threading.Thread):
             start = time.monotonic()
             with ExitStack() as cleanup:
                 try:
-                    self._work(self._connect(cleanup))
-                except Stopped:
-                    pass
+                    with suppress(Stopped):
+                        self._work(self._connect(cleanup))
                 except Exception as error:
                     self._report(denial(error) or error)
                 context.pulse.waiting_for = KAFKA
@@ -77,7 +81,7 @@ class _Loop(threading.Thread):
         self.context.pulse.beat()
         session = Session(self.context, cleanup)
         self.connected = self._has_connected = True
-        self.context.pulse.waiting_for = "its state to be restored"
+        self.context.pulse.waiting_for = RESTORING
         if self._reported:
             self._reported = False
             self._outage.release()
@@ -85,27 +89,25 @@ class _Loop(threading.Thread):
         return session
 
     def _report(self, error: Exception) -> None:
-        role = self.context.role
+        context, role = self.context, self.context.role
         if self.connected:
-            self.context.metrics.restarts.labels(role).inc()
-        if isinstance(error, BatchTooLarge):
-            self.context.guessed_room[error.topic] = max(error.size // 2, LEAST_MESSAGE_BYTES - FRAMING_BYTES)
-        if not isinstance(error, Unreachable | OutOfContact):
-            cause = one_line(str(error) if isinstance(error, InputError | StartAfresh) else repr(error))
-            # Offsets and times differ from one try to the next.
-            self.context.pulse.fail(
-                cause, cause if isinstance(error, TopicsChanged) else re.sub(r"\d+", "", cause)
-            )
-        if isinstance(error, Unreachable | OutOfContact):
+            context.metrics["restarts_total"].labels(role).inc()
+        if isinstance(error, Unreachable):
             if self._outage.acquire(blocking=False):
                 self._reported = True
                 log.warning("%s. Retrying until it answers", error)
-        elif isinstance(error, InputError) and self._has_connected and not self.connected:
+            return
+        if isinstance(error, BatchTooLarge):
+            context.guessed_room[error.topic] = max(error.size // 2, LEAST_ROOM)
+        cause = one_line(str(error) if isinstance(error, InputError | StartAfresh) else repr(error))
+        # Offsets and times differ from one try to the next.
+        context.pulse.fail(cause, cause if isinstance(error, TopicsChanged) else re.sub(r"\d+", "", cause))
+        if isinstance(error, InputError) and self._has_connected and not self.connected:
             # The same options worked before, so the cluster has changed, and may be put right.
             log.error("The %s can't resume: %s", role, error)
         elif isinstance(error, InputError):
             self.refusal = error
-            self.context.stop.set()
+            context.stop.set()
         elif isinstance(error, StartAfresh | KafkaError):
             log.warning("The %s goes back to its last commit: %s", role, error)
         else:
@@ -121,57 +123,31 @@ def run_service(
     http: HttpOptions | None = None,
 ) -> None:
     """Serve until SIGTERM or SIGINT. Raises `InputError` for a fault that retrying can't mend."""
-    roles: tuple[str, ...] = ("worker", "trainer") if options.role == "all" else (options.role,)
-    if http and "api" not in roles:
-        roles = (*roles, "api")
-    pulses = {role: Pulse() for role in roles}
-    health, metrics = (
-        Health(pulses, options.watchdog_seconds, options.session_seconds, options.stall_seconds),
-        Metrics(),
-    )
-    metrics.ready.set_function(lambda: not health.unready())
-    metrics.show_stalls(health.stalls)
-    stop, outage = threading.Event(), threading.Lock()
-
-    def answer(session: Session) -> None:
-        WorkerLoop(session, settings, lambda: bool(initial and pulses["trainer"].waiting_for)).run()
-
-    work = {"worker": answer, "trainer": lambda session: run_trainer(session, settings, initial)}
+    roles = ["worker", "trainer"] if options.role == "all" else [options.role]
+    pulses = {role: Pulse() for role in ([*roles, "api"] if http else roles)}
+    health = Health(pulses, options.watchdog_seconds, options.session_seconds, options.stall_seconds)
+    metrics, stop, outage = Metrics(), threading.Event(), threading.Lock()
+    metrics.show_health(health)
+    context = partial(Context, connection, settings, options, initial, registry, metrics, pulses, stop)
+    work = {"worker": lambda session: WorkerLoop(session).run(), "trainer": run_trainer}
     keep_freed_memory(4 * SLICE_BYTES)
     with ExitStack() as stack:
         signals = stack.enter_context(_caught_signals())
         url = stack.enter_context(
             serve_routes(options.metrics_host, options.metrics_port, metrics.registry, health)
         )
-        log.info(
-            "Starting the %s, for Kafka at %s. Metrics are at %s/metrics",
-            " and the ".join(roles),
-            connection.bootstrap,
-            url,
-        )
+        starting = f"{' and the '.join(pulses)}, for Kafka at {connection.bootstrap}"
+        log.info("Starting the %s. Metrics are at %s/metrics", starting, url)
         if http:
             from .api_loop import follow, serve_api
 
             _, replica = stack.enter_context(serve_api(http, metrics))
-            work["api"] = lambda session: follow(session, settings, replica)
-        loops = []
-        for role in roles:
-            name = stack.enter_context(identity(Path(options.state_dir), role))
-            context = Context(
-                role,
-                name,
-                connection,
-                options,
-                metrics,
-                pulses[role],
-                stop,
-                events=settings.events,
-                registry=registry,
-            )
-            loops.append(_Loop(context, work[role], outage))
-            loops[-1].start()
-        reporting = (connection, loops[0].context.name, health, stop)
-        threading.Thread(target=report_stalls, args=reporting, name="stalls", daemon=True).start()
+            work["api"] = partial(follow, replica=replica)
+        names = {role: stack.enter_context(identity(Path(options.state_dir), role)) for role in pulses}
+        loops = [_Loop(context(role, name), work[role], outage) for role, name in names.items()]
+        notes = threading.Thread(None, _report_stalls, "stalls", (loops[0].context, health), daemon=True)
+        for thread in (*loops, notes):
+            thread.start()
         while not signals and not stop.is_set():
             _watch(health, loops)
         stop.set()
@@ -190,6 +166,27 @@ def _watch(health: Health, loops: list[_Loop]) -> None:
     if faults := health.stuck() + [f"the {loop.name} has ended" for loop in ended]:
         log.critical("Exiting, because %s. All committed work is safe", " and ".join(faults))
         os._exit(1)
+
+
+def _report_stalls(context: Context, health: Health) -> None:
+    """To the log and to `taskmix status`, from a thread that no stalled loop holds up."""
+    logged, noted, noted_at = set[str](), set[str](), 0.0
+    while not context.stop.wait(STALL_SECONDS):
+        stalls = health.stalls()
+        kinds = {stall.kind for stall in stalls}
+        for stall in stalls:
+            if stall.kind not in logged:
+                log.error("STALLED: %s", stall.cause)
+        if logged and not kinds:
+            log.info("The stall is over")
+        logged = kinds
+        if kinds != noted or (kinds and time.monotonic() - noted_at > RENEW_SECONDS):
+            note = stall_note(context.name, [stall.cause for stall in stalls])
+            try:
+                write_alone(context.connection, note, NOTE_SECONDS)
+                noted, noted_at = kinds, time.monotonic()
+            except (InputError, KafkaError) as error:
+                log.debug("Can't leave a note of the stall: %s", error)
 
 
 def _await_end(loops: list[_Loop], signals: list[int]) -> None:
@@ -213,3 +210,35 @@ def _caught_signals() -> Iterator[list[int]]:
     finally:
         for number, handler in zip(numbers, before, strict=True):
             signal.signal(number, handler)
+
+
+@contextmanager
+def identity(folder: Path, role: str) -> Iterator[str]:
+    """A name that no running process has, and that this one's successor takes over.
+
+    Kafka would wait for a killed process until its session and its transaction time out. A successor with the
+    same name ends both at once. Processes that share a folder each lock a file of their own.
+    """
+    import fcntl  # here, since Windows has none
+
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            for slot in itertools.count():
+                file = stack.enter_context((folder / f"{role}-{slot}.id").open("a+b", buffering=0))
+                with suppress(BlockingIOError):
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+            file.seek(0)
+            if not (token := file.read(64)):  # any bytes will do, so the file has no format to go wrong
+                file.write(token := secrets.token_hex(16).encode())
+            # The place is part of the name, so that a copy of the folder makes no twin.
+            seed = f"{socket.gethostname()} {Path(file.name).resolve()} ".encode() + token
+        except OSError as error:
+            log.warning(
+                "can't keep the %s's identity in %r (%s): after a crash, work resumes only when its session "
+                "has timed out. Give a writable --state-dir",
+                *(role, str(folder), error.strerror),
+            )
+            seed = secrets.token_bytes()
+        yield f"{role}-{hashlib.sha256(seed).hexdigest()[:16]}"

@@ -4,33 +4,29 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from itertools import chain
 
 from kafka import TopicPartition
 from kafka.errors import KafkaError
 
 from taskmix.state.errors import InputError
+from taskmix.state.wording import one_line
 
 from ...records.topics import Outgoing, Record, Topic
-from ...settings import Settings
 from ...wire.room import Room
 from ...worker.worker import Worker
+from ..cluster import Offsets
 from ..compat import groups
 from ..topic_setup import widen
-from .held_back import HeldBack
-from .horizon import Horizon
-from .level_feed import LevelFeed
-from .lookout import Lookout
-from .membership import StartAfresh, TopicsChanged
-from .model_feed import ModelFeed
-from .pacing import PAUSE_SECONDS, Pacing
-from .reader import POLL_RECORDS
-from .rescue import has_lost_changelog, rescue
+from ..transactions import in_chunks
+from .feed import Feed
+from .options import milliseconds_of
+from .reader import POLL_RECORDS, StartAfresh, TopicsChanged
 from .session import Session
-from .shortcut import Shortcut
-from .starting import check_roles, choose_start
+from .waits import PAUSE_SECONDS, HeldBack, Horizon, Pacing
 
 log = logging.getLogger(__name__)
 
@@ -39,48 +35,48 @@ STEP_SECONDS = 0.25  # polls are sized to take this long to answer, so slow work
 GATHER_SECONDS = 0.025  # between polls, unless more is waiting: numpy costs more by the call than by the row
 FRESH_SECONDS = 0.012  # no pause this near a commit, since the next poll gives what was fetched before it
 SWEEP_SECONDS = 1.0  # an idle worker is flushed this often, to let growing tasks expire
+RESCUE_SECONDS = 2.0  # between tries to write a lost changelog again
 
 _TASKS = Topic.TASKS
 
 
 class WorkerLoop:
-    def __init__(self, session: Session, settings: Settings, model_is_coming: Callable[[], bool]) -> None:
-        self._session, self._context = session, session.context
-        self._metrics = session.context.metrics
-        self._interval = session.context.options.commit_ms / 1000
-        self._worker = Worker(settings, self._context.registry, Room(session.room))
-        self._worker.spread_over(session.partition_count)
-        self._metrics.worker.held_limit.set(settings.grow.most_bytes)
-        self._transactions = session.transactions(self._context.name)
-        self._feed = ModelFeed(session, self._worker.follower, self._worker.follow, reports=True)
+    def __init__(self, session: Session) -> None:
+        self._session, self._metrics, context = session, session.metrics, session.context
+        worker = self._worker = Worker(context.settings, context.registry, Room(session.room))
+        worker.spread_over(session.partition_count)
+        self._metrics["held_limit_bytes"].set(context.settings.grow.most_bytes)
+        self._transactions = session.transactions(context.name)
+        events = worker.events
+        self._feed = Feed(session, worker.follower, worker.follow, events.exchanging if events else None)
         session.guard(session.partitions(Topic.CHANGELOG))
-        self._feed.catch_up()
-        self._feed.recall()
-        check_roles(session, settings.events, self._worker.follower)
-        choose_start(session, self._transactions, self._worker.follower)
-        while self._worker.model is None and model_is_coming():  # the first answers should have it too
+        self._feed.start()
+        self._tasks, source = session.name(_TASKS), session.source
+        self._inputs, self._missing = [self._tasks], None
+        if source and source in session.shapes:
+            self._inputs.append(source)
+            self._choose_start(source)
+        elif source:
+            self._missing = f"its source topic {source} to be created"
+            log.warning("There is no topic %s: check --source. Waiting for it, and answering tasks", source)
+        # The first answers should have the model that our own trainer is about to publish.
+        while worker.model is None and context.initial and context.pulses["trainer"].waiting_for:
             session.keep_waiting()
             time.sleep(IDLE_SECONDS)
-        self._levels = LevelFeed(session, self._worker.events.exchanging) if self._worker.events else None
         self._make_room_for_homes()
-        self._tasks, source = session.name(Topic.TASKS), self._context.source
-        self._inputs = [name for name in (self._tasks, source) if name in session.shapes and name]
-        self._worker.progress.tasks_id = session.topic_ids[self._tasks]
-        self._worker.progress.source_id = session.topic_ids.get(source or "", "")
-        self._missing = (
-            f"its source topic {source} to be created" if source not in (None, *self._inputs) else None
-        )
-        if self._missing:
-            log.warning("There is no topic %s: check --source. Waiting for it, and answering tasks", source)
-        self._group = session.join(self._context.connection.prefix, self._inputs, on_revoke=self._let_go)
-        self._lookout = Lookout(session, self._group.reader)
-        self._held_back = HeldBack(self._group.reader, self._answer)
-        self._shortcut = Shortcut(session, self._group.reader, self._worker.events)
-        self._horizon = self._worker.events and Horizon(session, self._worker.events, self._inputs)
-        self._pacing = Pacing(self._worker.follower, not self._context.alone)
+        worker.progress.tasks_id = session.topic_ids[self._tasks]
+        worker.progress.source_id = session.topic_ids.get(source or "", "")
+        self._group = session.join(session.prefix, self._inputs, on_revoke=self._let_go)
+        self._held_back = HeldBack(self._group, self._answer)
+        # An event may be forwarded once, so the tasks topic comes after either input.
+        stages = [session.partitions(*self._inputs), session.partitions(_TASKS)]
+        self._horizon = events and Horizon(session.cluster, events, stages)
+        self._pacing = Pacing(worker.follower, "trainer" in context.pulses)
         self._generation = -1  # of the group, when our partitions were last assigned
-        self._committed: dict[TopicPartition, int] = {}  # of the partitions whose state we hold
-        self._done: dict[TopicPartition, int] = {}  # what the next commit will make of them
+        self._committed: Offsets = {}  # of the partitions whose state we hold
+        self._done: Offsets = {}  # what the next commit will make of them
+        self._paused: set[TopicPartition] = set()  # of the source, until our homes have reached these ends
+        self._home_ends: Offsets = {}
         self._outputs: list[Outgoing] = []
         self._timestamps: list[int] = []  # of the messages that those answer
         self._limit = 1
@@ -88,57 +84,57 @@ class WorkerLoop:
         self._serving = self._is_flushed_only = self._is_spent = False
 
     def run(self) -> None:
-        self._session.cleanup.callback(self._metrics.worker.partitions.set, 0)
+        self._session.cleanup.callback(self._metrics["assigned_partitions"].set, 0)
         with self._keeping_state():
-            self._serve()
+            while self._session.running():
+                self._tend()
+                self._step()
+            self._commit()
+
+    def _choose_start(self, source: str) -> None:
+        """Commit it for all of the source's partitions at once, so that no kill or rebalance can move it."""
+        session, cluster, told = self._session, self._session.cluster, self._worker.follower.fields
+        start, partitions = session.options.start_at, session.partitions(source)
+        has_run = told is not None and told.source == source
+        if start == "earliest" or (has_run and start == "latest") or cluster.committed().keys() & partitions:
+            return
+        ends = cluster.starts_at(
+            partitions, None if start == "latest" else milliseconds_of(start, "start_at")
+        )
+        self._transactions.commit([], ends, session.prefix, session.topic_ids)
+        passed = sum(ends.values()) - sum(cluster.starts(partitions).values())
+        log.info("This first start reads %s from %s, and passes over about %d records", source, start, passed)
 
     def _make_room_for_homes(self) -> None:
         """The tasks topic may have been made again with fewer partitions."""
         if (needed := self._worker.partitions_needed) > self._session.partition_count:
             try:
-                widen(self._session.admin, self._session.name(Topic.TASKS), needed, "its growing tasks need")
+                widen(self._session.cluster, self._tasks, needed, "its growing tasks need")
             except InputError as error:
                 log.error("%s. Until then, their messages are dead letters", error)
             else:
                 raise TopicsChanged("the tasks topic has its partitions back")
 
-    @contextmanager
-    def _keeping_state(self) -> Iterator[None]:
-        """A failure drops all that we hold, so first see to it that the changelog has it."""
-        try:
-            yield
-        except (KafkaError, StartAfresh):
-            homes = {tp.partition for tp in self._committed if tp.topic == self._tasks}
-            if homes and not self._is_spent and self._worker.growing_tasks:
-                self._is_spent, lost = True, False
-                with suppress(KafkaError):
-                    lost = has_lost_changelog(self._session)
-                if lost:
-                    rescue(self._session, partial(self._worker.salvage, self._is_flushed_only), homes)
-            raise
-
-    def _serve(self) -> None:
-        while self._session.running():
-            self._tend()
-            wait = min(self._until_commit(), IDLE_SECONDS) if self._outputs else IDLE_SECONDS
-            learned, lag = self._worker.learned_events, partial(self._group.reader.lag, self._done)
-            if is_paced := self._serving and self._pacing.waits(learned, lag):
-                time.sleep(PAUSE_SECONDS)
-            records = self._group.poll(wait, 1 if is_paced else self._limit)
-            while (assigned := self._group.take_assignment()) is not None:
-                self._adopt(assigned)
-            if not self._serving:
-                continue
-            drained, gathered_at = len(records) < self._limit, time.monotonic() + GATHER_SECONDS
-            if records:
-                self._held_back.offer(records)
-            self._shortcut.look(held_up=self._held_back.outage is not None)
-            self._done = self._group.reader.positions()  # which also pass over transaction markers
-            if self._commit_is_due():
-                self._commit()
-            elif records and drained and not self._group.reader.lag(self._done):
-                time.sleep(max(min(gathered_at - time.monotonic(), self._until_commit() - FRESH_SECONDS), 0))
-        self._commit()
+    def _step(self) -> None:
+        wait = min(self._until_commit(), IDLE_SECONDS) if self._outputs else IDLE_SECONDS
+        learned, lag = self._worker.learned_events, partial(self._group.lag, self._done)
+        if is_paced := self._serving and self._pacing.waits(learned, lag):
+            time.sleep(PAUSE_SECONDS)
+        records = self._group.poll(wait, 1 if is_paced else self._limit)
+        while (assigned := self._group.take_assignment()) is not None:
+            self._adopt(assigned)
+        if not self._serving:
+            return
+        drained, gathered_at = len(records) < self._limit, time.monotonic() + GATHER_SECONDS
+        if records:
+            self._held_back.offer(records)
+        self._open_source()
+        self._done = self._group.positions()  # which also pass over transaction markers
+        is_idle = self._done == self._committed and time.monotonic() - self._committed_at < SWEEP_SECONDS
+        if not is_idle and self._until_commit() == 0:
+            self._commit()
+        elif records and drained and not self._group.lag(self._done):
+            time.sleep(max(min(gathered_at - time.monotonic(), self._until_commit() - FRESH_SECONDS), 0))
 
     def _answer(self, records: list[Record]) -> None:
         start = time.monotonic()
@@ -152,34 +148,45 @@ class WorkerLoop:
         elif time.monotonic() - start < STEP_SECONDS and len(records) == self._limit:
             self._limit = min(2 * self._limit, POLL_RECORDS)
 
-    def _until_commit(self) -> float:
-        return max(self._committed_at + self._interval - time.monotonic(), 0)
+    def _open_source(self) -> None:
+        """Resume the source, and let an event whose home we hold skip the trip through the tasks topic.
 
-    def _commit_is_due(self) -> bool:
-        idle = self._done == self._committed and time.monotonic() - self._committed_at < SWEEP_SECONDS
-        return not idle and self._until_commit() == 0
+        A home passes over any event of a source partition that is older than the last one it has had from
+        there. So no event may take that shortcut until all that were forwarded before it have arrived. While
+        a home is held back, events had better go the long way.
+        """
+        events, is_held_back = self._worker.events, self._held_back.outage is not None
+        if events and self._paused and (is_held_back or self._group.reached(self._home_ends)):
+            events.router.at_hand = set() if is_held_back else {tp.partition for tp in self._home_ends}
+            self._group.consumer.resume(*self._paused)
+            self._paused = set()
+
+    def _until_commit(self) -> float:
+        return max(self._committed_at + self._session.options.commit_ms / 1000 - time.monotonic(), 0)
 
     def _commit(self) -> None:
         if not self._serving or not self._done:
             return
-        self._committed_at = time.monotonic()
+        session, self._committed_at = self._session, time.monotonic()
         closing, tally = self._worker.flush(time.time())
         self._is_flushed_only = True
         if self._outputs or closing or self._done != self._committed:
-            self._session.check_ids([*self._inputs, self._session.name(Topic.CHANGELOG)])
-            ids = self._session.topic_ids
-            self._transactions.commit(self._outputs + closing, self._done, self._group.proof, ids)
-            self._metrics.worker.commits.inc()
-            self._metrics.worker.latency.observe(self._timestamps, time.time())
+            if changes := session.remade([*self._inputs, session.name(Topic.CHANGELOG)]):
+                raise TopicsChanged(changes[0])
+            self._transactions.commit(
+                self._outputs + closing, self._done, self._group.proof, session.topic_ids
+            )
+            self._metrics["commits_total"].inc()
+            self._metrics["prediction_latency_seconds"].observe(self._timestamps, time.time())
         self._is_flushed_only = False
         self._committed, self._outputs, self._timestamps = dict(self._done), [], []
         self._metrics.count(tally)
         self._show_held()
-        self._metrics.worker.lag.set(self._group.reader.lag(self._committed))
 
     def _show_held(self) -> None:
-        self._metrics.worker.growing.set(self._worker.growing_tasks)
-        self._metrics.worker.held_bytes.set(self._worker.held_bytes)
+        self._metrics["growing_tasks"].set(self._worker.growing_tasks)
+        self._metrics["held_bytes"].set(self._worker.held_bytes)
+        self._metrics["consumer_lag"].set(self._group.lag(self._committed))
 
     def _let_go(self) -> None:
         """Called as our partitions are revoked, which is the last moment that the broker accepts a commit."""
@@ -192,83 +199,126 @@ class WorkerLoop:
             return
         self._tended_at = time.monotonic()
         self._feed.poll()
-        if self._levels:
-            self._levels.poll()
         if self._serving:
             self._held_back.retry()
             if self._horizon:
                 self._horizon.look()
-            self._report()
+            outage = self._held_back.outage
+            self._session.report_contact(self._group, f"a schema: {outage}" if outage else self._missing)
             if self._group.in_contact:
-                self._lookout.look(self._held_back.outage, self._missing)
-
-    def _report(self) -> None:
-        outage = self._held_back.outage
-        self._session.report_contact(self._group, f"a schema: {outage}" if outage else self._missing)
+                self._session.look_out(self._group, outage, self._missing)
 
     def _adopt(self, assigned: set[TopicPartition]) -> None:
         """Keep the state of partitions that nobody else has worked on since we did, and restore the rest."""
-        self._serving = False
-        self._context.pulse.waiting_for = "its growing tasks to be restored"
-        self._session.check_topics()
-        self._held_back.forget()
-        reader, starts = self._group.reader, self._starts(assigned)
-        reader.seek({tp: starts.get(tp) for tp in assigned})
-        self._done = reader.positions()
+        session, group, self._serving = self._session, self._group, False
+        session.pulse.waiting_for = "its growing tasks to be restored"
+        session.check_topics()
+        self._held_back = HeldBack(group, self._answer)
+        found = groups.committed(group.consumer, assigned, groups.JOIN_MS)
+        starts = {tp: at.offset for tp, at in found.items() if not session.is_stale(tp.topic, at.metadata)}
+        group.seek({tp: starts.get(tp) for tp in assigned})
+        self._done = group.positions()
         # An event that takes the shortcut leaves no trace in its home's offset.
-        missed = self._context.source and self._group.proof.generation_id != self._generation + 1
-        self._generation = self._group.proof.generation_id
+        missed = session.source and group.proof.generation_id != self._generation + 1
+        self._generation = group.proof.generation_id
         for tp in list(self._committed):
             if missed or self._done.get(tp) != self._committed[tp]:
                 del self._committed[tp]
                 if tp.topic == self._tasks:
                     self._worker.release(tp.partition)
         homes = {tp for tp in assigned if tp.topic == self._tasks}  # the source's partitions have no state
-        if not self._restore([tp.partition for tp in homes - self._committed.keys()]):
-            return
-        for tp in homes - starts.keys() - self._committed.keys():
-            if self._done[tp] > 0:
-                reader.report_unknown_start(tp, self._done[tp])
-        self._committed, self._serving = dict(self._done), True
-        self._shortcut.begin(homes, assigned - homes)
-        self._metrics.worker.partitions.set(len(homes))
-        self._metrics.worker.lag.set(reader.lag(self._committed))
-        self._show_held()
-        log.info("The worker answers partitions %s", sorted(tp.partition for tp in homes))
-        if events := sorted(tp.partition for tp in assigned - homes):
-            log.info("The worker reads partitions %s of %s", events, self._context.source)
-        self._report()
-
-    def _starts(self, partitions: set[TopicPartition]) -> dict[TopicPartition, int]:
-        """The group's offsets, without those of a topic that has been deleted since."""
-        found = groups.committed(self._group.reader.consumer, partitions, groups.JOIN_MS)
-        return {
-            tp: place.offset
-            for tp, place in found.items()
-            if not self._session.is_stale(tp.topic, place.metadata)
-        }
+        if self._restore([tp.partition for tp in homes - self._committed.keys()]):
+            self._report_unknown_starts(homes - starts.keys() - self._committed.keys())
+            self._serve(homes, assigned - homes)
 
     def _restore(self, partitions: list[int]) -> bool:
         """False if a rebalance came in between. We go on polling, so the group does not wait for us."""
         if not partitions:
             return True
         self._feed.catch_up()  # what these partitions' last owner knew, we must know too
-        if self._levels:
-            self._levels.catch_up()
         for partition in partitions:
             self._worker.assign(partition, self._session.partition_count)
-        ends = self._session.ends(TopicPartition(self._session.name(Topic.CHANGELOG), p) for p in partitions)
-        if not (ends := {tp: end for tp, end in ends.items() if end}):
-            return True
-        reader = self._session.reader()
-        with reader.consumer:
-            reader.add(dict.fromkeys(ends))
-            for records in self._session.read_to(reader, ends):
-                for record in records:
-                    self._worker.restore(record)
-                self._group.poll(0)
-                if self._group.rebalanced:
-                    for partition in partitions:
-                        self._worker.release(partition)
-                    return False
+        for records in self._session.read_whole(Topic.CHANGELOG, partitions):
+            for record in records:
+                self._worker.restore(record)
+            self._group.poll(0)
+            if self._group.assigned is not None:
+                for partition in partitions:
+                    self._worker.release(partition)
+                return False
         return True
+
+    def _report_unknown_starts(self, partitions: set[TopicPartition]) -> None:
+        for tp in (tp for tp in partitions if self._done[tp] > 0):
+            log.warning(
+                "The group has no offset for %s [%d], and the records before offset %d have expired. "
+                "Starting there. If the group's own offsets expired, some tasks will be answered again",
+                *(tp.topic, tp.partition, self._done[tp]),
+            )
+            self._session.count_expired(tp.topic)
+
+    def _serve(self, homes: set[TopicPartition], sources: set[TopicPartition]) -> None:
+        """After a rebalance, while all are paused, and once the last owners' commits are settled."""
+        self._committed, self._serving = dict(self._done), True
+        if self._worker.events:
+            self._worker.events.router.at_hand = set()
+        self._paused = sources
+        self._home_ends = self._session.cluster.ends(homes) if sources and homes else {}
+        self._group.consumer.resume(*homes)
+        self._open_source()
+        self._metrics["assigned_partitions"].set(len(homes))
+        self._show_held()
+        log.info("The worker answers partitions %s", sorted(tp.partition for tp in homes))
+        if numbers := sorted(tp.partition for tp in sources):
+            log.info("The worker reads partitions %s of %s", numbers, self._session.source)
+        self._session.report_contact(self._group, self._missing)
+
+    @contextmanager
+    def _keeping_state(self) -> Iterator[None]:
+        """A failure drops all that we hold, so first see to it that the changelog has it."""
+        try:
+            yield
+        except (KafkaError, StartAfresh):
+            session, homes = (
+                self._session,
+                {tp.partition for tp in self._committed if tp.topic == self._tasks},
+            )
+            if homes and not self._is_spent and self._worker.growing_tasks:
+                self._is_spent, losses = True, []
+                with suppress(KafkaError):
+                    losses = session.remade([session.name(Topic.CHANGELOG)]) or session.losses()
+                if losses:
+                    self._rescue(homes)
+            raise
+
+    def _rescue(self, homes: set[int]) -> None:
+        """It tries until it succeeds or is stopped: we may have to wait for someone to create the topic."""
+        context, has_warned = self._session.context, False
+        context.pulse.waiting_for = "its growing tasks to be written to the changelog again"
+        while True:
+            try:
+                with ExitStack() as cleanup:
+                    held = self._worker.salvage(self._is_flushed_only)
+                    return _write_back(Session(context, cleanup), held, homes)
+            except (InputError, StartAfresh, KafkaError) as error:
+                context.pulse.fail(one_line(str(error)), type(error).__name__)
+                if not has_warned:
+                    log.error("Don't stop this worker: it has the only copy of its growing tasks. %s", error)
+                has_warned = True
+            context.stop.wait(RESCUE_SECONDS)
+            self._session.keep_waiting()
+
+
+def _write_back(session: Session, held: Iterable[Outgoing], homes: set[int]) -> None:
+    """Only keys that the changelog lacks are written, since what it has may be newer."""
+    transactions = session.transactions(session.context.name)  # which ends any that we left open
+    present = {(r.partition, r.key) for r in chain.from_iterable(session.read_whole(Topic.CHANGELOG, homes))}
+    lost, count = (r for r in held if r.partition in homes and (r.partition, r.key) not in present), 0
+    for chunk in filter(None, in_chunks(lost)):
+        session.pulse.beat()
+        transactions.commit(chunk, {}, None)
+        count += len(chunk)
+    if count:
+        name = session.name(Topic.CHANGELOG)
+        log.warning("%s had lost %d records, which are now written again", name, count)
+        session.metrics["mended_total"].labels(Topic.CHANGELOG).inc()

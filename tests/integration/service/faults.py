@@ -6,7 +6,7 @@ from kafka import OffsetAndMetadata, TopicPartition
 from kafka.admin import ConfigResource
 from kafka.errors import NoError
 
-from taskmix.stream.kafka.cluster import configs
+from taskmix.stream.kafka.cluster import asking
 from taskmix.stream.records.topics import Topic
 from tests.integration.service.serving import until
 
@@ -86,9 +86,9 @@ def expire(connection, topic):
 
 def configure(connection, topic, settings):
     name = connection.topic(topic)
-    with connection.admin() as admin:
-        admin.alter_configs([ConfigResource("topic", name, settings)])
-        until(lambda: settings.items() <= configs(admin, [name])[name].items(), "the new settings")
+    with asking(connection) as cluster:
+        cluster.admin.alter_configs([ConfigResource("topic", name, settings)])
+        until(lambda: settings.items() <= cluster.configs([name])[name].items(), "the new settings")
 
 
 def empty(connection, topic):

@@ -1,15 +1,17 @@
 """The service outlasts its brokers. These tests start brokers of their own."""
 
 import threading
+from contextlib import ExitStack
 
 import pytest
 from kafka import KafkaProducer, TopicPartition
 from kafka.errors import KafkaTimeoutError
 from kafka.structs import ConsumerGroupMetadata
 
-from taskmix.broker.node import Broker, cluster
+from taskmix.broker.node import Broker
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.transactions import Transactions
+from tests.integration.brokers import three_nodes
 from tests.integration.service.ledger import Audit, Ledger
 from tests.integration.service.serving import Fleet, await_work, until
 
@@ -71,8 +73,9 @@ def crash_under_open_transactions(broker):
 
 
 def test_it_outlasts_the_loss_of_one_broker_of_three(tmp_path):
-    with cluster(3) as nodes, Fleet(nodes[0].bootstrap, "taskmix", tmp_path) as fleet:
-        connection = Connection(nodes[0].bootstrap)
+    with three_nodes() as nodes, ExitStack() as stack:
+        connection = Connection(",".join(node.bootstrap for node in nodes))
+        fleet = stack.enter_context(Fleet(connection.bootstrap, "taskmix", tmp_path))
         serve = fleet.start("all", *QUICK).await_ready()
         with connection.admin() as admin:
             topics = admin.describe_topics()

@@ -7,7 +7,7 @@ import struct
 import pytest
 
 from taskmix.broker.node import Broker
-from taskmix.stream.kafka.cluster import configs, partition_counts
+from taskmix.stream.kafka.cluster import asking
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.records.topics import Topic
 from tests.integration.commands import place, run
@@ -49,14 +49,14 @@ def test_a_tasks_topic_that_is_made_again_behind_its_back_is_read_from_the_start
 
 def await_width(connection, topic, width):
     name = connection.topic(topic)
-    with connection.admin() as admin:
-        until(lambda: partition_counts(admin, [name]) == {name: width}, f"{width} partitions of {name}")
+    with asking(connection) as cluster:
+        until(lambda: cluster.widths([name]) == {name: width}, f"{width} partitions of {name}")
 
 
 def test_a_model_that_is_ready_just_after_the_others_were_lost_is_published_behind_them(
     fleet, ledger, connection
 ):
-    unwatchful = "import taskmix.stream.kafka.service.lookout as lookout; lookout.LOOK_SECONDS = 1e9"
+    unwatchful = "import taskmix.stream.kafka.service.session as session; session.LOOK_SECONDS = 1e9"
     fleet.start("worker")
     trainer = fleet.start("trainer", *EAGER, fault=unwatchful)
     ledger.send_traffic(400)
@@ -161,10 +161,10 @@ def test_deleted_topics_come_back_with_our_layout_and_a_log_without_its_last_mar
             delete(connection, topic)
         await_width(connection, Topic.TASKS, 2)
         await_width(connection, Topic.MODELS, 1)
-        with connection.admin() as admin, connection.consumer() as consumer:
-            assert configs(admin, ["taskmix.models"])["taskmix.models"]["cleanup.policy"] == "compact"
+        with asking(connection) as cluster, connection.consumer() as consumer:
+            assert cluster.configs(["taskmix.models"])["taskmix.models"]["cleanup.policy"] == "compact"
             assert not consumer.partitions_for_topic("asked-about")
-            assert "asked-about" not in admin.list_topics()
+            assert "asked-about" not in cluster.admin.list_topics()
 
         with Ledger(broker.bootstrap, "taskmix") as ledger:
             ledger.await_answers([ledger.send(APPEND | {"task_id": f"t{n}"}) for n in range(8)])

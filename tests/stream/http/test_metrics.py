@@ -28,8 +28,10 @@ def test_latency_equals_a_histogram_that_is_fed_one_value_at_a_time():
     for stamp in stamps:
         histogram.observe(1000 - stamp / 1000)
     histogram.observe(0)  # for a sender whose clock runs ahead
-    metrics.worker.latency.observe(stamps[:100], 1000.0)
-    metrics.worker.latency.observe([*stamps[100:], 2_000_000, -1], 1000.0)  # -1 stands for no timestamp
+    metrics["prediction_latency_seconds"].observe(stamps[:100], 1000.0)
+    metrics["prediction_latency_seconds"].observe(
+        [*stamps[100:], 2_000_000, -1], 1000.0
+    )  # -1 stands for no timestamp
     ours = values(metrics.registry, "taskmix_prediction_latency_seconds")
     assert ours == pytest.approx(values(plain, "latency"))
 
@@ -68,8 +70,8 @@ def test_a_retired_kind_leaves_the_weights():
 
 def test_solves_add_up_and_durations_are_those_of_the_latest_refit():
     metrics = Metrics()
-    metrics.trainer.show_refit(9, Training(stages=(Stage("subspace", 5),), solves=4, failed_solves=1))
-    metrics.trainer.show_refit(3, Training(stages=(Stage("refine", 1), Stage("refine", 1.5)), solves=2))
+    metrics.show_refit(9, Training(stages=(Stage("subspace", 5),), solves=4, failed_solves=1))
+    metrics.show_refit(3, Training(stages=(Stage("refine", 1), Stage("refine", 1.5)), solves=2))
     assert values(metrics.registry, "taskmix_sos_") == {("solves_total",): 6, ("failed_solves_total",): 1}
     assert values(metrics.registry, "taskmix_refit_duration_seconds") == {
         ("", "total"): 3,
@@ -80,7 +82,7 @@ def test_solves_add_up_and_durations_are_those_of_the_latest_refit():
 def test_a_trainers_counters_rise_by_what_is_new_in_its_status():
     metrics = Metrics()
     before = Status(10, 0, {"light": 9}, {"published": 1}, 0, False, drift_alarms=1)
-    metrics.trainer.show_status(Status(50, 0, {"light": 40}, {"published": 4}, 0, True, 3), before)
+    metrics.show_status(Status(50, 0, {"light": 40}, {"published": 4}, 0, True, 3), before)
     assert {key: value for key, value in values(metrics.registry, "taskmix_").items() if value} == {
         ("drift_alarms_total",): 2,
         ("refits_total", "published"): 3,

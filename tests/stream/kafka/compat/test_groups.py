@@ -1,6 +1,6 @@
 from types import SimpleNamespace
 
-from taskmix.stream.kafka.compat.assignor import StickyByTopic
+from taskmix.stream.kafka.compat.groups import StickyByTopic
 
 WIDTHS = {"tasks": 4, "sales": 4}
 CLUSTER = SimpleNamespace(partitions_for_topic=lambda topic: set(range(WIDTHS.get(topic, 0))) or None)

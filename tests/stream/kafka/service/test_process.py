@@ -1,6 +1,6 @@
 import shutil
 
-from taskmix.stream.kafka.service.process_name import identity
+from taskmix.stream.kafka.service.process import identity
 
 
 def name_in(folder):

@@ -2,7 +2,7 @@ import random
 
 from kafka.partitioner import murmur2
 
-from taskmix.stream.kafka.partitioning import by_partition
+from taskmix.stream.kafka.transactions import by_partition
 from taskmix.stream.records.hashing import hashes_of
 from taskmix.stream.records.topics import Outgoing, Topic
 

@@ -2,8 +2,8 @@ from dataclasses import replace
 
 from taskmix.simulation.world import World
 from taskmix.state.model.kinds import Training
-from taskmix.stream.kafka.service import pacing
-from taskmix.stream.kafka.service.pacing import Pacing
+from taskmix.stream.kafka.service import waits
+from taskmix.stream.kafka.service.waits import Pacing
 from taskmix.stream.records.control import Ledger
 from taskmix.stream.records.follower import Follower
 
@@ -28,5 +28,5 @@ def test_it_waits_only_in_a_backlog_that_it_is_well_into_and_for_a_model_that_ca
 def test_it_gives_up_waiting(monkeypatch):
     waiting = paced(300)
     assert waiting(50_000)
-    monkeypatch.setattr(pacing, "FIRST_SECONDS", 0)
+    monkeypatch.setattr(waits, "FIRST_SECONDS", 0)
     assert not waiting(50_000)

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from taskmix.state.errors import InputError, Unreachable
-from taskmix.stream.kafka import oauth
+from taskmix.stream.kafka import security
 from tests.integration.token_endpoint import token_endpoint
 
 SECRET = "s3cret: with+signs"
@@ -18,10 +18,10 @@ def endpoint():
 
 def test_a_token_is_renewed_before_it_ends_and_used_to_its_end_in_an_outage(endpoint, monkeypatch):
     def after(seconds):
-        monkeypatch.setattr(oauth, "time", SimpleNamespace(time=lambda: start + seconds))
+        monkeypatch.setattr(security, "time", SimpleNamespace(time=lambda: start + seconds))
         return tokens.current()
 
-    start, tokens = time.time(), oauth.Tokens(endpoint.url, "svc", SECRET, "kafka write")
+    start, tokens = time.time(), security.Tokens(endpoint.url, "svc", SECRET, "kafka write")
     assert after(0) == after(400)
     assert endpoint.forms == [{"grant_type": ["client_credentials"], "scope": ["kafka write"]}]
     renewed = after(500)
@@ -36,7 +36,7 @@ def test_a_token_is_renewed_before_it_ends_and_used_to_its_end_in_an_outage(endp
 def test_a_refusal_or_a_redirect_is_final_and_shows_no_secret(endpoint, secret, status, shown):
     endpoint.status = status
     with pytest.raises(InputError, match=f"gave no token .HTTP {shown}") as caught:
-        oauth.Tokens(endpoint.url, "svc", secret, None).current()
+        security.Tokens(endpoint.url, "svc", secret, None).current()
     assert not isinstance(caught.value, Unreachable) and secret not in str(caught.value)
     assert len(endpoint.forms) == 1
 
@@ -46,4 +46,4 @@ def test_a_refusal_or_a_redirect_is_final_and_shows_no_secret(endpoint, secret, 
 )
 def test_an_address_that_would_expose_the_secret_is_refused_before_any_request(url):
     with pytest.raises(InputError, match="must be https"):
-        oauth.Tokens(url, "svc", SECRET, None)
+        security.Tokens(url, "svc", SECRET, None)

@@ -1,22 +1,10 @@
-"""Whether the service's loops are alive and ready, and the HTTP routes that tell."""
+"""Whether the service's loops are alive and ready."""
 
 from __future__ import annotations
 
-import socket
-import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, field
-from http.server import BaseHTTPRequestHandler
-from socketserver import ThreadingTCPServer
-from typing import Any, NamedTuple
-
-from prometheus_client import CollectorRegistry, generate_latest
-
-from taskmix.state.errors import InputError
-
-_TEXT = "text/plain; charset=utf-8"
-_METRICS = "text/plain; version=0.0.4; charset=utf-8"
+from typing import NamedTuple
 
 KAFKA, GROUP, RESTORING = "Kafka", "its group", "its state to be restored"  # what any loop may wait for
 
@@ -114,59 +102,3 @@ class Health:
     def unready(self) -> list[str]:
         waits = {role: pulse.waiting_for for role, pulse in self.pulses.items()}
         return self.unhealthy() + [f"the {role} waits for {what}" for role, what in waits.items() if what]
-
-
-class _Server(ThreadingTCPServer):  # an HTTPServer would look up the host's name, which can hang
-    allow_reuse_address = daemon_threads = True
-
-    def __init__(self, host: str, port: int, registry: CollectorRegistry, health: Health) -> None:
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.registry = registry
-        self.checks = {"/livez": health.lifeless, "/healthz": health.unhealthy, "/readyz": health.unready}
-        super().__init__((host, port), _Handler)
-
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        """A client that hangs up is not worth a traceback."""
-
-
-class _Handler(BaseHTTPRequestHandler):
-    server: _Server
-    timeout = 10  # for a client that connects and says nothing
-
-    def do_GET(self) -> None:
-        route, status, body = self.path.partition("?")[0], 200, b"ok\n"
-        if route == "/metrics":
-            body = generate_latest(self.server.registry)
-        elif route not in self.server.checks:
-            status, body = 404, b"try /metrics, /healthz or /readyz\n"
-        elif faults := self.server.checks[route]():
-            status, body = 503, "".join(f"{fault}\n" for fault in faults).encode()
-        self.send_response(status)
-        self.send_header("Content-Type", _METRICS if route == "/metrics" else _TEXT)
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        if self.command == "GET":
-            self.wfile.write(body)
-
-    do_HEAD = do_GET
-
-    def log_message(self, format: str, *args: Any) -> None:
-        """Probes would fill the log."""
-
-
-@contextmanager
-def serve_routes(host: str, port: int, registry: CollectorRegistry, health: Health) -> Iterator[str]:
-    """Serve /metrics, /livez, /healthz and /readyz in the background. Yields their base URL."""
-    try:
-        server = _Server(host, port, registry, health)
-    except OSError as error:
-        raise InputError(
-            f"can't serve metrics on {host} port {port}: {error.strerror}. "
-            "Choose another --metrics-port or --metrics-host"
-        ) from None
-    with server:
-        threading.Thread(target=server.serve_forever, args=(0.1,), name="routes", daemon=True).start()
-        try:
-            yield f"http://{f'[{host}]' if ':' in host else host}:{server.server_address[1]}"
-        finally:
-            server.shutdown()

@@ -1,4 +1,4 @@
-"""An ASGI application on uvicorn, in a thread of its own, with limits on connections and their time."""
+"""The ports of the probes and the API: each on uvicorn in a thread, with limits on connections and time."""
 
 from __future__ import annotations
 
@@ -8,18 +8,23 @@ import logging
 import socket
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import uvicorn
-from starlette.types import ASGIApp
+from prometheus_client import CollectorRegistry, generate_latest
+from starlette.responses import PlainTextResponse
+from starlette.types import ASGIApp, Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from taskmix.state.errors import InputError
 
+from .health import Health
 from .options import IDLE_SECONDS, MAX_CONNECTIONS, HttpOptions
 
 STOP_SECONDS = 3  # for requests under way
+PROBE_SECONDS = 5  # for a probe or a scrape to arrive and be read
 
+_METRICS = "text/plain; version=0.0.4; charset=utf-8"
 _FULL = (
     b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-type: application/json\r\n\r\n"
     b'{"error":"too many connections are open: reuse them, or run more processes","reason":"busy"}'
@@ -55,11 +60,11 @@ class _Connection(H11Protocol):
 
 
 @contextmanager
-def serve_app(app: ASGIApp, options: HttpOptions, *, guarded: bool) -> Iterator[str]:
-    """Serve in the background, and yield the base URL. Only an app that is `guarded` may leave loopback."""
+def _serve(app: ASGIApp, listener: socket.socket, timeout_seconds: float) -> Iterator[str]:
+    """In the background. Yields the base URL."""
 
     class Connection(_Connection):
-        seconds = IDLE_SECONDS + options.http_timeout_seconds
+        seconds = IDLE_SECONDS + timeout_seconds
 
     # Any stranger could fill the log with its warnings about malformed requests.
     logging.getLogger("uvicorn").setLevel(logging.ERROR)
@@ -76,7 +81,7 @@ def serve_app(app: ASGIApp, options: HttpOptions, *, guarded: bool) -> Iterator[
         timeout_keep_alive=IDLE_SECONDS,
         timeout_graceful_shutdown=STOP_SECONDS,
     )
-    with _listener(options.http_host, options.http_port or 0, guarded) as listener:
+    with listener:
         host, port = listener.getsockname()[:2]
         server = uvicorn.Server(config)
         thread = threading.Thread(target=server.run, args=([listener],), name="http", daemon=True)
@@ -88,7 +93,9 @@ def serve_app(app: ASGIApp, options: HttpOptions, *, guarded: bool) -> Iterator[
             thread.join(STOP_SECONDS + 1)
 
 
-def _listener(host: str, port: int, guarded: bool) -> socket.socket:
+def serve_app(app: ASGIApp, options: HttpOptions, *, guarded: bool) -> AbstractContextManager[str]:
+    """Only an app that is `guarded` may leave loopback."""
+    host, port = options.http_host, options.http_port or 0
     try:
         places = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
         family, kind, protocol, _, address = min(places, key=lambda place: place[0] != socket.AF_INET)
@@ -97,10 +104,39 @@ def _listener(host: str, port: int, guarded: bool) -> socket.socket:
                 f"--http-host {host} is open to other machines, so it needs a bearer token: "
                 "set TASKMIX_HTTP_TOKEN, or give --http-token-file"
             )
+        bound = socket.create_server(address, family=family)
         # asyncio turns Nagle's algorithm off only if the socket names its protocol. It would cost 40 ms.
-        return socket.socket(family, kind, protocol, socket.create_server(address, family=family).detach())
+        listener = socket.socket(family, kind, protocol, bound.detach())
     except (OSError, UnicodeError) as error:
         raise InputError(
             f"can't serve predictions on {host} port {port}: {getattr(error, 'strerror', error)}. "
             "Choose another --http-port or --http-host"
         ) from None
+    return _serve(app, listener, options.http_timeout_seconds)
+
+
+def serve_routes(
+    host: str, port: int, registry: CollectorRegistry, health: Health
+) -> AbstractContextManager[str]:
+    checks = {"/livez": health.lifeless, "/healthz": health.unhealthy, "/readyz": health.unready}
+
+    async def app(scope: Scope, receive: Receive, send: Send) -> None:
+        reply = PlainTextResponse("ok\n")
+        if scope["path"] == "/metrics":
+            reply = PlainTextResponse(generate_latest(registry), media_type=_METRICS)
+        elif scope["path"] not in checks:
+            reply = PlainTextResponse("try /metrics, /healthz or /readyz\n", 404)
+        elif faults := checks[scope["path"]]():
+            reply = PlainTextResponse("".join(f"{fault}\n" for fault in faults), 503)
+        await reply(scope, receive, send)
+
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        takes_both = host == "::" and socket.has_dualstack_ipv6()
+        listener = socket.create_server((host, port), family=family, dualstack_ipv6=takes_both)
+    except OSError as error:
+        raise InputError(
+            f"can't serve metrics on {host} port {port}: {error.strerror}. "
+            "Choose another --metrics-port or --metrics-host"
+        ) from None
+    return _serve(app, listener, PROBE_SECONDS)

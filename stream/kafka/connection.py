@@ -94,8 +94,9 @@ class Connection(Options):
             raise InputError(f"a SASL password has no user: give {named('sasl_username')} too")
         self.config("admin")  # a missing file or password is reported now, not at the first connection
 
-    def topic(self, topic: Topic) -> str:
-        return topic.named(self.prefix)
+    def topic(self, topic: Topic | str) -> str:
+        """The full name of one of ours. Any other name is full already."""
+        return topic.named(self.prefix) if isinstance(topic, Topic) else topic
 
     def consumer(self, **overrides: Any) -> Any:
         """Reads only committed records, from the earliest, and commits no offset by itself."""

@@ -14,7 +14,9 @@ class ListeningBroker(Broker):
         self._addresses = {name: f"{HOST}:{free_port()}" for name in listeners}
         for key in ("listeners", "advertised.listeners"):
             self.properties[key] += "".join(f",{name}://{at}" for name, at in self._addresses.items())
-        self.properties["listener.security.protocol.map"] += "".join(f",{a}:{b}" for a, b in listeners.items())
+        self.properties["listener.security.protocol.map"] += "".join(
+            f",{a}:{b}" for a, b in listeners.items()
+        )
 
     def address(self, listener):
         return self._addresses.get(listener, self.bootstrap)

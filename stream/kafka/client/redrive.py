@@ -88,10 +88,9 @@ class Redrive:
                     "Offset %s of %s is too large for the tasks topic: skipped", letter.offset, letter.topic
                 )
                 self.skipped += 1
-            else:  # events share a partition, so that those of each task stay in order
-                yield Outgoing(
-                    Topic.TASKS, letter.key, value, letter.headers, 0 if is_event(letter) else None
-                )
+            else:
+                partition = 0 if is_event(letter) else None  # so that each task's events stay in order
+                yield Outgoing(Topic.TASKS, letter.key, value, letter.headers, partition)
 
     def commit(self, records: Iterable[Outgoing] = ()) -> None:
         """Mark the letters read so far as taken, in one transaction with `records`."""

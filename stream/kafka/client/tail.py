@@ -26,7 +26,7 @@ _METADATA_MS = 5_000  # how soon an added partition is noticed
 class NoSuchTopic(InputError):
     def __init__(self, connection: Connection, topic: Topic | str) -> None:
         super().__init__(
-            f"Kafka at {connection.bootstrap} has no topic {_name(connection, topic)}: "
+            f"Kafka at {connection.bootstrap} has no topic {connection.topic(topic)}: "
             f"check {named('prefix')}, or run `taskmix serve`, which creates it"
         )
 
@@ -36,7 +36,7 @@ class Tail(ExitStack):
 
     def __init__(self, connection: Connection, topic: Topic | str) -> None:
         super().__init__()
-        self._bootstrap, self.name = connection.bootstrap, _name(connection, topic)
+        self._bootstrap, self.name = connection.bootstrap, connection.topic(topic)
         with asking(connection) as cluster:
             if not (count := len(cluster.partitions(self.name))):
                 raise NoSuchTopic(connection, topic)
@@ -104,10 +104,6 @@ def ends_of(connection: Connection, topic: Topic) -> dict[int, int] | None:
     with suppress(InputError), Tail(connection, topic) as tail:
         return tail.ends()
     return None
-
-
-def _name(connection: Connection, topic: Topic | str) -> str:
-    return connection.topic(topic) if isinstance(topic, Topic) else topic
 
 
 def by_number(offsets: Mapping[Any, int]) -> dict[int, int]:

@@ -24,9 +24,10 @@ from taskmix.state.model.kinds import Model
 from taskmix.state.processes import keep_freed_memory
 from taskmix.state.wording import one_line
 
-from ...http.health import KAFKA, RESTORING, Health, Pulse, serve_routes
+from ...http.health import KAFKA, RESTORING, Health, Pulse
 from ...http.metrics import Metrics
 from ...http.options import HttpOptions
+from ...http.server import serve_routes
 from ...records.stalls import RENEW_SECONDS, stall_note
 from ...settings import Settings
 from ...wire.events.registry import Registry
@@ -36,6 +37,7 @@ from ..connection import Connection
 from ..failures import denial
 from ..topic_setup import LEAST_ROOM
 from ..transactions import write_alone
+from .api_loop import follow, serve_api
 from .options import ServeOptions
 from .reader import StartAfresh, TopicsChanged
 from .session import Context, Session, Stopped
@@ -139,15 +141,14 @@ def run_service(
         starting = f"{' and the '.join(pulses)}, for Kafka at {connection.bootstrap}"
         log.info("Starting the %s. Metrics are at %s/metrics", starting, url)
         if http:
-            from .api_loop import follow, serve_api
-
             _, replica = stack.enter_context(serve_api(http, metrics))
             work["api"] = partial(follow, replica=replica)
         names = {role: stack.enter_context(identity(Path(options.state_dir), role)) for role in pulses}
         loops = [_Loop(context(role, name), work[role], outage) for role, name in names.items()]
-        notes = threading.Thread(None, _report_stalls, "stalls", (loops[0].context, health), daemon=True)
-        for thread in (*loops, notes):
-            thread.start()
+        for loop in loops:
+            loop.start()
+        reporting = partial(_report_stalls, loops[0].context, health)
+        threading.Thread(target=reporting, name="stalls", daemon=True).start()
         while not signals and not stop.is_set():
             _watch(health, loops)
         stop.set()

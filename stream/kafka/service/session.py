@@ -101,7 +101,7 @@ class Session:
         cleanup.callback(setattr, self.pulse, "blocked", None)
 
     def partitions(self, *topics: Topic | str) -> list[TopicPartition]:
-        names = [self.name(topic) if isinstance(topic, Topic) else topic for topic in topics]
+        names = map(self.name, topics)
         return [TopicPartition(name, p) for name in names for p in range(self.shapes[name].partitions)]
 
     def running(self) -> bool:

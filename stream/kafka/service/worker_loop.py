@@ -98,11 +98,10 @@ class WorkerLoop:
         has_run = told is not None and told.source == source
         if start == "earliest" or (has_run and start == "latest") or cluster.committed().keys() & partitions:
             return
-        ends = cluster.starts_at(
-            partitions, None if start == "latest" else milliseconds_of(start, "start_at")
-        )
-        self._transactions.commit([], ends, session.prefix, session.topic_ids)
-        passed = sum(ends.values()) - sum(cluster.starts(partitions).values())
+        since = None if start == "latest" else milliseconds_of(start, "start_at")
+        offsets = cluster.starts_at(partitions, since)
+        self._transactions.commit([], offsets, session.prefix, session.topic_ids)
+        passed = sum(offsets.values()) - sum(cluster.starts(partitions).values())
         log.info("This first start reads %s from %s, and passes over about %d records", source, start, passed)
 
     def _make_room_for_homes(self) -> None:
@@ -173,9 +172,8 @@ class WorkerLoop:
         if self._outputs or closing or self._done != self._committed:
             if changes := session.remade([*self._inputs, session.name(Topic.CHANGELOG)]):
                 raise TopicsChanged(changes[0])
-            self._transactions.commit(
-                self._outputs + closing, self._done, self._group.proof, session.topic_ids
-            )
+            records = self._outputs + closing
+            self._transactions.commit(records, self._done, self._group.proof, session.topic_ids)
             self._metrics["commits_total"].inc()
             self._metrics["prediction_latency_seconds"].observe(self._timestamps, time.time())
         self._is_flushed_only = False
@@ -279,10 +277,8 @@ class WorkerLoop:
         try:
             yield
         except (KafkaError, StartAfresh):
-            session, homes = (
-                self._session,
-                {tp.partition for tp in self._committed if tp.topic == self._tasks},
-            )
+            session = self._session
+            homes = {tp.partition for tp in self._committed if tp.topic == self._tasks}
             if homes and not self._is_spent and self._worker.growing_tasks:
                 self._is_spent, losses = True, []
                 with suppress(KafkaError):

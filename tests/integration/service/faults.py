@@ -7,7 +7,6 @@ from kafka.admin import ConfigResource
 from kafka.errors import NoError
 
 from taskmix.stream.kafka.cluster import asking
-from taskmix.stream.records.topics import Topic
 from tests.integration.service.serving import until
 
 _AROUND = """
@@ -98,20 +97,14 @@ def empty(connection, topic):
     configure(connection, topic, {"cleanup.policy": "compact"})
 
 
-def _name(connection, topic):
-    return connection.topic(topic) if isinstance(topic, Topic) else topic
-
-
 def create(connection, topic, partitions):
     with connection.admin() as admin:
-        admin.create_topics(
-            {_name(connection, topic): {"num_partitions": partitions}}, wait_for_metadata=True
-        )
+        admin.create_topics({connection.topic(topic): {"num_partitions": partitions}}, wait_for_metadata=True)
 
 
 def delete(connection, topic):
     with connection.admin() as admin:
-        admin.delete_topics([_name(connection, topic)])
+        admin.delete_topics([connection.topic(topic)])
 
 
 def make_again(connection, topic, partitions):

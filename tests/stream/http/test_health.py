@@ -3,8 +3,10 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from taskmix.stream.http.health import GROUP, KAFKA, Health, Pulse, serve_routes
+from taskmix.state.errors import InputError
+from taskmix.stream.http.health import GROUP, KAFKA, Health, Pulse
 from taskmix.stream.http.metrics import Metrics
+from taskmix.stream.http.server import serve_routes
 from taskmix.stream.kafka.service.options import ServeOptions
 
 
@@ -85,3 +87,9 @@ def test_only_the_same_failure_over_a_long_time_is_a_stall_and_it_ends_when_the_
     health.tick(11)
     assert health.unhealthy() == []
     assert fail_after(100, "d") == []
+
+
+def test_a_port_in_use_is_named(service):
+    url, _, _, health = service
+    with pytest.raises(InputError, match="--metrics-port"):
+        serve_routes("127.0.0.1", urlsplit(url).port, Metrics().registry, health)

@@ -1,10 +1,23 @@
-"""Whether the service's loops are alive and ready."""
+"""Whether the service's loops are alive and ready, and the HTTP routes that tell."""
 
 from __future__ import annotations
 
+import socket
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+from prometheus_client import CollectorRegistry, generate_latest
+from starlette.responses import PlainTextResponse
+from starlette.types import Receive, Scope, Send
+
+from taskmix.state.errors import InputError
+
+from .server import serve_on
+
+_METRICS = "text/plain; version=0.0.4; charset=utf-8"
+PROBE_SECONDS = 5  # for a probe or a scrape to arrive and be read
 
 KAFKA, GROUP, RESTORING = "Kafka", "its group", "its state to be restored"  # what any loop may wait for
 
@@ -102,3 +115,31 @@ class Health:
     def unready(self) -> list[str]:
         waits = {role: pulse.waiting_for for role, pulse in self.pulses.items()}
         return self.unhealthy() + [f"the {role} waits for {what}" for role, what in waits.items() if what]
+
+
+def serve_routes(
+    host: str, port: int, registry: CollectorRegistry, health: Health
+) -> AbstractContextManager[str]:
+    """Serve /metrics, /livez, /healthz and /readyz in the background. Yields their base URL."""
+    checks = {"/livez": health.lifeless, "/healthz": health.unhealthy, "/readyz": health.unready}
+
+    async def app(scope: Scope, receive: Receive, send: Send) -> None:
+        reply = PlainTextResponse("ok\n")
+        if scope["path"] == "/metrics":
+            reply = PlainTextResponse(generate_latest(registry), media_type=_METRICS)
+        elif scope["path"] not in checks:
+            reply = PlainTextResponse("try /metrics, /healthz or /readyz\n", 404)
+        elif faults := checks[scope["path"]]():
+            reply = PlainTextResponse("".join(f"{fault}\n" for fault in faults), 503)
+        await reply(scope, receive, send)
+
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        takes_both = host == "::" and socket.has_dualstack_ipv6()
+        listener = socket.create_server((host, port), family=family, dualstack_ipv6=takes_both)
+    except OSError as error:
+        raise InputError(
+            f"can't serve metrics on {host} port {port}: {error.strerror}. "
+            "Choose another --metrics-port or --metrics-host"
+        ) from None
+    return serve_on(app, listener, PROBE_SECONDS)

@@ -154,6 +154,7 @@ class Metrics(dict[str, Any]):
         prometheus.ProcessCollector(registry=self.registry)
         for metric in self.values():
             self.registry.register(metric)
+        self._weights, self._unexplained = self["model_component_weight"], self["model_component_unexplained"]
         self._fields, self._broken = set[str](), list[tuple[str, str]]()
 
     def count(self, tally: Tally) -> None:
@@ -201,11 +202,11 @@ class Metrics(dict[str, Any]):
         self["model_age_seconds"].set_function(lambda: max(time.time() - published, 0) if published else 0)
         self["model_components"].set(model.kinds)
         self["model_quarantined_components"].set(len(model.in_quarantine))
-        self["model_component_weight"].clear()
-        self["model_component_unexplained"].clear()
+        self._weights.clear()
+        self._unexplained.clear()
         for kind, weight in zip(model.ids.tolist(), model.weights.tolist(), strict=True):
-            self["model_component_weight"].labels(kind).set(weight)
-            self["model_component_unexplained"].labels(kind).set(kind in model.unexplained_ids)
+            self._weights.labels(kind).set(weight)
+            self._unexplained.labels(kind).set(kind in model.unexplained_ids)
         self["model_version"].set(model.version)
 
     def show_status(self, status: Status, before: Status) -> None:

@@ -1,4 +1,4 @@
-"""The ports of the probes and the API: each on uvicorn in a thread, with limits on connections and time."""
+"""An ASGI application on uvicorn, in a thread of its own, with limits on connections and their time."""
 
 from __future__ import annotations
 
@@ -11,20 +11,15 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 import uvicorn
-from prometheus_client import CollectorRegistry, generate_latest
-from starlette.responses import PlainTextResponse
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from taskmix.state.errors import InputError
 
-from .health import Health
 from .options import IDLE_SECONDS, MAX_CONNECTIONS, HttpOptions
 
 STOP_SECONDS = 3  # for requests under way
-PROBE_SECONDS = 5  # for a probe or a scrape to arrive and be read
 
-_METRICS = "text/plain; version=0.0.4; charset=utf-8"
 _FULL = (
     b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-type: application/json\r\n\r\n"
     b'{"error":"too many connections are open: reuse them, or run more processes","reason":"busy"}'
@@ -60,7 +55,7 @@ class _Connection(H11Protocol):
 
 
 @contextmanager
-def _serve(app: ASGIApp, listener: socket.socket, timeout_seconds: float) -> Iterator[str]:
+def serve_on(app: ASGIApp, listener: socket.socket, timeout_seconds: float) -> Iterator[str]:
     """In the background. Yields the base URL."""
 
     class Connection(_Connection):
@@ -112,31 +107,4 @@ def serve_app(app: ASGIApp, options: HttpOptions, *, guarded: bool) -> AbstractC
             f"can't serve predictions on {host} port {port}: {getattr(error, 'strerror', error)}. "
             "Choose another --http-port or --http-host"
         ) from None
-    return _serve(app, listener, options.http_timeout_seconds)
-
-
-def serve_routes(
-    host: str, port: int, registry: CollectorRegistry, health: Health
-) -> AbstractContextManager[str]:
-    checks = {"/livez": health.lifeless, "/healthz": health.unhealthy, "/readyz": health.unready}
-
-    async def app(scope: Scope, receive: Receive, send: Send) -> None:
-        reply = PlainTextResponse("ok\n")
-        if scope["path"] == "/metrics":
-            reply = PlainTextResponse(generate_latest(registry), media_type=_METRICS)
-        elif scope["path"] not in checks:
-            reply = PlainTextResponse("try /metrics, /healthz or /readyz\n", 404)
-        elif faults := checks[scope["path"]]():
-            reply = PlainTextResponse("".join(f"{fault}\n" for fault in faults), 503)
-        await reply(scope, receive, send)
-
-    try:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        takes_both = host == "::" and socket.has_dualstack_ipv6()
-        listener = socket.create_server((host, port), family=family, dualstack_ipv6=takes_both)
-    except OSError as error:
-        raise InputError(
-            f"can't serve metrics on {host} port {port}: {error.strerror}. "
-            "Choose another --metrics-port or --metrics-host"
-        ) from None
-    return _serve(app, listener, PROBE_SECONDS)
+    return serve_on(app, listener, options.http_timeout_seconds)

@@ -24,10 +24,9 @@ from taskmix.state.model.kinds import Model
 from taskmix.state.processes import keep_freed_memory
 from taskmix.state.wording import one_line
 
-from ...http.health import KAFKA, RESTORING, Health, Pulse
+from ...http.health import KAFKA, RESTORING, Health, Pulse, serve_routes
 from ...http.metrics import Metrics
 from ...http.options import HttpOptions
-from ...http.server import serve_routes
 from ...records.stalls import RENEW_SECONDS, stall_note
 from ...settings import Settings
 from ...wire.events.registry import Registry

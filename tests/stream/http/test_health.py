@@ -4,9 +4,8 @@ from urllib.parse import urlsplit
 import pytest
 
 from taskmix.state.errors import InputError
-from taskmix.stream.http.health import GROUP, KAFKA, Health, Pulse
+from taskmix.stream.http.health import GROUP, KAFKA, Health, Pulse, serve_routes
 from taskmix.stream.http.metrics import Metrics
-from taskmix.stream.http.server import serve_routes
 from taskmix.stream.kafka.service.options import ServeOptions
 
 

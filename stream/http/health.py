@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import socket
-import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from socketserver import TCPServer
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry, generate_latest
+from starlette.responses import PlainTextResponse
+from starlette.types import Receive, Scope, Send
 
 from taskmix.state.errors import InputError
 
-_TEXT = "text/plain; charset=utf-8"
-_METRICS = "text/plain; version=0.0.4; charset=utf-8"
+from .server import serve_on
 
-# Two of the things that a loop waits for.
-KAFKA, GROUP = "Kafka", "its group"
+_METRICS = "text/plain; version=0.0.4; charset=utf-8"
+PROBE_SECONDS = 5  # for a probe or a scrape to arrive and be read
+
+KAFKA, GROUP, RESTORING = "Kafka", "its group", "its state to be restored"  # what any loop may wait for
 
 STALLS = ("open_transaction", "failure", "outage", "stuck")
 REPEATS = 3  # failures, before they count as a stall
@@ -71,22 +70,16 @@ class Pulse:
                 yield Stall("failure", f"has failed {run.times} times in the same way: {run.cause}")
 
 
+@dataclass(frozen=True)
 class Health:
-    def __init__(
-        self,
-        pulses: Mapping[str, Pulse],
-        watchdog_seconds: float,
-        session_seconds: float,
-        stall_seconds: float = 60.0,
-    ) -> None:
-        self._pulses = pulses
-        self._watchdog_seconds = watchdog_seconds
-        self._session_seconds = session_seconds  # a sound join may wait this long for a member that died
-        self._stall_seconds = stall_seconds
+    pulses: Mapping[str, Pulse]  # by role
+    watchdog_seconds: float
+    session_seconds: float  # a sound join may wait this long for a member that died
+    stall_seconds: float = 60.0
 
     def tick(self, seconds: float) -> None:
         """Silence is counted in the watchdog's own ticks, so a process that was suspended is not stuck."""
-        for pulse in self._pulses.values():
+        for pulse in self.pulses.values():
             pulse.clock += seconds
             pulse.silent_seconds += seconds
             if pulse.waiting_for == GROUP:
@@ -96,10 +89,10 @@ class Health:
 
     def stuck(self, share: float = 1.0) -> list[str]:
         """The loops that have been silent, or outside their group, for this share of the watchdog's time."""
-        limit = share * self._watchdog_seconds
+        limit = share * self.watchdog_seconds
         faults = []
-        for role, pulse in self._pulses.items():
-            if pulse.waiting_for == GROUP and pulse.joining_seconds > limit + self._session_seconds:
+        for role, pulse in self.pulses.items():
+            if pulse.waiting_for == GROUP and pulse.joining_seconds > limit + self.session_seconds:
                 faults.append(f"the {role} has not got into its group in {pulse.joining_seconds:.0f} s")
             elif pulse.silent_seconds > limit:
                 faults.append(f"the {role} has made no progress for {pulse.silent_seconds:.0f} s")
@@ -111,8 +104,8 @@ class Health:
 
     def stalls(self) -> list[Stall]:
         found = [Stall("stuck", fault) for fault in self.lifeless()]
-        for role, pulse in self._pulses.items():
-            for stall in filter(None, [pulse.blocked, *pulse.repeating(self._stall_seconds)]):
+        for role, pulse in self.pulses.items():
+            for stall in filter(None, [pulse.blocked, *pulse.repeating(self.stall_seconds)]):
                 found.append(Stall(stall.kind, f"the {role} {stall.cause}"))
         return found
 
@@ -120,67 +113,33 @@ class Health:
         return [stall.cause for stall in self.stalls()]
 
     def unready(self) -> list[str]:
-        waits = {role: pulse.waiting_for for role, pulse in self._pulses.items()}
+        waits = {role: pulse.waiting_for for role, pulse in self.pulses.items()}
         return self.unhealthy() + [f"the {role} waits for {what}" for role, what in waits.items() if what]
 
 
-class _Server(ThreadingHTTPServer):
-    def __init__(self, host: str, port: int, registry: CollectorRegistry, health: Health) -> None:
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.registry, self.health = registry, health
-        super().__init__((host, port), _Handler)
-
-    def server_bind(self) -> None:
-        TCPServer.server_bind(self)  # HTTPServer's own looks up the host's name, which can hang
-
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        """A client that hangs up is not worth a traceback."""
-
-
-class _Handler(BaseHTTPRequestHandler):
-    server: _Server
-    timeout = 10  # for a client that connects and says nothing
-
-    def do_GET(self) -> None:
-        route = self.path.partition("?")[0]
-        health = self.server.health
-        checks = {"/livez": health.lifeless, "/healthz": health.unhealthy, "/readyz": health.unready}
-        if route == "/metrics":
-            self._reply(HTTPStatus.OK, generate_latest(self.server.registry), _METRICS)
-        elif route not in checks:
-            self._reply(HTTPStatus.NOT_FOUND, b"try /metrics, /healthz or /readyz\n")
-        elif faults := checks[route]():
-            self._reply(HTTPStatus.SERVICE_UNAVAILABLE, "".join(f"{fault}\n" for fault in faults).encode())
-        else:
-            self._reply(HTTPStatus.OK, b"ok\n")
-
-    do_HEAD = do_GET
-
-    def _reply(self, status: HTTPStatus, body: bytes, kind: str = _TEXT) -> None:
-        self.send_response(status)
-        self.send_header("Content-Type", kind)
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        if self.command == "GET":
-            self.wfile.write(body)
-
-    def log_message(self, format: str, *args: Any) -> None:
-        """Probes would fill the log."""
-
-
-@contextmanager
-def serve_routes(host: str, port: int, registry: CollectorRegistry, health: Health) -> Iterator[str]:
+def serve_routes(
+    host: str, port: int, registry: CollectorRegistry, health: Health
+) -> AbstractContextManager[str]:
     """Serve /metrics, /livez, /healthz and /readyz in the background. Yields their base URL."""
+    checks = {"/livez": health.lifeless, "/healthz": health.unhealthy, "/readyz": health.unready}
+
+    async def app(scope: Scope, receive: Receive, send: Send) -> None:
+        reply = PlainTextResponse("ok\n")
+        if scope["path"] == "/metrics":
+            reply = PlainTextResponse(generate_latest(registry), media_type=_METRICS)
+        elif scope["path"] not in checks:
+            reply = PlainTextResponse("try /metrics, /healthz or /readyz\n", 404)
+        elif faults := checks[scope["path"]]():
+            reply = PlainTextResponse("".join(f"{fault}\n" for fault in faults), 503)
+        await reply(scope, receive, send)
+
     try:
-        server = _Server(host, port, registry, health)
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        takes_both = host == "::" and socket.has_dualstack_ipv6()
+        listener = socket.create_server((host, port), family=family, dualstack_ipv6=takes_both)
     except OSError as error:
         raise InputError(
             f"can't serve metrics on {host} port {port}: {error.strerror}. "
             "Choose another --metrics-port or --metrics-host"
         ) from None
-    with server:
-        threading.Thread(target=server.serve_forever, args=(0.1,), name="routes", daemon=True).start()
-        try:
-            yield f"http://{f'[{host}]' if ':' in host else host}:{server.server_address[1]}"
-        finally:
-            server.shutdown()
+    return serve_on(app, listener, PROBE_SECONDS)

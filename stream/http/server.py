@@ -8,7 +8,7 @@ import logging
 import socket
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import uvicorn
 from starlette.types import ASGIApp
@@ -55,11 +55,11 @@ class _Connection(H11Protocol):
 
 
 @contextmanager
-def serve_app(app: ASGIApp, options: HttpOptions, *, guarded: bool) -> Iterator[str]:
-    """Serve in the background, and yield the base URL. Only an app that is `guarded` may leave loopback."""
+def serve_on(app: ASGIApp, listener: socket.socket, timeout_seconds: float) -> Iterator[str]:
+    """In the background. Yields the base URL."""
 
     class Connection(_Connection):
-        seconds = IDLE_SECONDS + options.http_timeout_seconds
+        seconds = IDLE_SECONDS + timeout_seconds
 
     # Any stranger could fill the log with its warnings about malformed requests.
     logging.getLogger("uvicorn").setLevel(logging.ERROR)
@@ -76,7 +76,7 @@ def serve_app(app: ASGIApp, options: HttpOptions, *, guarded: bool) -> Iterator[
         timeout_keep_alive=IDLE_SECONDS,
         timeout_graceful_shutdown=STOP_SECONDS,
     )
-    with _listener(options.http_host, options.http_port or 0, guarded) as listener:
+    with listener:
         host, port = listener.getsockname()[:2]
         server = uvicorn.Server(config)
         thread = threading.Thread(target=server.run, args=([listener],), name="http", daemon=True)
@@ -88,7 +88,9 @@ def serve_app(app: ASGIApp, options: HttpOptions, *, guarded: bool) -> Iterator[
             thread.join(STOP_SECONDS + 1)
 
 
-def _listener(host: str, port: int, guarded: bool) -> socket.socket:
+def serve_app(app: ASGIApp, options: HttpOptions, *, guarded: bool) -> AbstractContextManager[str]:
+    """Only an app that is `guarded` may leave loopback."""
+    host, port = options.http_host, options.http_port or 0
     try:
         places = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
         family, kind, protocol, _, address = min(places, key=lambda place: place[0] != socket.AF_INET)
@@ -97,10 +99,12 @@ def _listener(host: str, port: int, guarded: bool) -> socket.socket:
                 f"--http-host {host} is open to other machines, so it needs a bearer token: "
                 "set TASKMIX_HTTP_TOKEN, or give --http-token-file"
             )
+        bound = socket.create_server(address, family=family)
         # asyncio turns Nagle's algorithm off only if the socket names its protocol. It would cost 40 ms.
-        return socket.socket(family, kind, protocol, socket.create_server(address, family=family).detach())
+        listener = socket.socket(family, kind, protocol, bound.detach())
     except (OSError, UnicodeError) as error:
         raise InputError(
             f"can't serve predictions on {host} port {port}: {getattr(error, 'strerror', error)}. "
             "Choose another --http-port or --http-host"
         ) from None
+    return serve_on(app, listener, options.http_timeout_seconds)

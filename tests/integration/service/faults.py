@@ -6,8 +6,7 @@ from kafka import OffsetAndMetadata, TopicPartition
 from kafka.admin import ConfigResource
 from kafka.errors import NoError
 
-from taskmix.stream.kafka.cluster import configs
-from taskmix.stream.records.topics import Topic
+from taskmix.stream.kafka.cluster import asking
 from tests.integration.service.serving import until
 
 _AROUND = """
@@ -86,9 +85,9 @@ def expire(connection, topic):
 
 def configure(connection, topic, settings):
     name = connection.topic(topic)
-    with connection.admin() as admin:
-        admin.alter_configs([ConfigResource("topic", name, settings)])
-        until(lambda: settings.items() <= configs(admin, [name])[name].items(), "the new settings")
+    with asking(connection) as cluster:
+        cluster.admin.alter_configs([ConfigResource("topic", name, settings)])
+        until(lambda: settings.items() <= cluster.configs([name])[name].items(), "the new settings")
 
 
 def empty(connection, topic):
@@ -98,20 +97,14 @@ def empty(connection, topic):
     configure(connection, topic, {"cleanup.policy": "compact"})
 
 
-def _name(connection, topic):
-    return connection.topic(topic) if isinstance(topic, Topic) else topic
-
-
 def create(connection, topic, partitions):
     with connection.admin() as admin:
-        admin.create_topics(
-            {_name(connection, topic): {"num_partitions": partitions}}, wait_for_metadata=True
-        )
+        admin.create_topics({connection.topic(topic): {"num_partitions": partitions}}, wait_for_metadata=True)
 
 
 def delete(connection, topic):
     with connection.admin() as admin:
-        admin.delete_topics([_name(connection, topic)])
+        admin.delete_topics([connection.topic(topic)])
 
 
 def make_again(connection, topic, partitions):

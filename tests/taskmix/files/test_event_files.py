@@ -67,7 +67,7 @@ def test_later_dates_settle_the_order_of_earlier_ones(days, order, first, tmp_pa
 
 
 def test_the_library_and_the_commands_on_files_load_without_fcntl():
-    names = ["fit", "predict", "forecast", "tasks", "evaluate", "report", "simulate", "replay"]
+    names = ["offline", "simulate", "replay"]
     modules = ", ".join(
         ["taskmix.api", "taskmix.learner", *(f"taskmix.cli.commands.{name}" for name in names)]
     )

@@ -15,8 +15,8 @@ from taskmix.state.inference.history import row_cap
 from taskmix.state.storage.model_file import encode_model
 from taskmix.stream.records.topics import Record, Topic
 from taskmix.stream.settings import GrowOptions, Settings
+from taskmix.stream.wire.batching import encode_task
 from taskmix.stream.wire.codec import Form
-from taskmix.stream.wire.writing import encode_task
 from taskmix.stream.worker.worker import Worker
 
 FEATURES = 8

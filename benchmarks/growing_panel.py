@@ -25,14 +25,13 @@ from benchmarks.service_rig import DEADLINE_SECONDS, serve
 from taskmix.broker.node import Broker
 from taskmix.state.tasks import Floats, Ints, Tasks
 from taskmix.stream.inprocess import InProcess
-from taskmix.stream.kafka.client.sender import Sender
+from taskmix.stream.kafka.client.client import Sender
 from taskmix.stream.kafka.client.tail import Tail
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.records.topics import Record, Topic
 from taskmix.stream.settings import Settings
-from taskmix.stream.wire.batching import Message
+from taskmix.stream.wire.batching import Message, encode_task
 from taskmix.stream.wire.replies import decode_predictions
-from taskmix.stream.wire.writing import encode_task
 
 PANELS = ("egsingle", "empluk", "gapminder", "males", "milk", "pbc", "produc", "wages")  # rows in time order
 SLOPE_RATES, INTERCEPT_RATES = (0.001, 0.01, 0.05), (0.01, 0.1, 0.25, 0.5)

@@ -18,7 +18,7 @@ from taskmix.simulation.world import World
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.options import FitOptions
 from taskmix.state.tasks import Tasks
-from taskmix.stream.wire.writing import encode_task
+from taskmix.stream.wire.batching import encode_task
 
 RESERVOIR_TASKS = 2_000
 HEAVY_SHARE = 0.001

@@ -14,7 +14,7 @@ from benchmarks.streams import Refit, batches
 from taskmix.state.model.kinds import Model
 from taskmix.state.tasks import Tasks
 from taskmix.stream.inprocess import COMMIT_RECORDS
-from taskmix.stream.kafka.client.sender import Sender
+from taskmix.stream.kafka.client.client import Sender
 from taskmix.stream.kafka.client.tail import Tail
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.records.follower import Follower

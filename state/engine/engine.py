@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..features.levels import hash_of
+from ..features.encoding import hash_of
 from ..features.named import NamedRows
-from ..features.spelling import name_key
+from ..features.values import name_key
 from ..inference.explaining import Explainer
 from ..inference.moving.answers import STRANGE_FROM, Expected, add_strangers
 from ..inference.moving.plan import stranger_of

@@ -12,10 +12,8 @@ from ..compiling import Kernel
 from ..features.cells import HEAD, end_of, read_cell
 from ..features.encoding import GapColumn, NumberColumn
 from ..features.named import NamedRows, Names
-from ..features.numbers import parse_number
-from ..features.spelling import name_key
 from ..features.usual import OUTGROWN, STRAYS, Usual
-from ..features.values import as_number
+from ..features.values import as_number, name_key, parse_number
 from ..inference.labels import Mixture
 from ..model.kinds import Model
 from ..tasks import Floats, Ints, Mask

@@ -15,12 +15,20 @@ from msgspec.structs import replace as amend
 
 from ..tasks import Floats, Ints
 from .encoder import as_cell, numbers_of
-from .encoding import Column, DateColumn, Encoding, GapColumn, LevelColumn, NumberColumn, TextColumn
-from .leaks import COPIES, copies
-from .levels import MAX_LEVELS, crossed_column, names_the_task
+from .encoding import (
+    MAX_LEVELS,
+    Column,
+    DateColumn,
+    Encoding,
+    GapColumn,
+    LevelColumn,
+    NumberColumn,
+    TextColumn,
+    crossed_column,
+    names_the_task,
+)
 from .named import NO_FIELD, Field, NamedRows
-from .spelling import name_key, text_key
-from .values import as_number
+from .values import as_number, name_key, text_key
 
 MAX_FEATURES = 256
 # Beyond that, a field is displaced only by one that says more, by so many deviations of chance.
@@ -35,6 +43,11 @@ _NEARLY_ALL = 0.95
 _ID_NAME = re.compile(r"(?:^|[_.\s-])(?i:id|uuid|guid|key|no|nr|number|seq|offset)$|[a-z]I[Dd]$")
 # 02139, 5a, 250 g and Y are levels, unlike $5 and 41,5.
 _CODE = re.compile(r"0[0-9]{2,}$|.*[0-9] ?[^\W\d_]|[^\W\d_]+$")
+
+LEAST_ROWS = 10  # fewer may agree by chance
+COPIES, MIRRORS = "is a copy of the target", "rises or falls exactly with the target"
+_SAMPLE_ROWS = 5000
+_AS_GOOD_AS_EQUAL = 0.9999  # a correlation
 
 
 @dataclass(frozen=True)
@@ -237,3 +250,22 @@ def _spellings_merged(field: Field, rows: int) -> tuple[list[str], Ints]:
 
 def _keys(levels: Sequence[str]) -> set[str]:
     return {text_key(as_cell(level)) for level in levels}
+
+
+def copies(x: Floats, y: Floats) -> bool:
+    return len(x) >= LEAST_ROWS and x[0] == y[0] and bool((x != x[0]).any()) and np.array_equal(x, y)
+
+
+def mirrors(x: Floats, y: Floats) -> bool:
+    """In other units, rounded or transformed."""
+    x, y = (each[:: 1 + len(x) // _SAMPLE_ROWS] for each in (x, y))
+    return len(x) >= LEAST_ROWS and (_agree(x, y) or _agree(_ranks(x), _ranks(y)))
+
+
+def _ranks(values: Floats) -> Floats:
+    return np.searchsorted(np.sort(values), values).astype(float)
+
+
+def _agree(x: Floats, y: Floats) -> bool:
+    with np.errstate(all="ignore"):  # a constant or a huge column gives NaN
+        return bool(abs(np.corrcoef(x, y)[0, 1]) > _AS_GOOD_AS_EQUAL)

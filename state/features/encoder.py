@@ -14,11 +14,21 @@ from ..tasks import Floats, Ints, Rows, Tasks
 from . import cells
 from .cells import FIELDS, HEAD, end_of, read_cell
 from .dates import from_serial
-from .encoding import Column, CrossedColumn, DateColumn, Encoding, GapColumn, NumberColumn, TextColumn
-from .levels import crossed_codes, hash_of, indicators, level_codes
+from .encoding import (
+    Column,
+    CrossedColumn,
+    DateColumn,
+    Encoding,
+    GapColumn,
+    NumberColumn,
+    TextColumn,
+    crossed_codes,
+    hash_of,
+    indicators,
+    level_codes,
+)
 from .named import Field, NamedRows, Names
-from .spelling import name_key, text_key
-from .values import as_date, as_id, as_number, as_text, as_time, plain
+from .values import as_date, as_id, as_number, as_text, as_time, name_key, plain, text_key
 
 # The columns of an encoded row. The first six are NaN where there is none, and the next three are for a
 # model's shape to fill. The features follow, then the codes of crossed columns, and then the ids' hashes.

@@ -1,19 +1,45 @@
-"""The value of a named field, however it is spelled: as a number, a time or an id."""
+"""Names and values, however they are spelled: as numbers, times, ids or text."""
 
 from __future__ import annotations
 
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from base64 import b64encode
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
+from ..tasks import Floats
 from .dates import DAY, NUMBERED, ORDERS, is_compact_date, parse_date
-from .numbers import is_missing, parse_number
-from .spelling import truths
+
+_TYPOGRAPHY = str.maketrans("‘’“”–—", "''\"\"--")
+# No and yes, as programs, people and spreadsheets in several languages write them.
+_PAIRS = "0/1 0.0/1.0 false/true no/yes f/t n/y falsch/wahr faux/vrai falso/verdadero onwaar/waar ложь/истина"
+_TRUTHS = {word: truth for pair in _PAIRS.split() for truth, word in enumerate(pair.split("/"))}
+
+_MISSING_WORDS = ("", "na", "n/a", "nan", "nat", "null", "none", "<na>", "\\n", ".", "-", "--", "–", "—", "?")
+_SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!")
+UNAVAILABLE = "__debezium_unavailable_value"  # stands for a large value that an update did not change
+_PLACEHOLDERS = (UNAVAILABLE, b64encode(UNAVAILABLE.encode()).decode().lower())
+MISSING = frozenset(_MISSING_WORDS + _SPREADSHEET_ERRORS + _PLACEHOLDERS)  # in lower case
+_LONGEST = 400  # characters; the largest float has 309 digits
+
+_PARTS = re.compile(
+    r"(?P<sign>[-+(]?) ?(?P<currency>(?:[A-Z]{1,2})?[$€£¥₹₩₽]|) ?(?P<inner>[-(]?)"
+    r"(?P<digits>[.,]?[0-9](?:[0-9.,' ]*[0-9])?[.,]?)(?P<exponent>[eE][-+]?[0-9]+|)"
+    r" ?(?P<unit>[%$€£¥₹₩₽]|°?[^\W\d_]{1,5}(?:/[^\W\d_]{1,3})?|) ?(?P<close>[-)]?)"
+)
+_DIGITS = {
+    "point": re.compile(r"(?:[0-9]*|[1-9][0-9]{0,2}(?:(?:,[0-9]{2})*[,' ][0-9]{3})+)(?:\.[0-9]*)?"),
+    "comma": re.compile(r"(?:[0-9]*|[1-9][0-9]{0,2}(?:[.' ][0-9]{3})+)(?:,[0-9]*)?"),
+}
+_PLAIN = {"point": str.maketrans("", "", ",' "), "comma": str.maketrans(",", ".", ".' ")}
+_PLAIN_SIGNS = str.maketrans("−–’", "--'")
 
 Value = None | bool | int | float | str
 
@@ -32,6 +58,68 @@ LEAST_EPOCH = 1e8
 # Seconds up to the year 5138. Beyond, the unit is milliseconds, then microseconds, then nanoseconds.
 _MOST_SECONDS, _PER_SECOND = 1e11, (1, 1e3, 1e6, 1e9)
 EPOCH_UNITS = [unit * _DAY_SECONDS for unit in _PER_SECOND]  # how many of each make a day
+
+
+@lru_cache(maxsize=4096)
+def name_key(name: str) -> str:
+    """What two spellings of a column's name share: `Unit Price` is `unit_price`."""
+    return re.sub(r"[\s_.-]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def text_key(text: str) -> str:
+    """What two texts share if they differ only as typing and word processors make them differ."""
+    plain = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).casefold()
+    return " ".join(plain.split()).removesuffix(".")
+
+
+def truths(texts: Iterable[str]) -> dict[str, int] | None:
+    """0 or 1 for each text, if every one of them says no or yes."""
+    found = {}
+    for text in texts:
+        if (truth := _TRUTHS.get(text.casefold())) is None:
+            return None
+        found[text] = truth
+    return found
+
+
+class Number(NamedTuple):
+    value: float  # NaN when it is missing
+    unit: str = ""
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def parse_number(cell: str, decimal: str) -> Number | None:
+    """The cell's number if `decimal` is the decimal mark, or None if it holds none."""
+    if is_missing(cell):
+        return Number(math.nan)
+    if cell.lower().lstrip("+-") in ("inf", "infinity", "∞"):
+        return Number(math.inf)
+    if len(cell) > _LONGEST:
+        return None
+    parts = _PARTS.fullmatch(unicodedata.normalize("NFKC", cell).translate(_PLAIN_SIGNS))
+    if not parts or not _DIGITS[decimal].fullmatch(parts["digits"]):
+        return None
+    signs = parts["sign"] + parts["inner"] + parts["close"]
+    if signs not in ("", "+", "-", "()"):
+        return None
+    value = float(parts["digits"].translate(_PLAIN[decimal]) + parts["exponent"])
+    return Number(-value if signs in ("-", "()") else value, parts["currency"] + parts["unit"])
+
+
+def parse_plain(cells: list[str], decimal: str) -> Floats | None:
+    """The quick way, for a column of bare numbers and gaps; None for any other."""
+    text = "\0".join(cells)
+    if "_" in text or (decimal == "comma" and "." in text):  # Python reads 1_2 as 12
+        return None
+    if decimal == "comma":
+        cells = text.replace(",", ".").split("\0")
+    try:
+        return np.array([math.nan if cell.lower() in MISSING else float(cell) for cell in cells])
+    except ValueError:
+        return None
 
 
 def plain(value: Value) -> float | str | None:

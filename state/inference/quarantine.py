@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..features.encoding import Encoding
-from ..features.levels import crossed_codes
+from ..features.encoding import Encoding, crossed_codes
 from ..model.densities import normalise
 from ..model.kinds import Model, Quarantined
 from ..options import PredictOptions

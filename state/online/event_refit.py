@@ -13,8 +13,8 @@ from ..estimation.moving.update import Update, update
 from ..estimation.pipeline import estimate
 from ..estimation.shape.candidates import rival_family
 from ..estimation.unexplained import with_unexplained
+from ..features.discovery import COPIES, MIRRORS, mirrors
 from ..features.encoding import Encoding, NumberColumn
-from ..features.leaks import COPIES, MIRRORS, mirrors
 from ..features.named import NO_FIELD
 from ..features.usual import are_outgrown, usual_fields
 from ..inference.posterior import bounded, classify

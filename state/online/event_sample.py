@@ -11,8 +11,7 @@ import numpy as np
 from ..estimation.moving.design import SEASONS
 from ..features.discovery import CONSTANT, RARE, discover
 from ..features.encoder import encoded
-from ..features.encoding import CrossedColumn, Encoding, TextColumn
-from ..features.levels import hash_of
+from ..features.encoding import CrossedColumn, Encoding, TextColumn, hash_of
 from ..features.named import NamedRows
 from ..inference.posterior import classify
 from ..model.kinds import Model

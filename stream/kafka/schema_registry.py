@@ -19,8 +19,8 @@ import msgspec
 from taskmix.state.errors import InputError, Unreachable
 from taskmix.state.options import Options, option
 
+from ..wire.events.decoding import Schema
 from ..wire.events.registry import Registry, check_libraries
-from ..wire.events.schema import Schema
 from .security import read_secret
 
 TIMEOUT_SECONDS = 5

@@ -13,7 +13,7 @@ import numpy as np
 
 from taskmix.state.engine.shared_levels import SharedLevels
 from taskmix.state.errors import InputError
-from taskmix.state.features.levels import hash_of
+from taskmix.state.features.encoding import hash_of
 from taskmix.state.inference.moving.levels import HASHES, LARGEST, RESIDUAL, TASK, VARIANCE
 from taskmix.state.model.shared import MOST_KEYS
 from taskmix.state.storage.formats import Format

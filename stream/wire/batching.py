@@ -1,8 +1,10 @@
-"""Puts tasks in the form that their sender chose: keyed or batched, as JSON, msgpack or packed."""
+"""Tasks and events in the form that their sender chose, and any message as text."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import msgspec
@@ -16,13 +18,61 @@ from ..records.topics import MAX_RECORD_BYTES
 from .codec import MSGPACK, Form, codec_of
 from .decoding import decode
 from .event_messages import ORIGIN_FORMAT, Origin
-from .events.reader import EventReader
-from .packed import encode_packed
+from .events.reader import EventReader, flatten
+from .packed import decode_packed, encode_packed
 from .refusals import MAX_BATCH_TASKS, Refusal
 from .requests import Requests
 
 PACKED_TASKS = 200  # in a packed batch by default: beyond this, the cost of a message is already negligible
 _BATCH_BYTES = MAX_RECORD_BYTES - 2 * MAX_BATCH_TASKS  # leaves room for a batch's own punctuation
+
+
+def encode_task(task: Mapping[str, Any], form: Form = Form.JSON) -> bytes:
+    """A task message. JSON has no NaN or infinity: they become null, and the task will be refused."""
+    return encode_batch([task], form) if form == Form.PACKED else _encode(dict(task), form)
+
+
+def encode_batch(tasks: Sequence[Mapping[str, Any]], form: Form = Form.JSON) -> bytes:
+    """A batch message. Only usable tasks with one number of features can be packed."""
+    batch = {"tasks": [dict(task) for task in tasks]}
+    if form != Form.PACKED:
+        return _encode(batch, form)
+    decoded = decode([_encode(batch, Form.MSGPACK)])
+    requests = decoded.merged(max((group.features for group in decoded.groups), default=0), "others have")
+    if decoded.refusals:
+        raise decoded.refusals[0]
+    return encode_packed(requests.ids, requests.tasks, requests.queries)
+
+
+def encode_event(event: Mapping[str, Any]) -> bytes:
+    """As msgpack, which unlike JSON can't turn an infinite label into a missing one."""
+    if not isinstance(event, Mapping):
+        raise InputError(f"it is a {type(event).__name__}: give a dict of fields")
+    return _encode(flatten(event), Form.MSGPACK)
+
+
+def _encode(message: dict[str, Any], form: Form) -> bytes:
+    try:
+        return Form(form).codec.encode(message)
+    except (TypeError, OverflowError, UnicodeEncodeError) as error:
+        raise InputError(f"a task can't be written as {form} ({error}): use text and plain numbers") from None
+
+
+def as_text(value: bytes) -> str:
+    """Msgpack becomes JSON. Anything else stays as it is, with bytes that are not UTF-8 as escapes."""
+    if value and codec_of(value) is MSGPACK:
+        with suppress(*PARSE_ERRORS, TypeError):
+            return json.dumps(_fields(value), default=repr, ensure_ascii=False)
+    return value.decode(errors="backslashreplace")
+
+
+def _fields(value: bytes) -> Any:
+    try:
+        batch = decode_packed(value)
+    except InputError:
+        return MSGPACK.decode(value)
+    fields = [batch.as_message(task) for task in range(len(batch))]
+    return fields[0] if len(fields) == 1 else {"tasks": fields}
 
 
 class Message(NamedTuple):

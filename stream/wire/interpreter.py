@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from datetime import UTC, datetime
 from functools import lru_cache, partial
 from operator import or_
 from typing import Any, NamedTuple, TypeVar
@@ -16,17 +17,24 @@ from taskmix.state.features import cells
 from taskmix.state.features.discovery import Roles, is_among
 from taskmix.state.features.encoding import Encoding
 from taskmix.state.features.named import NamedRows, Names, Packer
-from taskmix.state.features.spelling import name_key
-from taskmix.state.features.values import LEAST_EPOCH, Value, joined_id
+from taskmix.state.features.values import (
+    LEAST_EPOCH,
+    Value,
+    as_id,
+    as_number,
+    as_time,
+    joined_id,
+    name_key,
+    plain,
+)
 from taskmix.state.model.family import LABELS, impossible_label, impossible_offset
-from taskmix.state.wording import quote
+from taskmix.state.wording import named, quote, quote_all
 
 from ..records.held_events import id_number, stated_cell
-from . import role_values
 from .event_messages import KEY, TIMESTAMP, Batch
 from .events.envelopes import OPERATION
-from .events.groups import Groups
-from .refusals import Reason, Refusal
+from .events.reader import Groups
+from .refusals import MAX_ENVELOPE_BYTES, MAX_ID_CHARACTERS, Reason, Refusal, too_large
 
 T = TypeVar("T")
 Column = Sequence[Any]
@@ -87,7 +95,7 @@ class Interpreter:
         self._roles, self._names, self._event_id, self._keep = roles, names, event_id, keep
         self._taken = {*roles.task, roles.target, roles.time, event_id} - set(roles.features)
         self._amounts = {"weight": roles.weight, "offset": roles.offset}
-        self._ids = {name: _remembered(partial(role_values.id_of, name)) for name in roles.task}
+        self._ids = {name: _remembered(partial(id_of, name)) for name in roles.task}
         self._layouts: dict[tuple[str, ...], _Layout] = {}
         self._drops = self._dates = self._times = 0
         self.follow(None, None)
@@ -138,7 +146,7 @@ class Interpreter:
         if not (layout and layout.is_simple) or self._drops != self._names.drops:
             return None
         if (label := fields.get(roles.target)) is not None:
-            role_values.label_of(roles.target, label)
+            label_of(roles.target, label)
         task_id = self._ids[roles.task[0]](fields[roles.task[0]])
         time, marks = self._time(fields.get(roles.time or ""))
         packer, features = Packer(self._names), layout.features
@@ -153,24 +161,18 @@ class Interpreter:
         roles, event_id = self._roles, self._event_id
         task_ids, stated = self._task_ids(group, keys), group[roles.time]
         if roles.time == TIMESTAMP and TIMESTAMP not in group.columns:
-            stated = [role_values.timestamp_of(stamps[place]) for place in group.places]
+            stated = [timestamp_of(stamps[place]) for place in group.places]
         for role, name in self._amounts.items():
             if name and name in group.columns:
-                group.columns[name] = group.read(
-                    partial(role_values.amount_of, role, name), group[name], None
-                )
-        ids = (
-            group.read(partial(role_values.event_id_of, event_id), group[event_id], math.nan)
-            if event_id
-            else []
-        )
+                group.columns[name] = group.read(partial(amount_of, role, name), group[name], None)
+        ids = group.read(partial(event_id_of, event_id), group[event_id], math.nan) if event_id else []
         changes = self._changes(group, ids) if ids else None
         labels, numbers = self._labels(group)
         times, marks = zip(*group.read(self._time, stated, (math.nan, 0)), strict=True)
         kept: Column = group.nothing
         if self._keep:
             kept = [{name: group[name][row] for name in group.layout.kept} for row in range(len(kept))]
-            kept = group.read(role_values.checked_kept, kept, None)
+            kept = group.read(checked_kept, kept, None)
         if self._family:
             self._check_family(group, numbers)
         if not self._is_decided:
@@ -203,7 +205,7 @@ class Interpreter:
 
     def _layout(self, names: tuple[str, ...]) -> _Layout:
         roles, features, present = self._roles, {}, set(names)
-        role_values.check_text("".join(names), "a field's name")
+        check_text("".join(names), "a field's name")
         for name, reason in ((roles.target, Reason.BAD_TARGET), (roles.time, Reason.BAD_TIME)):
             if name and name not in present and (inner := [own for own in names if is_among(own, [name])]):
                 remedy = f"send one value, or name {quote(inner[-1])}"
@@ -228,7 +230,7 @@ class Interpreter:
             column = [keys[place] for place in group.places] if name == KEY else group[name]
             parts.append(ids := group.read(parse, column, "?"))
             if not all(ids):
-                group.read(partial(role_values.check_task, name, list(group.layout.names)), ids, None)
+                group.read(partial(check_task, name, list(group.layout.names)), ids, None)
         return parts[0] if len(parts) == 1 else list(map(joined_id, zip(*parts, strict=True)))
 
     def _labels(self, group: _Group) -> tuple[Column, Column]:
@@ -236,13 +238,13 @@ class Interpreter:
         column = group[self._roles.target]
         if set(map(type, column)) <= {float, int} and math.isfinite(sum(numbers := list(map(float, column)))):
             return numbers, numbers
-        labels = group.read(partial(role_values.label_of, self._roles.target), column, None)
+        labels = group.read(partial(label_of, self._roles.target), column, None)
         return labels, [math.nan if label is None else label for label in labels]
 
     def _read_times(self, own_below: float) -> None:
         """Numbers below a size are times in the user's own unit, even if they look like dates."""
         self._own_below = own_below
-        self._time = _remembered(partial(role_values.time_of, self._roles, own_below))
+        self._time = _remembered(partial(time_of, self._roles, own_below))
 
     def _vote(self, stated: Column, marks: Column) -> None:
         self._times += len(stated) - stated.count(None)
@@ -276,3 +278,82 @@ def _erasures(packer: Packer, places: list[int], rows: list[Any]) -> Columns:
     packer.group(places, [cells.RETRACTS | cells.QUIET] * len(places))
     packer.numbers(cells.ID, list(map(id_number, event_ids)))
     return task_ids, event_ids, none, none, none
+
+
+def id_of(name: str | None, value: Value) -> str:
+    text = as_id(value)
+    if (size := max(len(text), len(str(value)) // 4)) > MAX_ID_CHARACTERS:  # spaces around it count for less
+        raise too_large(f"characters in {quote(name or '')}", size, MAX_ID_CHARACTERS, "send a shorter id")
+    check_text(text, quote(name or ""))
+    return text
+
+
+def check_text(text: str, what: str) -> None:
+    """Python's own text can hold half of a character, which nothing could store."""
+    if text.encode(errors="replace").decode() != text:
+        remedy = "decode its source with the right charset"
+        raise Refusal(Reason.BAD_FIELD, f"{what} is not valid Unicode: {remedy}")
+
+
+def event_id_of(name: str | None, value: Value) -> float:
+    return id_number(text) if (text := id_of(name, value)) else math.nan
+
+
+def check_task(name: str, fields: list[str], task_id: str) -> None:
+    if not task_id:
+        raise Refusal(
+            Reason.NO_TASK,
+            f"the event has no task: {quote(name)} is {'empty' if name in fields else 'missing'}. "
+            f"Its fields are {quote_all(fields) or 'none'}. "
+            f"Check {named('task')}, or give every event that field",
+        )
+
+
+def label_of(name: str, value: Value) -> float | None:
+    found = plain(value)
+    label = as_number(found) if isinstance(found, str) else found
+    if label != label or (label is None and isinstance(value, int | float) and value == value):
+        problem = f"the target {quote(name)} is {quote(str(value))}, which is not plainly a finite number"
+        raise Refusal(Reason.BAD_TARGET, f"{problem}: send one, or leave it out to ask for a prediction")
+    return label
+
+
+def time_of(roles: Roles, own_below: float, value: Value) -> tuple[float, int]:
+    """With the mark of a date."""
+    if value is None:
+        return math.nan, 0
+    time, is_dated = as_time(value, roles.date_order)
+    if is_dated and own_below and isinstance(number := plain(value), float) and abs(number) < own_below:
+        return number, 0
+    if math.isnan(time):
+        problem = (
+            f"the time {quote(roles.time or '')} is {quote(str(value))}, which is no time, or could be two"
+        )
+        remedy = f"send ISO 8601 text such as 2026-03-02T09:30:00Z, or a number, or set {named('date_order')}"
+        raise Refusal(Reason.BAD_TIME, f"{problem}: {remedy}")
+    return time, cells.DATED * is_dated
+
+
+def checked_kept(kept: dict[str, Value]) -> dict[str, Value] | None:
+    if (size := len(msgspec.json.encode(kept))) > MAX_ENVELOPE_BYTES:
+        raise too_large("bytes of kept fields", size, MAX_ENVELOPE_BYTES, f"name fewer in {named('keep')}")
+    return kept
+
+
+def amount_of(role: str, name: str, given: Value) -> float | None:
+    if (value := plain(given)) is None:
+        return None
+    number = as_number(value) if isinstance(value, str) else value
+    if not math.isfinite(number) or (role == "weight" and number < 0):
+        wanted = "a number from 0 up" if role == "weight" else "a number"
+        raise Refusal(Reason.BAD_FIELD, f"the {role} {quote(name)} is {quote(str(value))}: send {wanted}")
+    return number
+
+
+def timestamp_of(milliseconds: int) -> str | int | None:
+    if milliseconds < 0:
+        return None
+    try:
+        return datetime.fromtimestamp(milliseconds / 1000, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
+    except (ValueError, OverflowError, OSError):
+        return milliseconds

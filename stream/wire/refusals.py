@@ -1,10 +1,13 @@
-"""The limits on messages, and the reasons for which one is refused."""
+"""The limits on messages and records, and the reasons for which one is refused."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from enum import StrEnum
 
 from taskmix.state.errors import InputError
+
+from ..records.topics import MAX_RECORD_BYTES, Topic
 
 MAX_MESSAGE_BYTES = 16 * 2**20  # sixteen times what a broker accepts by default
 MAX_NUMBERS = 2_000_000  # in a message; a number sent in one byte takes about fifty while it is decoded
@@ -19,6 +22,9 @@ MAX_ENVELOPE_BYTES = 65_536  # a record's key and headers
 MAX_BATCH_ENVELOPE_BYTES = 64 * 2**20  # their size times the tasks of a batch, which may all be dead letters
 
 ALONE = -1  # the index of a task that is a message by itself, and of a whole message
+
+# To tell in advance whether a reply will fit: its fixed fields and kinds, and each further number.
+REPLY_BYTES, NUMBER_BYTES = 4_000, 25
 
 
 class Reason(StrEnum):
@@ -79,3 +85,19 @@ def not_finite(place: str) -> Refusal:
 def wrong_features(found: int, expected: int, whose: str) -> Refusal:
     problem = f"the task's rows have {found} features, but {whose} {expected}"
     return Refusal(Reason.FEATURE_COUNT, f"{problem}: send the same features in every row")
+
+
+class Room:
+    def __init__(self, limits: Mapping[Topic, int] = {}) -> None:
+        """`limits` are in bytes of key, value and headers."""
+        self._limits = dict.fromkeys(Topic, MAX_RECORD_BYTES) | dict(limits)
+
+    def __getitem__(self, topic: Topic) -> int:
+        """What a record that we can split or cut should stay within, so that any reader can take it."""
+        return min(self._limits[topic], MAX_RECORD_BYTES)
+
+    def check(self, topic: Topic, size: int) -> None:
+        """Raises a `Refusal` unless a record of this size can be written."""
+        if size > self._limits[topic]:
+            remedy = f"raise max.message.bytes of the {topic} topic, then redrive"
+            raise too_large(f"bytes to write to the {topic} topic", size, self._limits[topic], remedy)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from ..records.follower import Follower
 from ..settings import Settings
-from ..wire.room import Room
+from ..wire.refusals import Room
 from .counts import Tally
 from .placement import Homes, Progress
 

@@ -18,11 +18,9 @@ from ..settings import EventOptions
 from ..wire.deadletters import dead_letter, envelope_bytes
 from ..wire.event_messages import KEY, Batch, Origin, event_header, origin_of, own_headers
 from ..wire.events.envelopes import header_attributes
-from ..wire.events.groups import Groups, add_alike, add_event
-from ..wire.events.reader import EventReader
+from ..wire.events.reader import EventReader, Groups, add_alike, add_event
 from ..wire.interpreter import ERASURE, Interpreter
-from ..wire.refusals import MAX_ENVELOPE_BYTES, Refusal, too_large
-from ..wire.room import REPLY_BYTES
+from ..wire.refusals import MAX_ENVELOPE_BYTES, REPLY_BYTES, Refusal, too_large
 from .context import Context
 from .field_watch import FieldWatch
 from .isolation import our_fault

@@ -31,7 +31,7 @@ from ..records.topics import Outgoing, Topic
 from ..settings import Settings
 from ..wire.deadletters import envelope_bytes
 from ..wire.event_messages import Batch, EventReply, Parts, ServedWith
-from ..wire.room import REPLY_BYTES, Room
+from ..wire.refusals import REPLY_BYTES, Room
 from .event_arrivals import Arrival, Refusals
 
 encode_lines = msgspec.json.Encoder().encode_lines

@@ -15,20 +15,20 @@ from ..records.topics import Outgoing, Record, Topic
 from ..wire.codec import Form
 from ..wire.deadletters import dead_letter, envelope_bytes
 from ..wire.decoding import decode
-from ..wire.labels import with_possible_labels
 from ..wire.refusals import (
     ALONE,
     MAX_BATCH_ENVELOPE_BYTES,
     MAX_ENVELOPE_BYTES,
     MAX_SERVED_QUERIES,
+    NUMBER_BYTES,
+    REPLY_BYTES,
     Reason,
     Refusal,
     too_large,
     wrong_features,
 )
 from ..wire.replies import Prediction, Replies, encode_prediction, encode_predictions
-from ..wire.requests import Requests
-from ..wire.room import NUMBER_BYTES, REPLY_BYTES
+from ..wire.requests import Requests, with_possible_labels
 from .answering import answer
 from .appends import Appends, Grown, Step, steps_of
 from .context import Context

@@ -16,8 +16,7 @@ from ..settings import Settings
 from ..wire.deadletters import dead_letter
 from ..wire.event_messages import is_event
 from ..wire.events.registry import Registry
-from ..wire.refusals import Reason, Refusal
-from ..wire.room import Room
+from ..wire.refusals import Reason, Refusal, Room
 from .context import Context
 from .counts import Tally
 from .events import Events

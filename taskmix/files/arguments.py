@@ -15,7 +15,7 @@ from taskmix.files.tables.grouping import Grouped, Names, group, learn_and_group
 from taskmix.files.tables.table import OTHER_ROLES
 from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import Column, DateColumn, Encoding, NumberColumn
-from taskmix.state.features.spelling import name_key
+from taskmix.state.features.values import name_key
 from taskmix.state.model.kinds import Model, named_family
 from taskmix.state.tasks import Tasks
 

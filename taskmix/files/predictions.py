@@ -13,7 +13,7 @@ from taskmix.files.source import Source
 from taskmix.files.tables.grouping import Grouped, read_grouped
 from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import LevelColumn
-from taskmix.state.features.spelling import name_key
+from taskmix.state.features.values import name_key
 from taskmix.state.model.kinds import Model, named_family
 from taskmix.state.wording import quote, quote_all
 from taskmix.stream.wire.replies import Prediction

@@ -16,7 +16,7 @@ from typing import Any
 
 from taskmix.files.output import StrPath, suffix_of
 from taskmix.state.errors import InputError
-from taskmix.state.features.spelling import name_key
+from taskmix.state.features.values import name_key
 
 OnProgress = Callable[[int, int | None], None]  # bytes read, and the file's size if it has one
 

@@ -3,7 +3,7 @@ import subprocess
 
 import yaml
 
-from taskmix.broker.jars import KAFKA_VERSION
+from taskmix.broker.node import KAFKA_VERSION
 from taskmix.stream.kafka.service.options import ServeOptions
 from tests.deploy.files import DEPLOY, load, run, tool
 

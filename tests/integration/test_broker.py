@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from taskmix.broker.node import Broker, BrokerError, free_port
-from taskmix.stream.kafka.client.sender import Sender
+from taskmix.stream.kafka.client.client import Sender
 from taskmix.stream.kafka.client.tail import Tail
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.topic_setup import ensure_topics

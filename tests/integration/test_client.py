@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from taskmix.state.errors import InputError
-from taskmix.stream.kafka.client import sender
 from taskmix.stream.kafka.client.client import Client
 from taskmix.stream.kafka.client.tail import Tail
 from taskmix.stream.kafka.connection import Connection
@@ -138,7 +137,7 @@ def test_a_delivery_that_the_broker_refuses_is_an_error(connection):
 
 
 def test_tasks_sent_before_any_service_has_run_wait_for_it(connection, tmp_path, monkeypatch):
-    monkeypatch.setattr(sender, "SERVICE_SECONDS", 0)
+    monkeypatch.setattr("taskmix.stream.kafka.client.client.SERVICE_SECONDS", 0)
     (file := tmp_path / "tasks.jsonl").write_text('{"task_id": "a"}\n\n{"task_id": oops\n')
     result = run(place(connection), "send", file)
     assert "No service has run" in result.stderr

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import taskmix
-from taskmix.state.features.levels import hash_of
+from taskmix.state.features.encoding import hash_of
 from taskmix.state.online.learner import EVENTS
 from taskmix.state.online.reservoir import digests_of
 from taskmix.state.storage.windows import decode_window, unpacked

@@ -1,30 +1,35 @@
-"""What Kafka alone can tell of a running service."""
+"""What Kafka alone can tell of a running service: its state, and the replies that it has served."""
 
 from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+import msgspec
 from kafka import TopicPartition
 from msgspec.structs import replace as amend
+
+from taskmix.state.storage.formats import PARSE_ERRORS
 
 from ...records.follower import Follower
 from ...records.stalls import stalls_in
 from ...records.topics import USUAL_TOPICS, Record, Topic
 from ...wire.deadletters import DeadLetter, read_dead_letter
+from ...wire.event_messages import EventReply
 from ...wire.refusals import Reason
 from ..cluster import Cluster, Offsets, OpenTransaction, asking
 from ..connection import Connection
 from .client import predictions_in
-from .tail import NoSuchTopic, Tail
-from .versions import read_history
+from .orders import read_history
+from .tail import NoSuchTopic, Tail, by_number
 
 RECENT_OFFSETS = 1_000  # how far back predictions and dead letters are sampled, over all partitions
 RECENT_SECONDS = 3_600
 OPEN_SECONDS = 10  # a transaction that stays open for longer is reported
+_decode = msgspec.json.Decoder(EventReply).decode
 
 
 @dataclass(frozen=True)
@@ -126,3 +131,23 @@ def _flow(
         (answered - answered_before) / (ended - began),
         {sources[0].topic: sum(lag[tp] for tp in sources)} if sources else {},
     )
+
+
+def served_replies(
+    connection: Connection, since_ms: int | None, on_progress: Callable[[float, float], None]
+) -> Iterator[tuple[Record, EventReply]]:
+    """Up to the topic's present end. Other records, such as the replies to task messages, are passed over."""
+    with Tail(connection, Topic.PREDICTIONS) as tail:
+        starts, ends = tail.starts(), tail.ends()
+        if since_ms is not None:
+            with asking(connection) as cluster:
+                starts = by_number(cluster.starts_at(cluster.partitions(tail.name), since_ms))
+        total = sum(end - starts[partition] for partition, end in ends.items())
+        for number, record in enumerate(tail.between(starts, ends)):
+            if number % 1000 == 0:
+                on_progress(number, total)
+            try:
+                reply = _decode(record.value or b"")
+            except PARSE_ERRORS:
+                continue
+            yield record, reply

@@ -16,7 +16,7 @@ from taskmix.state.errors import InputError
 from taskmix.state.wording import one_line
 
 from ...records.topics import Outgoing, Record, Topic
-from ...wire.room import Room
+from ...wire.refusals import Room
 from ...worker.worker import Worker
 from ..cluster import Offsets
 from ..compat import groups

@@ -1,9 +1,11 @@
-"""JSON or msgpack as plain Python values."""
+"""JSON or msgpack as plain Python values, and the schemas that other formats need."""
 
 from __future__ import annotations
 
 import json
 from codecs import BOM_UTF8
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
@@ -11,6 +13,15 @@ import msgspec
 from ..codec import JSON, codec_of
 from ..refusals import Reason, Refusal
 from .flattening import too_deep
+
+Decode = Callable[[bytes], Any]  # what each format makes of a schema
+
+
+@dataclass(frozen=True)
+class Schema:
+    format: str  # AVRO, PROTOBUF or JSON
+    text: str
+    references: Mapping[str, Schema] = field(default_factory=dict)  # by the names that the text uses
 
 
 def decoded(value: bytes) -> Any:

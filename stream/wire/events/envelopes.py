@@ -9,13 +9,13 @@ from base64 import b64decode
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from taskmix.state.features.numbers import UNAVAILABLE
+from taskmix.state.features.values import UNAVAILABLE
 
 from ...records.topics import Headers
 from ..refusals import Reason, Refusal
 from . import connect
+from .decoding import Decode
 from .flattening import MAX_DEPTH, too_deep
-from .schema import Decode
 
 Record = Mapping[Any, Any]
 

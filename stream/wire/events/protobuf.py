@@ -22,11 +22,11 @@ from google.protobuf.descriptor_pool import DescriptorPool
 from google.protobuf.json_format import MessageToDict
 from google.protobuf.message_factory import GetMessageClass
 
-from taskmix.state.features.spelling import name_key
+from taskmix.state.features.values import name_key
 from taskmix.state.wording import quote
 
+from .decoding import Decode, Schema
 from .flattening import LIST_ITEMS, MAX_FIELDS, decimal, or_none
-from .schema import Decode, Schema
 
 log = logging.getLogger(__name__)
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from functools import lru_cache
+from typing import Annotated, Any
 from uuid import UUID
 
 import msgspec
+from msgspec.structs import astuple
 
 from taskmix.state.features.values import Value, as_id, joined_id
 from taskmix.state.storage.formats import PARSE_ERRORS
@@ -15,15 +17,20 @@ from taskmix.state.storage.formats import PARSE_ERRORS
 from ...records.topics import Headers
 from ..refusals import MAX_ENVELOPE_BYTES, Refusal, too_large
 from . import connect
-from .decoding import decoded
+from .decoding import Decode, decoded
 from .envelopes import MARKS, header_attributes, no_event, unwrapped
-from .flattening import DROP_FIELDS, MAX_EVENT_BYTES, flat
+from .flattening import DROP_FIELDS, LARGEST_INTEGER, MAX_EVENT_BYTES, flat
 from .registry import FRAME_BYTES, Registry, RegistryCodec, framed, is_framed
-from .schema import Decode
 
 _INTEGER_BYTES = (2, 4, 8)
 _UUID_BYTES = 16
 _JSON_STARTS = ('"', "{", "[")
+
+# By their names: the events' places in their batch, and their values.
+Groups = dict[tuple[str, ...], tuple[list[int], list[tuple[Value, ...]]]]
+
+_VALUE = None | bool | Annotated[int, msgspec.Meta(ge=-LARGEST_INTEGER, le=LARGEST_INTEGER)] | float | str
+_UNLIKE = (*PARSE_ERRORS, TypeError)
 
 
 class EventReader:
@@ -113,3 +120,39 @@ def _text(key: bytes) -> str | None:
         return None
     allowed = "" if len(key) in _INTEGER_BYTES and not text.startswith(_JSON_STARTS) else "\t\r\n"
     return text if text.isprintable() or all(c >= " " or c in allowed for c in text) else None
+
+
+def add_event(groups: Groups, place: int, fields: Mapping[str, Value]) -> None:
+    places, rows = groups.setdefault(tuple(fields), ([], []))
+    places.append(place)
+    rows.append(tuple(fields.values()))
+
+
+def add_alike(groups: Groups, names: tuple[str, ...], places: list[int], values: Sequence[Any]) -> list[int]:
+    """Add the records that are flat JSON with just these names, as most are. Returns the others' places."""
+    if (decode := _decoder(names)) is None:
+        return places
+    (found, rows), others = groups.setdefault(names, ([], [])), []
+    for place in places:
+        try:
+            if len(value := values[place]) <= MAX_EVENT_BYTES:
+                rows.append(astuple(decode(value)))
+                found.append(place)
+                continue
+        except _UNLIKE:
+            pass
+        others.append(place)
+    return others
+
+
+@lru_cache(maxsize=16)
+def _decoder(names: tuple[str, ...]) -> Callable[[bytes], Any] | None:
+    if not MARKS.isdisjoint(names):
+        return None
+    spelled = {f"f{at}": name for at, name in enumerate(names)}
+    try:
+        fields: list[Any] = [(name, _VALUE) for name in spelled]
+        shape = msgspec.defstruct("Alike", fields, rename=spelled, forbid_unknown_fields=True, gc=False)
+    except ValueError:  # a name that JSON escapes
+        return None
+    return msgspec.json.Decoder(shape).decode

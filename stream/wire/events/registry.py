@@ -13,8 +13,7 @@ from taskmix.state.errors import InputError
 from ...records.topics import Headers
 from ..refusals import Reason, Refusal
 from . import connect
-from .decoding import decoded
-from .schema import Decode, Schema
+from .decoding import Decode, Schema, decoded
 
 FRAME_BYTES = 5
 _GLUE_BYTES = 18  # a version, a compression and a UUID

@@ -14,8 +14,7 @@ import click
 from rich.console import Console
 from rich.markup import escape
 
-from taskmix.broker.jars import KAFKA_VERSION
-from taskmix.broker.node import BrokerError
+from taskmix.broker.node import KAFKA_VERSION, BrokerError
 from taskmix.cli.flags.declaring import flag
 from taskmix.cli.stderr import configure_logging
 from taskmix.demo.services import SERVE, InMemory, OnKafka

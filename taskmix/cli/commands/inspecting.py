@@ -26,15 +26,14 @@ from taskmix.reports.status import rows, scrape, summarise
 from taskmix.state.storage.model_file import decode_model
 from taskmix.state.wording import one_line
 from taskmix.stream.kafka.client.client import predictions_in
-from taskmix.stream.kafka.client.served import served_replies
-from taskmix.stream.kafka.client.status import survey
+from taskmix.stream.kafka.client.orders import published, read_history, served_fields
+from taskmix.stream.kafka.client.status import served_replies, survey
 from taskmix.stream.kafka.client.tail import NoSuchTopic, Tail
-from taskmix.stream.kafka.client.versions import published, read_history, served_fields
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.service.options import milliseconds_of
 from taskmix.stream.records.follower import VERSIONS_KEPT, Follower
 from taskmix.stream.records.topics import Record, Topic
-from taskmix.stream.wire.as_text import as_text
+from taskmix.stream.wire.batching import as_text
 from taskmix.stream.wire.deadletters import read_dead_letter
 
 log = logging.getLogger(__name__)

@@ -13,15 +13,13 @@ import msgspec
 from taskmix.cli.flags.declaring import command, flag, flags_of, stacked, table_flags
 from taskmix.cli.stderr import progress
 from taskmix.files.forecasts import Forecast, forecast_of
-from taskmix.files.jsonl import read_requests
 from taskmix.files.models import load_model, save_model
 from taskmix.files.options import TableOptions, is_table
-from taskmix.files.output import check_output, suffix_of, write_atomically
+from taskmix.files.output import check_output, suffix_of, write_atomically, write_rows, writer_for
 from taskmix.files.predictions import batches_of, message_rows, read_for_model, read_queries, table_rows
 from taskmix.files.source import open_source
 from taskmix.files.tables.reading import read_table
-from taskmix.files.tables.writing import write_rows, writer_for
-from taskmix.files.training import TrainingSet, read_training
+from taskmix.files.training import TrainingSet, read_requests, read_training
 from taskmix.reports import backtest, evaluation
 from taskmix.reports.baselines import Lead
 from taskmix.reports.members import ids_by_kind, task_table, with_members

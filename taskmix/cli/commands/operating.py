@@ -17,18 +17,16 @@ from taskmix.files.output import check_output, write_atomically
 from taskmix.state.errors import InputError
 from taskmix.state.features.values import as_id
 from taskmix.state.wording import count, one_line, quote_all
-from taskmix.stream.kafka.client import versions
-from taskmix.stream.kafka.client.erasure import never_held, retention, send_erasures
+from taskmix.stream.kafka.client.orders import await_workers, never_held, retention, running, send_erasures
 from taskmix.stream.kafka.client.redrive import Redrive, redriving
 from taskmix.stream.kafka.client.tail import Tail, ends_of
-from taskmix.stream.kafka.client.waiting import await_workers, running
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.records.follower import VERSIONS_KEPT
 from taskmix.stream.records.topics import Topic
-from taskmix.stream.wire.as_text import as_text
+from taskmix.stream.wire.batching import as_text
 from taskmix.stream.wire.deadletters import DeadLetter
 from taskmix.stream.wire.event_messages import is_event
-from taskmix.stream.wire.role_values import id_of
+from taskmix.stream.wire.interpreter import id_of
 
 log = logging.getLogger(__name__)
 

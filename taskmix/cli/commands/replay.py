@@ -15,8 +15,7 @@ import click
 from taskmix.cli.flags.declaring import command, flag, flags_of, table_flags
 from taskmix.cli.flags.settings import OF_TABLES, for_events, settings_flags, with_table_flags
 from taskmix.cli.stderr import progress
-from taskmix.files.events import read_events
-from taskmix.files.messages import Messages, read_messages
+from taskmix.files.messages import Messages, read_events, read_messages
 from taskmix.files.models import load_model, save_model
 from taskmix.files.options import TableOptions
 from taskmix.files.output import check_output, write_atomically

@@ -11,8 +11,7 @@ from pathlib import Path
 
 import click
 
-from taskmix.broker.jars import KAFKA_VERSION
-from taskmix.broker.node import Broker
+from taskmix.broker.node import KAFKA_VERSION, Broker
 from taskmix.cli.flags.connection import connection_flags
 from taskmix.cli.flags.declaring import command, flag, flags_of
 from taskmix.cli.flags.settings import for_events, settings_flags

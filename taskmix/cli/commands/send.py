@@ -17,16 +17,14 @@ from taskmix.cli.flags.connection import connection_flags
 from taskmix.cli.flags.declaring import command, flag, table_flags, wait_flag
 from taskmix.cli.flags.settings import with_table_flags
 from taskmix.cli.stderr import Progress, progress
-from taskmix.files.events import read_events
-from taskmix.files.messages import Messages, read_messages
+from taskmix.files.messages import Messages, read_events, read_messages
 from taskmix.files.models import load_model
 from taskmix.files.options import TableOptions
 from taskmix.state.errors import InputError
 from taskmix.state.wording import count, quote_all
-from taskmix.stream.kafka.client.sender import Sender
+from taskmix.stream.kafka.client.client import Sender
+from taskmix.stream.kafka.client.orders import await_workers, read_history, running, served_fields, settle
 from taskmix.stream.kafka.client.tail import Tail, ends_of
-from taskmix.stream.kafka.client.versions import read_history, served_fields, settle
-from taskmix.stream.kafka.client.waiting import await_workers, running
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.settings import EventOptions

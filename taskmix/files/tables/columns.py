@@ -13,18 +13,24 @@ import numpy as np
 from taskmix.files.tables.table import Roles
 from taskmix.files.tables.values import Series, Values
 from taskmix.state.errors import InputError
-from taskmix.state.features import leaks, levels
 from taskmix.state.features.dates import SERIAL_OF_1970, from_serial
+from taskmix.state.features.discovery import COPIES, LEAST_ROWS, MIRRORS, copies, mirrors
 from taskmix.state.features.encoding import (
+    MAX_LEVELS,
     Column,
     DateColumn,
     GapColumn,
     LevelColumn,
     NumberColumn,
     TextColumn,
+    crossed_codes,
+    indicators,
+    learn_levels,
+    level_codes,
+    names_the_task,
+    same_value,
 )
-from taskmix.state.features.numbers import is_missing
-from taskmix.state.features.spelling import name_key
+from taskmix.state.features.values import is_missing, name_key
 from taskmix.state.tasks import Floats, Ints, Mask
 from taskmix.state.wording import count, named, quote, quote_all
 from taskmix.stream.wire.refusals import MAX_FEATURES
@@ -56,24 +62,24 @@ class Keys:
         return np.array([found and float(found[1]) for found in map(_DIGITS.fullmatch, self.ids)], float)
 
     def named_by(self, codes: Ints) -> bool:
-        return levels.names_the_task(codes[self.labelled], self.owner[self.labelled])
+        return names_the_task(codes[self.labelled], self.owner[self.labelled])
 
     def copied_by(self, values: Floats) -> str | None:
         """Which of the two a column repeats, value for value."""
         rows = self.labelled & ~np.isnan(values)
-        if leaks.copies(x := values[rows], self.y[rows]):
-            return leaks.COPIES
-        return "is a copy of the task's id" if leaks.copies(x, self._numbers[self.owner[rows]]) else None
+        if copies(x := values[rows], self.y[rows]):
+            return COPIES
+        return "is a copy of the task's id" if copies(x, self._numbers[self.owner[rows]]) else None
 
     def mirrored_by(self, values: Floats) -> str | None:
         """Which of the two a column looks like: in other units, rounded, transformed or renumbered."""
         rows = self.labelled & ~np.isnan(values)
-        if leaks.mirrors(x := values[rows], self.y[rows]):
-            return leaks.MIRRORS
+        if mirrors(x := values[rows], self.y[rows]):
+            return MIRRORS
         codes = np.full(len(self.ids), np.nan)
         codes[owner := self.owner[rows]] = x
         steps = np.diff(np.sort(codes[~np.isnan(codes)]))
-        is_count = len(x) >= leaks.LEAST_ROWS and len(steps) + 1 >= _LEAST_TASKS and (steps == 1).all()
+        is_count = len(x) >= LEAST_ROWS and len(steps) + 1 >= _LEAST_TASKS and (steps == 1).all()
         return "only numbers the tasks" if is_count and np.array_equal(codes[owner], x) else None
 
 
@@ -129,13 +135,13 @@ def _describe_text(series: Series, keys: Keys, picked: bool) -> Column | str:
     sizes = np.bincount(cells.codes[keys.labelled], minlength=len(cells.distinct)).tolist()
     counts, rows = +Counter(dict(zip(cells.distinct, sizes, strict=True))), sum(sizes)
     filled, names_the_task = rows - counts[""], keys.named_by(cells.codes)
-    if not picked and 2 * len(counts) > max(rows, levels.MAX_LEVELS // 2):
+    if not picked and 2 * len(counts) > max(rows, MAX_LEVELS // 2):
         return _unless_named("has a different text in most rows")
     if not picked and 2 * filled < rows and 2 * len(counts.keys() - {""}) > filled:
         return _unless_named("is mostly empty, and its texts seldom repeat, like remarks")
     if not picked and names_the_task:
         return _unless_named("only names the task, which says nothing of a new one")
-    found = levels.learn_levels(series.name, counts)
+    found = learn_levels(series.name, counts)
     if names_the_task:
         _warn_of_leak(series, "only names the task")
     elif len(found.levels) == 2:
@@ -179,7 +185,7 @@ def encode_column(series: Series, known: Column) -> Floats:
     """(rows, its features), with NaN for a missing number or date. A crossed column gives its level."""
     if isinstance(known, LevelColumn):
         codes = _level_codes(series, known)
-        return levels.indicators(known, codes) if isinstance(known, TextColumn) else 1.0 * codes[:, None]
+        return indicators(known, codes) if isinstance(known, TextColumn) else 1.0 * codes[:, None]
     if isinstance(known, GapColumn):
         return np.array([[is_missing(cell)] for cell in series.cells.texts()], float)
     if isinstance(known, DateColumn):
@@ -193,13 +199,13 @@ def encode_column(series: Series, known: Column) -> Floats:
 def _level_codes(series: Series, known: LevelColumn) -> Ints:
     cells = series.cells.coded
     if isinstance(known, TextColumn):
-        codes = levels.level_codes(known, cells.distinct)
+        codes = level_codes(known, cells.distinct)
         read = {cells.distinct[at]: known.levels[codes[at]] for at in np.flatnonzero(codes >= 0)}
-        if slips := [text for text, level in read.items() if not levels.same_value(text, level)]:
+        if slips := [text for text, level in read.items() if not same_value(text, level)]:
             others = ", and others likewise" if slips[1:] else ""
             series.warn(f"is read as {quote(read[slips[0]])}{others}", slips[0])
     else:
-        codes = levels.crossed_codes(known, cells.distinct)
+        codes = crossed_codes(known, cells.distinct)
     if unknown := [cells.distinct[at] for at in np.flatnonzero(codes < 0)]:
         series.table.warnings.append(
             f"{series.about(codes[cells.codes] < 0)}: the model's {count(len(known.levels), 'level')} "

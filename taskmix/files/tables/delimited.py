@@ -16,7 +16,7 @@ from taskmix.files.source import Source
 from taskmix.files.tables.table import TOTAL, Cells, Header, Table, no_such_column, trimmed
 from taskmix.files.text import detect_charset
 from taskmix.state.errors import InputError
-from taskmix.state.features.spelling import name_key
+from taskmix.state.features.values import name_key
 from taskmix.state.wording import quote, quote_all
 
 MAX_LINE_CHARACTERS = 1 << 20

@@ -20,8 +20,7 @@ from taskmix.files.tables.table import OTHER_ROLES, Coded, Roles, Table
 from taskmix.files.tables.values import Series, Values
 from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import CrossedColumn, DateColumn, Encoding, NumberColumn
-from taskmix.state.features.spelling import text_key
-from taskmix.state.features.values import as_id, joined_id
+from taskmix.state.features.values import as_id, joined_id, text_key
 from taskmix.state.model.family import impossible_label, impossible_offset
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
 from taskmix.state.wording import count, named, quote, quote_all

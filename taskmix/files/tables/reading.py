@@ -20,8 +20,7 @@ from taskmix.files.tables.frames import columns_of, values_of, zones_of
 from taskmix.files.tables.table import Cells, Header, NumericCells, Table, cells_of, objects, text_of
 from taskmix.files.text import read_lines
 from taskmix.state.errors import InputError
-from taskmix.state.features.numbers import is_missing
-from taskmix.state.features.spelling import name_key
+from taskmix.state.features.values import is_missing, name_key
 from taskmix.state.wording import quote, quote_all
 from taskmix.stream.wire.events.reader import EventReader
 from taskmix.stream.wire.refusals import MAX_FEATURES, Refusal

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from taskmix.files.tables.table import TOTAL, Cells, Coded, Header, trimmed
 from taskmix.state.cores import on_all_cores
-from taskmix.state.features.numbers import MISSING
+from taskmix.state.features.values import MISSING
 from taskmix.state.tasks import Floats, Ints
 
 _SPACES = "".join(filter(str.isspace, map(chr, range(0x3001))))  # what `str.strip` removes

@@ -20,8 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from taskmix.state.errors import InputError
-from taskmix.state.features.numbers import UNAVAILABLE, parse_plain
-from taskmix.state.features.spelling import name_key
+from taskmix.state.features.values import UNAVAILABLE, name_key, parse_plain
 from taskmix.state.tasks import Floats, Ints
 from taskmix.state.wording import quote, quote_all
 

@@ -17,9 +17,7 @@ from taskmix.state.features import dates
 from taskmix.state.features.almanac import known_zone, zone_with
 from taskmix.state.features.dates import NUMBERED, ORDERS, from_serial, parse_date
 from taskmix.state.features.encoding import Encoding
-from taskmix.state.features.numbers import is_missing, parse_number
-from taskmix.state.features.spelling import truths
-from taskmix.state.features.values import EPOCH_UNITS, as_number, as_time
+from taskmix.state.features.values import EPOCH_UNITS, as_number, as_time, is_missing, parse_number, truths
 from taskmix.state.tasks import Floats, Mask
 from taskmix.state.wording import named, quote
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from confluent_kafka import Consumer
 from confluent_kafka.admin import AdminClient, NewTopic
 
-from taskmix.broker.jars import jars_folder, java
+from taskmix.broker.node import jars_folder, java
 from tests.integration.service.serving import until
 from tests.stream.sales import NOISE, error, sales
 

@@ -19,7 +19,7 @@ import pandas as pd
 import pytest
 
 from taskmix.state.errors import InputError
-from taskmix.stream.kafka.client.waiting import await_workers
+from taskmix.stream.kafka.client.orders import await_workers
 from taskmix.stream.records.topics import Topic
 from tests.integration.commands import DEADLINE_SECONDS, place, run
 from tests.integration.service.faults import KILL, create, in_checkpoint, in_transaction

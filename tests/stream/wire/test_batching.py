@@ -6,10 +6,8 @@ import pytest
 
 from taskmix.state.errors import InputError
 from taskmix.stream.records.topics import MAX_RECORD_BYTES
-from taskmix.stream.wire.as_text import as_text
-from taskmix.stream.wire.batching import Poster
+from taskmix.stream.wire.batching import Poster, as_text, encode_batch
 from taskmix.stream.wire.decoding import decode
-from taskmix.stream.wire.writing import encode_batch
 from tests.stream.wire.decoded import decode_all
 
 

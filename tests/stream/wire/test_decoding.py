@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from taskmix.state.errors import InputError
+from taskmix.stream.wire.batching import encode_batch, encode_task
 from taskmix.stream.wire.codec import Form
 from taskmix.stream.wire.decoding import decode
 from taskmix.stream.wire.refusals import Refusal
-from taskmix.stream.wire.writing import encode_batch, encode_task
 from tests.stream.wire.decoded import decode_all
 from tests.stream.working import as_json, as_msgpack
 

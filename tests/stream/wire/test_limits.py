@@ -12,8 +12,8 @@ import pytest
 
 from taskmix.simulation.world import World
 from taskmix.stream.wire import refusals as limits
+from taskmix.stream.wire.batching import encode_batch, encode_task
 from taskmix.stream.wire.codec import Form
-from taskmix.stream.wire.writing import encode_batch, encode_task
 from tests.stream.wire.decoded import decode_all
 from tests.stream.working import letters_in, new_worker, record
 

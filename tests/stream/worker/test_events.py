@@ -14,7 +14,7 @@ from taskmix.state.storage.windows import decode_window, unpacked
 from taskmix.stream.records.follower import Follower
 from taskmix.stream.records.summaries import decode_event_summary
 from taskmix.stream.records.topics import Record, Topic
-from taskmix.stream.wire import role_values
+from taskmix.stream.wire import interpreter
 from taskmix.stream.wire.event_messages import HEADER, origin_of
 from taskmix.stream.worker import event_offers
 from taskmix.stream.worker.worker import Worker
@@ -232,7 +232,7 @@ def test_a_label_whose_event_came_too_late_is_not_learned_until_it_is_redriven()
 
 
 def test_a_fault_of_ours_in_reading_one_event_spoils_only_that_one(monkeypatch):
-    monkeypatch.setattr(role_values, "as_id", lambda value: str(1 // value))
+    monkeypatch.setattr(interpreter, "as_id", lambda value: str(1 // value))
     outgoing = worker().process(list(map(at_home, EVENTS[:2])), 0)
     assert ([letter.reason for letter in letters_in(outgoing)], len(replies_in(outgoing))) == (
         ["internal"],

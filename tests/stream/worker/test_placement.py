@@ -9,7 +9,7 @@ from msgspec.structs import replace as amend
 from taskmix.stream.records.hashing import hash_of
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.wire.deadletters import envelope_bytes
-from taskmix.stream.wire.room import Room
+from taskmix.stream.wire.refusals import Room
 from taskmix.stream.worker.placement import PROGRESS_KEY, Homes
 from taskmix.stream.worker.worker import Worker
 from tests.stream.sales import at_home, replies_in, sales, settings

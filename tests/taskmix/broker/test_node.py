@@ -5,8 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from taskmix.broker.jars import fetch_jars, jars_folder
-from taskmix.broker.node import Broker, BrokerError, missing_tools
+from taskmix.broker.node import Broker, BrokerError, fetch_jars, jars_folder, missing_tools
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from taskmix.files.events import read_events
+from taskmix.files.messages import read_events
 from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
 from taskmix.files.text import read_lines

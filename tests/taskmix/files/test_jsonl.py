@@ -4,7 +4,7 @@ import tracemalloc
 
 import pytest
 
-from taskmix.files import jsonl
+from taskmix.files import training
 from taskmix.files.messages import read_messages
 from taskmix.files.options import TableOptions
 from taskmix.files.source import FREE_EXPANSION_BYTES, open_source
@@ -39,7 +39,7 @@ def test_lines_and_their_numbers_do_not_depend_on_blocks_encoding_or_line_ends(b
 
 @pytest.mark.parametrize("batch_lines", [1, 1000])
 def test_batches_appends_and_forgets_mean_what_they_do_to_the_service(batch_lines, monkeypatch):
-    monkeypatch.setattr(jsonl, "_BATCH_LINES", batch_lines)
+    monkeypatch.setattr(training, "_BATCH_LINES", batch_lines)
     data = text_of(
         task("no rows"),
         task("grows", 1, append=True),

@@ -5,8 +5,7 @@ import os
 
 import pytest
 
-from taskmix.files.output import check_output, write_atomically
-from taskmix.files.tables.writing import inert, write_rows
+from taskmix.files.output import check_output, inert, write_atomically, write_rows
 from taskmix.state.errors import InputError
 
 

@@ -9,7 +9,7 @@ from io import BytesIO
 import fastavro
 import msgpack
 
-from taskmix.stream.wire.events.schema import Schema
+from taskmix.stream.wire.events.decoding import Schema
 
 SALE = {
     "store": 17,

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from taskmix.state.features.values import as_time, plain
+from taskmix.stream.wire.events.decoding import Schema
 from taskmix.stream.wire.events.reader import EventReader
-from taskmix.stream.wire.events.schema import Schema
 from taskmix.stream.wire.refusals import Refusal
 from tests.stream.wire.events.producers import Schemas, as_avro, as_json, base64, framed, record
 from tests.stream.wire.events.test_registry import avro, reader_of

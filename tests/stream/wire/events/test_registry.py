@@ -7,6 +7,7 @@ from google.protobuf.timestamp_pb2 import Timestamp
 from google.type import interval_pb2
 
 from taskmix.state.errors import InputError
+from taskmix.stream.wire.events.decoding import Schema
 from taskmix.stream.wire.events.reader import EventReader
 from taskmix.stream.wire.events.registry import (
     LIKELY_IDS,
@@ -15,7 +16,6 @@ from taskmix.stream.wire.events.registry import (
     RegistryCodec,
     check_libraries,
 )
-from taskmix.stream.wire.events.schema import Schema
 from taskmix.stream.wire.refusals import Refusal
 from tests.stream.wire.events.producers import SCHEMAS, WRITTEN, Schemas, as_avro, framed, record
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from taskmix.state.errors import InputError
-from taskmix.state.features.levels import MAX_LEVELS
+from taskmix.state.features.encoding import MAX_LEVELS
 from taskmix.state.storage.model_file import read_encoding, stored_encoding
 from tests.taskmix.files.reading import one_column, read
 

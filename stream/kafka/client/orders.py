@@ -1,24 +1,37 @@
-"""The published models, and operators' orders about them."""
+"""The published models, operators' orders and erasures, and the wait until they are carried out."""
 
 from __future__ import annotations
 
 import time
+from collections.abc import Callable, Sequence
+from itertools import product
+
+import msgspec
 
 from taskmix.state.errors import InputError, Unreachable
+from taskmix.state.features.values import as_id
 from taskmix.state.model.kinds import Model
 from taskmix.state.online.quarantine import set_quarantine
 
+from ...records.changelog import task_of
 from ...records.control import Fields, Order, Quarantine, Release, Rollback, Settle, encode_control
 from ...records.follower import Follower, Published
 from ...records.topics import Topic
+from ...wire.batching import Message
+from ...wire.event_messages import ORIGIN_FORMAT, Origin
+from ..cluster import asking
 from ..connection import Connection
+from ..topic_setup import COMPACTED, DAY_MS
 from ..transactions import write_alone
+from .client import Sender
 from .tail import Tail
 
 # Compaction leaves a topic's newest segment alone, so it holds far more versions than are kept. Reading only
 # this many offsets from the end, and more if that was too few, keeps the commands quick.
 _RECENT_OFFSETS = 128
 WRITE_SECONDS = 60  # for Kafka to take an order
+LOOK_SECONDS = 0.1
+_HOLDING = [topic for topic in Topic if topic not in (Topic.CONTROL, Topic.MODELS)]
 
 
 def read_history(connection: Connection, versions: int) -> Follower:
@@ -105,3 +118,69 @@ def _order(connection: Connection, order: Order, seconds: float) -> Follower | N
             for record in tail.poll():
                 follower.follow(record)
     return follower
+
+
+def running(connection: Connection) -> tuple[int, int]:
+    """How many workers there are, and how many trainers."""
+    with asking(connection) as cluster:
+        return cluster.running()
+
+
+def await_workers(
+    connection: Connection,
+    seconds: float,
+    on_progress: Callable[[float, float], None],
+    source: str | None = None,
+) -> bool:
+    """False once they have made no progress for so long. A record may be forwarded, and so read twice."""
+    with asking(connection) as cluster:
+        tasks = cluster.partitions(connection.topic(Topic.TASKS))
+        for partitions in (tasks + (cluster.source_partitions(source) or []), tasks):
+            ends, total, least, deadline = cluster.ends(partitions), 0, float("inf"), 0.0
+            while left := sum(cluster.unread(ends).values()):
+                if left < least:
+                    total, least, deadline = max(total, left), left, time.monotonic() + seconds
+                    on_progress(total - left, total)
+                if time.monotonic() >= deadline:
+                    return False
+                time.sleep(LOOK_SECONDS)
+    return True
+
+
+def send_erasures(connection: Connection, task_ids: Sequence[str], event_ids: Sequence[str]) -> None:
+    """Of these events of each task, or with none, of the whole tasks."""
+    whole = dict.fromkeys(own for task_id in task_ids for own in (task_id, as_id(task_id)) if not event_ids)
+    messages = [
+        Message(own.encode(), msgspec.json.encode({"task_id": own, "forget": True}), 1, 0) for own in whole
+    ]
+    for erases in product(map(as_id, task_ids), map(as_id, event_ids)):
+        origin = Origin(ORIGIN_FORMAT.version, quiet=True, erases=erases)
+        messages.append(Message(None, b"{}", 1, 0, origin=origin))
+    with Sender(connection) as sender:
+        sender.send_all(messages)
+
+
+def never_held(connection: Connection, task_ids: Sequence[str], since: dict[int, int] | None) -> list[str]:
+    """Those of the tasks that have had no tombstone since, as far as we may read the changelog."""
+    if since is None:
+        return []
+    with Tail(connection, Topic.CHANGELOG) as tail:
+        erased = {task_of(record.key) for record in tail.since(since) if record.key and record.value is None}
+    return [own for own in task_ids if not erased & {own.encode(), as_id(own).encode()}]
+
+
+def retention(connection: Connection) -> dict[str, str]:
+    """For each of our topics that holds tasks' records, until when it keeps old ones."""
+    names = {connection.topic(topic): topic for topic in _HOLDING}
+    with asking(connection) as cluster:
+        settings = cluster.configs(cluster.shapes(names))
+    return {name: _lasts(names[name] in COMPACTED, own) for name, own in settings.items()}
+
+
+def _lasts(compacted: bool, settings: dict[str, str]) -> str:
+    if compacted:
+        return "until Kafka compacts them, once their segment has closed"
+    if "retention.ms" not in settings:
+        return "until their retention ends"
+    days = int(settings["retention.ms"]) / DAY_MS
+    return "for ever" if days < 0 else f"for {days:.3g} days after their segment's last record"

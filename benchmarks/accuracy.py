@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
@@ -131,10 +130,10 @@ def _random_subspace(tasks: Any, dimensions: int, alpha: float, rng: Any, thresh
     return replace(found, basis=np.linalg.qr(rng.normal(size=found.basis.shape))[0])
 
 
-def _paper_alone(data: Any, start: Any, *_: Any) -> Any:
+def _paper_alone(stages: Any, data: Any, start: Any, *_: Any) -> Any:
     """Algorithm 9's kinds as they are, without the random kinds that follow them."""
     kinds = start.take(start.noise != 0.8) if np.any(start.noise != 0.8) else start
-    return refinement.PlainRefiner(data).refine(kinds, 0), SimpleNamespace(winner=lambda fit, _: fit)
+    return refinement.PlainRefiner(data).fit_of(kinds)
 
 
 _ESTIMATE_SUBSPACE = pipeline.estimate_subspace
@@ -143,11 +142,12 @@ ABLATIONS: dict[str, tuple[list[tuple[Any, str, Any]], dict[str, Any]]] = {
     "nothing": ([], {}),
     "subspace (a random one)": ([(pipeline, "estimate_subspace", _random_subspace)], {}),
     "filtering and trimming": ([], {"alpha": 0.0}),
-    "heavy tasks (Alg. 5-9)": ([(pipeline, "_paper_kinds", lambda *_: None)], {}),
+    "heavy tasks (Alg. 5-9)": ([(pipeline._Stages, "paper_kinds", lambda *_: None)], {}),
     "degree 4 (degree 2)": ([], {"sos_degree": "2"}),
     "EM and all after it": (
         [
-            (pipeline, "_refine", _paper_alone),
+            (pipeline._Stages, "refined", _paper_alone),
+            (pipeline, "winner", lambda fit, *_: fit),
             (pipeline, "tame_rows", lambda *_: np.ones(1, bool)),
             (pipeline, "calibrated", lambda model, *_: model),
         ],

@@ -18,7 +18,7 @@ from scipy.optimize import linear_sum_assignment
 
 from taskmix.simulation.world import World
 from taskmix.state.estimation.paper import clustering
-from taskmix.state.estimation.paper.partition import Projected, merge, reassign
+from taskmix.state.estimation.paper.clustering import Projected, merge, reassign
 from taskmix.state.estimation.paper.sos import Budget
 from taskmix.state.estimation.paper.sos_relaxation import recluster
 from taskmix.state.tasks import Floats, Ints, Tasks

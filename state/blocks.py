@@ -17,20 +17,48 @@ class Block:
     real: Mask  # (n, width): False for padding
 
 
-def blocks_of(batch: Rows) -> list[Block]:
-    """Blocks that hold every task with a row. Two size classes to a doubling keep padding under a third."""
-    filled = np.flatnonzero(batch.sizes)
-    sizes = batch.sizes[filled]
-    classes = np.ceil(2 * np.log2(sizes) - 1e-9).astype(int)
-    blocks = []
+def blocks_of(batch: Rows, among: Ints | slice = slice(None), most_rows: int = 2**62) -> list[Block]:
+    """Blocks that hold every task with a row. Two size classes to a doubling keep padding under a third.
+
+    Tasks are numbered by their place `among` those chosen.
+    """
+    starts, sizes, blocks = batch.offsets[:-1][among], batch.sizes[among], []
+    filled = np.flatnonzero(sizes)
+    classes = np.ceil(2 * np.log2(sizes[filled]) - 1e-9).astype(int)
     for size_class in np.flatnonzero(np.bincount(classes)):
-        chosen = classes == size_class
-        tasks, size = filled[chosen], sizes[chosen, None]
-        position = np.arange(size.max())
-        blocks.append(
-            Block(tasks, batch.offsets[tasks, None] + np.minimum(position, size - 1), position < size)
-        )
+        members = filled[classes == size_class]
+        position = np.arange(sizes[members].max())
+        length = max(most_rows // len(position), 1)
+        for start in range(0, len(members), length):
+            tasks = members[start : start + length]
+            size = sizes[tasks, None]
+            blocks.append(Block(tasks, starts[tasks, None] + np.minimum(position, size - 1), position < size))
     return blocks
+
+
+class Stacks:
+    """Matrix products between each task's rows and a matrix of that task's own."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self._blocks = rows, blocks_of(rows)
+
+    def gram(self, left: Floats, right: Floats) -> Floats:
+        """(tasks, a, b): leftᵀ·right over each task's rows, for shapes (rows, a) and (rows, b)."""
+        if left.shape[1] == 1:
+            return self.rows.sums(left * right)[:, None]
+        products = np.zeros((len(self.rows), left.shape[1], right.shape[1]))
+        for block in self._blocks:
+            products[block.tasks] = (left[block.rows] * block.real[..., None]).mT @ right[block.rows]
+        return products
+
+    def times(self, values: Floats, matrices: Floats) -> Floats:
+        """(rows, b): each row of shape (a,) times its task's matrix, of shape (a, b)."""
+        if values.shape[1] == 1:
+            return np.asarray(values * matrices[self.rows.owner, 0])
+        products = np.empty((len(values), matrices.shape[2]))
+        for block in self._blocks:
+            products[block.rows[block.real]] = (values[block.rows] @ matrices[block.tasks])[block.real]
+        return products
 
 
 # Up to this side, working through a whole stack at once is quicker than one LAPACK call for each matrix.

@@ -101,9 +101,8 @@ class Rows:
 
     def sums(self, values: Floats) -> Floats:
         """Add up values of shape (rows, ...) within each task."""
-        if (
-            self._common_size and values.flags.f_contiguous
-        ):  # a product is several times quicker than reduceat
+        if self._common_size and values.flags.f_contiguous:
+            # A product is several times quicker than reduceat.
             runs = values.T.reshape(-1, self._common_size)
             return (runs @ np.ones(self._common_size)).reshape(*values.shape[:0:-1], len(self)).T
         totals = np.zeros((len(self), *values.shape[1:]), order="F" if np.isfortran(values) else "C")
@@ -142,6 +141,17 @@ class Rows:
         """At most so many rows of each task, evenly spaced, since rows may be in order of time."""
         place = np.arange(len(self.x)) - self.offsets[self.owner]
         return self.keep_rows(place * most % self.sizes[self.owner] < most)
+
+    def sample(self, rows: int, rng: np.random.Generator, least: int = 1) -> Ints:
+        """Tasks in a random order, until they have so many rows and are at `least` so many."""
+        order = rng.permutation(len(self))
+        return order[: max(self.sizes[order].cumsum().searchsorted(rows) + 1, least)]
+
+    def shuffled_places(self, rng: np.random.Generator) -> Ints:
+        """Each row's place in a random order of its task."""
+        places = np.empty(len(self.x), np.int64)
+        places[np.argsort(self.owner + rng.random(len(places)) / 2)] = np.arange(len(places))
+        return places - self.offsets[self.owner]
 
     def regrouped(self, rows: Ints | Mask | slice, offsets: Ints) -> Self:
         """Other tasks, made of these rows."""

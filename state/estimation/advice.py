@@ -30,8 +30,7 @@ def advice(model: Model, tasks: Tasks, options: FitOptions) -> str | None:
     """A sentence for the user, if there is one to say. `model` was fitted to `tasks` with these options."""
     if tasks.times is not None or (options.family and options.curves):
         return None
-    order = np.random.default_rng(options.seed).permutation(len(tasks))
-    sample = tasks.take(order[: max(np.searchsorted(tasks.sizes[order].cumsum(), MOST_ROWS), LEAST_TASKS)])
+    sample = tasks.take(tasks.sample(MOST_ROWS, np.random.default_rng(options.seed), LEAST_TASKS))
     search = ShapeSearch(sample, replace(options, curves=options.curves or "auto"), None, estimate_linear)
     rivals = []
     if options.curves is None:
@@ -44,9 +43,8 @@ def advice(model: Model, tasks: Tasks, options: FitOptions) -> str | None:
     flags = " ".join(named(option, "auto") for option in ("family", "curves") if not getattr(options, option))
     for lead, _, cause in sorted(leads, key=lambda found: -found[0].share):
         if lead.share > LEAST_SHARE and lead.evidence > LEAST_EVIDENCE:
-            return (
-                f"{cause}: {flags} would cut the error by about {1 - np.sqrt(max(1 - lead.share, 0.01)):.0%}."
-            )
+            cut = 1 - np.sqrt(max(1 - lead.share, 0.01))
+            return f"{cause}: {flags} would cut the error by about {cut:.0%}."
     for lead, option, cause in leads:
         if option == "family" and lead.evidence > -TIE and search.trial.below_zero(model) > MOST_BELOW_ZERO:
             return f"{cause}, but many intervals reach below 0: {flags} would keep them in range."

@@ -45,15 +45,8 @@ def boost(x: Floats, y: Floats, weights: Floats, held_out: Mask, seed: int, **se
     The trees start from 0, so `y` is best the residual of another model. `settings` are LightGBM's.
     """
     x, weights = tree_inputs(x), weights / weights.mean()
-    trial = grow(
-        x[~held_out],
-        y[~held_out],
-        weights[~held_out],
-        seed,
-        settings,
-        MOST_TREES,
-        (x[held_out], y[held_out], weights[held_out]),
-    )
+    judge = x[held_out], y[held_out], weights[held_out]
+    trial = grow(x[~held_out], y[~held_out], weights[~held_out], seed, settings, MOST_TREES, judge)
     return Boosted(grow(x, y, weights, seed, settings, trial.count), trial(x[held_out]))
 
 

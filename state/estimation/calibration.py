@@ -14,12 +14,10 @@ from ..inference.posterior import fitted_by_kind
 from ..inference.prediction import forecast, noise_levels
 from ..model.densities import KIND_REACH
 from ..model.kinds import Calibration, Model
-from ..options import PredictOptions
 from ..tasks import Floats, Rows, Tasks
-from .em.mixture import Fit
-from .selection.few_shot import WORTHWHILE, repeated, shuffled_places
-from .selection.spread_search import MANY_MISFITS, MOST_TASKS
-from .selection.wild_rows import sigma_clipped
+from .em.mixture import Mixture
+from .selection.misses import WORTHWHILE, repeated, sigma_clipped
+from .selection.spread_search import MOST_TASKS
 from .whitening import Whitened
 
 # Totals are checked with so many rows of each task shown. No more than the last number are used at all.
@@ -31,45 +29,36 @@ RARE_OUTLIERS = 0.015
 SKEWED = 2.0
 
 
-def calibrated(model: Model, tasks: Tasks, fit: Fit, data: Whitened, rng: np.random.Generator) -> Model:
-    chosen = rng.permutation(np.flatnonzero(rng.random(len(tasks)) < _inlier_weights(fit, data)))[:MOST_TASKS]
-    if len(chosen) < 2:
+def calibrated(
+    model: Model, mixture: Mixture, tasks: Tasks, data: Whitened, outlier: Floats, rng: np.random.Generator
+) -> Model:
+    """`mixture` and `data` are the model and the tasks in whitened units."""
+    believed = (RARE_OUTLIERS / max(float(outlier.mean()), RARE_OUTLIERS)) ** 2
+    counted = rng.random(len(tasks)) < data.trust**2 * (1 - outlier * (1 - believed))
+    if len(chosen := rng.permutation(np.flatnonzero(counted))[:MOST_TASKS]) < 2:
         return model
     tasks, data = tasks.take(chosen), data.take(chosen)
-    checked = shuffled_places(tasks, rng) < SHOWN_ROWS[-1]
+    checked = tasks.shuffled_places(rng) < SHOWN_ROWS[-1]
     tasks = tasks.keep_rows(checked)
-    share = _pooled_share(model, tasks, data.tasks.x[checked], fit)
-    model = replace(model, calibration=Calibration(share))
-    found = dict(
-        _shift(model, tasks, rows, rng) for rows in np.unique(np.minimum(SHOWN_ROWS, tasks.sizes.max()))
-    )
-    needed = share or any(found.values())
-    return replace(
-        model, calibration=Calibration(share, tuple(found), tuple(found.values())) if needed else None
-    )
-
-
-def _inlier_weights(fit: Fit, data: Whitened) -> Floats:
-    """How far each task counts. Outliers do when they are rare, or are many and of ordinary size."""
-    if fit.mixture.outliers[0] > MANY_MISFITS:
-        return data.heed
-    believed = (RARE_OUTLIERS / max(float(fit.outlier.mean()), RARE_OUTLIERS)) ** 2
-    return data.trust**2 * (1 - fit.outlier * (1 - believed))
+    share = _pooled_share(model, tasks, data.tasks.x[checked], mixture)
+    blended, shown = replace(model, calibration=Calibration(share)), np.minimum(SHOWN_ROWS, tasks.sizes.max())
+    shifts = dict(_shift(blended, tasks, rows, rng) for rows in np.unique(shown))
+    calibration = Calibration(share, tuple(shifts), tuple(shifts.values()))
+    return replace(model, calibration=calibration) if share or any(shifts.values()) else model
 
 
 def _misses(model: Model, shown: Tasks, asked: Tasks) -> tuple[Floats, Floats]:
     """Of the labels asked for, and the tasks' noise levels."""
     means, noise = [], []
     for own, part in asked.parts():
-        known = shown.between(own.start, own.stop)
-        found = forecast(model, known, Rows(part.x, part.offsets), PredictOptions())
+        found = forecast(model, shown.between(own.start, own.stop), Rows(part.x, part.offsets))
         assert found.posterior is not None
-        means.append(np.einsum("kr,kr->r", found.weights, found.means))
+        means.append(found.mean)
         noise.append(noise_levels(model, found.posterior))
     return asked.y - np.concatenate(means), np.concatenate(noise)
 
 
-def _pooled_share(model: Model, tasks: Tasks, design: Floats, fit: Fit) -> float:
+def _pooled_share(model: Model, tasks: Tasks, design: Floats, mixture: Mixture) -> float:
     """The blend of the kinds and the pooled regression that answers a task without labels best.
 
     The pooled regression is flattered by its own rows. The kinds are credited with that, as in Hausman's
@@ -83,8 +72,8 @@ def _pooled_share(model: Model, tasks: Tasks, design: Floats, fit: Fit) -> float
     weights /= max(weights.sum(), 1e-300)
     # A gap in level is the skew's to mend.
     pooled, gap = pooled - weights @ pooled, gap - weights @ gap
-    assert fit.mixture.covariance is not None
-    theirs = fit.mixture.weights**2 @ np.trace(fit.mixture.covariance[:, 1:, 1:], axis1=1, axis2=2)
+    assert mixture.covariance is not None
+    theirs = mixture.weights**2 @ np.trace(mixture.covariance[:, 1:, 1:], axis1=1, axis2=2)
     credit = max(np.sum(tasks.sums(design * (weights * pooled)[:, None]) ** 2) - theirs, 0)
     size = weights @ gap**2
     share = float(np.clip(1 - (weights @ (pooled * gap) + credit) / max(size, 1e-300), 0, 1))
@@ -94,7 +83,7 @@ def _pooled_share(model: Model, tasks: Tasks, design: Floats, fit: Fit) -> float
 def _shift(model: Model, tasks: Tasks, rows: int, rng: np.random.Generator) -> tuple[float, float]:
     """The rows that a typical task shows when so many are allowed, and the shift that mends the total."""
     asked = tasks.take(repeated(np.arange(len(tasks)))) if 0 < rows < tasks.sizes.max() else tasks
-    shown = asked.keep_rows(shuffled_places(asked, rng) < rows)
+    shown = asked.keep_rows(asked.shuffled_places(rng) < rows)
     misses, noise = _misses(model, shown, asked)
     sound, _ = sigma_clipped(np.abs(asked.evened(misses)), KIND_REACH, model.background.noise)
     weights = sound * asked.row_precisions

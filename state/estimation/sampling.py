@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..tasks import Ints
@@ -24,25 +22,17 @@ SEARCHED_ROWS, GLANCED_ROWS = 30, 4
 STEPS = 4
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
-    tasks: Ints
-    rows: int  # the most of one task
-
-    @classmethod
-    def of(cls, data: Whitened, rng: np.random.Generator) -> Sample | None:
-        """None if the data is not big enough for one."""
-        tasks, most = data.tasks, MOST_SHARE * len(data.tasks.y)
-        if most < LEAST_ROWS:
-            return None
-        order, rows = rng.permutation(len(tasks)), max(SEARCHED_ROWS * data.columns, LEAST_ROWS // len(tasks))
-        sizes = np.minimum(tasks.sizes[order], rows)
-        worth = np.minimum(sizes / (2 * data.columns), 1) ** 2
-        count = 1 + max(
-            sizes.cumsum().searchsorted(LEAST_ROWS),
-            worth.cumsum().searchsorted(TASKS_PER_COLUMN * data.columns),
-        )
-        return cls(np.sort(order[:count]), rows) if sizes[:count].sum() <= most else None
+def bounded_sample(data: Whitened, rng: np.random.Generator) -> tuple[Ints, int] | None:
+    """Some tasks, and the most rows of one. None if the data is not big enough for a sample."""
+    tasks, most = data.tasks, MOST_SHARE * len(data.tasks.y)
+    if most < LEAST_ROWS:
+        return None
+    order, rows = rng.permutation(len(tasks)), max(SEARCHED_ROWS * data.columns, LEAST_ROWS // len(tasks))
+    sizes = np.minimum(tasks.sizes[order], rows)
+    worth = np.cumsum(np.minimum(sizes / (2 * data.columns), 1) ** 2)
+    enough = sizes.cumsum().searchsorted(LEAST_ROWS), worth.searchsorted(TASKS_PER_COLUMN * data.columns)
+    count = 1 + max(enough)
+    return (np.sort(order[:count]), rows) if sizes[:count].sum() <= most else None
 
 
 def polished(data: Whitened, mixture: Mixture) -> Fit:

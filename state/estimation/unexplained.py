@@ -61,8 +61,7 @@ def with_unexplained(model: Model, tasks: Tasks, seed: int) -> Model:
     if model.kinds == 1 or not model.features:
         return model
     rng = np.random.default_rng(seed)
-    order = rng.permutation(len(tasks))
-    tasks = tasks.take(order[tasks.sizes[order].cumsum() - tasks.sizes[order] < MOST_ROWS])
+    tasks = tasks.take(tasks.sample(MOST_ROWS, rng))
     kinds = draw_kinds(classify(model, tasks).membership, rng)
     gains = [gain_of(model.alone(kind), tasks.take(kinds == kind), rng) for kind in range(model.kinds)]
     explained = [gain for gain in gains if gain.clear]

@@ -14,7 +14,7 @@ from ..inference.posterior import bounded, clipped, reciprocal
 from ..model.densities import background_log_densities, trust
 from ..model.kinds import Background
 from ..tasks import Floats, Ints, Mask, Tasks
-from .ridge import ridge
+from .ridge import Ridge, ridge
 
 # Standardised values are clipped here: far beyond honest data, and safe to square in single precision.
 CLIP = 1e6
@@ -103,24 +103,18 @@ def whiten(tasks: Tasks) -> tuple[Frame, Whitened]:
     x = x[:, : len(variances)]
     transform, centre = reciprocal(unit)[:, None] * rotation, median + mean * unit
 
-    found = _pooled(tasks, x, trusted, variances)
+    untied, least = _ties(tasks.y)
+    found, noise, residuals, heed = _pooled(tasks, x, trusted, variances, untied)
     coefficients = transform @ found.line[1:]
-    pooled = Background(coefficients, float(found.line[0] - centre @ coefficients), found.noise)
+    pooled = Background(coefficients, float(found.line[0] - centre @ coefficients), noise)
     kept = len(x) * variances * max(found.signal, 1) > LEAST_INFORMATION
     kept[-1] = True
     transform, variances, scale = transform[:, kept], variances[kept], size * unit
-    y = np.clip(found.residuals / found.noise, -CLIP, CLIP)
     x = x.astype(np.float32, order="C")
-    whitened = Tasks(
-        x if kept.all() else x.compress(kept, axis=1), tasks.offsets, y, precisions=tasks.precisions
-    )
-    least = max(LEAST_TIED_NOISE, found.tied / 2) if found.tied > TIED_SHARE else LEAST_NOISE
-    return (
-        Frame(centre, scale, transform, (transform * variances).T * scale**2, pooled),
-        Whitened(
-            whitened, trusted, least, found.heed, variances, np.append(0, -found.line[1:][kept] / found.noise)
-        ),
-    )
+    x = x if kept.all() else x.compress(kept, axis=1)
+    whitened = Tasks(x, tasks.offsets, np.clip(residuals / noise, -CLIP, CLIP), precisions=tasks.precisions)
+    data = Whitened(whitened, trusted, least, heed, variances, np.append(0, -found.line[1:][kept] / noise))
+    return Frame(centre, scale, transform, (transform * variances).T * scale**2, pooled), data
 
 
 def robust_location(values: Floats) -> tuple[Floats, Floats]:
@@ -172,24 +166,20 @@ def _moments(columns: list[Floats], weights: Floats) -> Floats:
     return np.asarray(sum(map(part, range(0, len(weights), PART_ROWS))))
 
 
-@dataclass(frozen=True, eq=False)
-class _Pooled:
-    line: Floats  # (columns,)
-    noise: float  # that a new row would show
-    residuals: Floats  # (rows,)
-    signal: float  # the variance of a standardised coefficient, over the noise's
-    heed: Floats  # (tasks,)
-    tied: float  # the share of the labels that have the commonest value
-
-
-def _pooled(tasks: Tasks, x: Floats, trusted: Floats, variances: Floats) -> _Pooled:
-    """Ridge regression with wild tasks faded."""
-    (median,), (unit,) = robust_location(tasks.y[:, None])
-    y = bounded(tasks.y, median)
+def _ties(y: Floats) -> tuple[Floats, float]:
+    """Weights by which tied labels count for at most half in the noise, and the least noise of a kind."""
     values, counts = np.unique(y, return_counts=True)
     tied = counts.max() / len(y)
-    # Tied labels count for at most half when the noise is measured, or it would shrink to nothing.
     untied = np.where(y == values[counts.argmax()], min(1, max(1 / tied - 1, 1e-3)), 1)
+    return untied, max(LEAST_TIED_NOISE, float(tied) / 2) if tied > TIED_SHARE else LEAST_NOISE
+
+
+def _pooled(
+    tasks: Tasks, x: Floats, trusted: Floats, variances: Floats, untied: Floats
+) -> tuple[Ridge, float, Floats, Floats]:
+    """Ridge regression with wild tasks faded, the noise of a new row, the residuals, and each task's heed."""
+    (median,), (unit,) = robust_location(tasks.y[:, None])
+    y = bounded(tasks.y, median)
     least = 1e-9 * (unit or max(abs(median), 1))
     line, noise, residuals = np.zeros(x.shape[1] + 1), max(unit, least), y
     ones = np.ones(len(y))
@@ -206,4 +196,4 @@ def _pooled(tasks: Tasks, x: Floats, trusted: Floats, variances: Floats) -> _Poo
         squares, spare = weights @ tasks.evened(residuals) ** 2, weights.sum() - found.used
         noise = max(float(np.sqrt(squares * weights.sum()) / spare) if spare >= 1 else unit, least)
     line[0] += median
-    return _Pooled(line, noise, residuals, found.signal, heed, float(tied))
+    return replace(found, line=line), noise, residuals, heed

@@ -7,18 +7,18 @@ taken about the posterior and not about its mode, so the fixed point is the Gaus
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from ..blocks import invert
+from ..blocks import Stacks, invert
 from ..model.family import NEWTON_STEPS, Family, approach
 from ..model.kinds import Model
 from ..model.shape import Shape
 from ..tasks import Floats, Ints, Rows, Tasks
 from .effects import dot, manageable
 from .likelihood import MAX_BAD_ROWS
-from .stacks import Stacks
 
 # The log of the chance that a count is garbage and has a given order of magnitude.
 BAD_COUNT = np.log(1e-5)
@@ -94,27 +94,14 @@ class Prior:
 
     def step(self, weights: Floats, point: Floats, doubt: Floats) -> Belief:
         """The posterior from working responses about η ~ N(point, doubt)."""
-        y = self.tasks.y
-        response, precision, deviation, covariance, log_det, mean, variance = self._condition(
-            weights, point, doubt
-        )
+        y, found = self.tasks.y, self._condition(weights, point, doubt)
+        response, precision, deviation, covariance, log_det, mean, variance = found
         mass = self.family.expected_log_mass(y, mean, variance)
         by_row = np.where(weights > 0, weights * mass + precision * variance / 2, _bad_mass(y))
         likelihood = self.tasks.sums(by_row) - (dot(deviation, deviation) + log_det) / 2
         point, doubt = approach(point, doubt, mean, variance)
-        return Belief(
-            deviation,
-            covariance,
-            likelihood,
-            weights,
-            mean,
-            variance,
-            point,
-            doubt,
-            response,
-            precision,
-            mass,
-        )
+        rows = weights, mean, variance, point, doubt, response, precision, mass
+        return Belief(deviation, covariance, likelihood, *rows)
 
     def surprise(self, belief: Belief) -> Floats:
         """(rows,): the log-odds that a row is garbage, by how well the task's other rows predict it."""
@@ -137,35 +124,31 @@ class Prior:
 def believe(model: Model, shape: Shape, tasks: Tasks) -> list[Belief]:
     """Under each kind, and last under none. All rows must be usable."""
     tasks = tasks if shape.weight else replace(tasks, precisions=None)
-    stacks, shift, (bases, loadings) = Stacks(tasks), shape.shift(tasks), _kinds_at(model, tasks)
-    priors = [
-        Prior.of(shape.family, tasks, stacks, shift + b, a) for b, a in zip(bases, loadings, strict=True)
-    ]
+    stacks, shift = Stacks(tasks), shape.shift(tasks)
+    priors = [Prior.of(shape.family, tasks, stacks, shift + at, own) for at, own in _kinds_at(model, tasks)]
     priors.append(Prior.strange(shape.family, tasks, stacks, shift + model.pooled_level))
     return [prior.infer() for prior in priors]
 
 
 def expect(model: Model, shape: Shape, beliefs: list[Belief], queries: Rows) -> tuple[Floats, Floats]:
     """(kinds + 1, query rows): the mean and variance of η less its shift."""
-    stacks, (bases, loadings) = Stacks(queries), _kinds_at(model, queries)
-    bases = np.vstack([bases, np.full(len(queries.x), model.pooled_level)])
-    own = [
-        deviations_at(stacks, each, belief.deviation, belief.covariance)
-        for each, belief in zip(
-            [*loadings, np.full((len(queries.x), 1), STRANGE_SPREAD)], beliefs, strict=True
-        )
-    ]
-    means, variances = np.array(own).swapaxes(0, 1)
+    stacks, (means, variances) = Stacks(queries), np.empty((2, len(beliefs), len(queries.x)))
+    strange = np.array(model.pooled_level), np.full((len(queries.x), 1), STRANGE_SPREAD)
+    for kind, (base, loadings) in enumerate([*_kinds_at(model, queries), strange]):
+        belief = beliefs[kind]
+        shift, variances[kind] = deviations_at(stacks, loadings, belief.deviation, belief.covariance)
+        means[kind] = base + shift
     if shape.family.name == "count":  # the same two moments as with the size of a task of no kind
         means[-1] -= np.log1p(1 / STRANGE_SIZE) / 2
         variances[-1] += np.log1p(1 / STRANGE_SIZE)
-    return bases + means, variances
+    return means, variances
 
 
-def _kinds_at(model: Model, rows: Rows) -> tuple[Floats, Floats]:
-    """Each kind's mean η, (kinds, rows), and its loadings, (kinds, rows, rank)."""
+def _kinds_at(model: Model, rows: Rows) -> Iterator[tuple[Floats, Floats]]:
+    """Each kind's mean η, (rows,), and its loadings, (rows, rank)."""
     x = np.clip(rows.x - model.centre, -1e60, 1e60)
-    return model.levels[:, None] + model.coefficients @ x.T, model.spread[:, :1] + x @ model.spread[:, 1:]
+    bases = model.levels[:, None] + model.coefficients @ x.T
+    return zip(bases, model.spread[:, :1] + x @ model.spread[:, 1:], strict=True)
 
 
 def deviations_at(

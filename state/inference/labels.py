@@ -14,7 +14,7 @@ from scipy.special import betainc, expit, gammaincc, gammainccinv, stdtr
 
 from ..model.family import EDGE, MOST_COUNT, Family
 from ..model.shape import Shape
-from ..tasks import Floats, Rows, Tasks
+from ..tasks import Floats, Rows, Tasks, offsets_of
 from .intervals import mixture_interval, widening
 from .posterior import LARGEST
 from .shaping import usable_rows
@@ -53,17 +53,17 @@ class Mixture:
     @cached_property
     def deviations(self) -> Floats:
         """Of the normal distributions that have the same intervals."""
-        return (
-            self.scales * widening(self.freedom, self.level)
-            if np.isfinite(self.freedom).any()
-            else self.scales
-        )
+        normal = not np.isfinite(self.freedom).any()
+        return self.scales if normal else self.scales * widening(self.freedom, self.level)
+
+    @property
+    def mean(self) -> Floats:
+        return np.asarray(np.vecdot(self.weights.T, self.means.T))
 
     @property
     def variance(self) -> Floats:
         """Of that normal mixture."""
-        centre = np.sum(self.weights * self.means, axis=0)
-        return np.asarray(np.sum(self.weights * (self.deviations**2 + (self.means - centre) ** 2), axis=0))
+        return np.asarray(np.sum(self.weights * (self.deviations**2 + (self.means - self.mean) ** 2), axis=0))
 
     def interval(self, means: Floats) -> tuple[Floats, Floats]:
         lower, upper = mixture_interval(self.weights, means, self.deviations, self.level)
@@ -89,15 +89,12 @@ class Mixture:
 def mean_of(family: Family, found: Mixture, ceilings: Floats) -> Floats:
     """The prediction. `ceilings` are the logarithms of the largest labels that these rows' tasks have had."""
     if family.name == "gaussian":
-        mean: Floats = np.vecdot(found.weights.T, found.means.T)
-        return mean if family.floor is None else np.maximum(mean, family.floor)
-    ceilings = _tops(ceilings)
-    given = found.weights, np.minimum(found.means, ceilings), found.deviations
+        return found.mean if family.floor is None else np.maximum(found.mean, family.floor)
+    means = _capped(found.means, ceilings)
     if family.name == "binary":
-        return Chances.of(family, *given).mean
-    return np.asarray(
-        np.minimum(family.gain * _mean_of_exponential(*given, family.widest or WIDEST), np.exp(ceilings))
-    )
+        return Chances(found, means).mean
+    mean = family.gain * _mean_of_exponential(found, means, family.widest or WIDEST)
+    return np.asarray(np.minimum(mean, np.exp(_capped(np.inf, ceilings))))
 
 
 def answer(
@@ -105,53 +102,54 @@ def answer(
 ) -> tuple[Floats, Floats, Floats, Floats | None]:
     """The prediction, its bounds, and the p-values of labels."""
     mean = mean_of(family, found, ceilings)
-    if family.sparse:
-        sales, beyond = Amounts(mean, found.variance), (1 - found.level) / 2
-        p_value = None if y is None else np.minimum(2 * np.minimum(*sales.tails(y)), 1) * (y >= 0)
-        return (
-            mean,
-            np.minimum(sales.quantile(beyond), mean),
-            np.maximum(sales.quantile(1 - beyond), mean),
-            p_value,
-        )
-    if family.name == "gaussian":
-        lower, upper = found.interval(found.means)
-        p_value = None if y is None else found.p_value(y)
-        if (floor := family.floor) is None:
-            return mean, lower, upper, p_value
-        if p_value is not None:
-            p_value[(y == floor) & (mean == floor)] = 1
-        return mean, np.maximum(lower, floor), np.maximum(upper, floor), p_value
-    means = np.minimum(found.means, _tops(ceilings))
-    if family.discrete:
-        label = _discrete(family, found, means)
+    if label := _distribution(family, found, ceilings):
         beyond = (1 - found.level) / 2
         lower, upper = label.quantile(beyond), label.quantile(1 - beyond)
         p_value = None if y is None else np.minimum(2 * np.minimum(*label.tails(family.nearest(y))), 1)
     else:
-        lower, upper = map(_exponential, found.interval(means))
+        lower, upper = _interval(family, found, ceilings)
         p_value = None if y is None else found.p_value(family.link(y))
     if y is not None and p_value is not None:
-        # The edge stands for the zeros of a task that has stepped there, whatever its features say.
-        p_value = np.where((y == EDGE) & (mean < np.sqrt(EDGE)), 1, p_value * family.admits(y))
-    return mean, np.minimum(lower, mean), np.maximum(upper, mean), p_value
+        if family.sparse:
+            p_value = p_value * (y >= 0)
+        elif family.name != "gaussian":
+            # The edge stands for the zeros of a task that has stepped there, whatever its features say.
+            p_value = np.where((y == EDGE) & (mean < np.sqrt(EDGE)), 1, p_value * family.admits(y))
+        elif family.floor is not None:
+            p_value[(y == family.floor) & (mean == family.floor)] = 1
+    if family.sparse or family.name != "gaussian":
+        lower, upper = np.minimum(lower, mean), np.maximum(upper, mean)
+    return mean, lower, upper, p_value
 
 
 def quantiles(family: Family, found: Mixture, ceilings: Floats, masses: Iterable[float]) -> Floats:
     """(masses, query rows), which rise with the masses. Each is a bound of a central interval."""
-    means = found.means if family.name == "gaussian" else np.minimum(found.means, _tops(ceilings))
+
+    def bound(mass: float) -> Floats:
+        central = replace(found, level=max(abs(2 * mass - 1), 1e-4))
+        return _interval(family, central, ceilings)[int(mass > 0.5)]
+
+    label = _distribution(family, found, ceilings)
+    result = list(map(label.quantile if label else bound, masses))
+    return np.maximum.accumulate(np.reshape(result, (len(result), found.means.shape[1])))
+
+
+def _distribution(family: Family, found: Mixture, ceilings: Floats) -> Amounts | Chances | Counts | None:
+    """That of labels which are not just η or its exponential."""
     if family.sparse:
-        result = list(map(Amounts(mean_of(family, found, ceilings), found.variance).quantile, masses))
-    elif family.discrete:
-        result = list(map(_discrete(family, found, means).quantile, masses))
-    else:
-        result = [
-            replace(found, level=max(abs(2 * mass - 1), 1e-4)).interval(means)[int(mass > 0.5)]
-            for mass in masses
-        ]
-        result = list(map(_exponential, result)) if family.name == "positive" else result
+        return Amounts(mean_of(family, found, ceilings), found.variance)
+    if not family.discrete:
+        return None
+    means = _capped(found.means, ceilings)
+    return Chances(found, means) if family.name == "binary" else Counts(found, means, family.size)
+
+
+def _interval(family: Family, found: Mixture, ceilings: Floats) -> list[Floats]:
+    """The bounds of the other labels."""
+    if family.name == "positive":
+        return [_exponential(bound) for bound in found.interval(_capped(found.means, ceilings))]
     floor = -np.inf if family.floor is None else family.floor
-    return np.maximum.accumulate(np.maximum(np.reshape(result, (len(result), means.shape[1])), floor))
+    return [np.maximum(bound, floor) for bound in found.interval(found.means)]
 
 
 def tops_of(shape: Shape | None, tasks: Tasks) -> Floats:
@@ -163,22 +161,18 @@ def tops_of(shape: Shape | None, tasks: Tasks) -> Floats:
     return tops
 
 
-def _tops(ceilings: Floats) -> Floats:
+def _capped(eta: Floats | float, ceilings: Floats) -> Floats:
     """The most that η counts for."""
-    return np.asarray(np.minimum(ceilings + np.log(OVERSHOOT), LARGEST_EXPONENT))
-
-
-def _discrete(family: Family, found: Mixture, means: Floats) -> Chances | Counts:
-    return (Chances if family.name == "binary" else Counts).of(family, found.weights, means, found.deviations)
+    return np.asarray(np.minimum(eta, np.minimum(ceilings + np.log(OVERSHOOT), LARGEST_EXPONENT)))
 
 
 def _exponential(values: Floats) -> Floats:
     return np.asarray(np.exp(np.clip(values, -LARGEST_EXPONENT, LARGEST_EXPONENT)))
 
 
-def _mean_of_exponential(weights: Floats, means: Floats, deviations: Floats, widest: float) -> Floats:
-    lifted = means + np.minimum(deviations, widest) ** 2 / 2
-    return np.asarray(np.einsum("kr,kr->r", weights, _exponential(lifted)))
+def _mean_of_exponential(found: Mixture, means: Floats, widest: float) -> Floats:
+    lifted = means + np.minimum(found.deviations, widest) ** 2 / 2
+    return np.asarray(np.einsum("kr,kr->r", found.weights, _exponential(lifted)))
 
 
 class Amounts:
@@ -199,16 +193,12 @@ class Amounts:
         return 1 - above, np.where(y > 0, above, 1)
 
 
-@dataclass(frozen=True, eq=False)
 class Chances:
     """Of binary labels."""
 
-    mean: Floats  # (query rows,)
-
-    @classmethod
-    def of(cls, family: Family, weights: Floats, means: Floats, deviations: Floats) -> Chances:
-        chances = expit(means[..., None] + deviations[..., None] * _NODES) @ _MASSES
-        return cls(np.clip(np.einsum("kr,kr->r", weights, chances), 0, 1))
+    def __init__(self, found: Mixture, means: Floats) -> None:
+        chances = expit(means[..., None] + found.deviations[..., None] * _NODES) @ _MASSES
+        self.mean: Floats = np.clip(np.einsum("kr,kr->r", found.weights, chances), 0, 1)
 
     def quantile(self, mass: float) -> Floats:
         return (1 - self.mean < mass).astype(float)
@@ -218,23 +208,19 @@ class Chances:
         return np.where(y > 0, 1, 1 - self.mean), np.where(y > 0, self.mean, 1)
 
 
-@dataclass(frozen=True, eq=False)
 class Counts:
     """A mixture of negative binomial distributions for each query."""
 
-    mean: Floats  # (query rows,)
-    parts: Rows  # by query; x is the weight, the size, and then the mean at each node
-
-    @classmethod
-    def of(cls, family: Family, weights: Floats, means: Floats, deviations: Floats) -> Counts:
-        kept = weights.T > NEGLIGIBLE
-        centres, variances = means.T[kept], np.minimum(deviations.T[kept], WIDEST) ** 2
+    def __init__(self, found: Mixture, means: Floats, size: float) -> None:
+        kept = found.weights.T > NEGLIGIBLE
+        centres, variances = means.T[kept], np.minimum(found.deviations.T[kept], WIDEST) ** 2
         absorbed = np.minimum(ABSORBED * variances, MOST_ABSORBED)
-        sizes = 1 / (np.expm1(absorbed) * (1 + 1 / family.size) + 1 / family.size)
+        sizes = 1 / (np.expm1(absorbed) * (1 + 1 / size) + 1 / size)
         nodes = np.outer(np.sqrt(variances - absorbed), _NODES) + (centres + absorbed / 2)[:, None]
-        table = np.column_stack([weights.T[kept], sizes, np.minimum(_exponential(nodes), MOST_COUNT)])
-        offsets = np.append(0, kept.sum(axis=1).cumsum())
-        return cls(_mean_of_exponential(weights, means, deviations, WIDEST), Rows(table, offsets))
+        table = np.column_stack([found.weights.T[kept], sizes, np.minimum(_exponential(nodes), MOST_COUNT)])
+        # By query; x is the weight, the size, and then the mean at each node.
+        self.parts = Rows(table, offsets_of(kept.sum(axis=1)))
+        self.mean = _mean_of_exponential(found, means, WIDEST)
 
     def quantile(self, mass: float) -> Floats:
         """The least count with so much mass at or below it, by bisection of its logarithm."""

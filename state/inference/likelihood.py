@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import log, pi
 
 import numpy as np
@@ -18,11 +19,7 @@ from .few_rows import Whitener
 
 # The most rows of one task that are given up as garbage. A task with more is of no known kind.
 MAX_BAD_ROWS = 3
-
-
-def _along_rows(values: Floats) -> Floats:
-    sums: Floats = values.sum(axis=-1)
-    return sums
+_along_rows = partial(np.add.reduce, axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,12 +80,10 @@ def explain(
             members = np.nonzero(total(surprise > 0))
             hit = tuple(places[members] for places in hit)
     likelihood += log_density(misfit, rows, tail) - 0.5 * log_det
-    likelihood -= overreach(
-        np.einsum("...r,...r,...r->...", weights, residuals, residuals) * noise[:, None] ** 2, rows
-    )
-    return Explanation(
-        likelihood, weights, rows, misfit, deviation, given if isinstance(given, Conditioner) else None
-    )
+    squares = np.einsum("...r,...r,...r->...", weights, residuals, residuals) * noise[:, None] ** 2
+    likelihood -= overreach(squares, rows)
+    conditioner = given if isinstance(given, Conditioner) else None
+    return Explanation(likelihood, weights, rows, misfit, deviation, conditioner)
 
 
 def _independent(seen: Observed, residuals: Floats, log_noise: Floats) -> tuple[Floats, Floats | Mask]:

@@ -22,8 +22,6 @@ from .moving.step import EVIDENCE, OUTLIER, SHARES, SPOILT, TRACED
 
 # Values are clipped here, so that products and squares of them stay finite.
 LARGEST = 1e60
-
-
 DOUBTED = 0.1  # the probability of no known kind from which a task's rows are doubted first
 
 
@@ -122,11 +120,6 @@ def _product(design: Floats, spread: Floats) -> Floats:
     return flat.reshape(*spread.shape[:-2], *design.shape[:-1], spread.shape[-1])
 
 
-def priors_of(model: Model, batch: Rows) -> Floats:
-    """(kinds, tasks or 1): the probability of each kind, by a task's features alone."""
-    return model.gate.priors(model.weights, batch) if model.gate else model.weights[:, None]
-
-
 def classify(model: Model, tasks: Tasks) -> Posterior:
     """The posterior of each task under the model. A task with no rows gets the prior."""
     found = [_classify(model, part) for _, part in tasks.parts()]
@@ -140,14 +133,14 @@ def _classify(model: Model, tasks: Tasks) -> Posterior:
         return _classify_linear(model, tasks)
     kept = tasks.keep_rows(shaping.usable_rows(shape, tasks))
     if shape.family.discrete:
-        return of_all_rows(shape, tasks, of_beliefs(model, kept, believe(model, shape, kept)))
-    return of_all_rows(
-        shape, tasks, _classify_linear(model, shaping.straightened(shape, kept, model.usual_noise))
-    )
+        return of_all_rows(shape, tasks, believed(model, shape, kept)[0])
+    straight = shaping.straightened(shape, kept, model.usual_noise)
+    return of_all_rows(shape, tasks, _classify_linear(model, straight))
 
 
-def of_beliefs(model: Model, tasks: Tasks, beliefs: list[Belief]) -> Posterior:
+def believed(model: Model, shape: Shape, tasks: Tasks) -> tuple[Posterior, list[Belief]]:
     """For a binary or count family. A row's weight is the precision of its working response."""
+    beliefs = believe(model, shape, tasks)
     *known, strange = beliefs
     likelihood = np.array([belief.likelihood for belief in known])
     probabilities, total = densities.normalise(likelihood + np.log(model.weights)[:, None])
@@ -155,7 +148,8 @@ def of_beliefs(model: Model, tasks: Tasks, beliefs: list[Belief]) -> Posterior:
     shares, total = weigh(total, strange.likelihood, np.log(priors))
     deviations = np.stack([belief.deviation for belief in known], axis=1)
     weights = Rows(np.column_stack([belief.precision for belief in known]) * model.noise**2, tasks.offsets)
-    return Posterior(probabilities.T, shares[1], total, deviations, np.ones_like(likelihood).T, weights)
+    precision = np.ones_like(likelihood).T
+    return Posterior(probabilities.T, shares[1], total, deviations, precision, weights), beliefs
 
 
 def of_all_rows(shape: Shape, tasks: Tasks, posterior: Posterior) -> Posterior:
@@ -164,13 +158,12 @@ def of_all_rows(shape: Shape, tasks: Tasks, posterior: Posterior) -> Posterior:
     weights = np.zeros((len(usable), posterior.row_weights.features))
     weights[usable] = posterior.row_weights.x
     garbage = tasks.sums(1.0 * (~usable & (tasks.row_weights == 1) & (tasks.row_precisions > 0)))
-    likelihood = posterior.log_likelihood + shaping.log_jacobian(shape, tasks.keep_rows(usable))
-    return replace(
-        posterior,
-        outlier=np.maximum(posterior.outlier, garbage / np.maximum(tasks.sizes, 1)),
-        log_likelihood=likelihood + shaping.GARBAGE * garbage,
-        row_weights=Rows(weights, tasks.offsets),
-    )
+    likelihood = posterior.log_likelihood + shaping.GARBAGE * garbage
+    if shape.family.name == "positive":  # from the density of logarithms to that of the labels
+        likelihood -= tasks.sums(np.log(np.where(usable, tasks.y, 1)))
+    outlier = np.maximum(posterior.outlier, garbage / np.maximum(tasks.sizes, 1))
+    rows = Rows(weights, tasks.offsets)
+    return replace(posterior, outlier=outlier, log_likelihood=likelihood, row_weights=rows)
 
 
 def of_run(run: Run, tasks: Tasks) -> Posterior:
@@ -178,9 +171,8 @@ def of_run(run: Run, tasks: Tasks) -> Posterior:
     by_kind, by_answer = (each[..., each.shape[-1] - len(tasks) :] for each in run.found)
     weights = Rows((run.trace[TRACED.index("kept")] * tasks.row_precisions).T, tasks.offsets)
     judged = np.maximum(by_answer[OUTLIER], by_answer[SPOILT]), by_answer[EVIDENCE]
-    return Posterior(
-        by_kind[SHARES, :-1].T, *judged, run.ends.constants.swapaxes(0, 1), run.ends.precisions.T, weights
-    )
+    deviations = run.ends.constants.swapaxes(0, 1)
+    return Posterior(by_kind[SHARES, :-1].T, *judged, deviations, run.ends.precisions.T, weights)
 
 
 def _classify_linear(model: Model, tasks: Tasks) -> Posterior:
@@ -240,19 +232,14 @@ def _classify_rows(model: Model, tasks: Tasks) -> Posterior:
             weights[:, block.rows[block.real]] = padded.compress(block.real.ravel(), axis=1)
 
     # Summed over the kinds first, so that they keep their odds even for a task that is surely an outlier.
-    probabilities, known = densities.normalise(likelihood + np.log(priors_of(model, tasks)))
+    gated = model.gate.priors(model.weights, tasks) if model.gate else model.weights[:, None]
+    probabilities, known = densities.normalise(likelihood + np.log(gated))
     priors = np.append(1 - model.outlier_share, model.outlier_share * np.array(model.background.sizes))
     background = densities.background_log_densities(tasks.sums(counts * pooled), rows)
     shares, total = weigh(known, background, np.log(np.maximum(priors, 1e-300))[:, None])
     if tasks.precisions is not None:
         weights = weights * tasks.precisions
         total += 0.5 * tasks.sums(counts * np.log(tasks.precisions))
-    return Posterior(
-        probabilities.T,
-        np.minimum(shares[1:].sum(axis=0), 1),
-        total - rows * np.log(pooled_noise),
-        deviations.swapaxes(0, 1),
-        precision.T,
-        Rows(weights.T, tasks.offsets),
-        grams,
-    )
+    judged = np.minimum(shares[1:].sum(axis=0), 1), total - rows * np.log(pooled_noise)
+    by_row = Rows(weights.T, tasks.offsets)
+    return Posterior(probabilities.T, *judged, deviations.swapaxes(0, 1), precision.T, by_row, grams)

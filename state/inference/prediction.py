@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..blocks import blocks_of
 from ..errors import InputError
 from ..model.dynamics import Clock
 from ..model.family import EDGE, LABELS
@@ -15,8 +16,8 @@ from ..options import PredictOptions
 from ..tasks import Floats, Ints, Rows, Tasks
 from ..wording import named
 from . import labels
-from .by_kind import NEGLIGIBLE, by_kind
-from .discrete import STRANGE_SPREAD, believe, expect
+from .discrete import STRANGE_SPREAD, expect
+from .effects import Conditioner, dot
 from .moving.answers import DISCRETE_FROM, SOLO_FROM, Expected, add_strangers
 from .moving.following import Ends, follow
 from .moving.plan import stranger_of
@@ -24,15 +25,22 @@ from .moving.step import CEILING, FREEDOMS, JUDGED, MEANS, SCALES, WEIGHTS
 from .own_rows import fit_solo
 from .posterior import (
     Posterior,
+    believed,
+    bounded,
     classify,
+    design_of,
     fitted_by_kind,
     of_all_rows,
-    of_beliefs,
     of_run,
-    priors_of,
+    own_loadings,
+    reciprocal,
 )
 from .shaping import straightened, usable_rows
 from .totals import totals
+
+_USUAL = PredictOptions()
+# A kind less probable than this can't move an interval, so its own deviation is not worked out.
+NEGLIGIBLE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +57,8 @@ class Answers:
     @property
     def numbers(self) -> Floats:
         """The prediction, its bounds, and the quantiles."""
-        return np.array(
-            [self.prediction, self.lower, self.upper, *(() if self.quantiles is None else self.quantiles)]
-        )
+        quantiles = () if self.quantiles is None else self.quantiles
+        return np.array([self.prediction, self.lower, self.upper, *quantiles])
 
 
 @dataclass(eq=False)
@@ -74,9 +81,8 @@ def predict(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOp
     found, shape = forecast(model, tasks, queries, options), (model and model.shape) or Shape()
     ceilings = labels.tops_of(shape, tasks)[queries.owner] + shape.offsets(queries)
     numbers = labels.answer(shape.family, found, ceilings, queries.y if isinstance(queries, Tasks) else None)
-    quantiles = (
-        labels.quantiles(shape.family, found, ceilings, options.masses.values()) if options.masses else None
-    )
+    masses = options.masses.values()
+    quantiles = labels.quantiles(shape.family, found, ceilings, masses) if masses else None
     return Answers(found.posterior, found.coefficients, found.intercepts, *numbers, quantiles)
 
 
@@ -88,18 +94,14 @@ def clock_of(model: Model | None, purpose: str) -> Clock:
 
 def mixture_of(model: Model | None, found: Expected, options: PredictOptions) -> labels.Mixture:
     parts, tails = found.by_kind, model.dynamics.tails if model and model.dynamics else (1.0, 1.0)
-    weights = _chosen(parts[WEIGHTS], options.estimator)
-    return labels.Mixture(
-        weights, parts[MEANS], parts[SCALES], parts[FREEDOMS], options.interval, tails=tails
-    )
+    components = _chosen(parts[WEIGHTS], options.estimator), parts[MEANS], parts[SCALES], parts[FREEDOMS]
+    return labels.Mixture(*components, options.interval, tails=tails)
 
 
 def _moving(model: Model, tasks: Tasks, queries: Rows, options: PredictOptions) -> Answers:
     run, stranger, asked = follow(model, tasks, queries), stranger_of(model), len(queries.x)
-    owner, lines = (
-        np.append(queries.owner, np.arange(len(tasks))),
-        np.zeros((model.kinds + 1, len(tasks), 1 + model.features)),
-    )
+    owner = np.append(queries.owner, np.arange(len(tasks)))
+    lines = np.zeros((model.kinds + 1, len(tasks), 1 + model.features))
     lines[:-1] = _lines(model, run.ends)
 
     def as_strangers(answers: Ints) -> Expected:
@@ -113,42 +115,32 @@ def _moving(model: Model, tasks: Tasks, queries: Rows, options: PredictOptions) 
     line = np.einsum("kt,ktf->tf", _chosen(run.found.by_kind[WEIGHTS, :, asked:], options.estimator), lines)
     found = Expected(*(each[..., :asked] for each in run.found))
     y = found.by_answer[JUDGED] if isinstance(queries, Tasks) else None
-    mixture, ceilings, masses = (
-        mixture_of(model, found, options),
-        found.by_answer[CEILING],
-        options.masses.values(),
-    )
+    mixture, ceilings = mixture_of(model, found, options), found.by_answer[CEILING]
+    masses = options.masses.values()
     mean, lower, upper, p_value = labels.answer(model.family, mixture, ceilings, y)
     quantiles = labels.quantiles(model.family, mixture, ceilings, masses) if masses else np.empty((0, asked))
     if options.cumulative and asked:
         beyond, numbers = (1 - options.interval) / 2, np.array([mean, lower, upper, *quantiles])
         numbers = totals(model, tasks, queries, mixture, numbers, [beyond, 1 - beyond, *masses])
-        mean, lower, upper, quantiles = (
-            numbers[0],
-            numbers[:2].min(axis=0),
-            numbers[[0, 2]].max(axis=0),
-            numbers[3:],
-        )
-    regression = line[:, 1:], line[:, 0] - line[:, 1:] @ model.centre
-    return Answers(
-        of_run(run, tasks), *regression, mean, lower, upper, p_value, quantiles if masses else None
-    )
+        mean, quantiles = numbers[0], numbers[3:]
+        lower, upper = np.minimum(mean, numbers[1]), np.maximum(mean, numbers[2])
+    posterior, slopes = of_run(run, tasks), line[:, 1:]
+    regression = slopes, line[:, 0] - slopes @ model.centre
+    return Answers(posterior, *regression, mean, lower, upper, p_value, quantiles if masses else None)
 
 
 def _lines(model: Model, ends: Ends) -> Floats:
     """(kinds, tasks, 1 + features): a task's level at the centre and its coefficients, under each kind."""
-    lines: Floats = (
-        ends.constants @ model.spread.mT + np.column_stack([model.levels, model.coefficients])[:, None]
-    )
+    lines: Floats = ends.constants @ model.spread.mT
+    lines += np.column_stack([model.levels, model.coefficients])[:, None]
     lines[..., 0] += ends.levels
     return lines
 
 
 def pooled_regression(model: Model, rows: Rows) -> tuple[Floats, Floats]:
     """What it predicts in the target's units, and roughly the deviation of its errors at each row."""
-    return pooled_labels(
-        model, fitted_by_kind(model, rows.x)[-1] + (model.shape.shift(rows) if model.shape else 0)
-    )
+    shift = model.shape.shift(rows) if model.shape else 0
+    return pooled_labels(model, fitted_by_kind(model, rows.x)[-1] + shift)
 
 
 def pooled_labels(model: Model, eta: Floats) -> tuple[Floats, Floats]:
@@ -166,22 +158,21 @@ def possible_means(values: Floats, family: str | None) -> Floats:
     return np.asarray(np.clip(values, EDGE * (family == "positive"), 1 if family == "binary" else np.inf))
 
 
-def forecast(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOptions) -> Forecast:
+def forecast(model: Model | None, tasks: Tasks, queries: Rows, options: PredictOptions = _USUAL) -> Forecast:
     """For a model without dynamics."""
     if model is None:
         solo = fit_solo(None, tasks, queries)
-        mixture = (
-            np.ones((1, len(solo.means))),
-            solo.means[None],
-            solo.scales[None],
-            solo.freedom[None, queries.owner],
-        )
+        means = solo.means[None]
+        mixture = np.ones_like(means), means, solo.scales[None], solo.freedom[None, queries.owner]
         return Forecast(*mixture, options.interval, None, solo.coefficients, solo.intercepts)
     if model.shape is not None:
         return _shaped(model, model.shape, tasks, queries, options)
 
-    posterior = classify(model, tasks)
-    posterior, shares = _with_unlabelled(model, tasks, queries, posterior, options.estimator)
+    posterior, cold = classify(model, tasks), tasks.sizes == 0
+    if model.gate and cold.any():  # a task without labels goes by the features of its queries
+        posterior.probabilities[cold] = model.gate.priors(model.weights, queries.take(cold)).T
+    pooled = cold * (model.calibration.pooled_share if model.calibration else 0)
+    shares = _shares(posterior, np.maximum(posterior.outlier, pooled), options.estimator)
     means, scales, freedom = by_kind(model, tasks, queries, posterior)
     coefficients, levels = _mean_regression(model, posterior, shares)
     intercepts = levels - coefficients @ model.centre
@@ -190,9 +181,8 @@ def forecast(model: Model | None, tasks: Tasks, queries: Rows, options: PredictO
         solo = fit_solo(model, tasks.take(strange), queries.take(strange))
         rows, _ = queries.locate(strange)
         means[-1, rows], scales[-1, rows], freedom[-1, strange] = solo.means, solo.scales, solo.freedom
-        coefficients[strange] += shares[-1, strange, None] * (
-            solo.coefficients - model.background.coefficients
-        )
+        beyond = solo.coefficients - model.background.coefficients
+        coefficients[strange] += shares[-1, strange, None] * beyond
         intercepts[strange] += shares[-1, strange] * (solo.intercepts - model.background.intercept)
 
     if model.calibration:
@@ -200,13 +190,8 @@ def forecast(model: Model | None, tasks: Tasks, queries: Rows, options: PredictO
         means += np.repeat(shifts, queries.sizes)
         intercepts += shifts
 
-    mixture = (
-        np.repeat(shares, queries.sizes, axis=1),
-        means,
-        scales,
-        np.repeat(freedom, queries.sizes, axis=1),
-    )
-    return Forecast(*mixture, options.interval, posterior, coefficients, intercepts)
+    shares, freedom = (np.repeat(values, queries.sizes, axis=1) for values in (shares, freedom))
+    return Forecast(shares, means, scales, freedom, options.interval, posterior, coefficients, intercepts)
 
 
 def _shaped(model: Model, shape: Shape, tasks: Tasks, queries: Rows, options: PredictOptions) -> Forecast:
@@ -218,17 +203,15 @@ def _shaped(model: Model, shape: Shape, tasks: Tasks, queries: Rows, options: Pr
         rows = straightened(shape, kept, model.usual_noise), straightened(shape, queries, model.usual_noise)
         found = forecast(model.linear, *rows, options)
     assert found.posterior is not None
-    return replace(
-        found, posterior=of_all_rows(shape, tasks, found.posterior), means=found.means + shape.shift(queries)
-    )
+    posterior = of_all_rows(shape, tasks, found.posterior)
+    return replace(found, posterior=posterior, means=found.means + shape.shift(queries))
 
 
 def _discrete(model: Model, shape: Shape, tasks: Tasks, queries: Rows, options: PredictOptions) -> Forecast:
-    beliefs = believe(model, shape, tasks)
-    posterior = of_beliefs(model, tasks, beliefs)
+    posterior, beliefs = believed(model, shape, tasks)
     # Until its rows say so, a task of no kind could be anything, which would swamp the mean of a count.
     strange = posterior.outlier * (posterior.outlier > DISCRETE_FROM) * (tasks.sizes > 0)
-    shares = _shares(replace(posterior, outlier=strange), options.estimator)
+    shares = _shares(posterior, strange, options.estimator)
     coefficients, levels = _mean_regression(model, posterior, shares)
     coefficients -= shares[-1, :, None] * model.background.coefficients
     levels += shares[-1] * STRANGE_SPREAD * beliefs[-1].deviation[:, 0]
@@ -238,30 +221,15 @@ def _discrete(model: Model, shape: Shape, tasks: Tasks, queries: Rows, options: 
     return Forecast(*mixture, np.full(means.shape, np.inf), options.interval, posterior, *regression)
 
 
-def _with_unlabelled(
-    model: Model, tasks: Tasks, queries: Rows, posterior: Posterior, estimator: str
-) -> tuple[Posterior, Floats]:
-    """The posterior and its shares, where a task without labels goes by the features of its queries."""
-    cold, background = tasks.sizes == 0, posterior.outlier
-    if model.gate and cold.any():
-        probabilities = posterior.probabilities.copy()
-        probabilities[cold] = priors_of(model, queries.take(cold)).T
-        posterior = replace(posterior, probabilities=probabilities)
-    if model.calibration:
-        background = np.where(cold, np.maximum(background, model.calibration.pooled_share), background)
-    return posterior, _shares(replace(posterior, outlier=background), estimator)
-
-
 def noise_levels(model: Model, posterior: Posterior) -> Floats:
     """(tasks,): the deviation that each task's noise is expected to have."""
     levels: Floats = posterior.probabilities / np.sqrt(posterior.precision) @ model.noise
     return levels * (1 - posterior.outlier)
 
 
-def _shares(posterior: Posterior, estimator: str) -> Floats:
+def _shares(posterior: Posterior, background: Floats, estimator: str) -> Floats:
     """(kinds + 1, tasks): the part that each kind, and last the background, has in a task's answer."""
-    shares = np.vstack([posterior.probabilities.T * (1 - posterior.outlier), posterior.outlier])
-    return _chosen(shares, estimator)
+    return _chosen(np.vstack([posterior.probabilities.T * (1 - background), background]), estimator)
 
 
 def _chosen(weights: Floats, estimator: str) -> Floats:
@@ -278,3 +246,73 @@ def _mean_regression(model: Model, posterior: Posterior, shares: Floats) -> tupl
         coefficients += own[:, 1:]
         levels += own[:, 0]
     return coefficients, levels
+
+
+def by_kind(model: Model, tasks: Tasks, queries: Rows, posterior: Posterior) -> tuple[Floats, Floats, Floats]:
+    """A label's mean, scale and degrees of freedom under each kind, and last the background."""
+    means = fitted_by_kind(model, queries.x)
+    variances = np.empty_like(means)
+    variances[:] = 1 / queries.row_precisions
+    # The variance of each kind's fitted regression, first along the directions that are stored.
+    doubt: Floats = np.zeros_like(means[:-1])
+    if model.uncertainty and model.uncertainty.factor.size:
+        errors = design_of(model, queries.x) @ model.uncertainty.factor
+        doubt = dot(errors, errors)
+    if model.rank:
+        shift, variance = _own_deviation(model, tasks, queries, posterior, doubt)
+        means[:-1] += model.noise[:, None] * shift
+        variances[:-1] += variance
+    scales = np.sqrt(variances) * np.append(model.noise, model.background.noise)[:, None]
+    freedom = np.full((model.kinds + 1, len(tasks)), np.inf)
+    if model.tail is not None:
+        freedom[:-1] = model.tail + tasks.sums(tasks.row_weights)
+        scales[:-1] /= np.repeat(np.sqrt(posterior.precision.T), queries.sizes, axis=1)
+    if model.uncertainty is not None:
+        standard = np.square(bounded(queries.x, model.centre)) @ reciprocal(model.scale**2)
+        doubt += np.outer(model.uncertainty.rest**2, 1 + standard)
+        scales[:-1] = np.sqrt(scales[:-1] ** 2 + doubt)
+    return means, scales, freedom
+
+
+def _own_deviation(
+    model: Model, tasks: Tasks, queries: Rows, posterior: Posterior, doubt: Floats
+) -> tuple[Floats, Floats]:
+    """(kinds, query rows): the mean and variance that a task's deviation adds, in units of the noise.
+
+    The deviation also makes up for part of the error of the kind's regression, so `doubt` is lowered.
+    """
+    shift, variance = np.zeros((2, model.kinds, len(queries.x)))
+    # A negligible kind keeps the variance that it has at a typical row.
+    variance[:] = (model.relative_spread**2).sum(axis=2) @ np.append(1, model.scale**2)[:, None]
+    spread, questions = model.relative_spread, design_of(model, queries.x)
+    factor = model.uncertainty.factor if model.uncertainty else np.empty(0)
+    if len(rows := queries.locate(tasks.sizes == 0)[0]):
+        prior = questions[rows] @ spread
+        variance[:, rows] = dot(prior, prior)
+    for number, block in enumerate(blocks_of(tasks)):
+        gram = posterior.grams.get((tasks, number))
+        design = gram.design if gram else design_of(model, tasks.x[block.rows.ravel()])
+        for part in blocks_of(queries, among=block.tasks):
+            kind, member = np.nonzero(posterior.probabilities[block.tasks[part.tasks]].T > NEGLIGIBLE)
+            place, numbers = part.tasks[member], part.rows[member]
+            shown = design.reshape(*block.rows.shape, -1).take(place, axis=0)
+            asked, cells = questions.take(numbers, axis=0), (kind[:, None], numbers)
+            weights = posterior.row_weights.x[block.rows[place], kind[:, None]] * block.real[place]
+            own = own_loadings(spread.mT, kind, posterior.deviations[block.tasks[place], kind, None])
+            shift[cells] = dot(asked, own)
+            through: tuple[Floats, Floats]
+            if gram:
+                whitening = gram.whitening((kind, place), weights)
+                pulled = own_loadings(gram.scatter, kind, asked)
+                white = pulled @ shown.mT @ whitening.mT
+                variance[cells] = np.maximum(dot(pulled, asked) - dot(white, white), 0)
+                through = white, whitening
+            else:
+                given = Conditioner.of(own_loadings(spread, kind, shown), weights)
+                loadings = own_loadings(spread, kind, asked)
+                variance[cells] = given.variance(loadings)
+                through = loadings, given.gain
+            if factor.size:  # the product of `through` says how far each answer follows each label
+                errors = own_loadings(factor, kind, asked - through[0] @ (through[1] @ shown))
+                doubt[cells] = dot(errors, errors)
+    return shift, variance

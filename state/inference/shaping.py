@@ -59,25 +59,14 @@ def task_medians(tasks: Tasks, values: Floats) -> Floats:
     return np.asarray(values[middle])
 
 
-def precisions_of(shape: Shape, rows: Rows, noise: float) -> Floats | None:
-    """From the rows' weights and the doubt about their levels. A query of no weight has the usual one."""
-    weighted = shape.weight is not None and rows.precisions is not None
-    if not weighted and not shape.crossed:
-        return None
-    weights = rows.row_precisions / shape.weight if shape.weight and weighted else np.ones(len(rows.x))
-    return 1 / (1 / np.where(weights > 0, weights, 1) + shape.doubt(rows) / noise**2)
-
-
 def straightened(shape: Shape, rows: R, noise: float) -> R:
     """The rows as the kinds of a gaussian or positive family see them. `noise` is that of a usual row."""
-    straight = replace(
-        rows, precisions=precisions_of(shape, rows, noise), baselines=None, levels=None, shared=None
-    )
+    weighted, precisions = shape.weight is not None and rows.precisions is not None, None
+    if weighted or shape.crossed:
+        # From the rows' weights and the doubt about their levels. A query of no weight has the usual one.
+        weights = rows.row_precisions / shape.weight if shape.weight and weighted else np.ones(len(rows.x))
+        precisions = 1 / (1 / np.where(weights > 0, weights, 1) + shape.doubt(rows) / noise**2)
+    straight = replace(rows, precisions=precisions, baselines=None, levels=None, shared=None)
     if isinstance(straight, Tasks):
         return replace(straight, y=shape.family.link(straight.y) - shape.shift(rows))
     return straight
-
-
-def log_jacobian(shape: Shape, tasks: Tasks) -> Floats:
-    """(tasks,): what turns the log-density of straightened labels into that of the labels."""
-    return -tasks.sums(np.log(tasks.y)) if shape.family.name == "positive" else np.zeros(len(tasks))

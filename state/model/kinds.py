@@ -40,6 +40,12 @@ class Uncertainty:
     factor: Floats  # (kinds, 1 + features, directions)
     rest: Floats  # (kinds,)
 
+    @classmethod
+    def of(cls, factor: Floats, centre: Floats, directions: int, rest: Floats) -> Uncertainty:
+        """From a whole factor, of which only the first directions are kept."""
+        at_zero = np.concatenate([(np.append(1, -centre) @ factor)[:, None], factor[:, 1:]], axis=1)
+        return cls(np.linalg.norm(at_zero, axis=2), factor[..., :directions], rest)
+
     def take(self, kinds: Ints | Mask) -> Uncertainty:
         return Uncertainty(self.errors[kinds], self.factor[kinds], self.rest[kinds])
 

@@ -6,7 +6,8 @@ intercept, a few columns, or as many as a line has. Only the last needs, and get
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,32 +31,20 @@ FULL_RATE, CHOSEN_RATE = 0.5, 1.5
 ANY_SPREAD_PRICE = 2.5
 
 
-@dataclass(eq=False)
 class Evidence:
     """Sums over tasks for each kind, with A = [1, x, y], Z = [1, x], and V the rows' relative covariance."""
 
-    tasks: Floats  # (kinds + sizes of outlier,)
-    rows: Floats  # (kinds,)
-    moments: Floats  # (kinds, columns + 1, columns + 1): Σ τ·AᵀV⁻¹A
-    information: Floats  # (kinds, columns, columns): Σ ZᵀV⁻¹Z
-    scatter: (
-        Floats  # (kinds, columns, columns): Σ τ·ggᵀ with g = ZᵀV⁻¹·residuals; as `information` at the optimum
-    )
-    tails: Floats  # the log-likelihood at each of the tails on offer
-    likelihood: float = 0.0
-
-    @classmethod
-    def empty(cls, kinds: int, columns: int, sizes: int, tails: int) -> Evidence:
-        square = (kinds, columns, columns)
-        moments = np.zeros((kinds, columns + 1, columns + 1))
-        return cls(
-            np.zeros(kinds + sizes),
-            np.zeros(kinds),
-            moments,
-            np.zeros(square),
-            np.zeros(square),
-            np.zeros(tails),
-        )
+    def __init__(self, mixture: Mixture) -> None:
+        kinds, columns = mixture.lines.shape
+        self.tasks, self.rows = np.zeros(kinds + len(mixture.outliers)), np.zeros(kinds)
+        self.moments = np.zeros((kinds, columns + 1, columns + 1))  # Σ τ·AᵀV⁻¹A
+        self.information = np.zeros((kinds, columns, columns))  # Σ ZᵀV⁻¹Z
+        # Σ τ·ggᵀ with g = ZᵀV⁻¹·residuals; as `information` at the optimum.
+        self.scatter = np.zeros((kinds, columns, columns))
+        self.tails: dict[float, float] = defaultdict(
+            float
+        )  # the log-likelihood at each of the tails on offer
+        self.likelihood = 0.0
 
 
 def intercept_only(spread: Floats) -> bool:
@@ -79,14 +68,13 @@ def improve(mixture: Mixture, evidence: Evidence, noise: Floats) -> Floats:
     if len(spread) == 1:
         information, scatter = information.sum(axis=0)[None], scatter.sum(axis=0)[None]
     if intercept_only(spread):
-        return _capped(
-            spread * np.sqrt((scatter[:, :1, :1] + 1e-12) / (np.abs(information[:, :1, :1]) + 1e-12))
-        )
+        ratio = (scatter[:, :1, :1] + 1e-12) / (np.abs(information[:, :1, :1]) + 1e-12)
+        return _capped(spread * np.sqrt(ratio))
     if mixture.rank == spread.shape[1]:
         prior_information, prior_scatter = _prior(mixture)
         information, scatter = information + prior_information, scatter + prior_scatter
-    root, inverse_root = _roots(information)
-    return _capped(inverse_root @ _roots(inverse_root @ scatter @ inverse_root)[0] @ root @ spread)
+    root, inverse_root = square_roots(information)
+    return _capped(inverse_root @ square_roots(inverse_root @ scatter @ inverse_root)[0] @ root @ spread)
 
 
 def _capped(spread: Floats) -> Floats:
@@ -99,7 +87,7 @@ def _prior(mixture: Mixture) -> tuple[Floats, Floats]:
     """An inverse Wishart: the information and scatter of imaginary tasks with known deviations."""
     covariance = mixture.spread @ mixture.spread.mT
     columns = covariance.shape[-1]
-    inverse = _roots(covariance)[1]
+    inverse = square_roots(covariance)[1]
     inverse = inverse @ inverse
     diagonal = np.diagonal(inverse, axis1=1, axis2=2).copy()
     diagonal[:, 1:] = diagonal[:, 1:].sum(axis=1, keepdims=True) / max(columns - 1, 1)
@@ -107,14 +95,13 @@ def _prior(mixture: Mixture) -> tuple[Floats, Floats]:
     target = tasks * np.eye(columns) / diagonal[:, None]
     if len(covariance) > 1:
         shape = np.einsum("k,kij->ij", mixture.weights * mixture.noise**2, covariance)
-        target += (
-            SHARED_PRIOR_TASKS * shape * (columns / np.einsum("kij,ji->k", inverse, shape))[:, None, None]
-        )
+        sizes = columns / np.einsum("kij,ji->k", inverse, shape)
+        target += SHARED_PRIOR_TASKS * shape * sizes[:, None, None]
         tasks += SHARED_PRIOR_TASKS
     return tasks * inverse, inverse @ target @ inverse
 
 
-def _roots(matrices: Floats) -> tuple[Floats, Floats]:
+def square_roots(matrices: Floats) -> tuple[Floats, Floats]:
     """The square roots of symmetric matrices and their inverses, with eigenvalues kept clear of zero."""
     values, vectors = np.linalg.eigh(matrices)
     roots = np.sqrt(np.maximum(values, 1e-13 * np.abs(values[..., -1:]) + 1e-30))[..., None, :]
@@ -145,18 +132,9 @@ def predictive(mixture: Mixture, tasks: int) -> Mixture:
 def directions(evidence: Evidence, shared: bool) -> Floats:
     """Spread that the kinds lack: the directions of their scatter that stand out from noise, or the first."""
     kinds, columns, _ = evidence.scatter.shape
-    information, scatter, tasks = (
-        evidence.information,
-        evidence.scatter,
-        np.maximum(evidence.tasks[:kinds], 1),
-    )
-    if shared:
-        information, scatter, tasks = (
-            information.sum(axis=0)[None],
-            scatter.sum(axis=0)[None],
-            tasks.sum()[None],
-        )
-    inverse_root = _roots(information)[1]
+    sums = evidence.information, evidence.scatter, np.maximum(evidence.tasks[:kinds], 1)
+    information, scatter, tasks = (each.sum(axis=0)[None] if shared else each for each in sums)
+    inverse_root = square_roots(information)[1]
     ratios, vectors = np.linalg.eigh(inverse_root @ scatter @ inverse_root)
     # The Marchenko-Pastur edge, about the bulk's own middle, with a margin for tasks of unequal size.
     edge = np.median(ratios, axis=1) * (1 + 1.5 * np.sqrt(columns / tasks)) ** 2
@@ -166,12 +144,10 @@ def directions(evidence: Evidence, shared: bool) -> Floats:
     return factor
 
 
-def pooled(mixture: Mixture, rank: int) -> Floats:
+def pooled(mixture: Mixture) -> Floats:
     """One spread for all kinds: the strongest directions of their mean."""
-    weights = mixture.weights if len(mixture.spread) > 1 else np.ones(1)
-    return strongest(
-        _roots(np.einsum("k,kir,kjr->ij", weights, mixture.spread, mixture.spread))[0][None], rank
-    )
+    mean = np.einsum("k,kir,kjr->ij", mixture.weights, mixture.spread, mixture.spread)
+    return strongest(square_roots(mean)[0][None], mixture.rank)
 
 
 def strongest(spread: Floats, rank: int) -> Floats:

@@ -12,13 +12,12 @@ import numpy as np
 
 from ...blocks import Block, blocks_of
 from ...cores import on_all_cores
-from ...inference.effects import Conditioner, dot
+from ...inference.effects import dot
 from ...inference.likelihood import Explanation, Observed, explain, weigh
 from ...model.densities import bad_row_log_density, log_density, precision
 from ...tasks import Floats, Ints
 from ..whitening import Whitened
-from .mixture import Fit, Mixture
-from .shrinkage import shrinkage
+from .mixture import Fit, Mixture, Refiner, shrinkage
 from .spread import Evidence, improve, spread_price
 
 # EM has settled when a step gains less log-likelihood than this for each kind.
@@ -43,18 +42,14 @@ class _Block:
     garbage: Floats  # (n,): the log-density of the rows that screening left out
 
 
-class VariedRefiner:
+class VariedRefiner(Refiner):
     def __init__(self, data: Whitened, screened_by: Mixture | None = None) -> None:
         """With `screened_by`, that mixture settles which rows are garbage, and no step reads a row again."""
-        self.data, parts = data, []
-        for block in blocks_of(data.tasks):
-            length = max(BLOCK_VALUES // (block.rows.shape[1] * data.columns), 1)
-            cuts = (slice(start, start + length) for start in range(0, len(block.tasks), length))
-            parts += [Block(block.tasks[cut], block.rows[cut], block.real[cut]) for cut in cuts]
+        self.data, parts = data, blocks_of(data.tasks, most_rows=BLOCK_VALUES // data.columns)
         if screened_by is None:
             self.blocks = [_gather(data, part) for part in parts]
         else:
-            self.blocks = _joined(on_all_cores(lambda part: _screen(screened_by, _gather(data, part)), parts))
+            self.blocks = on_all_cores(lambda part: _screen(screened_by, _gather(data, part)), parts)
 
     def log_likelihoods(self, mixture: Mixture) -> Floats:
         result = np.empty((len(mixture), len(self.data.tasks)))
@@ -66,19 +61,16 @@ class VariedRefiner:
         last = -np.inf
         for step in range(steps):
             if step % SCREEN_STEPS == 0:
-                screened = self._screened(mixture)
+                screened = [_screen(mixture, block) for block in self.blocks]
             evidence = self._expect(mixture, screened)
             mixture = self._maximise(mixture, evidence)
             if abs(evidence.likelihood - last) < SETTLED * len(mixture):
                 break
             last = evidence.likelihood
-        return Fit.of(mixture, self.log_likelihoods(mixture), self.data)
+        return self.fit_of(mixture)
 
     def evidence(self, mixture: Mixture) -> Evidence:
-        return self._expect(mixture, self._screened(mixture))
-
-    def _screened(self, mixture: Mixture) -> list[_Block]:
-        return _joined([_screen(mixture, block) for block in self.blocks])
+        return self._expect(mixture, [_screen(mixture, block) for block in self.blocks])
 
     def price(self, mixture: Mixture) -> Floats:
         """Half of BIC's charge for a kind's line, which is shrunk, but at least AIC's; and its spread's."""
@@ -88,26 +80,19 @@ class VariedRefiner:
         return price
 
     def _expect(self, mixture: Mixture, blocks: list[_Block]) -> Evidence:
-        kinds = len(mixture)
-        evidence = Evidence.empty(kinds, self.data.columns, len(mixture.outliers), len(TAILS))
+        kinds, evidence, prior = len(mixture), Evidence(mixture), mixture.log_shares[:, None]
         for block in blocks:
             trust, rows = self.data.trust[block.tasks], block.seen.rows
             found, residuals = _explain(mixture, block)
             background = self.data.background[:, block.tasks]
-            membership, total = weigh(
-                found.likelihood + block.garbage, background, mixture.log_shares[:, None]
-            )
+            membership, total = weigh(found.likelihood + block.garbage, background, prior)
             evidence.likelihood += float(total @ trust)
             evidence.tasks += membership.sum(axis=1)
             weights = np.where(membership[:kinds] > NEGLIGIBLE, membership[:kinds] * trust, 0)
             evidence.rows += weights @ rows
-            for place in _nearby(mixture.tail):
-                evidence.tails[place] += np.vdot(weights, log_density(found.misfit, rows, TAILS[place]))
-            given = found.given
-            assert given is not None
-            pulls = given.weights * given.remainder(residuals, found.deviation)
-            precisions = precision(found.misfit, rows, mixture.tail)
-            _add_moments(evidence, mixture, given, block.values, pulls, weights, precisions)
+            for tail in _nearby(mixture.tail):
+                evidence.tails[tail] += np.vdot(weights, log_density(found.misfit, rows, tail))
+            _add_moments(evidence, mixture, block, found, residuals, weights)
         return evidence
 
     def _maximise(self, mixture: Mixture, evidence: Evidence) -> Mixture:
@@ -126,15 +111,13 @@ class VariedRefiner:
             covariance=covariance,
             noise=noise,
             spread=improve(mixture, evidence, noise),
-            tail=mixture.tail and TAILS[max(_nearby(mixture.tail), key=lambda place: evidence.tails[place])],
+            tail=mixture.tail and max(evidence.tails, key=evidence.tails.__getitem__),
         )
 
 
-def _nearby(tail: float | None) -> range:
-    """The places in TAILS that one step may move to."""
-    if tail is None:
-        return range(0)
-    return range(max(TAILS.index(tail) - 1, 0), min(TAILS.index(tail) + 2, len(TAILS)))
+def _nearby(tail: float | None) -> tuple[float, ...]:
+    """The tails that one step may move to."""
+    return () if tail is None else TAILS[max(TAILS.index(tail) - 1, 0) : TAILS.index(tail) + 2]
 
 
 def _lines(data: Whitened, mixture: Mixture, evidence: Evidence) -> tuple[Floats, Floats]:
@@ -161,15 +144,12 @@ def _line_prior(mixture: Mixture, evidence: Evidence) -> Floats:
 
 
 def _add_moments(
-    evidence: Evidence,
-    mixture: Mixture,
-    given: Conditioner,
-    values: Floats,
-    pulls: Floats,
-    weights: Floats,
-    precisions: Floats,
+    evidence: Evidence, mixture: Mixture, block: _Block, found: Explanation, misses: Floats, weights: Floats
 ) -> None:
-    side = values.shape[-1]
+    given, values, side = found.given, block.values, block.values.shape[-1]
+    assert given is not None
+    pulls = given.weights * given.remainder(misses, found.deviation)
+    precisions = precision(found.misfit, block.seen.rows, mixture.tail)
     shared = given.project(values)[0] if len(given.gain) == 1 else None
     for kind, weight in enumerate(weights):
         members = np.flatnonzero(weight)
@@ -210,27 +190,6 @@ def _gather(data: Whitened, block: Block) -> _Block:
     values[~real] = 0
     seen = Observed(real.sum(axis=1) * 1.0, real * 1.0, bad_row_log_density(data.squares[rows], plain=False))
     return _Block(block.tasks, values, seen, np.zeros(len(rows)))
-
-
-def _joined(blocks: list[_Block]) -> list[_Block]:
-    """Screened blocks of one width together. Rotation leaves them so small that calls cost more than sums."""
-    groups: list[list[_Block]] = []
-    for block in blocks:
-        last = groups[-1] if groups else []
-        size = sum(each.values.size for each in (*last, block))
-        if last and last[0].values.shape[1] == block.values.shape[1] and size <= BLOCK_VALUES:
-            last.append(block)
-        else:
-            groups.append([block])
-    return [_together(group) for group in groups]
-
-
-def _together(blocks: list[_Block]) -> _Block:
-    if len(blocks) == 1:
-        return blocks[0]
-    fields = ((block.tasks, block.values, block.seen.rows, block.garbage) for block in blocks)
-    tasks, values, rows, garbage = map(np.concatenate, zip(*fields, strict=True))
-    return _Block(tasks, values, Observed(rows), garbage)
 
 
 def _screen(mixture: Mixture, block: _Block) -> _Block:

@@ -13,11 +13,10 @@ import numpy as np
 
 from ...blocks import blocks_of
 from ...inference.likelihood import Explanation, Observed, explain, weigh
-from ...model.densities import BACKGROUND_SIZES, bad_row_log_density
+from ...model.densities import bad_row_log_density
 from ...tasks import Floats, Ints
 from ..whitening import Whitened
-from .mixture import Fit, Mixture
-from .shrinkage import shrinkage
+from .mixture import Fit, Mixture, Refiner, shrinkage
 
 # Rows in a chunk, so that its arrays stay in the processor's cache.
 CHUNK_ROWS = 4096
@@ -44,28 +43,19 @@ class Chunk:
     trust: Floats  # (n,)
     background: Floats  # (sizes, n): the log-likelihoods as an outlier
 
-    @property
-    def transposed(self) -> Floats:
-        return self.values[:-1]
 
-    @property
-    def design(self) -> Floats:
-        return self.transposed.T
-
-
-@dataclass(eq=False)
 class _Sums:
     """What an E-step hands to the M-step."""
 
-    tasks: Floats  # (kinds + sizes,)
-    rows: Floats  # (kinds,)
-    squares: Floats  # (kinds,)
-    gradient: Floats  # (kinds, columns)
-    row_weights: list[Floats]  # (kinds, width·n) for each chunk
-    likelihood: float = 0.0
+    def __init__(self, mixture: Mixture) -> None:
+        self.tasks = np.zeros(len(mixture) + len(mixture.outliers))
+        self.rows, self.squares = np.zeros((2, len(mixture)))
+        self.gradient = np.zeros_like(mixture.lines)
+        self.row_weights: list[Floats] = []  # (kinds, width·n) for each chunk
+        self.likelihood = 0.0
 
 
-class PlainRefiner:
+class PlainRefiner(Refiner):
     def __init__(self, data: Whitened) -> None:
         self.data, self.chunks = data, _chunks(data)
 
@@ -89,7 +79,7 @@ class PlainRefiner:
             before, mixture = mixture.lines, replace(mixture, lines=mixture.lines + push)
         else:
             mixture = replace(mixture, lines=before)
-        return Fit.of(mixture, self.log_likelihoods(mixture), self.data)
+        return self.fit_of(mixture)
 
     def price(self, mixture: Mixture) -> Floats:
         """BIC's charge for a kind's line, noise and weight, by the tasks that the kind itself holds."""
@@ -97,14 +87,7 @@ class PlainRefiner:
         return (self.data.columns + 2) / 2 * np.log(tasks)
 
     def _expect(self, mixture: Mixture) -> _Sums:
-        kinds = len(mixture)
-        sums = _Sums(
-            np.zeros(kinds + len(BACKGROUND_SIZES)),
-            np.zeros(kinds),
-            np.zeros(kinds),
-            np.zeros_like(mixture.lines),
-            [],
-        )
+        kinds, sums = len(mixture), _Sums(mixture)
         prior = mixture.log_shares[:, None].astype(np.float32)
         for chunk in self.chunks:
             found, residuals = _explain(mixture, chunk)
@@ -115,21 +98,22 @@ class PlainRefiner:
             pull = weights * residuals
             sums.rows += weights @ chunk.real
             sums.squares += np.vecdot(pull, residuals) * mixture.noise**2
-            sums.gradient += pull @ chunk.design * mixture.noise[:, None]
+            sums.gradient += pull @ chunk.values[:-1].T * mixture.noise[:, None]
             sums.row_weights.append(weights)
         return sums
 
     def _maximise(self, mixture: Mixture, sums: _Sums, exact: bool) -> Mixture:
         variance, rows = mixture.noise[:, None] ** 2, sums.rows[:, None]
         shrink = variance * shrinkage(self.data, mixture.lines, np.tile(rows / variance, self.data.columns))
-        prior = mixture.ridge[:, None] + shrink
+        # A line is also expected about one pooled noise from the pool's. Both precisions are in rows.
+        prior = variance * self.data.columns / np.maximum((mixture.lines**2).sum(axis=1), 1)[:, None] + shrink
         gradient = sums.gradient - prior * mixture.lines + shrink * self.data.origin
         inverse = self._inverse_grams(sums, prior) if exact else None
         direction = gradient / (rows + prior) if inverse is None else np.vecdot(inverse, gradient[:, None])
         direction = direction / np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-300)
         curvature, single = np.zeros(len(mixture)), direction.astype(np.float32)
         for chunk, weights in zip(self.chunks, sums.row_weights, strict=True):
-            along = single @ chunk.transposed
+            along = single @ chunk.values[:-1]
             curvature += np.vecdot(weights * along, along)
         step = np.vecdot(gradient, direction) / (curvature + np.vecdot(prior, direction**2) + 1e-300)
         squares = sums.squares - 2 * step * np.vecdot(sums.gradient, direction) + step**2 * curvature
@@ -145,26 +129,15 @@ class PlainRefiner:
     def _inverse_grams(self, sums: _Sums, prior: Floats) -> Floats:
         grams = (prior + 1e-6 * sums.rows[:, None])[..., None] * np.eye(self.data.columns)
         for chunk, weights in zip(self.chunks, sums.row_weights, strict=True):
-            if self.data.columns <= min(FEW_COLUMNS, len(grams)):
-                grams += _grams_by_pairs(chunk.transposed, weights)
-                continue
+            design = chunk.values[:-1].T
             if self.data.columns <= FEW_COLUMNS:
-                grams += (weights[:, None] * chunk.transposed) @ chunk.design
+                grams += (weights[:, None] * design.T) @ design
                 continue
             for gram, weight in zip(grams, weights, strict=True):
                 rows = np.flatnonzero(weight > LIGHT_ROW)
-                scaled = chunk.design[rows] * np.sqrt(weight[rows, None])
+                scaled = design[rows] * np.sqrt(weight[rows, None])
                 gram += scaled.T @ scaled
         return np.linalg.inv(grams)
-
-
-def _grams_by_pairs(columns: Floats, weights: Floats) -> Floats:
-    """(kinds, columns, columns). For many kinds it pays to multiply each pair of columns first, once."""
-    grams = np.empty((len(weights), len(columns), len(columns)))
-    products = np.concatenate([column * columns[place:] for place, column in enumerate(columns)])
-    first, second = np.triu_indices(len(columns))
-    grams[:, first, second] = grams[:, second, first] = weights @ products.T
-    return grams
 
 
 def _explain(mixture: Mixture, chunk: Chunk) -> tuple[Explanation, Floats]:
@@ -177,15 +150,12 @@ def _explain(mixture: Mixture, chunk: Chunk) -> tuple[Explanation, Floats]:
 def _chunks(data: Whitened) -> list[Chunk]:
     tasks, chunks, single = data.tasks, [], partial(np.ascontiguousarray, dtype=np.float32)
     bad = bad_row_log_density(data.squares, plain=True)
-    for block in blocks_of(tasks):
-        length = max(CHUNK_ROWS // block.rows.shape[1], 1)
-        for start in range(0, len(block.tasks), length):
-            members = block.tasks[start : start + length]
-            rows, real = block.rows[start : start + length].T, block.real[start : start + length].T
-            values = np.ones((rows.size, data.columns + 1), np.float32)
-            values[:, 1:-1], values[:, -1] = tasks.x[rows.ravel()], tasks.y[rows.ravel()]
-            values *= single(np.sqrt(tasks.row_precisions[rows]) * real).reshape(-1, 1)
-            seen = Observed(single(tasks.sizes[members]), bad=single(np.where(real, bad[rows], -np.inf)).T)
-            trust, background = single(data.trust[members]), single(data.background[:, members])
-            chunks.append(Chunk(members, values.T.copy(), single(real.ravel()), seen, trust, background))
+    for block in blocks_of(tasks, most_rows=CHUNK_ROWS):
+        members, rows, real = block.tasks, block.rows.T, block.real.T
+        values = np.ones((rows.size, data.columns + 1), np.float32)
+        values[:, 1:-1], values[:, -1] = tasks.x[rows.ravel()], tasks.y[rows.ravel()]
+        values *= single(np.sqrt(tasks.row_precisions[rows]) * real).reshape(-1, 1)
+        seen = Observed(single(tasks.sizes[members]), bad=single(np.where(real, bad[rows], -np.inf)).T)
+        trust, background = single(data.trust[members]), single(data.background[:, members])
+        chunks.append(Chunk(members, values.T.copy(), single(real.ravel()), seen, trust, background))
     return chunks

@@ -9,14 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...tasks import Floats, Ints, Mask
-from .sos import (
-    KEEP_ABOVE,
-    Budget,
-    down_weight,
-    exponents,
-    moment_map,
-    multinomials,
-)
+from .sos import KEEP_ABOVE, Budget, down_weight, exponents, moment_map, multinomials
 
 MOST_POINTS = 60  # each has two matrix variables
 LARGEST_SIDE = 15  # of a point's moment matrix: 4 dimensions at degree 4, and 2 at degrees 6 and 8
@@ -101,9 +94,8 @@ def outlier_removal(
     reach = radius + bound * (math.sqrt(points.shape[1]) + 1)
     weights, centres = 1.0 * (np.linalg.norm(points, axis=1) <= reach), points.copy()
     while not budget.spent and (live := weights > 0).any():
-        relaxed = basic_relaxation(
-            points[live] / radius, weights[live] / threshold, order, multiplier, budget
-        )
+        scaled = points[live] / radius, weights[live] / threshold
+        relaxed = basic_relaxation(*scaled, order, multiplier, budget)
         if relaxed is None:
             break
         if weights[live] @ relaxed.scores <= 2 * threshold:

@@ -7,13 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...tasks import PART_VALUES, Floats, Mask, Tasks
-from .filtering import (
-    AdaptiveThreshold,
-    PaperThreshold,
-    Threshold,
-    filter_scores,
-    trimmed_mean,
-)
+from .filtering import AdaptiveThreshold, PaperThreshold, Threshold, filter_scores, trimmed_mean
 
 REPEATS = 3  # log₆(2/δ), for a chance of failure δ of 1%
 MOST_ROUNDS = 20  # eigendecompositions for each rank in one repeat

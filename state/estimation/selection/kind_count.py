@@ -2,42 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ...tasks import Ints, Mask
+from ...inference.posterior import draw_kinds
+from ...tasks import Floats, Ints, Mask, Tasks
 from ..em.mixture import Fit, Mixture, Refiner
 from ..em.spread import intercept_only, intercept_part, strongest
-from .proposals import propose
+from ..whitening import Whitened
 
 MAX_KINDS = 64
 # EM steps after each change. They need only show whether the change was good.
 TRIAL_STEPS = 30
 # Rounds of adding kinds. Each can double their number.
 GROWTH_ROUNDS = 6
-# The log-likelihood that tasks differing in noise level must earn: a likelihood-ratio test at about 1%.
-TAIL_PRICE = 3.0
 # A kind is far at this many pooled noises from the pooled regression, and small below this weight.
 FAR, SMALL = 5.0, 0.15
+# Residuals are clipped at this many deviations, so that single rows can't pose as a direction.
+CLIP = 4.0
+# Noise alone gives a strength near 1. A kind is split when its strongest direction is above this.
+SPLIT_STRENGTH = 1.15
+# The share of tasks, the worst explained, that new kinds are sought in.
+WORST_SHARE = 0.1
+BLIND_SPLITS = 2
+# The halves of a blind split start with this much more and less noise. Tasks longer than SHORT_ROWS would
+# pick a half by the luck of their noise, whatever their lines, so for them the ratio fades.
+NOISE_RATIO, SHORT_ROWS = 1.2, 40
 
 
-def score(refiner: Refiner, fit: Fit) -> float:
-    """The log-likelihood less the price of the kinds, and of the tail."""
-    price = refiner.price(fit.mixture).sum() + (0 if fit.mixture.tail is None else TAIL_PRICE)
-    return float(fit.likelihood @ refiner.data.trust - price)
-
-
-def select(
-    refiner: Refiner, fit: Fit, rng: np.random.Generator, futile: Callable[[Fit], bool] | None = None
-) -> Fit:
-    """Add kinds and prune again, for as long as that improves the score and is not `futile`."""
+def select(refiner: Refiner, fit: Fit, rng: np.random.Generator) -> Fit:
+    """Add kinds and prune again, for as long as that improves the score."""
     for _ in range(GROWTH_ROUNDS):
-        if len(fit.mixture) >= MAX_KINDS or (futile and futile(fit)):
+        if len(fit.mixture) >= MAX_KINDS:
             break
         grown = prune(refiner, refiner.refine(propose(refiner.data, fit, rng), TRIAL_STEPS))
-        gain = score(refiner, grown) - score(refiner, fit)
+        gain = grown.score - fit.score
         if gain > 0:
             fit = grown
         if gain < refiner.data.columns / 2:
@@ -58,7 +59,7 @@ def prune(refiner: Refiner, fit: Fit, most: int = MAX_KINDS) -> Fit:
         if optional and moves[0][0] > 2 * refiner.price(fit.mixture).max():
             break
         smaller = refiner.refine(_apply(fit, sure or moves[:1]), TRIAL_STEPS)
-        if optional and score(refiner, smaller) < score(refiner, fit):
+        if optional and smaller.score < fit.score:
             break
         fit = smaller
     return fit
@@ -120,18 +121,11 @@ def _merged(mixture: Mixture, first: Ints, second: Ints) -> Mixture:
     if not mixture.rank:
         noise = np.sqrt(noise**2 + np.vecdot(apart, apart))
     elif len(spread) > 1:
-        columns = np.concatenate(
-            [*(noises[..., None, None] * spread[[first, second]]), apart[..., None]], axis=2
-        )
-        spread = columns / noise[:, None, None]
+        both = noises[..., None, None] * spread[[first, second]]
+        spread = np.concatenate([*both, apart[..., None]], axis=2) / noise[:, None, None]
         spread = intercept_part(spread) if intercept_only(mixture.spread) else strongest(spread, mixture.rank)
-    return replace(
-        mixture,
-        lines=mixture.lines[second] + part[:, None] * gap,
-        noise=noise,
-        weights=weights,
-        spread=spread,
-    )
+    lines = mixture.lines[second] + part[:, None] * gap
+    return replace(mixture, lines=lines, noise=noise, weights=weights, spread=spread)
 
 
 def _apply(fit: Fit, moves: list[Move]) -> Mixture:
@@ -152,3 +146,85 @@ def _apply(fit: Fit, moves: list[Move]) -> Mixture:
             lines[into], noise[into], weights[into] = merged.lines[0], merged.noise[0], merged.weights[0]
             spread[into % len(spread)] = merged.spread[0]
     return replace(mixture, lines=lines, noise=noise, weights=weights, spread=spread).take(kept)
+
+
+def scatter(tasks: Tasks, line: Floats, noise: float, weights: Floats) -> tuple[Floats, float, float]:
+    """The score test for variance in a line: the top eigenvector of Σ (g gᵀ − XᵀX) with g = Xᵀ·residuals.
+
+    Also gives the variance along it, in units of the noise's, and its strength over what noise alone shows.
+    """
+    # Weighting by 1/√rows lets neither the many light tasks nor the few heavy ones drown out the others.
+    weights, moment = weights / np.sqrt(tasks.sizes), np.zeros((len(line), len(line)))
+    for own, part in tasks.parts():
+        design = part.evened(np.column_stack([np.ones(len(part.y), np.float32), part.x]))
+        residuals = (part.evened(part.y) - design @ line.astype(np.float32)) / noise
+        residuals = np.clip(residuals, -CLIP, CLIP).astype(np.float32)
+        pulls = part.sums(design * residuals[:, None]) * np.sqrt(weights[own])[:, None]
+        design *= np.sqrt(weights[own], dtype=np.float32)[part.owner, None]
+        moment += pulls.T @ pulls - design.T @ design
+    values, vectors = np.linalg.eigh(moment)
+    by_chance = 2 * np.sqrt(len(line) * np.sum((weights * tasks.sizes) ** 2 * (1 + 1 / tasks.sizes)))
+    return vectors[:, -1], float(max(values[-1], 0) / (weights @ tasks.sizes**2)), values[-1] / by_chance
+
+
+def propose(data: Whitened, fit: Fit, rng: np.random.Generator) -> Mixture:
+    """The mixture with suspect kinds split in two, and new ones where the worst-explained tasks lie."""
+    mixture, drawn = fit.mixture, draw_kinds(fit.membership.T, rng)
+    parents, steps = [], []
+    for kind, (line, noise) in enumerate(zip(mixture.lines, mixture.noise, strict=True)):
+        if np.count_nonzero(members := drawn == kind) > 3:
+            along, variance, strength = scatter(data.tasks.take(members), line, noise, data.trust[members])
+            if strength > SPLIT_STRENGTH:
+                parents.append(kind)
+                steps.append(along * noise * max(np.sqrt(variance), 0.3))
+    larger = split(mixture, np.array(parents, int), np.reshape(steps, (-1, data.columns)))
+    return larger.joined(_births(data, fit), 0.02)
+
+
+def divide(data: Whitened, fit: Fit, rng: np.random.Generator) -> Mixture:
+    """A mixture with spread, with its heaviest kinds split along that spread into a calm and a noisy half.
+
+    The spread soaks up the scatter that `propose` looks for, so these splits are blind.
+    """
+    mixture = fit.mixture
+    parents = np.argsort(-mixture.weights)[:BLIND_SPLITS]
+    factors = mixture.spread[parents % len(mixture.spread)] * mixture.noise[parents, None, None]
+    left, sizes, _ = np.linalg.svd(factors, full_matrices=False)
+    steps = 0.5 * left[:, :, 0] * sizes[:, :1] * rng.choice([-1, 1], (len(parents), 1))
+    larger = split(mixture, parents, steps + 0.2 * factors @ rng.normal(size=mixture.rank))
+    noise = larger.noise.copy()
+    ratio = NOISE_RATIO ** (min(SHORT_ROWS / data.tasks.sizes.mean(), 1) ** 2)
+    noise[parents] /= ratio
+    noise[len(mixture) :] *= ratio
+    spread = np.repeat(larger.spread, 2, axis=0) if len(mixture) == 1 else larger.spread
+    return replace(larger, noise=noise, spread=spread)
+
+
+def split(mixture: Mixture, parents: Ints, steps: Floats) -> Mixture:
+    """Replace each parent by two kinds, a step to either side of it."""
+    larger = mixture.take(np.append(np.arange(len(mixture)), parents))
+    lines, weights = larger.lines.copy(), np.append(mixture.weights, mixture.weights[parents] / 2)
+    lines[parents] -= steps
+    lines[len(mixture) :] += steps
+    weights[parents] /= 2
+    return replace(larger, lines=lines, weights=weights)
+
+
+def _births(data: Whitened, fit: Fit) -> Mixture:
+    """Kinds on both sides of the direction in which the worst-explained tasks agree most."""
+    tasks, mixture = data.tasks, fit.mixture
+    odds = np.log(fit.outlier) - np.log(fit.membership.sum(axis=0))
+    worst = odds >= np.quantile(odds, 1 - max(WORST_SHARE, mixture.outlier_share))
+    chosen = tasks.take(worst)
+    size = np.sqrt(chosen.sums(chosen.evened(chosen.y) ** 2) / chosen.sizes)
+    noise = max(float(np.median(size)), data.least_noise)
+    weights = (data.trust[worst] * np.minimum(2 * noise / np.maximum(size, 1e-30), 1)) ** 2
+    lines = 0.7 * noise * np.outer([1, -1], scatter(chosen, np.zeros(data.columns), noise, weights)[0])
+    return Mixture.of(lines, np.full(2, 0.7 * noise), np.ones(2))
+
+
+def random_kinds(basis: Floats, count: int, rng: np.random.Generator) -> Mixture:
+    """Kinds scattered about the pooled line, within the subspace and in intercept."""
+    lines = np.column_stack([rng.normal(size=count), rng.normal(size=(count, basis.shape[1])) @ basis.T])
+    lines *= 0.6 / np.linalg.norm(lines, axis=1, keepdims=True)
+    return Mixture.of(lines, np.full(count, 0.8), np.ones(count))

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ...tasks import Ints
+from ...inference.posterior import draw_kinds
+from ...tasks import Floats, Ints, Tasks
 from ..em import spread
 from ..em.mixture import Fit, Mixture
 from ..em.with_spread import VariedRefiner
 from ..whitening import Whitened
-from .few_shot import SHOTS, WORTHWHILE, FewShot
-from .kind_count import TRIAL_STEPS, prune, score, with_nearest_merged
-from .proposals import divide
-from .spread_tests import multiplied, tiles, varies
+from .kind_count import CLIP, GROWTH_ROUNDS, TRIAL_STEPS, divide, prune, scatter, with_nearest_merged
+from .misses import SHOTS, WORTHWHILE, FewShot
 
 FIRST_TAIL = 14.0
 # EM steps that show whether a simpler structure does as well.
@@ -25,8 +24,6 @@ SHORT_STEPS = 8
 TASKS_TO_DROP = 50
 # This share of outliers of ordinary size is a reason to search: they may be honest tasks that vary.
 MANY_MISFITS = 0.1
-# Rounds of dividing kinds. Each adds up to two.
-GROWTH_ROUNDS = 6
 # The search runs on a sample of so many tasks for each column, up to a limit. All tasks refine its result.
 TASKS_PER_COLUMN, MOST_TASKS = 400, 4000
 # Spread rivals a set of kinds when it earns this share of what they earn over the pooled regression.
@@ -35,8 +32,16 @@ RIVAL_SHARE = 0.8
 TILES = 8
 # Where merged kinds predict within this share of the error for each, fewer are better: people read them.
 FEWER_KINDS = WORTHWHILE / 2
-# In tasks this long, their own line tells which rows are garbage, so that is settled once for all trials.
-LONG_ROWS_PER_COLUMN = 10
+# A test statistic this many standard errors above chance is a reason to look for variation.
+SUSPICIOUS = 4.0
+# So is a direction of this strength, where chance gives 1.
+SUSPICIOUS_STRENGTH = 1.3
+FEATURE_CLIP = 2.5
+# A kind has no noise to speak of below this share of the typical kind's.
+NOISELESS = 0.1
+# Kinds without spread can hide it by tiling it. That shows as kinds which lie flatter than this, as the
+# ratio of their least extent to their greatest, or which hold fewer tasks each than this.
+FLAT, FEW_TASKS = 0.15, 100
 
 
 def sample_of(data: Whitened, rng: np.random.Generator) -> Ints:
@@ -72,36 +77,29 @@ class Search:
         gain = (self.single.likelihood - pooled) @ ordinary
         return bool(gain > RIVAL_SHARE * (plain.likelihood[self.sample] - pooled) @ ordinary)
 
-    def futile(self, first: Fit, grown: Fit) -> bool:
-        """Whether kinds without spread keep multiplying and still don't explain the tasks."""
-        return multiplied(first, grown) and varies(self.data, grown, self.rng)
+    def called_for(self, plain: Fit) -> bool:
+        """Whether kinds without spread leave room for it."""
+        misfits = self.data.columns <= spread.FULL_COLUMNS and plain.mixture.outliers[0] > MANY_MISFITS
+        return misfits or tiles(plain) or varies(self.data, plain, self.rng)
 
-    def called_for(self, first: Fit, grown: Fit) -> bool:
-        """Whether kinds without spread, as first found and after adding more, leave room for it."""
-        misfits = self.data.columns <= spread.FULL_COLUMNS and grown.mixture.outliers[0] > MANY_MISFITS
-        return misfits or multiplied(first, grown) or tiles(grown) or varies(self.data, grown, self.rng)
-
-    def run(self, plain: Fit, most: int) -> tuple[Fit, float]:
-        """The best mixture grown from one kind or from those found without spread, and its score."""
+    def run(self, plain: Fit, most: int) -> Fit:
+        """The best mixture grown from one kind or from those found without spread."""
         refiner, fit = self.refiner, self.single
-        if refiner.data.tasks.sizes.mean() > LONG_ROWS_PER_COLUMN * refiner.data.columns:
-            refiner = VariedRefiner(refiner.data, screened_by=fit.mixture)
         if most > 1:
             trial = FewShot(refiner.data, fit.outlier, self.rng)
             # These starts were picked to suit the same tasks, so they must win clearly, and predict better.
-            bar, error = score(refiner, fit) + refiner.price(fit.mixture).sum(), trial.error(fit.mixture)
-            starts = [start for start in self._starts(refiner, plain) if score(refiner, start) > bar]
+            bar, error = fit.score + refiner.price(fit.mixture).sum(), trial.error(fit.mixture)
+            starts = [start for start in self._starts(plain) if start.score > bar]
             starts = [start for start in starts if trial.error(start.mixture) < error * (1 - WORTHWHILE)]
-            fit = _grow(refiner, max(starts, key=partial(score, refiner), default=fit), trial, self.rng)
+            fit = _grow(refiner, max(starts, key=lambda start: start.score, default=fit), trial, self.rng)
             fit = _distinct(refiner, fit, trial)
         fit = _simplest(refiner, prune(refiner, fit, most))
-        refiner = VariedRefiner(self.data) if len(self.sample) < len(self.data.tasks) else self.refiner
-        fit = refiner.refine(fit.mixture, TRIAL_STEPS // 2)
-        return fit, score(refiner, fit)
+        refiner = VariedRefiner(self.data) if len(self.sample) < len(self.data.tasks) else refiner
+        return refiner.refine(fit.mixture, TRIAL_STEPS // 2)
 
-    def _starts(self, refiner: VariedRefiner, plain: Fit) -> list[Fit]:
+    def _starts(self, plain: Fit) -> list[Fit]:
         """The kinds found without spread, given a shared one, and given their own."""
-        kinds = plain.mixture
+        kinds, refiner = plain.mixture, self.refiner
         if len(kinds) == 1 or (tiles(plain) and len(kinds) > TILES and self._rivals(plain)):
             return []
         kinds = kinds.take(np.argsort(-kinds.weights)[: TILES if tiles(plain) else None])
@@ -111,13 +109,11 @@ class Search:
 def _with_spread(refiner: VariedRefiner, plain: Mixture, shared: bool) -> Fit:
     columns, copies = refiner.data.columns, 1 if shared else len(plain)
     full = np.tile(np.diag([0.7] + [0.7 / np.sqrt(columns)] * (columns - 1)), (copies, 1, 1))
-    starts = (
-        [full] if columns <= spread.FULL_COLUMNS else [spread.directions(refiner.evidence(plain), shared)]
-    )
-    if shared and spread.FULL_COLUMNS < columns <= spread.MAX_RANK:
+    starts = [spread.directions(refiner.evidence(plain), shared)] if columns > spread.FULL_COLUMNS else []
+    if not starts or (shared and columns <= spread.MAX_RANK):
         starts.append(full)
     fits = [refiner.refine(replace(plain, spread=start, tail=FIRST_TAIL), TRIAL_STEPS) for start in starts]
-    return max(fits, key=lambda fit: score(refiner, fit))
+    return max(fits, key=lambda fit: fit.score)
 
 
 def _settled(refiner: VariedRefiner, fit: Fit) -> Fit:
@@ -129,7 +125,7 @@ def _settled(refiner: VariedRefiner, fit: Fit) -> Fit:
         rank = min(mixture.rank + more.shape[2], refiner.data.columns - 1, spread.MAX_RANK)
         wider = spread.strongest(np.concatenate([mixture.spread, more], axis=2), rank)
         grown = prune(refiner, refiner.refine(replace(mixture, spread=wider), SHORT_STEPS))
-        if score(refiner, grown) <= score(refiner, fit):
+        if grown.score <= fit.score:
             break
         fit = grown
     return fit
@@ -140,7 +136,7 @@ def _grow(refiner: VariedRefiner, fit: Fit, trial: FewShot, rng: np.random.Gener
     for _ in range(GROWTH_ROUNDS):
         grown = prune(refiner, refiner.refine(divide(refiner.data, fit, rng), TRIAL_STEPS))
         before, error = error, trial.error(grown.mixture)
-        if score(refiner, grown) <= score(refiner, fit) or error > before * (1 + WORTHWHILE):
+        if grown.score <= fit.score or error > before * (1 + WORTHWHILE):
             break
         fit = grown
         if error >= before * (1 - WORTHWHILE):
@@ -167,22 +163,59 @@ def _simplest(refiner: VariedRefiner, fit: Fit) -> Fit:
     def better(steps: int, **changes: Any) -> bool:
         nonlocal fit
         simpler = refiner.refine(replace(fit.mixture, **changes), steps)
-        won = score(refiner, simpler) > score(refiner, fit)
+        won = simpler.score > fit.score
         fit = simpler if won else fit
         return won
 
     if len(fit.mixture.spread) > 1:
-        better(SHORT_STEPS, spread=spread.pooled(fit.mixture, fit.mixture.rank))
+        better(SHORT_STEPS, spread=spread.pooled(fit.mixture))
     intercept = spread.intercept_part(fit.mixture.spread)
     if better(SHORT_STEPS, spread=intercept):
         better(SHORT_STEPS, spread=intercept[:1, :, :0])
-    columns = refiner.data.columns
-    while columns > spread.FULL_COLUMNS and 1 < (rank := fit.mixture.rank) < columns:
-        if not better(SHORT_STEPS // 2, spread=spread.strongest(fit.mixture.spread, rank - 1)):
-            break
     # With no refit, only directions that held nothing can go: a shrunk one predicts better than none.
-    while len(refiner.data.tasks) >= TASKS_TO_DROP * columns and (rank := fit.mixture.rank) > 1:
+    while len(refiner.data.tasks) >= TASKS_TO_DROP * refiner.data.columns and (rank := fit.mixture.rank) > 1:
         if not better(0, spread=spread.strongest(fit.mixture.spread, rank // 2)):
             break
     better(SHORT_STEPS, tail=None)
     return fit
+
+
+def varies(data: Whitened, fit: Fit, rng: np.random.Generator) -> bool:
+    """Whether the residuals of kinds without spread hint at any. It is quick, so clean data stays quick."""
+    drawn, mixture = draw_kinds(fit.membership.T, rng), fit.mixture
+    # Repeated rows make a kind without noise, whose residuals agree for that reason alone.
+    members = np.append(mixture.noise > NOISELESS * mixture.typical_noise, False)[drawn]
+    tasks, drawn = data.tasks.take(members), drawn[members]
+    if not np.any(tasks.sizes > 1):
+        return False
+    lines, kinds = mixture.lines.astype(np.float32), drawn[tasks.owner]
+    fitted = [np.vecdot(lines[drawn[own][part.owner], 1:], part.x) for own, part in tasks.parts()]
+    residuals = (tasks.y - lines[kinds, 0] - np.concatenate(fitted)) / mixture.noise[kinds]
+    # Clipped, a few rows with long-tailed features or labels can't pass for a direction.
+    residuals = np.clip(tasks.evened(residuals), -CLIP, CLIP)
+    x = np.clip(tasks.x, -FEATURE_CLIP, FEATURE_CLIP, out=tasks.x)  # which is a copy already
+    left, usual = Tasks(x=x, y=residuals, offsets=tasks.offsets), np.mean(residuals**2)
+    if scatter(left, np.zeros(data.columns), 1, data.trust[members])[2] > SUSPICIOUS_STRENGTH:
+        return True
+    pairs = np.hstack([_agreements(part, usual) for _, part in left.parts()])
+    # The z-score of each sort of agreement, of which by chance there is none.
+    return bool(np.any(pairs.sum(axis=1) > SUSPICIOUS * np.linalg.norm(pairs, axis=1)))
+
+
+def _agreements(tasks: Tasks, usual: float) -> Floats:
+    """(3, tasks): how much the residuals of each task agree in level, in slope and in size."""
+    y = tasks.y[:, None]
+    signs = y, np.multiply(y, tasks.x, dtype=tasks.x.dtype), y**2 - usual
+    pairs = [(tasks.sums(sign) ** 2).sum(axis=1) - tasks.sums(np.vecdot(sign, sign)) for sign in signs]
+    return np.asarray(np.array(pairs) / tasks.sizes)
+
+
+def tiles(fit: Fit) -> bool:
+    """Whether the kinds look like tiles laid over one spread."""
+    lines, weights = fit.mixture.lines, fit.mixture.weights
+    kinds, columns = lines.shape
+    if columns > spread.FULL_COLUMNS:
+        return False
+    extents = np.linalg.svd(lines - weights @ lines, compute_uv=False)
+    flat = kinds > columns or (kinds > 2 and extents[kinds - 2] < FLAT * extents[0])
+    return bool(flat or len(fit.likelihood) < FEW_TASKS * kinds)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from ...model.shape import Crossed
-from ...tasks import Floats, Ints
+from ...tasks import Floats, Ints, offsets_of
 from .residuals import Residuals
 
 # Rounds of solving for the effects and re-estimating their variances.
@@ -17,28 +16,39 @@ ROUNDS = 12
 SOLVER_STEPS, SOLVER_TOLERANCE = 25, 1e-4
 
 
-@dataclass(frozen=True, eq=False)
-class _Column:
-    """A cell is the rows that one task has of one level."""
+class _Levels:
+    """The levels of all columns, numbered in a row. Each column's last stands for any that is not known."""
 
-    codes: Ints  # (rows,): a level, or the number of levels for one that is not known
-    cells: Ints  # (rows,)
-    in_cell: Floats  # (cells,): the information about the level's effect
-    information: Floats  # (levels + 1,): the same from all tasks
+    def __init__(self, residuals: Residuals, codes: Ints) -> None:
+        sizes = codes.max(axis=0).astype(np.int64) + 2
+        self.offsets, self.columns = offsets_of(sizes), np.repeat(np.arange(len(sizes)), sizes)
+        self.places, self.known = self.offsets[:-1] + codes % sizes, codes >= 0  # (rows, columns)
+        # A cell is the rows that one task has of one level.
+        count, owner = len(self.columns), residuals.tasks.owner
+        keys, self.cells = np.unique(owner[:, None] * count + self.places, return_inverse=True)
+        shared = sum(self.sums(pull, self.cells) ** 2 for pull in residuals.pulls.T)
+        # The information about a level's effect, in each cell and from all tasks.
+        self.in_cell = np.maximum(self.sums(residuals.weights, self.cells) - shared, 0)
+        self.information = np.bincount(keys % count, self.in_cell, count)
 
-    @classmethod
-    def of(cls, residuals: Residuals, codes: Ints) -> _Column:
-        levels = int(codes.max()) + 1
-        codes = np.where(codes < 0, levels, codes).astype(np.int64)
-        keys, cells = np.unique(residuals.tasks.owner * (levels + 1) + codes, return_inverse=True)
-        shared = sum(np.bincount(cells, pull) ** 2 for pull in residuals.pulls.T)
-        in_cell = np.maximum(np.bincount(cells, residuals.weights) - shared, 0)
-        information = np.bincount(keys % (levels + 1), in_cell, levels + 1)
-        information[-1] = 0
-        return cls(codes, cells, in_cell, information.astype(float))
+    def sums(self, values: Floats, groups: Ints, count: int = 0) -> Floats:
+        """Of the rows' values, by `places` or by `cells`."""
+        return np.bincount(groups.ravel(), (self.known * values[:, None]).ravel(), count).astype(float)
 
-    def sums(self, values: Floats) -> Floats:
-        return np.append(np.bincount(self.codes, values, len(self.information))[:-1], 0)
+    def total(self, effects: Floats) -> Floats:
+        return np.asarray(effects[self.places].sum(axis=1))
+
+    def solve(self, ridge: Floats, project: Callable[[Floats], Floats], y: Floats, start: Floats) -> Floats:
+        """Henderson's equations for the effects."""
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        def pull(values: Floats) -> Floats:
+            return self.sums(project(values), self.places, len(ridge))
+
+        shape, diagonal = (len(ridge), len(ridge)), self.information + ridge
+        times = LinearOperator(shape, lambda values: pull(self.total(values)) + ridge * values, dtype=float)
+        guess = LinearOperator(shape, lambda values: values / diagonal, dtype=float)
+        return np.asarray(cg(times, pull(y), start, rtol=SOLVER_TOLERANCE, maxiter=SOLVER_STEPS, M=guess)[0])
 
 
 def fit_crossed(residuals: Residuals) -> tuple[tuple[Crossed, ...], Floats]:
@@ -48,70 +58,28 @@ def fit_crossed(residuals: Residuals) -> tuple[tuple[Crossed, ...], Floats]:
     """
     tasks, design = residuals.tasks, residuals.design
     assert tasks.levels is not None
-    columns = [_Column.of(residuals, codes) for codes in tasks.levels.T]
+    levels = _Levels(residuals, tasks.levels)
     inverse = np.linalg.pinv(residuals.moments(design), rcond=1e-10, hermitian=True)
 
     def project(values: Floats) -> Floats:
         """The inverse covariance times what a free line leaves of the values."""
         return residuals.project(values - design @ (inverse @ (residuals.project(values) @ design)))
 
-    target, rows = project(tasks.y), np.count_nonzero(residuals.weights > 0.01 * residuals.weights.mean())
-    spare = max(int(rows) - design.shape[1], 1)
-    unit = 1 / max(float(residuals.weights.mean()), 1e-300)
-    variances, effects = np.full(len(columns), 0.3 * unit), [np.zeros_like(c.information) for c in columns]
-    for round_ in range(ROUNDS):
-        effects = _solve(columns, variances, project, target, effects)
-        left = project(tasks.y - _total(columns, effects))
+    rows = np.count_nonzero(residuals.weights > 0.01 * residuals.weights.mean())
+    spare, unit = max(int(rows) - design.shape[1], 1), 1 / max(float(residuals.weights.mean()), 1e-300)
+    variances: Floats = np.full(tasks.levels.shape[1], 0.3 * unit)
+    effects: Floats = np.zeros(len(levels.columns))
+    for _ in range(ROUNDS):
+        ridge = 1 / variances[levels.columns]
+        effects, precision = levels.solve(ridge, project, tasks.y, effects), levels.information + ridge
+        left = project(tasks.y - levels.total(effects))
         scale = 1 if residuals.known_scale else max(float(tasks.y @ left) / spare, 1e-9)
-        if round_ < ROUNDS - 1:
-            freedom = [
-                np.sum(c.information / (c.information + 1 / v))
-                for c, v in zip(columns, variances, strict=True)
-            ]
-            squares = np.array([effect @ effect for effect in effects]) / scale
-            variances = np.clip(squares / np.maximum(freedom, 1e-9), 1e-6 * unit, 1e6 * unit)
+        freedom = np.maximum(np.bincount(levels.columns, levels.information / precision), 1e-9)
+        squares = np.bincount(levels.columns, effects**2) / scale
+        variances = np.clip(squares / freedom, 1e-6 * unit, 1e6 * unit)
 
-    crossed, from_others = [], np.zeros(len(tasks.y))
-    for column, effect, variance in zip(columns, effects, variances, strict=True):
-        precision = column.information + 1 / variance
-        others = np.maximum(precision[column.codes] - column.in_cell[column.cells], 1 / variance)
-        own_pull = np.bincount(column.cells, left)[column.cells] * (column.codes < len(effect) - 1)
-        from_others += effect[column.codes] - own_pull / others
-        crossed.append(Crossed(effect, scale * np.maximum(1 / precision - np.mean(1 / others), 0)))
-    return tuple(crossed), from_others
-
-
-def _total(columns: list[_Column], effects: list[Floats]) -> Floats:
-    return np.asarray(sum(effect[column.codes] for column, effect in zip(columns, effects, strict=True)))
-
-
-def _solve(
-    columns: list[_Column],
-    variances: Floats,
-    project: Callable[[Floats], Floats],
-    target: Floats,
-    start: list[Floats],
-) -> list[Floats]:
-    """Henderson's equations for the effects."""
-    from scipy.sparse.linalg import LinearOperator, cg
-
-    sizes = [len(column.information) for column in columns]
-    cuts, ridge = np.cumsum(sizes)[:-1], np.repeat(1 / variances, sizes)
-    diagonal = np.concatenate([column.information for column in columns]) + ridge
-
-    def by_level(values: Floats) -> Floats:
-        return np.concatenate([column.sums(values) for column in columns])
-
-    def times(effects: Floats) -> Floats:
-        return by_level(project(_total(columns, np.split(effects, cuts)))) + ridge * effects
-
-    shape = (len(ridge), len(ridge))
-    effects, _ = cg(
-        LinearOperator(shape, times, dtype=float),
-        by_level(target),
-        np.concatenate(start),
-        rtol=SOLVER_TOLERANCE,
-        maxiter=SOLVER_STEPS,
-        M=LinearOperator(shape, lambda values: values / diagonal, dtype=float),
-    )
-    return list(np.split(effects, cuts))
+    others = np.maximum(precision[levels.places] - levels.in_cell[levels.cells], ridge[levels.places])
+    own = np.sum(levels.sums(left, levels.cells)[levels.cells] / others, axis=1)
+    doubts = scale * np.maximum(1 / precision - np.mean(1 / others, axis=0)[levels.columns], 0)
+    by_column = (np.split(values, levels.offsets[1:-1]) for values in (effects, doubts))
+    return tuple(map(Crossed, *by_column)), levels.total(effects) - own

@@ -1,4 +1,7 @@
-"""The shared curve: a penalised spline of each feature, and products of pairs of features."""
+"""The shared curve: a penalised spline of each feature, and products of pairs of features.
+
+Boosted trees take what those miss: steps, and interactions of more than a product.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +10,11 @@ from itertools import combinations
 
 import numpy as np
 
+from ...inference.effects import dot
 from ...model.shape import Bend, Curve
+from ...model.trees import LEAF, Trees
 from ...tasks import Floats, Ints
+from ..boosting import boost
 from .residuals import Residuals
 
 MOST_ROWS = 30_000
@@ -25,6 +31,14 @@ FOLDS, VARIANCE_STEPS = 5, 8
 LEAST_EVIDENCE = 2.0
 # A term is dropped if the data determines less than this share of one of its numbers.
 LEAST_FREEDOM = 0.02
+# Trees need so many rows and tasks.
+LEAST_ROWS, LEAST_TASKS = 600, 30
+HELD_OUT_SHARE = 1 / 3
+# The held-out tasks also choose the number of trees, so they must gain by more standard errors.
+TREE_EVIDENCE = 3.0
+LONGEST_STEP = 2.0
+# Each tree is offered half of the features and this many more, as it can only combine those.
+LEAST_OFFERED = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +64,7 @@ class _Term:
 
 def fit_curve(residuals: Residuals, importance: Floats, rng: np.random.Generator) -> Curve | None:
     """The curve, if held-out tasks call for one. `importance` ranks the features."""
-    order = rng.permutation(len(residuals.tasks))
-    order = order[: max(np.searchsorted(residuals.tasks.sizes[order].cumsum(), MOST_ROWS), FOLDS)]
+    order = residuals.tasks.sample(MOST_ROWS, rng, FOLDS)
     folds = [residuals.take(order[fold::FOLDS]) for fold in range(min(FOLDS, len(order)))]
     x = np.concatenate([fold.tasks.x[fold.weights > 0.01 * residuals.weights.mean()] for fold in folds])
     if len(x) < 3 * ROWS_PER_KNOT or not (terms := _terms(x, importance)):
@@ -69,26 +82,16 @@ def fit_curve(residuals: Residuals, importance: Floats, rng: np.random.Generator
     for fold, part, own in zip(folds, columns, moments, strict=True):
         others = moments.sum(axis=0) - own
         bent, _ = ridge.solve(others, len(x) * (1 - 1 / len(folds)))
-        straight, curved = (
-            miss * fold.project(miss)
-            for miss in (fold.tasks.y - fold.design @ ridge.line(others), fold.tasks.y - part[:, :-1] @ bent)
-        )
-        gains.append(_by_unit(fold, straight - curved, len(order)))
+        straight, curved = fold.tasks.y - fold.design @ ridge.line(others), fold.tasks.y - part[:, :-1] @ bent
+        by_row = straight * fold.project(straight) - curved * fold.project(curved)
+        # A handful of tasks can't give a standard error, so then each row stands alone.
+        gains.append(fold.tasks.sums(by_row) if len(order) >= 2 * FOLDS else by_row)
     gain = np.concatenate(gains)
     if gain.sum() <= LEAST_EVIDENCE * gain.std() * np.sqrt(len(gain)):
         return None
     parts = np.split(numbers[ridge.columns :], np.cumsum(sizes)[:-1])
-    kept = [
-        term.fitted(part)
-        for term, part, free in zip(terms, parts, freedom, strict=True)
-        if free > LEAST_FREEDOM
-    ]
+    kept = [terms[term].fitted(parts[term]) for term in np.flatnonzero(freedom > LEAST_FREEDOM)]
     return Curve(tuple(kept)) if kept else None
-
-
-def _by_unit(fold: Residuals, values: Floats, tasks: int) -> Floats:
-    """Sums by task. A handful of tasks can't give a standard error, so then each row stands alone."""
-    return fold.tasks.sums(values) if tasks >= 2 * FOLDS else values
 
 
 def _terms(x: Floats, importance: Floats) -> list[_Term]:
@@ -148,13 +151,32 @@ class _Ridge:
             doubt = np.linalg.inv(gram + np.diag(precisions))
             numbers = doubt @ pull
             freedom = np.bincount(self.terms, 1 - (np.diag(doubt) * precisions)[own])
-            scale = (moments[-1, -1] - numbers @ pull) / max(rows - self.columns, 1)
-            squares = np.bincount(self.terms, numbers[own] ** 2) / (
-                1 if self.known_scale else max(scale, 1e-6)
-            )
+            scale = max((moments[-1, -1] - numbers @ pull) / max(rows - self.columns, 1), 1e-6)
+            squares = np.bincount(self.terms, numbers[own] ** 2) / (1 if self.known_scale else scale)
             variances = np.clip(squares / np.maximum(freedom, 1e-9), 1e-3 * floor, 1e9 * floor)
         return numbers, freedom.astype(float)
 
     def _faint(self, moments: Floats) -> Floats:
         """A prior that settles only what the rows say nothing about."""
         return np.full(self.columns, 1e-7 * np.diag(moments)[: self.columns].max() + 1e-300)
+
+
+def fit_trees(residuals: Residuals, rng: np.random.Generator) -> Trees | None:
+    """Trees for each row's error when it is predicted from its task's other rows, if held-out tasks gain."""
+    residuals = residuals.take(residuals.tasks.sample(MOST_ROWS, rng))
+    tasks = residuals.tasks
+    if len(tasks.y) < LEAST_ROWS or len(tasks) < LEAST_TASKS or not tasks.features:
+        return None
+    weights = np.maximum(residuals.weights - dot(residuals.pulls, residuals.pulls), 0)
+    weights += 1e-6 * weights.mean() + 1e-300
+    held_out = tasks.owner < HELD_OUT_SHARE * len(tasks)
+    errors, share = residuals.project(tasks.y) / weights, min(LEAST_OFFERED / tasks.features + 0.5, 1)
+    boosted = boost(tasks.x, errors, weights, held_out, int(rng.integers(2**31)), feature_fraction=share)
+    guesses = np.zeros(len(tasks.y))
+    guesses[held_out] = boosted.held_out
+    pull = residuals.project(guesses)
+    agreement = tasks.sums(pull * tasks.y)
+    if agreement.sum() <= TREE_EVIDENCE * np.linalg.norm(agreement):
+        return None
+    step, trees = min(float(agreement.sum() / (pull @ guesses)), LONGEST_STEP), boosted.trees
+    return Trees(trees.inputs, np.where(trees.inputs == LEAF, np.float32(step) * trees.values, trees.values))

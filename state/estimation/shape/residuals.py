@@ -3,24 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from ...blocks import invert
-from ...inference.discrete import believe
+from ...blocks import Stacks, invert
 from ...inference.effects import dot, manageable
 from ...inference.posterior import (
-    Posterior,
+    believed,
     bounded,
     classify,
     design_of,
     draw_kinds,
     fitted_by_kind,
-    of_beliefs,
     reciprocal,
 )
-from ...inference.stacks import Stacks
 from ...model.densities import trust
 from ...model.kinds import Model
 from ...model.shape import Shape
@@ -40,7 +36,13 @@ class Residuals:
     @classmethod
     def of(cls, model: Model, shape: Shape, tasks: Tasks, rng: np.random.Generator) -> Residuals:
         """Of usable rows. Each task's kind is drawn: taking the likeliest would bend the residuals."""
-        posterior, responses = _working(model, shape, tasks)
+        # The responses are the labels as observations of η less its shift, of shape (kinds or 1, rows).
+        if discrete := shape.family.discrete:
+            posterior, beliefs = believed(model, shape, tasks)
+            responses = np.array([belief.response for belief in beliefs[:-1]]) - shape.shift(tasks)
+        else:
+            posterior = classify(model, tasks)
+            responses = bounded(shape.family.link(tasks.y), shape.shift(tasks))
         drawn = draw_kinds(posterior.probabilities[:, :-1], rng)
         kind, rows, owner = drawn[tasks.owner], np.arange(len(tasks.y)), tasks.owner
         design = design_of(model, tasks.x)
@@ -58,26 +60,14 @@ class Residuals:
         heed = posterior.precision[np.arange(len(drawn)), drawn] * (1 - posterior.outlier)
         heed *= trust(tasks.sums(np.mean(standard**2, axis=1)) / np.maximum(tasks.sizes, 1)) ** 2
         residuals = replace(tasks, y=(responses - fitted_by_kind(model, tasks.x)[:-1])[kind, rows])
-        return cls(
-            residuals,
-            standard,
-            weights * heed[owner],
-            pulls * np.sqrt(heed)[owner, None],
-            shape.family.discrete,
-        )
-
-    @cached_property
-    def stacks(self) -> Stacks:
-        return Stacks(self.tasks)
+        return cls(residuals, standard, weights * heed[owner], pulls * np.sqrt(heed)[owner, None], discrete)
 
     def plus(self, values: Floats) -> Residuals:
         return replace(self, tasks=replace(self.tasks, y=self.tasks.y + values))
 
     def take(self, tasks: Ints) -> Residuals:
-        rows, _ = self.tasks.locate(tasks)
-        return Residuals(
-            self.tasks.take(tasks), self.design[rows], self.weights[rows], self.pulls[rows], self.known_scale
-        )
+        rows, chosen = self.tasks.locate(tasks)[0], self.tasks.take(tasks)
+        return Residuals(chosen, self.design[rows], self.weights[rows], self.pulls[rows], self.known_scale)
 
     def project(self, values: Floats) -> Floats:
         """The inverse covariance times values of shape (rows,)."""
@@ -86,15 +76,6 @@ class Residuals:
 
     def moments(self, columns: Floats) -> Floats:
         """columnsᵀ·inverse covariance·columns."""
-        shared = self.stacks.gram(self.pulls, columns).reshape(-1, columns.shape[1])
+        shared = Stacks(self.tasks).gram(self.pulls, columns).reshape(-1, columns.shape[1])
         rooted = columns * np.sqrt(self.weights)[:, None]
         return rooted.T @ rooted - shared.T @ shared
-
-
-def _working(model: Model, shape: Shape, tasks: Tasks) -> tuple[Posterior, Floats]:
-    """The posterior, and the labels as observations of η less its shift, of shape (kinds or 1, rows)."""
-    if not shape.family.discrete:
-        return classify(model, tasks), bounded(shape.family.link(tasks.y), shape.shift(tasks))
-    beliefs = believe(model, shape, tasks)
-    responses = np.array([belief.response for belief in beliefs[:-1]])
-    return of_beliefs(model, tasks, beliefs), responses - shape.shift(tasks)

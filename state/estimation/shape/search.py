@@ -19,10 +19,9 @@ from ...tasks import Floats, Tasks
 from .calibration import calibrated
 from .candidates import floor_of, rival_family
 from .crossed import fit_crossed
-from .curves import fit_curve
-from .discrete_kinds import fit_discrete, nearly_normal
+from .curves import fit_curve, fit_trees
+from .discrete import fit_discrete, nearly_normal
 from .residuals import Residuals
-from .trees import fit_trees
 from .trial import Trial
 
 # The kinds are refitted at most so often, and only while the shared terms move by this share of the
@@ -185,9 +184,8 @@ class ShapeSearch:
                 self._proposal = self.linear(normal, self.options, None)
             return self._proposal
 
-        pooled = self.linear(
-            normal, replace(self.options, k=1, spread="none", heavy_rows=len(shift) + 2), None
-        )
+        single = replace(self.options, k=1, spread="none", heavy_rows=len(shift) + 2)
+        pooled = self.linear(normal, single, None)
         model, family = fit_discrete(shape.family, tasks, shift, pooled, propose, self.options.k, self.rng)
         heavy = int(np.sum(tasks.sizes >= self.options.heavy_rows))
         training = replace((self._proposal or pooled).training, heavy_tasks=heavy)

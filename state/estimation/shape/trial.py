@@ -41,10 +41,7 @@ class Trial:
         copies = int(np.clip(MOST_ASKED // max(len(tasks.y), 1), 1, MOST_COPIES))
         chosen = np.tile(rng.permutation(len(tasks))[:MOST_TASKS], copies)
         origins, tasks = tasks.locate(chosen)[0], tasks.take(chosen)
-        place = np.empty(len(tasks.y), int)
-        place[np.lexsort((rng.random(len(place)), tasks.owner))] = (
-            np.arange(len(place)) - tasks.offsets[tasks.owner]
-        )
+        place = tasks.shuffled_places(rng)
         shown = np.minimum(tasks.sizes // 2, MOST_SHOWN)[tasks.owner]
         asked = (place >= shown) & (place < shown + MOST_ASKED // len(tasks) + 1)
         self.shown, self.asked = tasks.keep_rows(place < shown), tasks.keep_rows(asked)
@@ -63,10 +60,8 @@ class Trial:
         sound &= model.family.admits(self.asked.y) & other.family.admits(self.asked.y)
         weights = sound * self.asked.row_precisions / limit
         gains = np.bincount(self.origins, weights * np.clip(others - own, -limit, limit))
-        error = weights @ np.minimum(others, 2 * limit)
-        return Lead(
-            float(gains.sum() / max(error, 1e-300)), float(gains.sum() / max(np.linalg.norm(gains), 1e-300))
-        )
+        gain, error = float(gains.sum()), float(weights @ np.minimum(others, 2 * limit))
+        return Lead(gain / max(error, 1e-300), gain / max(float(np.linalg.norm(gains)), 1e-300))
 
     def _dwarfed(self, model: Model, answers: Answers) -> Mask:
         """The tasks that a tiny label makes suspect. Only logarithms can tell that it is garbage."""
@@ -91,9 +86,8 @@ class Trial:
         answers = self._answers(model)
         assert answers.posterior is not None
         ratios: Floats = bounded(self.asked.y, 0.0) / answers.prediction
-        ratios = ratios[
-            (ratios >= 0) & (ratios < MOST_RATIO) & (answers.posterior.outlier[self.asked.owner] < 0.5)
-        ]
+        ordinary = answers.posterior.outlier[self.asked.owner] < 0.5
+        ratios = ratios[(ratios >= 0) & (ratios < MOST_RATIO) & ordinary]
         if len(ratios) < 2:
             return 1.0
         excess, doubt = ratios.mean() - 1, ratios.var() * max(self.copies / 2, 1) / len(ratios)

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from taskmix.state.estimation.em.with_spread import VariedRefiner
-from taskmix.state.estimation.selection.baseline import random_intercept
+from taskmix.state.estimation.selection.model_choice import random_intercept
 from taskmix.state.estimation.whitening import whiten
 from taskmix.state.inference.prediction import predict
 from taskmix.state.options import PredictOptions

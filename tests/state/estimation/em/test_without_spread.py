@@ -9,8 +9,7 @@ from taskmix.simulation.world import World
 from taskmix.state.estimation.em.mixture import from_model, to_model
 from taskmix.state.estimation.em.with_spread import VariedRefiner
 from taskmix.state.estimation.em.without_spread import PlainRefiner
-from taskmix.state.estimation.selection.kind_count import prune, select
-from taskmix.state.estimation.selection.proposals import random_kinds, split
+from taskmix.state.estimation.selection.kind_count import prune, random_kinds, select, split
 from taskmix.state.estimation.whitening import whiten
 from taskmix.state.inference.posterior import classify
 

@@ -6,8 +6,7 @@ import pytest
 from taskmix.simulation.world import World
 from taskmix.state.errors import TooLittleData
 from taskmix.state.estimation.paper import clustering
-from taskmix.state.estimation.paper.clustering import certify_clusters, choose_order, cluster_heavy
-from taskmix.state.estimation.paper.partition import Projected
+from taskmix.state.estimation.paper.clustering import Projected, certify_clusters, choose_order, cluster_heavy
 from taskmix.state.estimation.paper.regression import classify_and_regress, squared_errors
 from taskmix.state.estimation.paper.sos import Budget
 from taskmix.state.estimation.paper.subspace import estimate_subspace

@@ -3,8 +3,15 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from taskmix.state.estimation.paper.sos import Budget, down_weight, lambert_order, lift
-from taskmix.state.estimation.paper.sos_certificate import certify, moment_bound, worst_moment
+from taskmix.state.estimation.paper.sos import (
+    Budget,
+    certify,
+    down_weight,
+    lambert_order,
+    lift,
+    moment_bound,
+    worst_moment,
+)
 from taskmix.state.estimation.paper.sos_relaxation import basic_relaxation, outlier_removal, recluster
 
 

@@ -1,4 +1,7 @@
-"""The few wild labels of sound tasks. EM gives them up, but least squares and totals would heed them."""
+"""How a mixture misses its own tasks' labels: the few-shot error, and the few wild labels of sound tasks.
+
+EM gives the wild ones up, but least squares and totals would heed them.
+"""
 
 from __future__ import annotations
 
@@ -6,15 +9,45 @@ import numpy as np
 
 from ...inference.likelihood import MAX_BAD_ROWS
 from ...inference.prediction import forecast
-from ...options import PredictOptions
-from ...tasks import Floats, Mask, Rows
-from ..em.mixture import Fit, to_model
+from ...model.densities import KIND_REACH
+from ...tasks import Floats, Ints, Mask, Rows
+from ..em.mixture import Fit, Mixture, to_model
 from ..whitening import LEAST_NOISE, ROUNDS, Frame, Whitened
 
+# The few-shot error is that of predicting a task's other rows from half of them, but at most this many.
+SHOTS = 5
+# A change in that error matters from this share. Likelihood alone would keep adding kinds that describe the
+# shape of the noise and predict nothing.
+WORTHWHILE = 0.003
+# Tasks are cut in up to so many ways, to make about so many. Else the luck of one cut would decide.
+MOST_CUTS, ENOUGH_TASKS = 6, 1000
 # A label is wild when it misses by this many deviations of those that are not.
 WILD = 5.0
 # The other misses lean the same way when their skewness is so many standard errors.
 LEANING = 3.0
+
+
+def repeated(tasks: Ints) -> Ints:
+    return np.tile(tasks, int(np.clip(ENOUGH_TASKS // max(len(tasks), 1), 1, MOST_CUTS)))
+
+
+class FewShot:
+    """The ordinary tasks, each cut into a few rows to learn from and the rest to predict."""
+
+    def __init__(self, data: Whitened, outlier: Floats, rng: np.random.Generator) -> None:
+        self.chosen = repeated(np.flatnonzero((outlier < 0.5) & (data.trust > 0.5)))
+        tasks = data.tasks.take(self.chosen)
+        places = tasks.shuffled_places(rng)
+        shown = places < np.minimum((tasks.sizes + 1) // 2, np.minimum(tasks.sizes - 1, SHOTS))[tasks.owner]
+        self.shown, self.asked = tasks.keep_rows(shown), tasks.keep_rows(~shown & (places < 3 * SHOTS))
+
+    def misses(self, mixture: Mixture) -> Floats:
+        model = to_model(mixture, Frame.identity(self.shown.features))
+        misses = self.asked.evened(forecast(model, self.shown, self.asked).mean - self.asked.y)
+        return np.clip(misses, -KIND_REACH, KIND_REACH)
+
+    def error(self, mixture: Mixture) -> float:
+        return float(np.linalg.norm(self.misses(mixture)))
 
 
 def tame_rows(data: Whitened, fit: Fit) -> Mask:
@@ -26,7 +59,7 @@ def tame_rows(data: Whitened, fit: Fit) -> Mask:
     model = to_model(mixture, Frame.identity(tasks.features))
     kinds, means = fit.membership.argmax(axis=0), []
     for own, part in tasks.parts():
-        found = forecast(model, part, Rows(part.x, part.offsets), PredictOptions())
+        found = forecast(model, part, Rows(part.x, part.offsets))
         means.append(found.means[kinds[own][part.owner], np.arange(len(part.y))])
     kinds, misses = kinds[tasks.owner], tasks.evened(tasks.y - np.concatenate(means))
     sizes = np.abs(misses) / mixture.noise[kinds]

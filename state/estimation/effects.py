@@ -26,9 +26,8 @@ def with_effects(model: Model, tasks: Tasks, queries: int = QUERIES) -> Model:
     if model.is_curved and model.features and len(tasks.y) > 1:
         count = max(min(queries, MOST_VALUES // model.features) // (2 * model.features), LEAST_ROWS)
         with np.errstate(all="ignore"):
-            slopes = np.nan_to_num(
-                _added_slopes(model, replace(tasks, shared=None, ids=None), count), posinf=0, neginf=0
-            )
+            slopes = _added_slopes(model, replace(tasks, shared=None, ids=None), count)
+        slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
         added = dict(zip(model.ids.tolist(), map(tuple, slopes.tolist()), strict=True))
     return replace(model, training=replace(model.training, added_slopes=added))
 
@@ -44,21 +43,14 @@ def _added_slopes(model: Model, tasks: Tasks, count: int) -> Floats:
     sizes = 2 * d * np.bincount(tasks.owner[rows], minlength=len(tasks))
     own = tasks.regrouped(rows.repeat(2 * d), offsets_of(sizes))
     times = None if own.times is None else np.nextafter(own.times, -np.inf)  # before the row's own label
-    asked = Rows(
-        pairs.reshape(-1, d),
-        own.offsets,
-        times=times,
-        calendar=own.calendar,
-        baselines=own.baselines,
-        levels=own.levels,
-    )
+    asked = Rows(pairs.reshape(-1, d), own.offsets, times=times, calendar=own.calendar)
+    asked = replace(asked, baselines=own.baselines, levels=own.levels)
     answers = predict(model, tasks, asked, PredictOptions())
     assert answers.posterior is not None
     shares = answers.posterior.probabilities[tasks.owner[rows]]
     steps = np.diff(pairs[:, np.arange(d), :, np.arange(d)], axis=2)[..., 0].T
-    left = np.diff(linked(model, answers.prediction).reshape(count, d, 2))[..., 0] - steps * (
-        shares @ model.coefficients
-    )
+    changes = np.diff(linked(model, answers.prediction).reshape(count, d, 2))[..., 0]
+    left = changes - steps * (shares @ model.coefficients)
     weights = shares * (1 - answers.posterior.outlier[tasks.owner[rows], None]) + PRIOR_ROWS / count
     return np.asarray(weights.T @ (steps * left) / (weights.T @ steps**2))
 

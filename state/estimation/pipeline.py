@@ -19,6 +19,7 @@ from ..wording import count
 from .calibration import calibrated
 from .em.mixture import Fit, Mixture, from_model, to_model, uncertainty
 from .em.spread import predictive
+from .em.with_spread import VariedRefiner
 from .em.without_spread import PlainRefiner
 from .gating import fit_gate
 from .moving.fit import estimate_moving
@@ -26,7 +27,6 @@ from .moving.rerun import Sharing
 from .paper.clustering import cluster_heavy
 from .paper.regression import classify_and_regress
 from .paper.subspace import estimate_subspace
-from .sampling import GLANCED_ROWS, bounded_sample, polished
 from .selection.kind_count import MAX_KINDS, prune, random_kinds, select
 from .selection.misses import tame_rows
 from .selection.model_choice import refiner_for, winner
@@ -42,6 +42,16 @@ DEFAULT_ALPHA = 0.05
 SUBSPACE_DIMENSIONS = 32
 # EM steps from the starting kinds, and with least squares at the very end.
 FIRST_STEPS, LAST_STEPS = 100, 20
+# In big data the search sees a sample. It has at least so many rows, and at most this share of them all.
+SAMPLED_ROWS, MOST_SHARE = 70_000, 1 / 3
+# It is also worth so many tasks for each column. A task's worth grows with its pairs of rows, as in the
+# paper's cross moment, until it has twice as many rows as columns. So short tasks are seldom sampled.
+TASKS_PER_COLUMN = 40
+# Rows of one task, for each column: the most that the search sees if there are tasks enough, and those that
+# show roughly where the task lies.
+SEARCHED_ROWS, GLANCED_ROWS = 30, 4
+# EM steps on all rows. They start within the sample's error of the optimum.
+POLISHING_STEPS = 4
 
 
 def estimate(
@@ -82,7 +92,7 @@ def estimate_linear(
         record(removed_tasks=int(np.sum(data.trust < 0.5)), note=independent)
     known = from_model(previous, frame) if previous and previous.features == tasks.features else None
     # A refit's tasks are a bounded sample already, and a smaller one might lack a rare kind that is known.
-    if previous or not (sample := bounded_sample(data, stages.rng)):
+    if previous or not (sample := _bounded_sample(data, stages.rng)):
         fit, honest, data = stages.search(tasks, data, stages.starting_kinds(data, known))
         gated, part, outlier = honest, data, fit.outlier
     else:
@@ -91,7 +101,7 @@ def estimate_linear(
         start = stages.starting_kinds(part.thinned(glance), None)
         fit, honest, part = stages.search(tasks.take(chosen).thinned(rows), part, start)
         with stages.stage("all rows") as record:
-            fit = polished(data, fit.mixture)
+            fit = _polished(data, fit.mixture)
             record(removed_tasks=_outliers(fit), note=f"the stages above saw {len(honest.y):,} rows")
         gated, outlier = tasks.thinned(glance), fit.outlier[chosen]
 
@@ -204,3 +214,22 @@ def _with_others(known: Mixture, found: Mixture) -> Mixture:
     gaps = np.linalg.norm(found.lines[:, None] - known.lines, axis=2) / known.noise
     others = gaps.min(axis=1) > 1
     return known.joined(found.take(others), 0.1) if others.any() else known
+
+
+def _bounded_sample(data: Whitened, rng: np.random.Generator) -> tuple[Ints, int] | None:
+    """Some tasks, and the most rows of one. None if the data is not big enough for a sample."""
+    tasks, most = data.tasks, MOST_SHARE * len(data.tasks.y)
+    if most < SAMPLED_ROWS:
+        return None
+    order, rows = rng.permutation(len(tasks)), max(SEARCHED_ROWS * data.columns, SAMPLED_ROWS // len(tasks))
+    sizes = np.minimum(tasks.sizes[order], rows)
+    worth = np.cumsum(np.minimum(sizes / (2 * data.columns), 1) ** 2)
+    enough = sizes.cumsum().searchsorted(SAMPLED_ROWS), worth.searchsorted(TASKS_PER_COLUMN * data.columns)
+    count = 1 + max(enough)
+    return (np.sort(order[:count]), rows) if sizes[:count].sum() <= most else None
+
+
+def _polished(data: Whitened, mixture: Mixture) -> Fit:
+    if mixture.plain:
+        return PlainRefiner(data).refine(mixture, POLISHING_STEPS, exact=True)
+    return VariedRefiner(data, screened_by=mixture).refine(mixture, POLISHING_STEPS)

@@ -24,8 +24,7 @@ def usable_rows(shape: Shape, tasks: Tasks) -> Mask:
     Stand-ins for a growing task's older rows have their mean and scatter, which serve only a linear model.
     """
     usable = shape.family.admits(tasks.y) & (tasks.row_precisions > 0)
-    linear = shape.family.name == "gaussian" and shape.curve is None
-    if not linear:
+    if shape.family.name != "gaussian" or shape.curve is not None:
         usable &= tasks.row_weights == 1
     return usable & ~_towering(shape, tasks) if shape.family.name == "positive" else usable
 

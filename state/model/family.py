@@ -72,9 +72,8 @@ class Family:
     def inverse_link(self, eta: Floats) -> Floats:
         if self.name == "gaussian":
             return eta
-        return np.asarray(
-            expit(eta) if self.name == "binary" else np.exp(np.minimum(eta, np.log(MOST_COUNT)))
-        )
+        mean = expit(eta) if self.name == "binary" else np.exp(np.minimum(eta, np.log(MOST_COUNT)))
+        return np.asarray(mean)
 
     def expected_log_mass(self, y: Floats, mean: Floats, variance: Floats) -> Floats:
         """The mean log-probability of discrete labels, for η ~ N(mean, variance)."""

@@ -58,9 +58,8 @@ def linked(sums: Sequence[Trees]) -> tuple[Any, Ints]:
         own, split = nodes[start : start + len(trees.inputs)], trees.inputs != LEAF
         own["column"], own["value"] = np.maximum(trees.inputs, 0), trees.values
         own["threshold"] = np.where(split, trees.values, np.inf)
-        own["child"] = start + np.where(
-            split, trees.count + 2 * (np.cumsum(split) - 1), np.arange(len(split))
-        )
+        children = trees.count + 2 * (np.cumsum(split) - 1)
+        own["child"] = start + np.where(split, children, np.arange(len(split)))
         roots += range(start, start + trees.count)
         start += len(own)
     return nodes, np.array(roots, np.uint32)

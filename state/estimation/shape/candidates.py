@@ -23,10 +23,8 @@ def rival_family(tasks: Tasks) -> Family | None:
     if _is_binary(y):
         names = ["binary", "count"]
     for family in map(Family, names):
-        offsets_fit = (
-            tasks.baselines is None or family.admits_means(tasks.baselines).mean() > 1 - MOST_ORDINARY
-        )
-        if offsets_fit and (family.name == "binary" or _mostly_admits(family, y)):
+        offsets = 1 if tasks.baselines is None else family.admits_means(tasks.baselines).mean()
+        if offsets > 1 - MOST_ORDINARY and (family.name == "binary" or _mostly_admits(family, y)):
             return family
     return None
 

@@ -6,6 +6,7 @@ spread from a multiplicative step that needs far fewer rounds than EM's own.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,7 +50,7 @@ class VariedRefiner(Refiner):
         if screened_by is None:
             self.blocks = [_gather(data, part) for part in parts]
         else:
-            self.blocks = on_all_cores(lambda part: _screen(screened_by, _gather(data, part)), parts)
+            self.blocks = _joined(on_all_cores(lambda part: _screen(screened_by, _gather(data, part)), parts))
 
     def log_likelihoods(self, mixture: Mixture) -> Floats:
         result = np.empty((len(mixture), len(self.data.tasks)))
@@ -61,7 +62,7 @@ class VariedRefiner(Refiner):
         last = -np.inf
         for step in range(steps):
             if step % SCREEN_STEPS == 0:
-                screened = [_screen(mixture, block) for block in self.blocks]
+                screened = _joined(_screen(mixture, block) for block in self.blocks)
             evidence = self._expect(mixture, screened)
             mixture = self._maximise(mixture, evidence)
             if abs(evidence.likelihood - last) < SETTLED * len(mixture):
@@ -70,7 +71,7 @@ class VariedRefiner(Refiner):
         return self.fit_of(mixture)
 
     def evidence(self, mixture: Mixture) -> Evidence:
-        return self._expect(mixture, [_screen(mixture, block) for block in self.blocks])
+        return self._expect(mixture, _joined(_screen(mixture, block) for block in self.blocks))
 
     def price(self, mixture: Mixture) -> Floats:
         """Half of BIC's charge for a kind's line, which is shrunk, but at least AIC's; and its spread's."""
@@ -190,6 +191,19 @@ def _gather(data: Whitened, block: Block) -> _Block:
     values[~real] = 0
     seen = Observed(real.sum(axis=1) * 1.0, real * 1.0, bad_row_log_density(data.squares[rows], plain=False))
     return _Block(block.tasks, values, seen, np.zeros(len(rows)))
+
+
+def _joined(blocks: Iterable[_Block]) -> list[_Block]:
+    """Screened blocks of one width together. Rotation leaves them so small that calls cost more than sums."""
+    joined: list[_Block] = []
+    for block in blocks:
+        alike = joined and joined[-1].values.shape[1] == block.values.shape[1]
+        if alike and joined[-1].values.size + block.values.size <= BLOCK_VALUES:
+            both = ((each.tasks, each.values, each.seen.rows, each.garbage) for each in (joined.pop(), block))
+            tasks, values, rows, garbage = map(np.concatenate, zip(*both, strict=True))
+            block = _Block(tasks, values, Observed(rows), garbage)
+        joined.append(block)
+    return joined
 
 
 def _screen(mixture: Mixture, block: _Block) -> _Block:

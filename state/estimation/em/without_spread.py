@@ -130,14 +130,25 @@ class PlainRefiner(Refiner):
         grams = (prior + 1e-6 * sums.rows[:, None])[..., None] * np.eye(self.data.columns)
         for chunk, weights in zip(self.chunks, sums.row_weights, strict=True):
             design = chunk.values[:-1].T
-            if self.data.columns <= FEW_COLUMNS:
+            if self.data.columns <= min(FEW_COLUMNS, len(grams)):
+                grams += _grams_by_pairs(design.T, weights)
+            elif self.data.columns <= FEW_COLUMNS:
                 grams += (weights[:, None] * design.T) @ design
-                continue
-            for gram, weight in zip(grams, weights, strict=True):
-                rows = np.flatnonzero(weight > LIGHT_ROW)
-                scaled = design[rows] * np.sqrt(weight[rows, None])
-                gram += scaled.T @ scaled
+            else:
+                for gram, weight in zip(grams, weights, strict=True):
+                    rows = np.flatnonzero(weight > LIGHT_ROW)
+                    scaled = design[rows] * np.sqrt(weight[rows, None])
+                    gram += scaled.T @ scaled
         return np.linalg.inv(grams)
+
+
+def _grams_by_pairs(columns: Floats, weights: Floats) -> Floats:
+    """(kinds, columns, columns). For many kinds it pays to multiply each pair of columns first, once."""
+    grams = np.empty((len(weights), len(columns), len(columns)))
+    products = np.concatenate([column * columns[place:] for place, column in enumerate(columns)])
+    first, second = np.triu_indices(len(columns))
+    grams[:, first, second] = grams[:, second, first] = weights @ products.T
+    return grams
 
 
 def _explain(mixture: Mixture, chunk: Chunk) -> tuple[Explanation, Floats]:

@@ -17,7 +17,7 @@ from taskmix.files.output import check_output, write_atomically
 from taskmix.state.errors import InputError
 from taskmix.state.features.values import as_id
 from taskmix.state.wording import count, one_line, quote_all
-from taskmix.stream.kafka.client.orders import await_workers, never_held, retention, running, send_erasures
+from taskmix.stream.kafka.client import orders
 from taskmix.stream.kafka.client.redrive import Redrive, redriving
 from taskmix.stream.kafka.client.tail import Tail, ends_of
 from taskmix.stream.kafka.connection import Connection
@@ -44,14 +44,14 @@ def rollback(version: int | None, release: bool, wait_seconds: float, connection
     """
     if release == (version is not None):
         raise InputError("give either a VERSION, from `taskmix models`, or --release")
-    known = versions.read_history(connection, VERSIONS_KEPT)
+    known = orders.read_history(connection, VERSIONS_KEPT)
     if version is not None:
-        done = versions.roll_back(connection, known, version, wait_seconds)
+        done = orders.roll_back(connection, known, version, wait_seconds)
         outcome = f"Version {version} is restored, and held until `taskmix rollback --release`"
     elif known.ledger.held is None and not known.orders:
         done, outcome = True, "No version is held"
     else:
-        done, outcome = versions.release(connection, wait_seconds), "Released: refits are published again"
+        done, outcome = orders.release(connection, wait_seconds), "Released: refits are published again"
     if not done:
         raise _unanswered(wait_seconds)
     click.echo(outcome)
@@ -68,7 +68,7 @@ def quarantine(kind: int, release: bool, wait_seconds: float, connection: Connec
     KIND is an id from `taskmix status`. The quarantine outlasts refits, rollbacks and restarts. If no trainer
     answers in time, the exit status is 1 and the order stands: the next trainer to run carries it out.
     """
-    if (model := versions.order_quarantine(connection, kind, release, wait_seconds)) is None:
+    if (model := orders.order_quarantine(connection, kind, release, wait_seconds)) is None:
         raise _unanswered(wait_seconds)
     if not release:
         click.echo(f"Kind {kind} is in quarantine until `taskmix quarantine {kind} --release`")
@@ -98,21 +98,21 @@ def forget(
     if not all(id_of("the id", text) for text in (*tasks, *event_ids)):
         raise InputError("an id is empty: name each task as the replies' task_id does")
     Tail(connection, Topic.TASKS).close()  # a misspelt prefix must not look like a slow service
-    fields = versions.served_fields(connection)
+    fields = orders.served_fields(connection)
     if event_ids and fields.roles.get("event_id") == []:
         raise InputError("the service has no --event-id, so it can't tell events apart: erase the whole task")
     with progress("Waiting for the events that came before") as bar:
-        is_current = await_workers(connection, wait_seconds, bar.update, fields.source)
+        is_current = orders.await_workers(connection, wait_seconds, bar.update, fields.source)
         before = None if event_ids else ends_of(connection, Topic.CHANGELOG)
-        send_erasures(connection, tasks, event_ids)
+        orders.send_erasures(connection, tasks, event_ids)
         bar.describe("Erasing")
-        if not (is_current and await_workers(connection, wait_seconds, bar.update)):
+        if not (is_current and orders.await_workers(connection, wait_seconds, bar.update)):
             raise _unconfirmed("the workers have not confirmed", wait_seconds)
-        has_trainer = running(connection)[1] > 0
-        if not versions.settle(connection, True, wait_seconds):
+        has_trainer = orders.running(connection)[1] > 0
+        if not orders.settle(connection, True, wait_seconds):
             why = "the trainer has not confirmed" if has_trainer else "no trainer has run"
             raise _unconfirmed(f"the workers have erased it, but {why}", wait_seconds)
-    if unknown := never_held(connection, tasks, before):
+    if unknown := orders.never_held(connection, tasks, before):
         log.warning(
             "No worker held %s: it was erased or idle before, or the id is misspelt", quote_all(unknown)
         )
@@ -122,7 +122,7 @@ def forget(
     click.echo("What remains:\n  shared estimates, such as the kinds and the levels of other ids")
     click.echo("  older model versions, logs, and the state folder of a trainer that is stopped")
     topics = defaultdict(list)
-    for name, lasts in retention(connection).items():
+    for name, lasts in orders.retention(connection).items():
         topics[lasts].append(name)
     for lasts, names in topics.items():
         click.echo(f"  old records of {', '.join(names)}, {lasts}")

@@ -63,6 +63,12 @@ def reserved(shape: tuple[int, ...], dtype: Any) -> Any:
     return np.frombuffer(pages, dtype, count).reshape(shape)
 
 
+def record(whole: dict[str, Any], **real: Any) -> Any:
+    """An array of one, for kernels. Its fields have the same types whatever those of the values are."""
+    fields = [(name, "i8", ()) for name in whole] + [(name, "f8", np.shape(real[name])) for name in real]
+    return np.array([(*whole.values(), *real.values())], fields)
+
+
 def mix(target: Any, at: int, a: float, one: Any, here: int, b: float, other: Any, there: int) -> None:
     """target[at:] += a·one[here:] + b·other[there:], for LANES numbers of flattened arrays."""
     lanes = target.reshape(-1)[at : at + LANES]
@@ -121,15 +127,12 @@ def _register_mix() -> None:
 
         total = builder.load(address(0), align=8, typ=lanes)
         for n in (2, 5):
-            factor, value = (
-                ir.Constant(lanes, None),
-                context.cast(builder, values[n], signature.args[n], number),
-            )
+            factor = ir.Constant(lanes, None)
+            value = context.cast(builder, values[n], signature.args[n], number)
             for lane in range(LANES):
                 factor = builder.insert_element(factor, value, ir.IntType(32)(lane))
-            total = builder.fadd(
-                total, builder.fmul(factor, builder.load(address(n + 1), align=8, typ=lanes))
-            )
+            term = builder.load(address(n + 1), align=8, typ=lanes)
+            total = builder.fadd(total, builder.fmul(factor, term))
         builder.store(total, address(0), align=8)
         return context.get_dummy_value()
 

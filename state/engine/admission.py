@@ -10,24 +10,9 @@ import numpy as np
 from ..compiling import Kernel, part
 from ..features import cells
 from ..features.cells import FIELDS, HEAD, ID, LABEL, LABELLED, MARKS, TIME, end_of, number_in, read_cell
+from . import lists
 from .identities import IDENTITY, OLDER, find, find_labelled, remove_all, thin
-from .lists import (
-    GONE,
-    LISTS,
-    RECEIPTS,
-    ROWS,
-    WAITING,
-    add_cells,
-    end_top_row,
-    link_of,
-    part_of,
-    pop,
-    push,
-    push_back,
-    resize,
-    size_of,
-    write,
-)
+from .lists import RECEIPTS, ROWS, WAITING, add_cells, link_of, push, resize, size_of, write
 from .tickets import issue_served, issue_shift
 
 MAX_WAITING = 256  # events of one task that wait for their label; the oldest gives way
@@ -58,13 +43,6 @@ ADMITTED = np.dtype(
         ("abandoned", "i8"),  # events that will wait no longer
     ]
 )
-RULES = np.dtype(
-    [
-        ("latest", "i8"),  # how many of a task's events are all kept
-        ("timed", "?"),  # whether events must have a time
-        ("ttl", "f8"),  # a task that has been idle for longer starts afresh
-    ]
-)
 _SHIFTS = 1 << cells.SHIFT | 1 << cells.OTHER_SHIFT | 1 << cells.TICKET
 _SPARE_BYTES = 8_192  # for tickets, and for a block of ids
 
@@ -75,6 +53,7 @@ def admit(
 ) -> Any:
     """`out` comes with each event's task. `features` marks the names that the model uses, if there is one.
 
+    By the `rules`, a task keeps all its `latest` events, an idle one has a `ttl`, and events may be `timed`.
     `how` is the time, whether to learn, whether to be strict (not so for events that were admitted before),
     the name under which rows hold their shared part or 0, and that of the weight or -1.
     Returns how far it got, and then the bytes that it needs to go on.
@@ -104,7 +83,7 @@ def admit(
 
 @part
 def clear(heap: Any, task: Any) -> None:
-    for which in range(LISTS):
+    for which in range(lists.LISTS):
         resize(heap, task, which, -task["counts"][which], -task["sizes"][which])
         task["heads"][which] = 0
     heap.totals[0]["tasks"] -= task["held"]
@@ -117,11 +96,8 @@ def _admit_one(
 ) -> int:
     (_, learns, strict, shift, weight), marks = how, data[source + MARKS]
     event_id, stated = number_in(data, source, ID), number_in(data, source, TIME)
-    is_labelled, is_update, retracts = (
-        marks & LABELLED > 0,
-        marks & cells.UPDATE > 0,
-        marks & cells.RETRACTS > 0,
-    )
+    is_labelled, is_update = marks & LABELLED > 0, marks & cells.UPDATE > 0
+    retracts = marks & cells.RETRACTS > 0
     has_id, waiting, earlier = not isnan(event_id), 0, 0
     if task["untimed"] and not isnan(stated):
         _give_times(heap, task, data, source)
@@ -174,10 +150,9 @@ def _admit_one(
         return WAITS
     if found["repeats"] == UNHELD:  # it has counted already, so the row only ends a wait
         return WAITS if waiting else ANSWERED
-    for place in range(later):
-        pop(heap, task, ROWS, place)
+    lists.pop(heap, task, ROWS, later)
     push(heap, task, ROWS, row)
-    push_back(heap, task, later)
+    lists.push_back(heap, task, later)
     if not is_held or not (later or is_same):
         task["last"] = number_in(heap.data, row, LABEL)
     task["seen"] = found["seen"] + 1
@@ -192,7 +167,7 @@ def _admit_one(
 def _end_wait(heap: Any, task: Any, waiting: int, found: Any) -> None:
     found["gone"] = waiting
     if waiting:
-        heap.data[waiting + MARKS] |= GONE
+        heap.data[waiting + MARKS] |= lists.GONE
         resize(heap, task, WAITING, -1, -size_of(heap.data, waiting))
 
 
@@ -217,17 +192,16 @@ def _fields_in(data: Any, row: int, features: Any) -> int:
 @part
 def _has_fields(heap: Any, task: Any, data: Any, row: int, features: Any) -> bool:
     """Whether a label could be an event by itself. With no model, those that wait show what one has."""
-    if _fields_in(data, row, features):
-        return True
-    return not len(features) and not (
-        task["counts"][WAITING] and _fields_in(heap.data, task["heads"][WAITING], features)
-    )
+    has_own = _fields_in(data, row, features) > 0
+    if has_own or len(features):
+        return has_own
+    return not (task["counts"][WAITING] and _fields_in(heap.data, task["heads"][WAITING], features))
 
 
 @part
 def _joined(heap: Any, base: int, waiting: int, data: Any, label: int, strict: bool, weight: int) -> Any:
     """A label has all but the label from its event. It brings no field but a weight, which is no feature."""
-    row = part_of(heap, base, IDENTITY | 1 << FIELDS | _SHIFTS, 0)
+    row = lists.part_of(heap, base, IDENTITY | 1 << FIELDS | _SHIFTS, 0)
     if waiting and waiting != base:
         add_cells(heap, row, heap.data, waiting, 1 << cells.KEPT | 1 << cells.SERVED, -1)
     time, stated = number_in(heap.data, row, TIME), number_in(data, label, TIME)
@@ -235,21 +209,20 @@ def _joined(heap: Any, base: int, waiting: int, data: Any, label: int, strict: b
     brings_fields = not strict or heap.data[base + MARKS] & cells.RECEIPT > 0
     add_cells(heap, row, data, label, names | brings_fields * (1 << FIELDS), weight)
     if abs(stated - time) > 0 and isnan(number_in(heap.data, row, cells.LABEL_TIME)):
-        end_top_row(
-            heap, row, cells.write_number(heap.data, end_of(heap.data, row), cells.LABEL_TIME, stated)
-        )
+        end = cells.write_number(heap.data, end_of(heap.data, row), cells.LABEL_TIME, stated)
+        lists.end_top_row(heap, row, end)
     return row
 
 
 @part
 def _remove(heap: Any, task: Any, row: int) -> int:
     """Returns how many rows came after it."""
-    later = 0
-    while task["heads"][ROWS] >= row:
-        pop(heap, task, ROWS, later)
-        later += 1
-    push_back(heap, task, later - 1)
-    return later - 1
+    later, above = 0, task["heads"][ROWS]
+    while above > row:
+        later, above = later + 1, link_of(heap.data, above)
+    lists.pop(heap, task, ROWS, later + 1)
+    lists.push_back(heap, task, later)
+    return later
 
 
 @part
@@ -265,8 +238,7 @@ def _wait(heap: Any, task: Any, row: int) -> Any:
 def _give_times(heap: Any, task: Any, data: Any, event: int) -> None:
     """Rows that came before there was a time get that of the task's first event with one."""
     count, task["untimed"], task["renewed"] = task["counts"][ROWS], False, True
-    for place in range(count):
-        pop(heap, task, ROWS, place)
+    lists.pop(heap, task, ROWS, count)
     for place in range(count - 1, -1, -1):
         row = write(heap, heap.data, heap.path[place])
         add_cells(heap, row, data, event, 1 << TIME, -1)

@@ -46,7 +46,7 @@ class Engine:
         self._filters = [Filters(model, table, int(KINDS_SHARE * most_bytes))]
         levels.adopt(model, self._filters[0].encoder.first_id)
         self._quarantined = [
-            self._more(entry.kind) if _is_alike(entry.kind, model) else None for entry in entries
+            self._more(each.kind) if _is_alike(each.kind, model) else None for each in entries
         ]
         columns = model.encoding.columns if model and model.encoding else []
         self._used = {name_key(column.name) for column in columns}
@@ -86,9 +86,8 @@ class Engine:
                 usable = usable.repeat(size := explainer.variants + 1)
                 usable["variant"] = np.arange(1, len(usable) + 1) % size
                 usable["outcome"][usable["variant"] > 0] = ANSWERED
-            found = self._filters[0].follow(
-                usable, lasting := table.top if learns else top, shared, explainer
-            )
+            lasting = table.top if learns else top
+            found = self._filters[0].follow(usable, lasting, shared, explainer)
             if self._shift:
                 redeem_shifts(len(events), table.heap, top, shared.shifts, self._shift)
                 usable["hash"] = 0
@@ -124,10 +123,8 @@ class Engine:
                 each.follow(events, lasting, shared).by_answer[EVIDENCE] if each else none
                 for each in self._quarantined
             ]
-            before, outlier = (
-                outlier,
-                with_quarantined(model, np.array([*rivals, found.by_answer[EVIDENCE]]), outlier),
-            )
+            evidence = np.array([*rivals, found.by_answer[EVIDENCE]])
+            before, outlier = outlier, with_quarantined(model, evidence, outlier)
             caught = is_caught(before, outlier)
         add_strangers(
             model, found, lambda own: self._strangers.follow(events[own], lasting, shared, explainer), caught

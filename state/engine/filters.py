@@ -31,7 +31,7 @@ LEAST_ROWS = 4
 PART_ROWS = 1_024
 # A task has a state at its latest label. Once an event has come late, it has another that trails behind.
 LEADING, TRAILING = 0, 1
-NOTHING_MORE = np.empty((0, 0, 0)), np.empty((0, 0)), np.empty((0, 0, 0))  # no trace, lags or reports
+_NOTHING_MORE = np.empty((0, 0, 0)), np.empty((0, 0)), np.empty((0, 0, 0))  # no trace, lags or reports
 _WORK = 0  # the slot for a state that is not kept
 _SLOT = np.dtype([("task", "i8"), ("row", "i8"), ("lateness", "f8")])
 
@@ -49,11 +49,8 @@ class Filters:
             bool(model and model.dynamics),
             model.shared.fields if model and model.shared else (),
         )
-        self.encoder = (
-            Encoder(model.encoding, table.names, model.shift_cell, ids)
-            if model
-            else Encoder(None, table.names)
-        )
+        encoding, shift = (model.encoding, model.shift_cell) if model else (None, 0)
+        self.encoder = Encoder(encoding, table.names, shift, ids)
         slots = 1 + most_bytes // (self._plan.state_bytes + _SLOT.itemsize)
         self._states = self._plan.states(slots)
         self._kept = _Kept(reserved((slots,), _SLOT), reserved((0, 2), np.int32), np.zeros(1, np.int64))
@@ -79,24 +76,18 @@ class Filters:
         heap, count, done = self._table.heap, len(admitted), 0
         if len(heap.tasks) > len(self._kept.of_tasks) or len(heap.path) + PART_ROWS > len(self._orders):
             self._make_room()
-        found, orders, addresses, rows = (
-            Expected.empty(self._kinds, count),
-            self._orders,
-            self._addresses,
-            self._rows,
-        )
-        self.strangest = 0.0
+        orders, addresses, rows, kept = self._orders, self._addresses, self._rows, self._kept
+        found, self.strangest = Expected.empty(self._kinds, count), 0.0
+        out = (*found, *_NOTHING_MORE)
         try:
             while done < count:
-                done, size = _lay(
-                    count, done, admitted, heap, self._moves, lasting, self._kept, orders, addresses
-                )
+                done, size = _lay(count, done, admitted, heap, self._moves, lasting, kept, orders, addresses)
                 self.encoder.fill(size, heap.data, addresses, rows)
                 if explainer:
                     variants = np.append(admitted["variant"], 0)[orders["answer"][:size]]
                     (own,) = variants.nonzero()
                     rows[own] = explainer.vary(rows[own], variants[own] - 1)
-                strangest = step(size, self._plan, shared, orders, rows, self._states, *found, NOTHING_MORE)
+                strangest = step(size, self._plan, shared, orders, rows, self._states, out)
                 self.strangest = max(self.strangest, strangest)
         except BaseException:
             self.pins[:] = 0  # the slots say what was planned, not what was done
@@ -115,7 +106,7 @@ class Filters:
 def _lay(
     count: int,
     done: int,
-    admitted: Any,
+    events: Any,
     heap: Any,
     moves: bool,
     lasting: int,
@@ -126,14 +117,11 @@ def _lay(
     """Orders for the step, with their rows' addresses. Returns how far it got, and how many there are."""
     size = 0
     for answer in range(done, count):
-        event = admitted[answer]
+        event = events[answer]
         if size + event["rows"] >= len(orders):
             return answer, size
-        task, before, later = (
-            event["task"],
-            event["before"] if moves else event["whole"],
-            event["later"] * moves,
-        )
+        task = event["task"]
+        before, later = (event["before"], event["later"]) if moves else (event["whole"], 0)
         leading, trailing = _slot_of(kept, task, LEADING), _slot_of(kept, task, TRAILING)
         row, behind = before, 0
         while row and row != kept.slots[leading]["row"] and row != kept.slots[trailing]["row"]:

@@ -10,20 +10,8 @@ import numpy as np
 from ..compiling import part
 from ..features import cells
 from ..features.cells import ID, LABEL_TIME, MARKS, TIME, number_in, read_whole, text_in
-from .lists import (
-    BLOCKS,
-    GONE,
-    RECEIPTS,
-    ROWS,
-    end_top_row,
-    link_of,
-    part_of,
-    pop,
-    push,
-    resize,
-    size_of,
-    write,
-)
+from . import lists
+from .lists import BLOCKS, GONE, RECEIPTS, ROWS, link_of, part_of, pop, push, resize, size_of, write
 
 # Beyond its latest events, a task keeps a sample of older ones, up to this many times as large. That is
 # halved at random whenever it is full, so old events grow ever rarer. The task is then filtered afresh.
@@ -47,10 +35,8 @@ def find(heap: Any, task: Any, which: int, event_id: float, time: float, by_labe
             own, left = time if isnan(time) else number_in(heap.data, row, TIME), left - 1
             if which == ROWS and own < time and not by_label:
                 break
-            is_then = (
-                isnan(time) or own == time or (by_label and number_in(heap.data, row, LABEL_TIME) == time)
-            )
-            if is_then and number_in(heap.data, row, ID) == event_id:
+            is_labelled_then = by_label and number_in(heap.data, row, LABEL_TIME) == time
+            if (isnan(time) or own == time or is_labelled_then) and number_in(heap.data, row, ID) == event_id:
                 return row
         row = link_of(heap.data, row)
     return 0
@@ -85,21 +71,18 @@ def _most_blocks(latest: int) -> int:
 @part
 def _entry(event_id: float, time: float) -> Any:
     bits = np.float64(0.0 if isnan(time) else time).view(np.int64)
-    return (
-        np.int64(event_id) & (1 << _ID_BITS) - 1 | ((bits ^ bits >> 23 ^ bits >> 46) & 2**23 - 1) << _ID_BITS
-    )
+    hashed = (bits ^ bits >> 23 ^ bits >> 46) & 2**23 - 1
+    return np.int64(event_id) & (1 << _ID_BITS) - 1 | hashed << _ID_BITS
 
 
 @part
 def _is_in_a_block(heap: Any, task: Any, event_id: float, time: float) -> bool:
     block, entry = task["heads"][BLOCKS], _entry(event_id, time)
-    size = _ID_BITS // 8 if isnan(time) else _ENTRY_BYTES
+    size = _ID_BITS // 8 if isnan(time) else _ENTRY_BYTES  # no time has the hash 0
     for _ in range(task["counts"][BLOCKS]):
         start, stop = text_in(heap.data, block, cells.OLD_IDS)
         for at in range(start, stop - _ENTRY_BYTES + 1, _ENTRY_BYTES):
-            if heap.data[at] == entry & 255 and read_whole(heap.data, at, size) == (
-                entry & (1 << _ID_BITS) - 1 if isnan(time) else entry
-            ):
+            if heap.data[at] == entry & 255 and read_whole(heap.data, at, size) == entry:
                 return True
         block = link_of(heap.data, block)
     return False
@@ -111,8 +94,7 @@ def remove_all(heap: Any, task: Any, which: int, event_id: float) -> int:
     if not find(heap, task, which, event_id, np.nan, False):
         return 0
     count = task["counts"][which]
-    for place in range(count):
-        pop(heap, task, which, place)
+    pop(heap, task, which, count)
     task["heads"][which] = 0
     for place in range(count - 1, -1, -1):
         if number_in(heap.data, heap.path[place], ID) != event_id:
@@ -124,8 +106,7 @@ def remove_all(heap: Any, task: Any, which: int, event_id: float) -> int:
 def thin(heap: Any, task: Any, latest: int) -> None:
     """The same rows are kept wherever it is done."""
     count, wanted, draw = task["counts"][ROWS], OLDER * latest // 2, task["seen"] * 7919 % 2147483646 + 1
-    for place in range(count):
-        pop(heap, task, ROWS, place)
+    pop(heap, task, ROWS, count)
     for place in range(count - 1, -1, -1):
         row, draw = heap.path[place], draw * 48271 % 2147483647
         if place < latest or draw % (place - latest + 1) < wanted:
@@ -155,5 +136,5 @@ def _make_block(heap: Any, task: Any, count: int) -> None:
             at += _ENTRY_BYTES
         resize(heap, task, RECEIPTS, -1, -size_of(data, row))
         row = link_of(data, row)
-    end_top_row(heap, block, at)
+    lists.end_top_row(heap, block, at)
     push(heap, task, BLOCKS, block)

@@ -52,16 +52,13 @@ class Inspector:
         """None unless a `judged` row calls for a warning. Those that are `counted` are added to `counts`."""
         if self._names_seen != self._names.changes:
             places = {name_key(name): place for place, name in enumerate(self.fields)}
-            self._places = np.array(
-                [places.get(name_key(name), -1) if name else -1 for name in self._names.texts]
-            )
+            found = [places.get(name_key(name), -1) if name else -1 for name in self._names.texts]
+            self._places = np.array(found)
             self._names_seen = self._names.changes
-        states, values = (
-            np.empty((len(rows), len(self.fields)), np.int8),
-            np.empty((len(rows), len(self.fields))),
-        )
-        given = self._places, self._rules, counted, self.counts
-        if not _inspect(len(rows), rows.data, rows.starts, *given, states, values):
+        shape = len(rows), len(self.fields)
+        states, values = np.empty(shape, np.int8), np.empty(shape)
+        out = states, values, self.counts
+        if not _inspect(len(rows), rows.data, rows.starts, self._places, self._rules, counted, out):
             return None
         self._read_texts(rows, counted, states, values)
         states *= self.warns[np.arange(len(self.fields)), states]
@@ -74,9 +71,8 @@ class Inspector:
         for name, field in rows.take(odd).fields.items() if len(odd) else ():
             if (place := self._places[self._names.find(name)]) >= 0:
                 numbers, rule = field.read(_as_plain_number), self._rules[place]
-                is_read = (
-                    (field.codes >= 0) & ~np.isnan(numbers) & (states[odd[field.rows], place] == RETYPED)
-                )
+                is_read = (field.codes >= 0) & ~np.isnan(numbers)
+                is_read &= states[odd[field.rows], place] == RETYPED
                 own, numbers = odd[field.rows[is_read]], numbers[is_read]
                 is_far = np.maximum(rule["low"] - numbers, numbers - rule["high"]) > rule["margin"]
                 states[own, place], values[own, place] = np.where(is_far, FAR, FINE), numbers
@@ -93,9 +89,8 @@ class Inspector:
         columns = [column for column in model.encoding.columns for _ in column.feature_names]
         owner = np.eye(len(places) + 1)[[places.get(column.name, -1) for column in columns], :-1]
         is_number = np.array([isinstance(column, NumberColumn) for column in columns], float)
-        slopes, effects = (
-            np.vstack([each, model.background.coefficients]) for each in (model.coefficients, model.effects)
-        )
+        slopes = np.vstack([model.coefficients, model.background.coefficients])
+        effects = np.vstack([model.effects, model.background.coefficients])
         # An indicator has the scale 1 and its share as its centre. Those of one field exclude each other.
         shares = model.centre * ((model.scale == 1) & (model.centre > 0) & (model.centre < 1))
         squares = effects**2 * np.where(shares > 0, shares, model.scale**2) @ owner
@@ -127,10 +122,8 @@ class Findings:
         )
         means, scales = pooled[rows] - excess[-1], np.hypot(noise, unknown[-1])
         far = is_far.any(axis=1)
-        return [
-            own,
-            replace(own, means=np.where(far, means, own.means), scales=np.where(far, scales, own.scales)),
-        ]
+        means, scales = np.where(far, means, own.means), np.where(far, scales, own.scales)
+        return [own, replace(own, means=means, scales=scales)]
 
     def _warning(self, field: int, state: int, value: float) -> str:
         name, usual = quote(self._inspector.fields[field]), self._inspector.usual[field]
@@ -153,9 +146,8 @@ def _assumed(model: Model) -> dict[str, Usual]:
     present = float(not any(isinstance(column, GapColumn) for column in columns))
     for column in columns if model.training.rows >= 100 else ():
         if isinstance(column, NumberColumn) and (reach := DEVIATIONS * model.scale[at]) > 0:
-            found[column.name] = Usual(
-                present, None, model.centre[at] - reach, model.centre[at] + reach, 2 * reach
-            )
+            low, high = model.centre[at] - reach, model.centre[at] + reach
+            found[column.name] = Usual(present, None, low, high, 2 * reach)
         elif not isinstance(column, GapColumn):
             found[column.name] = Usual(present * ("" not in getattr(column, "levels", ())))
         at += len(column.feature_names)
@@ -163,19 +155,9 @@ def _assumed(model: Model) -> dict[str, Usual]:
 
 
 @Kernel
-def _inspect(
-    count: int,
-    data: Any,
-    starts: Any,
-    places: Any,
-    rules: Any,
-    counted: Any,
-    counts: Any,
-    out: Any,
-    values: Any,
-) -> int:
-    """Returns the number of warnings."""
-    warnings = 0
+def _inspect(count: int, data: Any, starts: Any, places: Any, rules: Any, counted: Any, found: Any) -> int:
+    """`found` gets each field's state and value, and counts the states. Returns the number of warnings."""
+    (out, values, counts), warnings = found, 0
     for row in range(count):
         for field in range(len(rules)):
             out[row, field] = MISSING
@@ -187,14 +169,8 @@ def _inspect(
                 rule, values[row, field] = rules[field], number
                 beyond = max(rule["low"] - number, number - rule["high"])
                 is_retyped = rule["numbers"] <= STRAYS if number == number else rule["numbers"] >= 1 - STRAYS
-                state = (
-                    FAR
-                    if beyond > rule["margin"]
-                    else OUTSIDE
-                    if beyond > OUTGROWN * rule["margin"]
-                    else FINE
-                )
-                out[row, field] = RETYPED if is_retyped else state
+                state = OUTSIDE if beyond > OUTGROWN * rule["margin"] else FINE
+                out[row, field] = RETYPED if is_retyped else FAR if beyond > rule["margin"] else state
         for field in range(len(rules)):
             counts[field, out[row, field]] += counted[row]
             warnings += int(rules[field]["warns"][out[row, field]] > 0)

@@ -1,9 +1,8 @@
 """Tasks' packed rows in one heap of bytes, as lists that run from the latest row back.
 
 A row is never changed once it is written, but for its marks. Its link, just before it, leads to a lower
-address.
-To change a list, the rows after the change are written anew. So an address stands for a whole history: a
-state that was made from it stays right, and a task's earlier record brings back all that it then held.
+address. To change a list, the rows after the change are written anew. So an address stands for a whole
+history: a state made from it stays right, and a task's earlier record brings back all that it then held.
 """
 
 from __future__ import annotations
@@ -13,25 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compiling import Kernel, part
-from ..features.cells import (
-    DATED,
-    FIELDS,
-    HEAD,
-    ID,
-    LABEL,
-    LABEL_TIME,
-    LABELLED,
-    MARKS,
-    RECEIPT,
-    TIME,
-    copy_bytes,
-    end_of,
-    find_cell,
-    number_in,
-    read_cell,
-    read_whole,
-    write_whole,
-)
+from ..features import cells
+from ..features.cells import FIELDS, HEAD, LABELLED, MARKS, TIME, copy_bytes, end_of, number_in, write_whole
 from ..tasks import Ints
 
 LINK = 5  # bytes
@@ -79,7 +61,7 @@ class Heap(NamedTuple):
 
 @part
 def link_of(data: Any, row: int) -> Any:
-    return read_whole(data, row - LINK, LINK)
+    return cells.read_whole(data, row - LINK, LINK)
 
 
 @part
@@ -113,11 +95,12 @@ def push(heap: Any, task: Any, which: int, row: int) -> None:
 
 
 @part
-def pop(heap: Any, task: Any, which: int, place: int) -> None:
-    """Take the latest row off, to this place of the path. Not for events that wait."""
-    row = heap.path[place] = task["heads"][which]
-    task["heads"][which] = link_of(heap.data, row)
-    resize(heap, task, which, -1, -size_of(heap.data, row))
+def pop(heap: Any, task: Any, which: int, count: int) -> None:
+    """Take so many rows off and into the path, the latest first. Not for events that wait."""
+    for place in range(count):
+        row = heap.path[place] = task["heads"][which]
+        task["heads"][which] = link_of(heap.data, row)
+        resize(heap, task, which, -1, -size_of(heap.data, row))
 
 
 @part
@@ -151,13 +134,12 @@ def add_cells(heap: Any, target: int, data: Any, row: int, names: int, field: in
     at, stop, had, end = row + HEAD, end_of(data, row), end_of(heap.data, target), end_of(heap.data, target)
     while at < stop:
         start = at
-        name, _, _, at = read_cell(data, at)
+        name, _, _, at = cells.read_cell(data, at)
         is_wanted = names >> min(name, FIELDS) & 1 or name == field
-        if is_wanted and np.isnan(find_cell(heap.data, target + HEAD, had, name)):
+        if is_wanted and np.isnan(cells.find_cell(heap.data, target + HEAD, had, name)):
             end = copy_bytes(data, start, at, heap.data, end)
-            heap.data[target + MARKS] |= data[row + MARKS] & (
-                DATED * (name == TIME) | LABELLED * (name == LABEL)
-            )
+            mark = cells.DATED * (name == TIME) | LABELLED * (name == cells.LABEL)
+            heap.data[target + MARKS] |= data[row + MARKS] & mark
     end_top_row(heap, target, end)
 
 
@@ -169,10 +151,10 @@ def load(count: int, data: Any, starts: Any, heap: Any, number: int) -> None:
     totals["tasks"], totals["turn"] = totals["tasks"] + 1, task["turn"]
     for i in range(count):
         marks, size = data[starts[i] + MARKS], size_of(data, starts[i])
-        dropped = BLOCKS if np.isnan(number_in(data, starts[i], ID)) else RECEIPTS
-        which = ROWS if marks & LABELLED else dropped if marks & RECEIPT else WAITING
+        dropped = BLOCKS if np.isnan(number_in(data, starts[i], cells.ID)) else RECEIPTS
+        which = ROWS if marks & LABELLED else dropped if marks & cells.RECEIPT else WAITING
         push(heap, task, which, write(heap, data, starts[i]))
-        task["retimed"] |= not np.isnan(number_in(data, starts[i], LABEL_TIME))
+        task["retimed"] |= not np.isnan(number_in(data, starts[i], cells.LABEL_TIME))
         task["untimed"] |= marks & LABELLED > 0 and np.isnan(number_in(data, starts[i], TIME))
         totals["largest"] = max(totals["largest"], size)
 

@@ -13,8 +13,7 @@ from ..model.kinds import Model
 from ..model.shared import MOST_LEVELS, TAGS, Key, Shared
 from ..tasks import Floats
 
-# Every process keeps many versions of the model, so each holds fewer levels: the freshest, and tasks' own
-# last.
+# A process keeps many versions of the model, so each holds fewer levels: the freshest, and tasks' own last.
 SNAPSHOT_LEVELS = 2**16
 NOBODYS = 0.5  # a hash that no level has
 
@@ -41,9 +40,8 @@ class SharedLevels:
                 self.table = self.table._replace(levels=old.levels)
             else:
                 held = old.levels[old.levels["hash"] > 0]
-                self.table.add(
-                    np.append(held[shared.holds(held)], shared.levels[~before.holds(shared.levels)])
-                )
+                new = shared.levels[~before.holds(shared.levels)]
+                self.table.add(np.append(held[shared.holds(held)], new))
         elif shared:
             self.table.add(shared.levels)
             self.rows, self.offset, self.starts = shared.rows, shared.offset, self.starts + 1
@@ -53,20 +51,16 @@ class SharedLevels:
         self._close_batch()
         levels, clock = self.table.levels, tuple(self.table.facts["clock"][0].tolist())
         if len(held := levels[levels["hash"] > NOBODYS]) > SNAPSHOT_LEVELS:
-            is_own = np.isin(held["hash"] % TAGS, [key.tag for key in self.shared.keys if key.own])
-            held = held[np.lexsort((-held["time"], is_own))[:SNAPSHOT_LEVELS]]
+            held = held[np.lexsort((-held["time"], self.shared.is_own(held)))[:SNAPSHOT_LEVELS]]
         return replace(self.shared, snapshot=held.tobytes(), rows=self.rows, offset=self.offset, clock=clock)
 
     def begin(self, events: int) -> Table:
         """The table for a batch of so many."""
         self._close_batch()
-        table = self.table
-        if events > len(table.shifts):
-            table = self.table = Table(
-                table.facts, table.keys, table.slopes, table.levels, *Table.batch(len(table.keys), 2 * events)
-            )
-        table.shifts[:events], self._facts = np.nan, table.facts.copy()
-        return table
+        if events > len(self.table.shifts):
+            self.table = self.table._replace(**Table.batch(len(self.table.keys), 2 * events))
+        self.table.shifts[:events], self._facts = np.nan, self.table.facts.copy()
+        return self.table
 
     def undo(self) -> None:
         """Take back what the last batch taught."""
@@ -89,14 +83,8 @@ class SharedLevels:
             own, tags = np.zeros((count, HASHES + len(self.table.keys))), lessons[0, HASHES:] % TAGS
             ours, theirs = np.nonzero(self.table.keys["tag"][:, None] == tags)
             own[:, :HASHES], own[:, HASHES + ours] = lessons[:, :HASHES], lessons[:, HASHES + theirs]
-            learn(
-                count,
-                self.table,
-                own,
-                np.empty((count, 0), np.int64),
-                np.empty((2, count)),
-                np.empty((count, 0)),
-            )
+            no_slots, no_inputs = np.empty((count, 0), np.int64), np.empty((count, 0))
+            learn(count, self.table, own, no_slots, np.empty((2, count)), no_inputs)
 
     def erase(self, tasks: Sequence[float]) -> None:
         """These tasks' own levels, by their hashes. A place can't be emptied, so it becomes nobody's."""

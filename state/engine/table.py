@@ -8,17 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiling import reserved
+from ..compiling import record, reserved
 from ..features.cells import MARKS, MOST_NAMES
 from ..features.named import NamedRows, Names
 from ..tasks import Ints
 from . import admission, lists
-from .admission import ADMITTED, FIRST_TASK, NOBODY, RULES
+from .admission import ADMITTED, FIRST_TASK, NOBODY
 from .identities import OLDER, REMEMBERED_LABELS
 from .lists import FIRST_ADDRESS, GONE, LINK, LISTS, ROWS, TASK, TOTALS, Heap
 
-# What a task's id takes beside its characters, with its entries in a dict and a list; and the same for a
-# name.
+# What a task's id or a name takes beside its characters, with its entries in a dict and a list.
 ID_BYTES = 160
 # The heap is compacted once this share of it, and so many bytes, are rows that no longer count.
 GARBAGE_SHARE, LEAST_GARBAGE = 1 / 8, 2**18
@@ -47,7 +46,7 @@ class TaskTable:
         self._free: list[int] = []
         self._committed: list[Change] = []  # before it, until that is sure to stand
         self._ttl_seconds, self._id_bytes, self._most_names = ttl_seconds, 0, LEAST_NAMES
-        self._rules = np.array([(latest, timed, ttl_seconds)], RULES)
+        self._rules = record({"latest": latest, "timed": timed}, ttl=ttl_seconds)
         path = np.empty(max((1 + OLDER) * latest, REMEMBERED_LABELS) + 2, np.int64)
         self.heap = Heap(reserved((2**20,), np.uint8), reserved((2**12,), TASK), np.zeros(1, TOTALS), path)
         self._totals = self.heap.totals[0]
@@ -106,9 +105,8 @@ class TaskTable:
         if learns and strict:
             self._note(out["task"], out)
         while done < len(out):
-            done, needed = admission.admit(
-                len(out), done, rows.data, rows.starts, self.heap, self._rules, features, how, out
-            )
+            events = len(out), done, rows.data, rows.starts
+            done, needed = admission.admit(*events, self.heap, self._rules, features, how, out)
             if needed:
                 self._reserve(needed)
         return out
@@ -131,11 +129,10 @@ class TaskTable:
 
     def rows_of(self, numbers: Ints, everything: bool = False) -> tuple[NamedRows, Ints]:
         """These tasks' labelled rows by time, or all their rows; and how many each has."""
-        sizes = self.tasks["counts"][numbers, : LISTS if everything else ROWS + 1].sum(axis=1, dtype=np.int64)
+        listed = LISTS if everything else ROWS + 1
+        sizes = self.tasks["counts"][numbers, :listed].sum(axis=1, dtype=np.int64)
         addresses = np.empty(sizes.sum(), np.int64)
-        lists.list_rows(
-            len(addresses), self.heap, np.array(numbers), LISTS if everything else ROWS + 1, addresses
-        )
+        lists.list_rows(len(addresses), self.heap, np.array(numbers), listed, addresses)
         return self.rows_at(addresses), sizes
 
     def drop(self, numbers: Ints) -> None:
@@ -230,9 +227,8 @@ class TaskTable:
 
     def _reserve(self, needed: int) -> None:
         if (size := self.top + needed) > len(self.heap.data):
-            self.heap = self.heap._replace(
-                data=grown(self.heap.data, self.top, min(GROWTH * size, size + 2**32))
-            )
+            data = grown(self.heap.data, self.top, min(GROWTH * size, size + 2**32))
+            self.heap = self.heap._replace(data=data)
 
 
 def _numbers_in(changes: list[Change]) -> Ints:

@@ -15,7 +15,6 @@ import numpy as np
 from scipy.special import logit
 
 from ..features.encoder import OFFSET, SHARED, TICKET, X
-from ..model.dynamics import DRIFT_SPANS
 from ..model.kinds import Model
 from ..options import PredictOptions
 from ..tasks import Floats, Ints, Rows, Tasks
@@ -50,15 +49,11 @@ class Explainer:
     def __init__(self, model: Model, options: PredictOptions) -> None:
         self._model, self._options, encoding = model, options, model.encoding
         columns = encoding.columns if encoding else []
-        features = (
-            [each.name for each in columns for _ in each.feature_names] if encoding else model.feature_names
-        )
-        self._offset = None
-        if model.shape and model.shape.offset is not None:
-            self._offset = (encoding and encoding.offset) or "offset"
-        self.fields = list(
-            dict.fromkeys([*(each.name for each in columns), *features, *filter(None, [self._offset])])
-        )
+        features = [each.name for each in columns for _ in each.feature_names] or model.feature_names
+        has_offset = model.shape and model.shape.offset is not None
+        offset = [(encoding and encoding.offset) or "offset"] if has_offset else []
+        self.fields = list(dict.fromkeys([*(each.name for each in columns), *features, *offset]))
+        self._of_offset = self.fields.index(offset[0]) if offset else -1
         self._of_features = self._places(features)
         self._of_crossed = self._places([column.name for column in encoding.crossed] if encoding else [])
         forward = np.tri(len(self.fields) + 1, len(self.fields), -1, bool)
@@ -75,7 +70,7 @@ class Explainer:
         """Encoded events, each as this variant."""
         ids = self._places(self._model.shared.fields if self._model.shared else [])
         owner = np.concatenate([np.full(X, -1), self._of_features, self._of_crossed, ids])
-        owner[OFFSET] = self._places([self._offset])[0]
+        owner[OFFSET] = self._of_offset
         usual = np.concatenate([np.full(X, np.nan), self._model.centre, 0 * self._of_crossed - 1, 0 * ids])
         rows = np.where(self._usual[:, owner][variants], usual, rows)
         rows[:, TICKET], rows[:, SHARED] = np.nan, np.where(variants == self.variants - 1, 0, np.nan)
@@ -100,21 +95,17 @@ class Explainer:
         fields = -(np.diff(values[:, : count + 1]) + np.diff(values[:, count + 1 : -1])[:, ::-1]) / 2
         calendar = values[:, count] - values[:, -1] + self._seasons(times, shares)
         task = linked(model, predictions) - self._base - calendar - fields.sum(axis=1)
-        ours = {"base": np.full(len(task), self._base), "task": task} | (
-            {"calendar": calendar} if model.dynamics else {}
-        )
+        ours = {"base": np.full(len(task), self._base), "task": task}
+        ours |= {"calendar": calendar} if model.dynamics else {}
         names = [_unlike(name, self.fields) for name in ours] + self.fields
         return Explanation(LINKS[model.family.name], names, np.column_stack([*ours.values(), fields]) + 0.0)
 
-    def _places(self, names: Sequence[str | None]) -> Ints:
+    def _places(self, names: Sequence[str]) -> Ints:
         return np.array([self.fields.index(name) if name in self.fields else -1 for name in names], int)
 
     def _answer_variants(self, tasks: Tasks, queries: Rows, rows: Ints) -> Floats:
-        model, variants, rows = (
-            self._model,
-            np.tile(np.arange(self.variants), len(rows)),
-            rows.repeat(self.variants),
-        )
+        variants = np.tile(np.arange(self.variants), len(rows))
+        model, rows = self._model, rows.repeat(self.variants)
         owner, usual = queries.owner[rows], self._usual[variants]
         # A task without labels goes by its queries' features, so each of those is asked alone.
         starts = np.flatnonzero((np.diff(owner, prepend=-1) != 0) | (tasks.sizes[owner] == 0))
@@ -124,9 +115,7 @@ class Explainer:
             asked = replace(asked, levels=np.where(usual[:, self._of_crossed], -1, asked.levels))
         if asked.baselines is not None and model.shape and model.shape.offset is not None:
             plain = model.family.inverse_link(np.array(model.shape.offset))
-            asked = replace(
-                asked, baselines=np.where(usual[:, self._places([self._offset])[0]], plain, asked.baselines)
-            )
+            asked = replace(asked, baselines=np.where(usual[:, self._of_offset], plain, asked.baselines))
         if model.shared:
             asked = replace(asked, shared=np.where(variants == self.variants - 1, 0, np.nan))
         return predict_screened(model, tasks.take(owner[starts]), asked, self._options).prediction
@@ -136,7 +125,7 @@ class Explainer:
         if not (dynamics := self._model.dynamics):
             return np.zeros(len(times))
         clock, is_known = dynamics.clock, ~np.isnan(times)
-        reach, times = DRIFT_SPANS * (clock.end - clock.start), np.where(is_known, times, clock.end)
+        reach, times = clock.reach, np.where(is_known, times, clock.end)
         by_kind = np.outer(np.clip(times, clock.start - reach, clock.end + reach) - clock.end, dynamics.drift)
         by_kind += clock.calendar * is_known[:, None] * (clock.waves(times) @ dynamics.seasons.T)
         path = np.interp(times, dynamics.knots, dynamics.path) - dynamics.path[-1]

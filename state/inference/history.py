@@ -18,9 +18,7 @@ FOLD_STEP = 16
 USUAL_SHARE = 0.9
 WILD_RESIDUAL = 6.0  # about ten standard deviations of normal noise
 WILD_VALUE = 100.0  # honest features can have long tails, but this far out one row would fix the slope
-WILD_STEP = (
-    1e6  # times a column's level (or 1), where the column has hardly moved and so has no usual deviation
-)
+WILD_STEP = 1e6  # times a column's level (or 1), where it has hardly moved and so has no usual deviation
 # Removing the wildest rows can uncover lesser ones.
 SCREENINGS = 3
 # Deviations below this fraction of a column's size are rounding.
@@ -84,16 +82,14 @@ def _stand_ins(table: Floats, weights: Floats) -> Floats:
     total, side = weights.sum(), table.shape[1] + 1
     mean = table[0] + weights @ (table - table[0]) / total  # exact for a constant column
     root = np.linalg.qr((table - mean) * np.sqrt(weights)[:, None], mode="r")
-    rows: Floats = mean + _contrasts(side) @ root * np.sqrt(side / total)
-    return rows
+    return np.asarray(mean + _contrasts(side) @ root * np.sqrt(side / total))
 
 
 @lru_cache(maxsize=4)
 def _contrasts(side: int) -> Floats:
     """(side, side − 1): orthonormal columns that each sum to 0. Cosines keep all the rows of like size."""
     angles = np.outer(np.arange(side) + 0.5, np.arange(1, side)) * np.pi / side
-    contrasts: Floats = np.cos(angles) * np.sqrt(2 / side)
-    return contrasts
+    return np.asarray(np.cos(angles) * np.sqrt(2 / side))
 
 
 def _wild(table: Floats, weights: Floats, stand_ins: int) -> Mask:
@@ -125,11 +121,9 @@ def _misses(table: Floats, weights: Floats) -> Floats:
     basis, singular, _ = np.linalg.svd(design, full_matrices=False)
     basis = basis[:, singular > ROUNDING * singular[0]]
     freedom = np.maximum(1 - (basis**2).sum(axis=1), ROUNDING)
-    misses: Floats = np.abs(labels - basis @ (labels @ basis)) / np.sqrt(freedom)
-    return misses
+    return np.asarray(np.abs(labels - basis @ (labels @ basis)) / np.sqrt(freedom))
 
 
 def _quantile(values: Floats, share: float) -> Floats:
     """Along the first axis, without interpolation; `np.quantile` would take longer than the whole fold."""
-    quantile: Floats = np.sort(values, axis=0)[int(share * (len(values) - 1))]
-    return quantile
+    return np.asarray(np.sort(values, axis=0)[int(share * (len(values) - 1))])

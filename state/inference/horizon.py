@@ -88,16 +88,13 @@ def times_ahead(tasks: Rows, clock: Clock, horizon: int, every: str | float | No
         # Days keep their hour when the clocks change, and so do steps of several hours if they have before.
         phases = [len(np.unique(np.round(each % 1 * 1_440))) for each in (days, np.unique(tasks.times))]
         by_clock = step.size > 1.5 / 24 and phases[0] <= phases[1]
-        skips, has_hours = (
-            every is None and step.size <= 1,
-            step.size < (1 if by_clock or not almanac.zone else 1.5 / 24),
-        )
+        skips = every is None and step.size <= 1
+        has_hours = step.size < (1 if by_clock or not almanac.zone else 1.5 / 24)
         times, count = _after(end, step.size * ahead, almanac, by_clock)[: horizon * (not skips)], horizon
         while len(times) < horizon:
             times = _after(end, step.size * np.arange(1, (count := 2 * count) + 1), almanac, by_clock)
-            times = times[
-                _is_open(almanac.local(times), days, has_hours) | (count > 30 * horizon + 7 / step.size)
-            ]
+            if count <= 30 * horizon + 7 / step.size:
+                times = times[_is_open(almanac.local(times), days, has_hours)]
     if not abs(times[horizon - 1]) < 2_900_000:
         raise InputError(f"the forecast would end after the year 9999: shorten {named('horizon')}")
     return np.asarray(np.round(times[:horizon] * DAY_MS) / DAY_MS)
@@ -169,7 +166,5 @@ def written(times: Floats, clock: Clock) -> list[str] | list[float]:
     if not clock.almanac.zone:
         return list(texts)
     minutes = np.round((local / DAY_MS - times) * 1_440).astype(int).tolist()
-    return [
-        f"{text}{'T00:00:00' * (unit == 'D')}{written_offset(own)}"
-        for text, own in zip(texts, minutes, strict=True)
-    ]
+    midnight = "T00:00:00" if unit == "D" else ""
+    return [text + midnight + written_offset(own) for text, own in zip(texts, minutes, strict=True)]

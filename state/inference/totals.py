@@ -18,10 +18,10 @@ from ..model.kinds import Model
 from ..tasks import Floats, Ints, Rows, Tasks
 from .intervals import widening
 from .labels import Amounts, Mixture
-from .moving.algebra import dot, observe, product, transition
+from .moving import kalman
 from .moving.following import follow
-from .moving.kernel import advance
-from .moving.plan import REACH, Plan
+from .moving.plan import Plan
+from .moving.rows import REACH
 from .moving.timeline import in_time
 
 TASKS_AT_ONCE = 2000
@@ -30,12 +30,7 @@ MOST_VARIANCE = 2.0
 
 
 def totals(
-    model: Model,
-    tasks: Tasks,
-    queries: Rows,
-    found: Mixture,
-    numbers: Floats,
-    masses: Sequence[float],
+    model: Model, tasks: Tasks, queries: Rows, found: Mixture, numbers: Floats, masses: Sequence[float]
 ) -> Floats:
     """`numbers` has the rows' own means, and then their quantiles at the `masses`. So has the result."""
     assert queries.times is not None
@@ -52,10 +47,8 @@ def totals(
     for start in range(0, len(tasks), TASKS_AT_ONCE):
         own = np.arange(start, min(start + TASKS_AT_ONCE, len(tasks)))
         rows = queries.locate(own)[0]
-        shared = _covariances(
-            model, tasks.take(own), queries.take(own), leaders[rows], np.sqrt(through[rows])
-        )
-        whole[rows] = whole[rows] + 2 * shared
+        deviations = np.sqrt(through[rows])
+        whole[rows] += 2 * _covariances(model, tasks.take(own), queries.take(own), leaders[rows], deviations)
 
     mean, variance, steps = (_running(queries, each) for each in (means, whole, np.ones(len(means))))
     freedom, chances = found.freedom[leaders, order], np.array(masses)[:, None]
@@ -90,10 +83,8 @@ def _running(rows: Rows, values: Floats) -> Floats:
 def _covariances(model: Model, tasks: Tasks, queries: Rows, kinds: Ints, deviations: Floats) -> Floats:
     """Of each query with the sum of those before it, if they have these deviations."""
     assert model.dynamics and tasks.times is not None and queries.times is not None
-    run, plan = (
-        follow(model, tasks, Rows.none(len(tasks), tasks.features), keeps_beliefs=True),
-        Plan.of(model),
-    )
+    run = follow(model, tasks, Rows.none(len(tasks), tasks.features), keeps_beliefs=True)
+    plan = Plan.of(model)
     centred = np.clip(queries.x - model.centre, -plan.features[REACH], plan.features[REACH])
     design = np.column_stack([np.ones(len(centred)), centred, model.dynamics.clock.waves(queries.times)])
     loadings = np.empty((len(design), plan.wear.shape[1]))
@@ -114,7 +105,7 @@ def _covary(
     count: int, plan: Any, offsets: Any, rows: Any, loadings: Any, beliefs: Any, scratch: Any, out: Any
 ) -> None:
     """A state's covariance with the total so far moves as its mean does, and so takes the mean's place."""
-    seen, shared, kept, gained, size = scratch[0], scratch[1], scratch[2], scratch[3], beliefs.shape[2]
+    seen, shared, transition, size = scratch[0], scratch[1], scratch[2:], beliefs.shape[2]
     for task in range(count):
         for row in range(offsets[task], offsets[task + 1]):
             kind = int(rows[offsets[task], 2])
@@ -123,11 +114,11 @@ def _covary(
                 for i in range(size):
                     belief[i, size] = 0
             if rows[row, 0] > 0:
-                transition(rows[row, 0], plan.facts[0]["memories"], kept, gained)
-                advance(belief, kept, gained, plan.kinds[kind]["motion"], plan.wear[kind])
-            observe(seen, loadings, row)
-            product(belief, seen, shared)
-            weight = rows[row, 1] / sqrt(max(dot(seen, shared, size), 0.0) + noise * noise + 1e-300)
+                kalman.cross(transition, rows[row, 0], plan.facts[0]["memories"])
+                kalman.advance(belief, transition, plan.kinds[kind]["motion"], plan.wear[kind])
+            kalman.observe(seen, loadings, row)
+            kalman.product(belief, seen, shared)
+            weight = rows[row, 1] / sqrt(max(kalman.dot(seen, shared, size), 0.0) + noise * noise + 1e-300)
             out[row] = weight * shared[size]
             for i in range(size):
                 belief[i, size] += weight * shared[i]

@@ -22,6 +22,8 @@ DRIFT_SPANS = 2.0
 NO_TAIL = 1e6
 # A normal label is this far out once in 150,000 times.
 LEAST_SURPRISE = 4.5
+# Where most labels lie at the floor, every other is far out. So it takes this many deviations to surprise.
+RARE_SURPRISE = 20.0
 # In pooled noises: an error that may be real however quiet its task was, and a step that could be two garbage
 # labels that happen to agree. On the scale of logarithms, neither is more than a factor of 20.
 USUAL, FAR, MOST_LOGARITHM = 8.0, 20.0, 3.0
@@ -39,6 +41,15 @@ class Clock:
     calendar: bool
     almanac: Almanac = PLAIN
 
+    @property
+    def span(self) -> float:
+        return max(self.end - self.start, self.gap)
+
+    @property
+    def reach(self) -> float:
+        """How far a drift goes on."""
+        return DRIFT_SPANS * (self.end - self.start)
+
     def waves(self, times: Floats) -> Floats:
         """(rows, 2 × harmonics): the cosine and sine of each period."""
         angles = 2 * np.pi * np.mod(self.almanac.local(times)[:, None], self.periods) / self.periods
@@ -53,6 +64,11 @@ class Surprises(NamedTuple):
     far: float  # a step larger than this needs three labels that agree
     patience: float = 2.0  # and any other so many
     belief: float = 0.0  # the share of a believable surprise that is learned at once
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether they are those of labels that mostly lie at the floor."""
+        return self.limit == RARE_SURPRISE
 
     @classmethod
     def of(cls, family: Family, pooled_noise: float) -> Surprises:

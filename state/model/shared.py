@@ -108,6 +108,10 @@ class Shared:
     def fields(self) -> list[str]:
         return sorted({name for key in self.keys for name in key.fields})
 
+    def is_own(self, levels: Any) -> Any:
+        """Which of these levels belong to one task alone."""
+        return np.isin(levels["hash"] % TAGS, [key.tag for key in self.keys if key.own])
+
     def holds(self, levels: Any) -> Any:
         """Which of these levels are of its keys."""
         return (levels["hash"] > 0) & np.isin(levels["hash"] % TAGS, [key.tag for key in self.keys])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from ...inference.posterior import Posterior, reciprocal
 from ...model.densities import trust
 from ...model.dynamics import NO_TAIL, Dynamics
 from ...model.kinds import Model
+from ...model.shape import Shape
 from ...tasks import Floats, Rows
 from ..gating import fit_gate
-from .design import RARE_SURPRISE, Design, span_of
+from .design import Design
 from .em import MOTION, NOISE, SPREAD, TAILS, WEAR, Fitted
 from .search import moves, search
 from .shared import shared_path
@@ -35,15 +37,17 @@ def with_dynamics(
         model = moving_model(static, design, fitted, has_path and not design.smallest)
     else:
         model = replace(static, dynamics=replace(still(static, design.clock), surprises=design.surprises))
-        if design.surprises.limit == RARE_SURPRISE:  # a task that has sold little is quiet, and no outlier
+        if design.surprises.is_sparse:  # a task that has sold little is quiet, and no outlier
             noise = np.full(model.kinds, np.sqrt(np.median(line.sums(line.y**2) / line.sizes)) or design.unit)
             model = replace(model, noise=noise, tail=TAILS[0], outlier_share=min(model.outlier_share, 1e-6))
         if line.discrete:
             excess = np.sqrt(np.log1p(1 / static.family.size)) if line.discrete == "count" else 0
             model = replace(model, noise=np.full(model.kinds, max(excess, NO_NOISE)))
-    if model.shape and line.discrete == "count":
-        return replace(model, shape=replace(model.shape, family=replace(model.family, size=POISSON_SIZE)))
-    return model
+    return with_family(model, size=POISSON_SIZE) if line.discrete == "count" else model
+
+
+def with_family(model: Model, **changes: Any) -> Model:
+    return replace(model, shape=replace(model.shape or Shape(), family=replace(model.family, **changes)))
 
 
 def moving_model(static: Model, design: Design, fitted: Fitted, has_path: bool) -> Model:
@@ -57,19 +61,18 @@ def moving_model(static: Model, design: Design, fitted: Fitted, has_path: bool) 
     coefficients, seasons = fixed[:, 1 : 1 + features] * reciprocal(static.scale), fixed[:, 2 + features :]
     waves = seasonal.any(axis=0) | seasons[:, ::2].any(axis=0) | seasons[:, 1::2].any(axis=0)
     outliers, weights, line = mix.shares[count:], mix.shares[order] / mix.shares[order].sum(), design.line
-    distances = (
-        line.sums(np.sum(design.fixed[:, 1 : 1 + features] ** 2, axis=1)) / line.sizes / max(features, 1)
-    )
+    distances = line.sums(np.sum(design.fixed[:, 1 : 1 + features] ** 2, axis=1)) / line.sizes
+    trusted, members = trust(distances / max(features, 1)), fitted.membership[order]
     dynamics = Dynamics(
         clock=replace(design.clock, periods=design.clock.periods[waves]),
         motion=variances[:, MOTION],
         wear=variances[:, WEAR] * np.column_stack([spread[:, 1:].any(axis=1), seasonal.any(axis=1)]),
-        drift=fixed[:, 1 + features] * design.fixed[:, 1 + features].any() / span_of(design.clock),
+        drift=fixed[:, 1 + features] * design.fixed[:, 1 + features].any() / design.clock.span,
         seasons=seasons[:, np.repeat(waves, 2)],
         season_spread=seasonal[:, waves],
         knots=knots,
         path=path,
-        surprises=design.surprises._replace(limit=mix.surprise),
+        surprises=mix.surprises,
     )
     return Model(
         ids=np.arange(count),
@@ -87,9 +90,7 @@ def moving_model(static: Model, design: Design, fitted: Fitted, has_path: bool) 
         training=static.training,
         shape=static.shape,
         dynamics=dynamics,
-        gate=fit_gate(
-            Rows(line.x, line.offsets), fitted.membership[order], weights, trust(distances), static, STEADY
-        ),
+        gate=fit_gate(Rows(line.x, line.offsets), members, weights, trusted, static, STEADY),
     )
 
 

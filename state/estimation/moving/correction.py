@@ -18,7 +18,7 @@ from ...model.dynamics import Correction
 from ...model.trees import Trees
 from ...tasks import Floats, Mask
 from ..boosting import boost, grow
-from .errors import Steps
+from .steps import Steps
 
 LEAST_ROWS, MANY_ROWS, MOST_ROWS = 100, 3_000, 30_000
 LEAST_GAIN = 0.01  # with many rows, the held-out squared errors must fall by this share
@@ -52,7 +52,7 @@ def shows_pattern(steps: Steps) -> bool:
     What the errors of one time share is left out, since it says nothing of later times. So are errors
     made while a task's kind was in doubt.
     """
-    line, rows = steps.line, np.flatnonzero(steps.sound & (steps.followed.shares.max(axis=0) > SURE))
+    line, rows = steps.line, np.flatnonzero(steps.sound & (steps.trace.shares.max(axis=0) > SURE))
     if len(rows) < LEAST_ROWS:
         return False
     inputs = steps.inputs(rows)
@@ -92,14 +92,11 @@ def fit_correction(steps: Steps, seed: int, ratios: Floats | None) -> Corrected:
     inputs, errors, deviations = steps.inputs(rows), steps.errors[rows], steps.deviations[rows]
     weights = deviations**-2 if line.discrete else 1 / line.noise[rows]
     if is_large and ratios is not None:
-        sizes = steps.followed.means[rows] + (inputs[:, -3] if steps.rerun else 0)
+        sizes = steps.means[rows] + (inputs[:, -3] if steps.rerun else 0)
         errors, weights = ratios[rows] - 1, weights * np.exp(2 * np.clip(sizes - np.median(sizes), -2, 2))
-    if (
-        is_first := line.previous[rows] < 0
-    ).any() and not is_first.all():  # their errors could drown the rest
-        weights[is_first] *= min(
-            np.mean(errors[~is_first] ** 2) / (np.mean(errors[is_first] ** 2) + 1e-300), 1
-        )
+    is_first = line.previous[rows] < 0
+    if is_first.any() and not is_first.all():  # their errors could drown the rest
+        weights[is_first] *= min(np.mean(errors[~is_first] ** 2) / np.mean(errors[is_first] ** 2 + 1e-300), 1)
     low, high = np.quantile(inputs[:: len(rows) // 8_000 + 1], [0.001, 0.999], axis=0, method="nearest")
     inputs, weights = np.clip(inputs, low, high), weights / weights.mean()
     first = np.zeros(1 + len(low))
@@ -124,14 +121,11 @@ def fit_correction(steps: Steps, seed: int, ratios: Floats | None) -> Corrected:
         correction, rest = Correction(low, high, first, ()), left[held_out]
     else:
         return uncorrected(steps)
+    errors, rest = errors[held_out] / deviations[held_out], rest / deviations[held_out]
     if is_large and ratios is not None:
-        return Corrected(
-            correction, 1.0, (rest + (steps.errors[rows] - errors)[held_out]) / deviations[held_out]
-        )
-    before, after = (
-        np.quantile(np.abs(each) / deviations[held_out], 0.9) for each in (errors[held_out], rest)
-    )
-    return Corrected(correction, float(after / before) if before else 1.0, rest / deviations[held_out])
+        return Corrected(correction, 1.0, rest - errors + (steps.errors[rows] / deviations)[held_out])
+    before, after = np.quantile(np.abs([errors, rest]), 0.9, axis=1)
+    return Corrected(correction, float(after / before) if before else 1.0, rest)
 
 
 def _averaged(

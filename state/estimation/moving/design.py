@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from ...features.almanac import Almanac
-from ...inference.moving.following import background_likelihoods
 from ...inference.moving.lags import YEAR
 from ...inference.moving.plan import FARTHEST
 from ...inference.moving.timeline import Timeline
 from ...inference.posterior import reciprocal
-from ...model.densities import trust
-from ...model.dynamics import DISTURBANCE, MOVING, Clock, Surprises
+from ...model.densities import background_log_densities, trust
+from ...model.dynamics import DISTURBANCE, MOVING, RARE_SURPRISE, Clock, Surprises
 from ...model.kinds import Model
 from ...tasks import Floats, Ints
 
@@ -23,8 +22,6 @@ SEASONS = ((1.0, 6), (7.0, 3), (YEAR, 6))
 # These harmonics of a week let the hours differ by weekday. Waves are dear, so each must first explain a
 # share of what is left of so many steps.
 FINER, TELLING_SHARE, TELLING_ROWS = [each for each in range(4, 32) if each % 7], 0.005, 20_000
-# Where most labels lie at the floor, every other is far out. So it takes this many deviations to surprise.
-RARE_SURPRISE = 20.0
 # Tasks with so many rows differ in size if large ones are so many times the small.
 SIZED_ROWS, SIZED = 8, 20.0
 # Tasks may vary along this many of the static model's directions, and in this many features' coefficients.
@@ -50,9 +47,8 @@ def clock_of(line: Timeline) -> Clock:
     ]
     if line.calendar and span > 14 and np.median(steps) < 0.2:
         finer = [7 / each for each in FINER if unseen[7] < 3.5 / each]
-        periods += _telling(
-            line, Clock(0, 0, 0, fading, np.array(periods + finer), True, almanac), len(periods)
-        )
+        trial = Clock(0, 0, 0, fading, np.array(periods + finer), True, almanac)
+        periods += _telling(line, trial, len(periods))
     memories = np.append(max(span / 2, 8 * gap), fading)
     return Clock(float(times[0]), float(times[-1]), gap, memories, np.array(periods), line.calendar, almanac)
 
@@ -62,9 +58,8 @@ def _telling(line: Timeline, clock: Clock, first: int) -> list[float]:
     rows = np.flatnonzero(line.previous >= 0)[-TELLING_ROWS:]
     if first == len(clock.periods) or len(rows) < 10 * len(clock.periods):
         return []
-    x, y = (
-        own(rows) - own(line.previous[rows]) for own in (lambda at: clock.waves(line.at[at]), line.y.take)
-    )
+    before = line.previous[rows]
+    x, y = clock.waves(line.at[rows]) - clock.waves(line.at[before]), line.y[rows] - line.y[before]
     y = np.clip(y, *np.quantile(y, [0.01, 0.99]))
     parts = x * (slopes := np.linalg.solve(x.T @ x + np.eye(x.shape[1]), x.T @ y))
     explained = np.sum((parts[:, ::2] + parts[:, 1::2]) ** 2, axis=0)
@@ -109,7 +104,7 @@ class Design:
             clock,
             static.background.noise,
             surprises._replace(limit=RARE_SURPRISE) if is_rare else surprises,
-            np.column_stack([ones, x, drifts * (line.at - clock.end) / span_of(clock), waves]),
+            np.column_stack([ones, x, drifts * (line.at - clock.end) / clock.span, waves]),
             np.concatenate([[0], np.ones(line.features, int), [2], 3 + pairs]),
             directions * np.append(1, inverse)[:, None],
             np.hstack([np.hstack([ones, x]) @ directions, waves]),
@@ -124,9 +119,8 @@ class Design:
         is_signed = (line.sums(1.0 * (line.y < 0)) > 0.05 * line.sizes) & (line.sizes >= SIZED_ROWS)
         if line.discrete or is_signed.sum() < max(0.5 * np.sum(line.sizes >= SIZED_ROWS), 4):
             return 0.0
-        middles = np.abs(line.y)[np.lexsort((np.abs(line.y), line.owner))][
-            line.offsets[:-1] + line.sizes // 2
-        ]
+        sizes = np.abs(line.y)
+        middles = sizes[np.lexsort((sizes, line.owner))][line.offsets[:-1] + line.sizes // 2]
         least, low, high = np.quantile(middles[is_signed], [0.02, 0.15, 0.85], method="nearest")
         return float(least or low) if high > SIZED * low else 0.0
 
@@ -141,8 +135,14 @@ class Design:
         return int(self.directions.shape[1])
 
 
-def span_of(clock: Clock) -> float:
-    return max(clock.end - clock.start, clock.gap)
+def background_likelihoods(model: Model, line: Timeline) -> Floats:
+    """(sizes, tasks): the log-likelihood of a task's labels under no kind."""
+    pooled = model.background
+    squares = ((line.y - pooled.intercept - line.x @ pooled.coefficients) / pooled.noise) ** 2
+    # A discrete label's mass is about the density of its rough η, over the width that the label has there.
+    narrow = 0.5 * np.log(line.noise) if line.outcomes is None else np.log1p(line.outcomes[:, 0])
+    found = background_log_densities(line.sums(squares / line.noise), 1.0 * line.sizes)
+    return np.asarray(found - line.sums(narrow + np.log(pooled.noise)))
 
 
 def _directions(static: Model, line: Timeline, x: Floats) -> Floats:
@@ -150,9 +150,7 @@ def _directions(static: Model, line: Timeline, x: Floats) -> Floats:
     axes = np.eye(1 + line.features)
     spread = static.spread * np.append(1, static.scale)[:, None] * np.sqrt(static.weights)[:, None, None]
     variances, main = np.linalg.eigh(np.einsum("kir,kjr->ij", spread, spread))
-    main = main[:, (variances > 1e-3 * variances[-1]) & (np.abs(main).max(axis=0) < 0.99)][
-        :, -MOST_DIRECTIONS:
-    ]
+    main = main[:, (variances > 1e-3 * variances[-1]) & (np.abs(main).max(axis=0) < 0.99)]
     within = np.mean(np.minimum(np.abs(x - (line.sums(x) / line.sizes[:, None])[line.owner]), 3), axis=0)
     varying = np.argsort(-within, kind="stable")[: min(np.sum(within > 1e-6), MOST_FEATURES)]
-    return np.hstack([axes[:, :1], main, axes[:, 1 + varying]])
+    return np.hstack([axes[:, :1], main[:, -MOST_DIRECTIONS:], axes[:, 1 + varying]])

@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...inference.likelihood import weigh
-from ...inference.moving.kalman import Filtered, Process, run_filter, shocks
 from ...inference.moving.timeline import Timeline
 from ...model.densities import log_density
-from ...model.dynamics import LEAST_SURPRISE, MOVING, NO_TAIL
+from ...model.dynamics import LEAST_SURPRISE, MOVING, NO_TAIL, Surprises
 from ...tasks import Floats, Mask
 from .design import Design
+from .smoother import Filtered, Process, run_filter, shocks
 
 # A part must explain this many degrees of freedom beyond chance; at 1 it needs about 1.4 standard errors.
 PART_PRIOR = 1.0
@@ -58,7 +58,7 @@ class Kind:
             design.clock.memories,
             design.wearing[spread > 0] @ self.variances[WEAR],
             mix.tail,
-            design.surprises._replace(limit=mix.surprise),
+            mix.surprises,
         )
 
 
@@ -67,9 +67,8 @@ class Mix:
     kinds: list[Kind]
     shares: Floats  # (kinds + sizes of outliers,)
     least_noise: float  # a variance
-    tail: float = 9.0
-    surprise: float = LEAST_SURPRISE
-    common: Kind | None = None  # whose coefficients are the kinds' centre, if that is fitted with them
+    tail: float
+    surprises: Surprises
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +101,7 @@ def refine(design: Design, mix: Mix, steps: int, membership: Floats | None = Non
 def em_step(design: Design, mix: Mix, chosen: Mask, given: Floats | None, rounds: int = 1) -> Fitted:
     """Each kind filters its `chosen` tasks. The coefficients' priors move for so many `rounds`."""
     processes = [kind.process(design, mix, design.fixed) for kind in mix.kinds]
-    passes = [
-        run_filter(design.line, process, tasks) for process, tasks in zip(processes, chosen, strict=True)
-    ]
+    passes = [run_filter(design.line, *each) for each in zip(processes, chosen, strict=True)]
     likelihoods = np.stack([found.totals for found in passes])
     membership, totals = weigh(likelihoods, design.background, np.log(mix.shares)[:, None])
     weights = (membership if given is None else given)[: len(passes)]
@@ -113,27 +110,16 @@ def em_step(design: Design, mix: Mix, chosen: Mask, given: Floats | None, rounds
     # The mean of τ is 1. Holding it there is much quicker than letting the variances take its place.
     precisions = np.stack([found.precisions(mix.tail) for found in passes])
     precisions /= ((np.sum(weights * precisions, axis=1) + 1e-9) / (weights.sum(axis=1) + 1e-9))[:, None]
-    grams = [gram_of(design.line, *each) for each in zip(passes, weights * precisions, strict=True)]
-    common = mix.common and _common(design, mix.common, mix.kinds, grams, rounds)
     kinds, prices = [], []
     for place, (kind, found) in enumerate(zip(mix.kinds, passes, strict=True)):
-        centred = replace(kind, centre=common.coefficients) if common else kind
-        moved, price = _regressed(design, centred, grams[place], rounds)
+        gram = gram_of(design.line, found, weights[place] * precisions[place])
+        moved, price = _regressed(design, kind, gram, rounds)
         errors = found.errors @ np.append(1, kind.coefficients - moved.coefficients)
         sums = shocks(design.line, processes[place], found, errors, weights[place], precisions[place])
         kinds.append(_varied(design, mix, moved, sums))
         prices.append(price + np.count_nonzero(kinds[-1].variances) * 0.5 * np.log(weights[place].sum() + 2))
     shares = membership.sum(axis=1) + 0.01
-    better = Mix(
-        kinds,
-        shares / shares.sum(),
-        mix.least_noise,
-        NO_TAIL
-        if design.line.discrete
-        else _tail(passes, weights, SIZED_TAILS * bool(design.smallest) + TAILS),
-        _surprise(design, passes, weights),
-        common,
-    )
+    better = Mix(kinds, shares / shares.sum(), mix.least_noise, *_tails(design, passes, weights))
     return Fitted(better, likelihoods, membership, float(totals.sum()), np.array(prices))
 
 
@@ -165,9 +151,8 @@ def _parts(design: Design, kind: Kind) -> Floats:
     """(the kernel's parts, variances): 1 where a part's variance is proportional to one of the kind's."""
     places, live = np.eye(len(kind.variances)), kind.variances[SPREAD][design.loading_groups] > 0
     constants = places[SPREAD][design.loading_groups[live]]
-    return np.vstack(
-        [places[MOTION], constants, places[NOISE], constants + design.wearing[live] @ places[WEAR]]
-    )
+    worn = constants + design.wearing[live] @ places[WEAR]
+    return np.vstack([places[MOTION], constants, places[NOISE], worn])
 
 
 def _regressed(design: Design, kind: Kind, gram: Floats, rounds: int) -> tuple[Kind, float]:
@@ -179,9 +164,8 @@ def _regressed(design: Design, kind: Kind, gram: Floats, rounds: int) -> tuple[K
         sizes, axes = np.linalg.eigh(gram[1:, 1:] * np.outer(root, root))
         sizes = np.maximum(sizes, 0)
         standard = axes @ (axes.T @ (root * pull) / (1 + sizes))
-        seen, expected = (
-            np.bincount(groups, each, len(priors)) for each in (standard**2, axes**2 @ (sizes / (1 + sizes)))
-        )
+        seen = np.bincount(groups, standard**2, len(priors))
+        expected = np.bincount(groups, axes**2 @ (sizes / (1 + sizes)), len(priors))
         ratio = np.clip(seen / (expected + PART_PRIOR), 1 / LONGEST_STEP, LONGEST_STEP)
         ratio *= (expected > VANISHED) | (ratio > 1)
         # The intercept and the features always have a place.
@@ -191,30 +175,15 @@ def _regressed(design: Design, kind: Kind, gram: Floats, rounds: int) -> tuple[K
     return replace(kind, coefficients=kind.centre + root * standard, priors=priors), float(price)
 
 
-def _common(design: Design, common: Kind, kinds: list[Kind], grams: list[Floats], rounds: int) -> Kind:
-    """The regression that the kinds share, with each one's own deviation from it integrated out."""
-    total = np.zeros_like(grams[0])
-    for kind, gram in zip(kinds, grams, strict=True):
-        curvature, root = gram[1:, 1:], np.sqrt(kind.priors[design.fixed_groups])
-        sizes, axes = np.linalg.eigh(curvature * np.outer(root, root))
-        doubt = axes * root[:, None] / np.sqrt(1 + np.maximum(sizes, 0))
-        rows = np.vstack([gram[0, 1:] + curvature @ (kind.coefficients - common.coefficients), curvature])
-        total[:, 1:] += rows - rows @ doubt @ (curvature @ doubt).T
-    return _regressed(design, common, total, rounds)[0]
-
-
-def _tail(passes: list[Filtered], weights: Floats, tails: tuple[float, ...]) -> float:
-    """The likeliest degrees of freedom of τ."""
-    squares, rows = np.stack([found.misfits for found in passes])[weights > 0].T
-    likelihoods = [weights[weights > 0] @ log_density(squares, rows, tail) for tail in tails]
-    return tails[int(np.argmax(likelihoods))]
-
-
-def _surprise(design: Design, passes: list[Filtered], weights: Floats) -> float:
-    """The limit of a surprise: twice the size that 95% of the errors stay within."""
+def _tails(design: Design, passes: list[Filtered], weights: Floats) -> tuple[float, Surprises]:
+    """The likeliest degrees of freedom of τ. A surprise is twice the size that 95% of errors stay within."""
+    tails = (NO_TAIL,) if design.line.discrete else SIZED_TAILS * bool(design.smallest) + TAILS
+    squares, labels = np.stack([found.misfits for found in passes])[weights > 0].T
+    likelihoods = [weights[weights > 0] @ log_density(squares, labels, tail) for tail in tails]
     sizes = []
     for found, own in zip(passes, weights > 0.5, strict=True):
         rows = np.flatnonzero(own[design.line.owner])
         sizes.append(np.abs(found.errors[rows, 0]) / np.sqrt(found.variances[rows]))
     usual = float(np.quantile(np.concatenate([[0], *sizes]), 0.95, method="lower"))
-    return float(max(min(2 * usual, 2 * LEAST_SURPRISE), design.surprises.limit))
+    limit = max(2 * min(usual, LEAST_SURPRISE), design.surprises.limit)
+    return tails[int(np.argmax(likelihoods))], design.surprises._replace(limit=limit)

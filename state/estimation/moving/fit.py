@@ -6,31 +6,28 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ...features.almanac import Almanac
 from ...features.dates import NUMBERED, numbered_order
 from ...inference.moving.timeline import Timeline
-from ...inference.posterior import classify, reciprocal
+from ...inference.posterior import classify
 from ...inference.shaping import straightened, usable_rows
 from ...model.dynamics import NO_TAIL
 from ...model.family import Family
 from ...model.kinds import Model, Stage
 from ...model.shape import Shape
-from ...model.shared import TAGS
 from ...options import FitOptions
 from ...tasks import Floats, Tasks
 from ...wording import named
 from ..shape.candidates import floor_of, rival_family
 from ..shape.search import CLEAR_LEAD, TIE, Linear, ShapeSearch
-from .assembly import with_dynamics
+from .assembly import with_dynamics, with_family
 from .correction import fit_correction, uncorrected
-from .design import RARE_SURPRISE
-from .errors import Steps, calibration, tails_of, with_best_surprises
-from .rerun import FARTHEST, Sharing, with_keys, with_shared_levels
+from .rerun import Sharing, with_keys, with_shared_levels
 from .screening import halved, sample, strays_warning, timeless, timely
+from .steps import Steps, calibration, tails_of, with_best_surprises
 
 # The dynamics are fitted to a sample of tasks with about so many rows, and families are tried on fewer.
 MOST_ROWS, TRIAL_ROWS = 60_000, 4_000
@@ -81,23 +78,21 @@ def estimate_moving(
         steps = _with_calendar(steps, start_from, fitted, options)
     model = finished(steps, options.curves == "auto", options.seed)
     stages = static.training.stages
-    seconds = time.perf_counter() - start - sum(stage.seconds for stage in stages)
-    stage = Stage("time", seconds, note=", ".join(steps.dynamics.parts) or "nothing moves")
-    warnings = static.training.warnings + strays_warning(given - len(tasks.y))
-    if (
-        not tasks.calendar
-        and tasks.times is not None
-        and numbered_order(tasks.times)
-        and np.ptp(tasks.times) > 53
-    ):
-        choices = " or ".join(named("date_order", order) for order in NUMBERED)
-        warnings += (
-            f"the numbers of {named('time')} look like months or weeks: if they are, give {choices}",
-        )
-    training = replace(
-        static.training, tasks=found, rows=len(tasks.y), stages=(*stages, stage), warnings=warnings
-    )
-    return replace(model, training=training)
+    stage = time_stage(steps, start + sum(stage.seconds for stage in stages))
+    warnings = static.training.warnings + strays_warning(given - len(tasks.y)) + _numbered_warning(tasks)
+    training = replace(static.training, tasks=found, rows=len(tasks.y), warnings=warnings)
+    return replace(model, training=replace(training, stages=(*stages, stage)))
+
+
+def time_stage(steps: Steps, start: float) -> Stage:
+    return Stage("time", time.perf_counter() - start, note=", ".join(steps.dynamics.parts) or "nothing moves")
+
+
+def _numbered_warning(tasks: Tasks) -> tuple[str, ...]:
+    if tasks.calendar or tasks.times is None or not numbered_order(tasks.times) or np.ptp(tasks.times) <= 53:
+        return ()
+    choices = " or ".join(named("date_order", order) for order in NUMBERED)
+    return (f"the numbers of {named('time')} look like months or weeks: if they are, give {choices}",)
 
 
 def with_almanac(tasks: Tasks, options: FitOptions) -> Tasks:
@@ -119,41 +114,30 @@ def _with_calendar(steps: Steps, static: Model, tasks: Tasks, options: FitOption
     tasks = replace(tasks, shared=shifts)
     again = with_best_surprises(_steps(static, replace(tasks, ids=None), options))
     again = with_keys(again, tasks, Sharing([], first.dynamics.shared, False, True))
-    if not (
-        (shared := again.dynamics.shared) and again.rerun and _has_calendar(again) and again.beats(steps)
-    ):
+    if not ((shared := again.dynamics.shared) and _has_calendar(again) and again.beats(steps)):
         return steps
-    is_own = np.isin(shared.levels["hash"] % TAGS, [key.tag for key in shared.keys if key.own])
-    return again.with_rerun(replace(shared, snapshot=shared.levels[~is_own].tobytes()), again.rerun)
+    common = shared.levels[~shared.is_own(shared.levels)]
+    return again.with_rerun(replace(shared, snapshot=common.tobytes()), again.rerun)
 
 
 def _has_calendar(steps: Steps) -> bool:
-    return bool((shared := steps.dynamics.shared) and any(key.calendar for key in shared.keys))
+    return bool(
+        steps.rerun and (shared := steps.dynamics.shared) and any(key.calendar for key in shared.keys)
+    )
 
 
 def _clearly_better(rival: Steps, steps: Steps) -> bool:
     """By the mean squared error, since a new ceiling may have left the rival other rows."""
-    sounds = (
-        [steps.sound & rival.sound] * 2
-        if len(rival.sound) == len(steps.sound)
-        else [rival.sound, steps.sound]
-    )
-    own, other = (
-        np.sum(each.errors[sound] ** 2) / max(sound.sum(), 1)
-        for each, sound in zip((rival, steps), sounds, strict=True)
-    )
-    return bool(own < (1 - CURVE_GAIN) * other)
+    both = steps.sound & rival.sound if len(rival.sound) == len(steps.sound) else None
+    own, other = (each.errors[each.sound if both is None else both] for each in (rival, steps))
+    return bool(own @ own * max(len(other), 1) < (1 - CURVE_GAIN) * other @ other * max(len(own), 1))
 
 
 def _steps(static: Model, tasks: Tasks, options: FitOptions, sharing: Sharing | None = None) -> Steps:
     tasks, line = timeline_of(static, tasks)
     posterior = classify(static, timeless(tasks))
-    return Steps(
-        with_dynamics(
-            static, posterior, line, options.k is not None, tasks.ids is None, not sharing or sharing.drifts
-        ),
-        line,
-    )
+    fixed_kinds, has_path, drifts = options.k is not None, tasks.ids is None, not sharing or sharing.drifts
+    return Steps(with_dynamics(static, posterior, line, fixed_kinds, has_path, drifts), line)
 
 
 def timeline_of(model: Model, tasks: Tasks) -> tuple[Tasks, Timeline]:
@@ -180,12 +164,9 @@ def _family(tasks: Tasks, options: FitOptions, linear: Linear, usual: str | None
     trials = []
     for family in (plain, rival):
         static = ShapeSearch(timeless(tasks), quick, None, linear).run(family)
-        static = replace(
-            static,
-            shape=static.shape and Shape(replace(static.family, ceiling=None), weight=static.shape.weight),
-        )
-        trials.append(_steps(static, tasks, quick))
-    sound = trials[1].sound & (trials[1].followed.of_likeliest("kept") > 0)
+        shape = static.shape and Shape(replace(static.family, ceiling=None), weight=static.shape.weight)
+        trials.append(_steps(replace(static, shape=shape), tasks, quick))
+    sound = trials[1].sound & (trials[1].likeliest.kept > 0)
     # The later half, which is most like what is to come.
     sound &= trials[1].line.at >= np.median(trials[1].line.at)
     gains = (trials[0].misses ** 2 - trials[1].misses ** 2)[sound]
@@ -194,17 +175,14 @@ def _family(tasks: Tasks, options: FitOptions, linear: Linear, usual: str | None
         return rival if usual == rival.name else plain
     if not -TIE <= evidence <= CLEAR_LEAD:
         return rival if evidence > 0 else plain
-    likelihoods = [trial.followed.judged[1] for trial in trials]
-    votes = np.clip(
-        likelihoods[1] - tasks.sums(rival.link(tasks.y)) - likelihoods[0], -tasks.sizes, tasks.sizes
-    )
+    votes = trials[1].likelihoods - tasks.sums(rival.link(tasks.y)) - trials[0].likelihoods
+    votes = np.clip(votes, -tasks.sizes, tasks.sizes)
     wide = max(trials[1].model.background.noise, sizes.std()) > WIDE_LOGARITHMS
     return rival if rival.discrete or ((wide or evidence > TIE) and votes.sum() > 0) else plain
 
 
 def finished(steps: Steps, corrected: bool, seed: int) -> Model:
     """With the correction, intervals as wide as the errors call for, and a positive family's gain."""
-    is_sparse = steps.dynamics.surprises.limit == RARE_SURPRISE
     stretch, freedom = (1.0, NO_TAIL) if steps.line.discrete else calibration(steps)
     ratios = _ratios(steps, 1.0, stretch)[0] if steps.model.family.name == "positive" else None
     correction, shrunk, errors = (
@@ -215,13 +193,12 @@ def finished(steps: Steps, corrected: bool, seed: int) -> Model:
         model = model.with_dynamics(shared=None)  # the task's level alone would serve nothing
     if steps.line.discrete:
         # Far ahead, the mean of a count would be all tail. No more doubt counts than one step has had.
-        return with_family(model, widest=float(steps.followed.stacked("deviations").max()))
-    if is_sparse:  # most errors are small and say nothing of a sale's size, so their squares count
+        return with_family(model, widest=float(steps.trace.deviations.max()))
+    if steps.dynamics.surprises.is_sparse:  # most errors say nothing of a sale's size, so their squares count
         squares = np.mean((steps.errors / steps.deviations)[steps.sound] ** 2) if steps.sound.any() else 1
         stretch = float(np.sqrt(np.clip(squares, 0.25, 4)))
-        return with_family(
-            model.with_dynamics(stretch=stretch, freedom=NO_TAIL, tails=(1.0, 1.0)), sparse=True
-        )
+        model = model.with_dynamics(stretch=stretch, freedom=NO_TAIL, tails=(1.0, 1.0))
+        return with_family(model, sparse=True)
     model = with_family(model, sparse=False) if model.family.sparse else model
     stretch *= min(1, STALE * shrunk)
     model = model.with_dynamics(stretch=stretch, freedom=freedom, tails=tails_of(errors))
@@ -230,8 +207,7 @@ def finished(steps: Steps, corrected: bool, seed: int) -> Model:
 
 def _doubts(steps: Steps) -> tuple[float, ...]:
     """As in a pooled regression with the usual one-step error, and a prior as wide as the labels are."""
-    model, noise = steps.model, float(np.median(steps.deviations))
-    x = np.clip((steps.line.x - model.centre) * reciprocal(model.scale), -FARTHEST, FARTHEST)
+    model, x, noise = steps.model, steps.standard, float(np.median(steps.deviations))
     x = (x - x.mean(axis=0)) * model.background.noise / max(noise, 1e-6 * model.background.noise)
     variances = np.diag(np.linalg.inv(x.T @ x + np.eye(model.features)))
     return tuple((model.background.noise * np.sqrt(np.abs(variances))).tolist())
@@ -244,7 +220,3 @@ def _ratios(steps: Steps, shrunk: float, stretch: float) -> tuple[Floats, float]
     excess, doubt = (sound.mean() - 1, sound.var() / len(sound)) if len(sound) else (0, 1)
     gain = 1 + excess**3 / (excess**2 + doubt + 1e-300)
     return ratios / gain, float(gain)
-
-
-def with_family(model: Model, **changes: Any) -> Model:
-    return replace(model, shape=replace(model.shape or Shape(), family=replace(model.family, **changes)))

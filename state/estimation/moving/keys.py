@@ -5,42 +5,19 @@ The kinds' regressions are taken as they are. The next refit fits the kinds arou
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import chain, combinations, product
+from dataclasses import replace
+from itertools import combinations, product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...features.almanac import Almanac
+from ...inference.moving import levels
 from ...inference.moving.lags import KEY_INPUTS, YEAR
-from ...inference.moving.levels import (
-    AT,
-    HASHES,
-    LARGEST,
-    LIMIT,
-    RESIDUAL,
-    TASK,
-    VARIANCE,
-    Table,
-    hash_all,
-    learn,
-)
+from ...inference.moving.levels import AT, LARGEST, LIMIT, RESIDUAL, TASK, VARIANCE, Table
 from ...inference.moving.timeline import plain
-from ...model.shared import (
-    CALENDAR,
-    FADE,
-    MEMORY,
-    MOST_KEYS,
-    NO_JUMP,
-    PRIOR,
-    RATES,
-    TASK_KEY,
-    WALK,
-    Key,
-    Shared,
-)
-from ...tasks import Floats, Ints, Mask
+from ...model.shared import CALENDAR, FADE, MOST_KEYS, NO_JUMP, PRIOR, RATES, TASK_KEY, Key, Shared
+from ...tasks import Floats, Ints, Mask, offsets_of
 
 # Keys and rates are fitted to so many of the latest rows, and pairs are made of so many fields.
 MOST_ROWS, MOST_PAIRED = 20_000, 5
@@ -49,7 +26,7 @@ JOINS, STAYS = 2.0, 0.3
 # A key is tried with these shares of the errors' variance, and as fading over so many of its usual gaps.
 SIZES, MEMORIES = (0.02, 0.2), (2.0, 30.0)
 # One of the calendar is also tried as lasting, with this share.
-SHARP_SIZES = (4.0,)
+SHARP_SIZE = 4.0
 # Steps of Fisher scoring in the rates' logarithms: their most, their longest, the gain in nats that ends
 # them, and the information that holds them back.
 MOST_STEPS, LONGEST_STEP, SETTLED, DAMPING = 6, 1.2, 8.0, 1.0
@@ -70,54 +47,53 @@ class _Found(NamedTuple):
     inputs: Floats
 
 
-@dataclass(frozen=True, eq=False)
 class Lessons:
     """Rows by time, in the levels' unit."""
 
-    fields: list[str]
-    ids: Floats
-    heads: Floats  # (rows, HASHES): with the variance that each has beside its noise
-    noise: Floats  # over the usual one
-    almanac: Almanac
-    _places: dict[Key, tuple[Floats, Ints]]
-
-    @cached_property
-    def span(self) -> float:
-        return float(np.ptp(self.heads[:, AT])) or 1.0
-
-    @cached_property
-    def judged(self) -> Mask:
-        return np.asarray((self.heads[:, TASK] > 0) & (self.heads[:, VARIANCE] < LARGEST))
+    def __init__(
+        self, fields: list[str], ids: Floats, heads: Floats, noise: Floats, almanac: Almanac
+    ) -> None:
+        """`heads` is (rows, HASHES), with each row's variance beside its `noise`, which is relative."""
+        self.fields, self._ids, self.heads, self._noise, self._almanac = fields, ids, heads, noise, almanac
+        self.span = float(np.ptp(heads[:, AT])) or 1.0
+        self.judged: Mask = (heads[:, TASK] > 0) & (heads[:, VARIANCE] < LARGEST)
+        self._places: dict[Key, tuple[Floats, Ints]] = {}
+        self._laid: dict[tuple[Key, ...], tuple[Floats, Ints, int]] = {}  # for the last keys only
 
     def latest(self, rows: int) -> Lessons:
-        if rows >= len(self.ids):
-            return self
-        return Lessons(
-            self.fields, self.ids[-rows:], self.heads[-rows:], self.noise[-rows:], self.almanac, {}
-        )
+        ids, heads, noise = self._ids[-rows:], self.heads[-rows:], self._noise[-rows:]
+        return self if rows >= len(self.heads) else Lessons(self.fields, ids, heads, noise, self._almanac)
 
     def places(self, key: Key) -> tuple[Floats, Ints]:
         """Each row's hash, and the number of its level."""
         if key not in self._places:
-            keys = Table.of(_alone(key, np.ones(RATES))).keys
-            ids = np.ascontiguousarray(self.ids[:, [self.fields.index(name) for name in sorted(key.fields)]])
-            hashes, (times, tasks) = (
-                np.empty((len(ids), 1)),
-                (self.almanac.local(self.heads[:, AT].copy()), np.abs(self.heads[:, TASK])),
+            keys, days = (
+                Table.of(_alone(key, np.ones(RATES))).keys,
+                self._almanac.local(self.heads[:, AT].copy()),
             )
-            hash_all(len(ids), keys, plain(ids), times, self.almanac.holiday(times), tasks, hashes)
-            self._places[key] = hashes[:, 0], np.unique(hashes[:, 0], return_inverse=True)[1]
+            ids = plain(self._ids[:, [self.fields.index(name) for name in sorted(key.fields)]])
+            hashes, tasks = np.empty(len(ids)), np.abs(self.heads[:, TASK])
+            levels.hash_all(len(ids), keys, ids, days, self._almanac.holiday(days), tasks, hashes)
+            self._places[key] = hashes, np.unique(hashes, return_inverse=True)[1]
         return self._places[key]
 
-    def rehearsal(self, keys: tuple[Key, ...]) -> _Rehearsal:
-        rows, slots, size = (
-            np.pad(self.heads, ((0, 0), (0, len(keys)))),
-            np.empty((len(self.ids), len(keys)), int),
-            0,
-        )
-        for at, (hashes, places) in enumerate(map(self.places, keys)):
-            rows[:, HASHES + at], slots[:, at], size = hashes, size + places, size + int(places.max()) + 1
-        return _Rehearsal(self, rows, slots, size)
+    def run(
+        self, shared: Shared, instead: tuple[Floats, Floats] | None = None, watched: bool = False
+    ) -> _Found:
+        """Rehearse them from no levels, perhaps with other residuals and variances `instead`."""
+        if shared.keys not in self._laid:
+            hashes, places = zip(*map(self.places, shared.keys), strict=True)
+            starts = offsets_of([each.max() + 1 for each in places])
+            rows, slots = np.column_stack([self.heads, *hashes]), np.column_stack(places) + starts[:-1]
+            self._laid = {shared.keys: (rows, slots, int(starts[-1]))}
+        rows, slots, size = self._laid[shared.keys]
+        residuals, noise = instead or (self.heads[:, RESIDUAL], self.heads[:, VARIANCE])
+        noise = noise + shared.noise * self._noise
+        rows[:, RESIDUAL], rows[:, VARIANCE] = residuals, noise
+        table, found = Table.of(shared, size), np.empty((2, len(rows)))
+        inputs = np.empty((len(rows), KEY_INPUTS * len(shared.keys) * watched))
+        levels.learn(len(rows), table, rows, slots, found, inputs)
+        return _Found(residuals - found[0], noise + found[1], table.levels[:size], inputs)
 
     def evidence(self, without: _Found, found: _Found) -> float:
         """By how many standard errors the squared errors fall."""
@@ -131,21 +107,6 @@ class Lessons:
         return float(np.sum((losses + np.log(found.variances))[self.judged]) / 2)
 
 
-class _Rehearsal(NamedTuple):
-    lessons: Lessons
-    rows: Floats
-    slots: Ints
-    size: int
-
-    def run(self, shared: Shared, watched: bool = False) -> _Found:
-        lessons, count = self.lessons, len(self.rows)
-        noise = self.rows[:, VARIANCE] = shared.noise * lessons.noise + lessons.heads[:, VARIANCE]
-        table, found = Table.of(shared, self.size), np.empty((2, count))
-        inputs = np.empty((count, KEY_INPUTS * len(shared.keys) * watched))
-        learn(count, table, self.rows, self.slots, found, inputs)
-        return _Found(self.rows[:, RESIDUAL] - found[0], noise + found[1], table.levels[: self.size], inputs)
-
-
 def fit_keys(
     lessons: Lessons, x: Floats, before: Shared | None, unit: float, calendar: bool, turns: int
 ) -> tuple[Shared, Floats]:
@@ -153,35 +114,29 @@ def fit_keys(
 
     A new key of the calendar must have recurred for so many `turns`. With 0, none is tried.
     """
-    is_daily = calendar and not lessons.fields and lessons.latest(MOST_ROWS).span > YEAR / 2
-    most = len(x) if is_daily else MOST_ROWS  # a day of the year shows only when it comes again
-    shared = before or _task_alone(lessons.latest(most), unit)
-    is_there = [
-        set(key.fields) <= set(lessons.fields) and (calendar or not key.calendar) for key in shared.keys
-    ]
-    shared, latest = (
-        _only(replace(shared, jump=NO_JUMP), is_there & ~shared.dormant),
-        lessons.latest(most),
-    )
-    slopes = _slopes(latest, x[-most:], shared)
-    lessons.heads[:, RESIDUAL] -= x @ slopes
-    shared = _chosen(latest, shared, turns * calendar)
+    heads, latest = lessons.heads, lessons.latest(MOST_ROWS)
+    # A day of the year shows only when it comes again.
+    lessons = lessons if calendar and not lessons.fields and latest.span > YEAR / 2 else latest
+    shared, fields = before or _task_alone(lessons, unit), set(lessons.fields)
+    is_there = [set(key.fields) <= fields and (calendar or not key.calendar) for key in shared.keys]
+    shared = _only(replace(shared, jump=NO_JUMP), is_there & ~shared.dormant)
+    slopes = _slopes(lessons, x[-len(lessons.heads) :], shared)
+    heads[:, RESIDUAL] -= x @ slopes
+    shared = _chosen(lessons, shared, turns * calendar)
     for key in [Key((name,)) for name in lessons.fields] if len(shared.keys) > 1 else ():
         if len(shared.keys) < MOST_KEYS and key.tag not in {each.tag for each in shared.keys}:
-            shared = _with(shared, key, np.array([0, 0, 0, latest.span / 10]))  # it can still jump
-    rehearsal, trials = latest.rehearsal(shared.keys), [replace(shared, jump=jump) for jump in JUMPS]
-    runs = list(map(rehearsal.run, trials))
-    losses = np.minimum([found.errors**2 for found in runs], LIMIT**2 * runs[-1].variances) @ latest.judged
-    return trials[int(np.argmax(losses <= (1 + JUMPS_PRICE) * losses.min()))], slopes
+            shared = _with(shared, key, np.array([0, 0, 0, lessons.span / 10]))  # it can still jump
+    runs = [lessons.run(replace(shared, jump=jump)) for jump in JUMPS]
+    losses = np.minimum([found.errors**2 for found in runs], LIMIT**2 * runs[-1].variances) @ lessons.judged
+    return replace(shared, jump=JUMPS[int(np.argmax(losses <= (1 + JUMPS_PRICE) * losses.min()))]), slopes
 
 
 def _slopes(lessons: Lessons, x: Floats, shared: Shared) -> Floats:
     """Generalised least squares: of what the levels leave of the labels, on what they leave of `x`."""
-    rehearsal = lessons.rehearsal(shared.keys)
-    found, filtered = rehearsal.run(shared), np.empty(x.shape[::-1])
+    found, variances, small = lessons.run(shared), lessons.heads[:, VARIANCE], 1e-3  # so that none surprises
+    filtered = np.empty(x.shape[::-1])
     for at, column in enumerate(x.T):
-        rehearsal.rows[:, RESIDUAL] = 1e-3 * column  # so small that no row is a surprise
-        filtered[at] = 1e3 * rehearsal.run(shared).errors
+        filtered[at] = lessons.run(shared, (small * column, variances)).errors / small
     weights = lessons.judged / np.maximum(found.variances, (found.errors / LIMIT) ** 2)
     gram = filtered * weights @ filtered.T + SLOPES_PRIOR * np.eye(len(filtered))
     return np.asarray(np.linalg.solve(gram, filtered @ (weights * found.errors)))
@@ -203,40 +158,35 @@ def _only(shared: Shared, kept: Mask) -> Shared:
 
 
 def _with(shared: Shared, key: Key, rates: Floats) -> Shared:
-    return replace(
-        shared,
-        keys=(*shared.keys, key),
-        rates=np.vstack([shared.rates, rates]),
-        covered=np.append(shared.covered, False),
-    )
+    keys, covered = (*shared.keys, key), np.append(shared.covered, False)
+    return replace(shared, keys=keys, rates=np.vstack([shared.rates, rates]), covered=covered)
 
 
 def _chosen(lessons: Lessons, shared: Shared, turns: int) -> Shared:
     """Keys join one at a time, the best first. Then the rates are fitted, and idle keys go."""
-    found = lessons.rehearsal(shared.keys).run(shared)
+    found = lessons.run(shared)
     waiting = dict.fromkeys(_candidates(lessons, shared, turns), np.inf)
     while waiting and len(shared.keys) < MOST_KEYS:
         # A key's evidence only falls as others join. Pairs wait, since they can stand in for their parts.
         key = max(waiting, key=lambda key: (not key.is_pair, waiting[key]))
         evidence, rates = _tried(lessons, found, key)
         del waiting[key]
-        if evidence > JOINS and key.tag not in {each.tag for each in shared.keys}:
-            if any(evidence < other for each, other in waiting.items() if each.is_pair == key.is_pair):
-                waiting[key] = evidence
-            else:
-                # The whole stream comes with the first, or that would pass its movement off as its own.
-                if key != Key() and len(shared.keys) == 1:
-                    shared, waiting[key] = _with(shared, Key(), _tried(lessons, found, Key())[1]), evidence
-                    waiting.pop(Key(), None)
-                else:
-                    shared = _with(shared, key, rates)
-                found = lessons.rehearsal(shared.keys).run(shared)
+        if evidence <= JOINS or key.tag in {each.tag for each in shared.keys}:
+            continue
+        if any(evidence < other for each, other in waiting.items() if each.is_pair == key.is_pair):
+            waiting[key] = evidence
+            continue
+        # The whole stream comes with the first, or that would pass its movement off as its own.
+        if key != Key() and len(shared.keys) == 1:
+            waiting[key], key, rates = evidence, Key(), _tried(lessons, found, Key())[1]
+            waiting.pop(key, None)
+        found = lessons.run(shared := _with(shared, key, rates))
     shared, found = _scored(lessons, shared)
     for key in reversed(shared.keys[1:]):
         if key == Key() and len(shared.keys) > 2:
             break
         fewer = _only(shared, np.array([each != key for each in shared.keys]))
-        if lessons.evidence(without := lessons.rehearsal(fewer.keys).run(fewer), found) < STAYS:
+        if lessons.evidence(without := lessons.run(fewer), found) < STAYS:
             shared, found = fewer, without
     return shared
 
@@ -266,21 +216,18 @@ def _tried(lessons: Lessons, found: _Found, key: Key) -> tuple[float, Floats]:
     order = np.argsort(places, kind="stable")
     gaps = np.diff(times[order])[np.diff(places[order]) == 0]
     gap = float(np.median(gaps[gaps > 0])) if gaps.any() else lessons.span
-    usual, heads = float(np.median(found.variances)), lessons.heads.copy()
-    heads[:, RESIDUAL], heads[:, VARIANCE] = found.errors, found.variances
-    rehearsal = replace(lessons, heads=heads).rehearsal((key,))
-    trials, sharp = [], SHARP_SIZES if key.calendar else ()
-    for size, memory in chain(product(SIZES, (np.inf, *MEMORIES)), product(sharp, [np.inf])):
-        rates = np.full(RATES, 0.1 * min(size, max(SIZES)) * usual)
+    usual, trials = float(np.median(found.variances)), []
+    for size, memory in [*product(SIZES, (np.inf, *MEMORIES)), *[(SHARP_SIZE, np.inf)] * bool(key.calendar)]:
+        least = 0.1 * min(size, max(SIZES)) * usual
+        rates = np.array([least, least / lessons.span, least, min(memory * gap, lessons.span / 4)])
         rates[FADE if memory < np.inf else PRIOR] = size * usual
-        rates[WALK], rates[MEMORY] = rates[WALK] / lessons.span, min(memory * gap, lessons.span / 4)
-        trials.append((lessons.evidence(found, rehearsal.run(_alone(key, rates))), rates))
+        trials.append((lessons.evidence(found, lessons.run(_alone(key, rates), found[:2])), rates))
     return max(trials, key=lambda trial: trial[0])
 
 
 def _scored(lessons: Lessons, shared: Shared) -> tuple[Shared, _Found]:
     """Fisher scoring, with slopes from small steps."""
-    rehearsal, judged = lessons.rehearsal(shared.keys), lessons.judged
+    judged = lessons.judged
     least = LEAST_VARIANCE * max(float(np.mean(lessons.heads[:, RESIDUAL] ** 2)), 1e-6)
     most = 10 * least / LEAST_VARIANCE
     low = np.log([*[least, least / lessons.span, least, 1e-6 * lessons.span] * len(shared.keys), 10 * least])
@@ -290,9 +237,9 @@ def _scored(lessons: Lessons, shared: Shared) -> tuple[Shared, _Found]:
         return replace(shared, rates=np.exp(logs[:-1]).reshape(-1, RATES), noise=float(np.exp(logs[-1])))
 
     logs = np.clip(np.log(np.append(shared.rates, shared.noise)), low, high)
-    loss = lessons.loss(found := rehearsal.run(at(logs)))
+    loss = lessons.loss(found := lessons.run(at(logs)))
     for _ in range(MOST_STEPS):
-        nearby = [rehearsal.run(at(logs + 0.1 * step)) for step in np.eye(len(logs))]
+        nearby = [lessons.run(at(logs + 0.1 * step)) for step in np.eye(len(logs))]
         deviations = np.sqrt(found.variances[judged])
         means = np.array([(found.errors - each.errors)[judged] / deviations for each in nearby]) / 0.1
         widths = np.array([np.log(each.variances / found.variances)[judged] for each in nearby]) / 0.1
@@ -305,7 +252,7 @@ def _scored(lessons: Lessons, shared: Shared) -> tuple[Shared, _Found]:
         for damping in DAMPING * 8.0 ** np.arange(4):
             step = np.linalg.solve(information + damping * np.eye(len(logs)), slope * free)
             moved = np.clip(logs + np.clip(step, -LONGEST_STEP, LONGEST_STEP), low, high)
-            if (gain := loss - lessons.loss(tried := rehearsal.run(at(moved)))) > 0:
+            if (gain := loss - lessons.loss(tried := lessons.run(at(moved)))) > 0:
                 logs, loss, found = moved, loss - gain, tried
                 break
         if gain < SETTLED:

@@ -7,40 +7,32 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from ...inference.moving.following import Followed, background_likelihoods
 from ...inference.moving.plan import log_shares
 from ...model.kinds import Model
 from ...tasks import Floats
 from ..selection.kind_count import MAX_KINDS
-from .errors import Steps
+from .design import background_likelihoods
 from .search import worth_of
+from .steps import Steps
 
 # A kind divides into two of at least so many tasks, so many deviations apart, that gain so many nats.
 LEAST_TASKS, LEAST_APART, LEAST_GAIN = 4, 3.0, 10.0
 CLUSTERING_STEPS = 15
 
 
-def members_of(followed: Followed) -> Floats:
-    """(tasks, kinds)"""
-    return np.asarray((followed.probabilities * np.maximum(1 - followed.judged[0], 0)).T)
-
-
-def deviations_of(followed: Followed) -> Floats:
-    """(kinds, tasks, 1 + features): how far a task's level and coefficients lie from a kind's."""
-    return np.asarray(followed.ends.constants @ followed.model.spread.swapaxes(1, 2))
-
-
 def regrouped(steps: Steps, deviations: Floats) -> tuple[Model, Floats]:
-    """The model and its members, less a kind that isn't worth its price, or with double kinds divided."""
-    model, followed, members = steps.model, steps.followed, members_of(steps.followed)
+    """The model and its members, less a kind that isn't worth its price, or with double kinds divided.
+
+    `deviations` (kinds, tasks, 1 + features) say how far a task's level and coefficients lie from a kind's.
+    """
+    model, likelihoods, members = steps.model, steps.run.ends.likelihoods, steps.members
     if model.kinds > 1:
         background = background_likelihoods(model, steps.line)
-        worth = worth_of(followed.ends.likelihoods, background, np.exp(log_shares(model)))
+        worth = worth_of(likelihoods, background, np.exp(log_shares(model)))
         worth -= 0.5 * (2 + model.features) * np.log(members.sum(axis=0) + 2)
         if worth.min() < 0:
             kept = np.arange(model.kinds) != worth.argmin()
-            totals = followed.ends.likelihoods[kept]
-            heirs = totals == totals.max(axis=0)
+            heirs = likelihoods[kept] == likelihoods[kept].max(axis=0)
             return model.take(kept), members[:, kept] + members[:, ~kept] * (heirs / heirs.sum(axis=0)).T
     for kind in range(model.kinds):
         own = np.flatnonzero(members[:, kind] > 0.5)
@@ -84,18 +76,9 @@ def _divided(model: Model, kind: int, deviations: Floats, side: Floats) -> Model
     units = np.append(1, model.scale)
     apart = (shifts[1] - shifts[0]) * units**2 @ model.spread[kind]
     apart /= np.linalg.norm(apart)
-    twins = model.take(np.append(np.arange(model.kinds), kind))
-    weights, coefficients, intercepts, spread = (
-        each.copy() for each in (twins.weights, twins.coefficients, twins.intercepts, twins.spread)
-    )
-    weights[pair] *= shares.mean(axis=1)
-    coefficients[pair] += shifts[:, 1:]
-    intercepts[pair] += shifts[:, 0] - shifts[:, 1:] @ model.centre
-    spread[pair] -= (1 - 1 / LEAST_APART) * np.outer(model.spread[kind] @ apart, apart)
-    return replace(
-        twins,
-        weights=weights / weights.sum(),
-        coefficients=coefficients,
-        intercepts=intercepts,
-        spread=spread,
-    )
+    model = model.take(np.append(np.arange(model.kinds), kind))  # whose arrays are new
+    model.weights[pair] *= shares.mean(axis=1)
+    model.coefficients[pair] += shifts[:, 1:]
+    model.intercepts[pair] += shifts[:, 0] - shifts[:, 1:] @ model.centre
+    model.spread[pair] -= (1 - 1 / LEAST_APART) * np.outer(model.spread[kind] @ apart, apart)
+    return replace(model, weights=model.weights / model.weights.sum())

@@ -56,9 +56,8 @@ def timeless(tasks: Tasks) -> Tasks:
     away = np.abs(y - np.where(tasks.sizes > 2, medians, np.median(medians))[tasks.owner])
     usual = np.quantile(away[away > 0], 0.8, method="lower") if away.any() else 0
     own = away[np.lexsort((away, tasks.owner))][middle + (tasks.sizes - 1) // 4] * (tasks.sizes > 4)
-    return replace(tasks, times=None, shared=None, ids=None).keep_rows(
-        away <= WILD * np.maximum(usual, own)[tasks.owner]
-    )
+    is_tame = away <= WILD * np.maximum(usual, own)[tasks.owner]
+    return replace(tasks, times=None, shared=None, ids=None).keep_rows(is_tame)
 
 
 def sample(tasks: Tasks, most_rows: int, seed: int) -> Tasks:

@@ -10,7 +10,7 @@ from ...inference.likelihood import weigh
 from ...model.dynamics import DISTURBANCE, LEVEL, MOVING, NO_TAIL, SLOPE
 from ...model.kinds import Model
 from ...tasks import Floats
-from .design import Design, span_of
+from .design import Design
 from .em import NOISE, SIZED_TAILS, SPREAD, WEAR, Fitted, Kind, Mix, refine
 
 # EM steps for a model that may be kept, and for one that is only tried.
@@ -20,41 +20,29 @@ FULL_STEPS, TRIAL_STEPS = 30, 6
 MARGIN, CLOSE = 5.0, 0.05
 # The noise keeps this share of the variance of a step from label to label, so equal times may disagree.
 LEAST_NOISE = 0.01
+FIRST_TAIL = 9.0
 
 
 def search(design: Design, static: Model, membership: Floats, fixed_kinds: bool) -> Fitted:
     """One kind, or the static model's if they do better. `membership` (kinds, tasks) is under those."""
-    outliers = np.maximum(static.outlier_share * np.array(static.background.sizes), 1e-3)
-    first = first_kind(design, static)
-    mix = Mix(
-        [first], np.append(1, outliers), LEAST_NOISE * first.variances[NOISE], surprise=design.surprises.limit
-    )
-    if design.line.discrete:
-        mix = replace(mix, tail=NO_TAIL)
-    if design.smallest:  # what all share is then as small as the smallest, and each task's own parts scale up
-        mix, membership = (
-            replace(mix, tail=SIZED_TAILS[0]),
-            np.ones((1, len(design.line))) if not fixed_kinds else membership,
-        )
+    first, outliers = first_kind(design, static), outlier_shares(static)
+    # With sized tasks, what all share is as small as the smallest, and each task's own parts scale up.
+    tail = NO_TAIL if design.line.discrete else SIZED_TAILS[0] if design.smallest else FIRST_TAIL
+    mix = Mix([first], np.append(1, outliers), LEAST_NOISE * first.variances[NOISE], tail, design.surprises)
+    if design.smallest and not fixed_kinds:
+        membership = np.ones((1, len(design.line)))
     one = refine(design, mix, FULL_STEPS, membership.sum(axis=0, keepdims=True))
     if len(membership) == 1:
         return one
 
     # Each kind starts from the pooled one, to which its coefficients are shrunk, and may grow any part.
     pooled = one.mix.kinds[0]
-    kind = Kind(
-        pooled.coefficients, pooled.coefficients, first.priors, pooled.variances + first.variances / 10
-    )
-    kinds = [
-        replace(kind, coefficients=_line(design, static, own, pooled.coefficients))
-        for own in range(static.kinds)
-    ]
-    mix = replace(
-        one.mix,
-        kinds=kinds,
-        shares=np.append(static.weights, outliers),
-        least_noise=LEAST_NOISE * min(first.variances[-1], static.noise.min() ** 2),
-    )
+    lines, variances = np.column_stack([static.levels, static.coefficients * static.scale]), pooled.variances
+    apart = np.pad(lines - static.weights @ lines, ((0, 0), (0, design.fixed.shape[1] - lines.shape[1])))
+    kind = Kind(pooled.coefficients, pooled.coefficients, first.priors, variances + first.variances / 10)
+    kinds = [replace(kind, coefficients=kind.centre + own) for own in apart]
+    least_noise = LEAST_NOISE * min(first.variances[NOISE], static.noise.min() ** 2)
+    mix = replace(one.mix, kinds=kinds, shares=np.append(static.weights, outliers), least_noise=least_noise)
     many = refine(design, mix, TRIAL_STEPS, membership)
     while not fixed_kinds and len(many.mix.kinds) > 2:
         fewer = refine(design, _without_weakest(design, many), TRIAL_STEPS)
@@ -89,7 +77,7 @@ def _spilled(design: Design, kind: Kind) -> Floats:
     """What the offset and the noise must take up when nothing else moves."""
     spilled = np.zeros(len(kind.variances))
     spilled[[SPREAD.start, NOISE]] = (
-        kind.variances[LEVEL] * span_of(design.clock) / 2 + kind.variances[DISTURBANCE:MOVING].sum()
+        kind.variances[LEVEL] * design.clock.span / 2 + kind.variances[DISTURBANCE:MOVING].sum()
     )
     return spilled
 
@@ -105,7 +93,7 @@ def first_kind(design: Design, static: Model) -> Kind:
         step = total = design.smallest**2
     variances = np.full(SPREAD.start + design.loading_groups[-1] + 2, step / 10)
     variances[[LEVEL, SLOPE, SPREAD.start, NOISE]] = step / 10 / gap, step / 100 / gap**2, total, step / 2
-    variances[WEAR] = 0.3 / span_of(design.clock)
+    variances[WEAR] = 0.3 / design.clock.span
     coefficients = np.zeros(design.fixed.shape[1])
     coefficients[: 1 + line.features] = static.pooled_level, *(pooled.coefficients * static.scale)
     coefficients *= not design.smallest
@@ -114,11 +102,9 @@ def first_kind(design: Design, static: Model) -> Kind:
     return Kind(coefficients, coefficients * (design.fixed_groups == 0), priors, variances)
 
 
-def _line(design: Design, static: Model, kind: int, pooled: Floats) -> Floats:
-    """The pooled coefficients, moved by as much as the static kind differs from the static average."""
-    lines = np.column_stack([static.levels, static.coefficients * static.scale])
-    line: Floats = pooled + np.pad(lines[kind] - static.weights @ lines, (0, len(pooled) - lines.shape[1]))
-    return line
+def outlier_shares(model: Model) -> Floats:
+    """Of each size, for EM to start from."""
+    return np.asarray(np.maximum(model.outlier_share * np.array(model.background.sizes), 1e-3))
 
 
 def _without_weakest(design: Design, fitted: Fitted) -> Mix:
@@ -135,7 +121,6 @@ def worth_of(likelihoods: Floats, background: Floats, shares: Floats) -> Floats:
     def total(kinds: Floats, shares: Floats) -> float:
         return float(weigh(kinds, background, np.log(shares / shares.sum())[:, None])[1].sum())
 
-    others = [
-        total(np.delete(likelihoods, kind, 0), np.delete(shares, kind)) for kind in range(len(likelihoods))
-    ]
+    kinds = range(len(likelihoods))
+    others = [total(np.delete(likelihoods, kind, 0), np.delete(shares, kind)) for kind in kinds]
     return np.subtract(total(likelihoods, shares), others)

@@ -10,11 +10,11 @@ from itertools import product
 
 import numpy as np
 
-from ...inference.moving.kalman import run_filter
 from ...model.dynamics import DISTURBANCE, LEVEL, MOVING, SLOPE, Clock
 from ...tasks import Floats
-from .design import Design, span_of
+from .design import Design
 from .em import Fitted, gram_of
+from .smoother import run_filter
 
 PAST_KNOTS, FUTURE_KNOTS = 48, 10
 # The shares of the tasks' movement that may be common, and the pooled variances that the walk may gain.
@@ -29,15 +29,13 @@ def shared_path(design: Design, fitted: Fitted) -> tuple[Floats, Floats]:
     clock, kinds, past = design.clock, fitted.mix.kinds, np.unique(design.line.at)
     if len(past) > PAST_KNOTS:  # closer toward the end
         past = np.unique(np.quantile(past, 1 - np.linspace(0, 1, PAST_KNOTS) ** 1.5, method="nearest"))
-    knots = np.unique(np.append(past, clock.end + np.geomspace(clock.gap, 2 * span_of(clock), FUTURE_KNOTS)))
+    knots = np.unique(np.append(past, clock.end + np.geomspace(clock.gap, 2 * clock.span, FUTURE_KNOTS)))
     information, pull = _evidence(design, fitted, past)
 
     since, known = knots - clock.start, slice(len(past))
-    variances = np.average(
-        [kind.variances for kind in kinds], axis=0, weights=fitted.mix.shares[: len(kinds)]
-    )
+    variances = np.average([kind.variances for kind in kinds], 0, fitted.mix.shares[: len(kinds)])
     alike = _covariance(clock, variances[:MOVING], since) + variances[-1] * np.eye(len(knots))
-    walk = design.unit**2 * np.minimum.outer(since, since) / span_of(clock)
+    walk = design.unit**2 * np.minimum.outer(since, since) / clock.span
     best, path = LEAST_EVIDENCE, None
     for share, size in product(SHARES, WALKS):
         prior = share * alike + size * walk

@@ -7,21 +7,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...model.kinds import Model, Stage, Training
+from ...inference.moving.timeline import Timeline
+from ...model.dynamics import DISTURBANCE, LEVEL, MOVING, NO_TAIL, SLOPE
+from ...model.kinds import Model, Training
 from ...options import FitOptions
-from ...tasks import Floats, Tasks
+from ...tasks import Floats, Mask, Tasks
 from ..shape.calibration import ceiling_of
 from ..shape.candidates import floor_of
-from .assembly import moving_model
+from ..whitening import whiten
+from .assembly import moving_model, with_family
 from .correction import shows_pattern
 from .design import Design
-from .em import SETTLED, Fitted, em_step
-from .errors import Steps, with_best_surprises
-from .fit import finished, timeline_of, with_almanac, with_family
-from .regrouping import deviations_of, members_of, regrouped
+from .em import MOTION, NOISE, SETTLED, SPREAD, Fitted, Kind, Mix, em_step
+from .fit import finished, time_stage, timeline_of, with_almanac
+from .regrouping import regrouped
 from .rerun import Sharing, with_shared_levels
-from .screening import strays_warning, timely
-from .warm import mix_of, reframed, with_axes
+from .screening import strays_warning, timeless, timely
+from .search import LEAST_NOISE, first_kind, outlier_shares
+from .steps import Steps, with_best_surprises
 
 # EM takes between so many steps, and stops at this many times the gain at which a search does.
 LEAST_STEPS, MOST_STEPS, HASTE = 3, 12, 10
@@ -31,6 +34,10 @@ ROUNDS = 3
 PLAUSIBLE = 0.003
 # With fewer rows, a correction is tried without a sign of one: a test could miss it, and trees are cheap.
 TESTED_ROWS = 4_000
+# A part that a kind lacks is tried again, at this share of the variance that a search starts it with.
+REVIVED = 0.1
+# Steps of the least squares that spread a covariance over a design's directions.
+SHARING_STEPS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +58,10 @@ def update(
     tasks = with_almanac(replace(tasks, almanac=previous.dynamics.clock.almanac), options)
     previous = replace(previous, shape=previous.shape and replace(previous.shape, crossed=()))
     tasks, line = timeline_of(previous, tasks)
-    before = Steps(reframed(previous, line, places), line)
-    earlier, deviations = members_of(before.followed), deviations_of(before.followed)
+    before = Steps(_reframed(previous, line, places), line)
+    earlier, deviations = before.members, before.run.ends.constants @ before.model.spread.mT
     model, members = (before.model, earlier) if options.k else regrouped(before, deviations)
-    design = Design.of(with_axes(before.model, earlier, deviations), line, sharing.drifts)
+    design = _design(before, deviations, sharing.drifts)
     fitted = _refined(design, model, members.T)
 
     steps = Steps(moving_model(model, design, fitted, has_path=False), line)
@@ -67,17 +74,22 @@ def update(
     corrected = options.curves == "auto" and (is_tried or shows_pattern(steps))
     model = _with_limits(finished(steps, corrected, options.seed), tasks, steps)
 
-    gain = np.sum(steps.followed.judged[1] - before.followed.judged[1]) - model.kinds * (2 + model.features)
-    note = ", ".join(steps.dynamics.parts) or "nothing moves"
-    stages = (Stage("time", time.perf_counter() - start, note=note),)
-    heavy = int(np.sum(tasks.sizes >= options.heavy_rows))
-    training = Training(len(tasks), given - strays, heavy, stages, warnings=strays_warning(strays))
-    return Update(replace(model, training=training), gain / len(line.y), members_of(steps.followed), earlier)
+    gain = np.sum(steps.likelihoods - before.likelihoods) - model.kinds * (2 + model.features)
+    heavy, stage = int(np.sum(tasks.sizes >= options.heavy_rows)), time_stage(steps, start)
+    training = Training(len(tasks), given - strays, heavy, (stage,), warnings=strays_warning(strays))
+    return Update(replace(model, training=training), gain / len(line.y), steps.members, earlier)
+
+
+def _design(steps: Steps, deviations: Floats, drifts: bool) -> Design:
+    """Its directions are those of the model's spread, and of the tasks' own deviations."""
+    weighted = deviations * np.sqrt(steps.members / (steps.members.sum(axis=0) + 1)).T[..., None]
+    spread = np.concatenate([steps.model.spread, np.asarray(np.linalg.qr(weighted, mode="r")).mT], axis=2)
+    return Design.of(replace(steps.model, spread=spread), steps.line, drifts)
 
 
 def _refined(design: Design, model: Model, members: Floats) -> Fitted:
     """A part on trial stays only if EM raises it."""
-    (mix, trials), total = mix_of(design, model), -np.inf
+    (mix, trials), total = _mix_of(design, model), -np.inf
     # A task of no known kind may be of one once that has moved.
     chosen = (members > PLAUSIBLE) | (members.sum(axis=0) < 0.5)
     for step in range(1, MOST_STEPS + 1):
@@ -96,10 +108,87 @@ def _refined(design: Design, model: Model, members: Floats) -> Fitted:
 
 def _with_limits(model: Model, tasks: Tasks, steps: Steps) -> Model:
     """The floor or the ceiling that these labels call for. They are in the timeline, in another order."""
-    if (shape := model.shape) is None:
-        return model
-    if shape.family.ceiling is not None:
+    if (shape := model.shape) and shape.family.ceiling is not None:
         sound = np.zeros(len(tasks.y), bool)
         sound[steps.line.source] = steps.sound
         return with_family(model, ceiling=max(ceiling_of(shape, tasks, sound), shape.family.ceiling))
-    return model if shape.family.floor is None else with_family(model, floor=floor_of(tasks.y))
+    return model if model.family.floor is None else with_family(model, floor=floor_of(tasks.y))
+
+
+def _reframed(model: Model, line: Timeline, places: list[int | None]) -> Model:
+    """With these rows' centre, scale and pooled regression. `places` are their features' in the model."""
+    rows = timeless(Tasks(line.x, line.offsets, line.y, times=line.at, precisions=1 / line.noise))
+    frame, _ = whiten(rows.take(rows.sizes > 0))
+    choice = np.array([[place == old for place in places] for old in range(model.features)], float)
+    choice = choice.reshape(model.features, len(places))
+    coefficients, slopes = model.coefficients @ choice, choice.T @ model.spread[:, 1:]
+    lost = model.centre * (1 - choice.sum(axis=1))
+    levels = model.spread[:, 0] + (frame.centre - model.centre @ choice) @ slopes
+    _, strengths, directions = np.linalg.svd(coefficients, full_matrices=False)
+    return replace(
+        model,
+        coefficients=coefficients,
+        intercepts=model.intercepts + model.coefficients @ lost,
+        spread=np.concatenate([levels[:, None], slopes], axis=1),
+        background=replace(frame.pooled, sizes=model.background.sizes),
+        gate=model.gate if places == list(range(model.features)) else None,
+        centre=frame.centre,
+        scale=frame.scale,
+        subspace=directions[strengths >= 1e-12 * strengths.max(initial=0)],
+    )
+
+
+def _mix_of(design: Design, model: Model) -> tuple[Mix, Floats]:
+    """And (kinds, variances): where those parts start that are only on trial, and 0 for the others."""
+    first, (fixed, variances) = first_kind(design, model), _parameters(design, model)
+    tried = np.tile(REVIVED * first.variances, (model.kinds, 1))
+    tried[:, SPREAD.start] = tried[:, SPREAD.start + 1 :].min(axis=1)
+    tried[:, SLOPE] = tried[:, LEVEL] / max(design.clock.span, design.clock.gap) ** 2
+    if not design.line.discrete:  # a search starts from the pooled steps, and a kind's own are smaller
+        steps = variances[:, LEVEL] * design.clock.gap + variances[:, DISTURBANCE:MOVING].sum(axis=1)
+        smaller = np.minimum((steps + variances[:, NOISE]) / first.variances[NOISE], 1)[:, None]
+        tried[:, MOTION] *= smaller
+        tried[:, SPREAD] *= smaller
+    if not (design.line.previous >= 0).any() or design.clock.end == design.clock.start:
+        tried[:, : SPREAD.start] = 0
+    lacking: Mask = variances < 1e-2 * tried
+    lacking[:, NOISE] = False
+    variances = np.where(lacking, tried, variances)
+
+    # Several kinds are shrunk to their average, and a lone one to 0.
+    centre = model.weights @ fixed if model.kinds > 1 else first.centre
+    priors = _priors(design, first, np.sqrt(model.weights @ (fixed - centre) ** 2))
+    kinds = [Kind(line, centre, priors, own) for line, own in zip(fixed, variances, strict=True)]
+    shares = np.append(model.weights, outlier_shares(model))
+    least_noise = min(LEAST_NOISE * first.variances[NOISE], model.noise.min() ** 2)
+    tail = NO_TAIL if design.line.discrete else model.tail or NO_TAIL
+    assert model.dynamics
+    surprises = design.surprises._replace(limit=model.dynamics.surprises.limit)
+    return Mix(kinds, shares / shares.sum(), least_noise, tail, surprises), variances * lacking
+
+
+def _priors(design: Design, first: Kind, sizes: Floats) -> Floats:
+    """As large as each group's coefficients are, and wide for a group that has none."""
+    groups, count = design.fixed_groups, len(first.priors)
+    found = np.bincount(groups, sizes**2, count) / np.maximum(np.bincount(groups, minlength=count), 1)
+    found[0] = 0
+    return np.where(found > 1e-9 * first.priors, found, first.priors)
+
+
+def _parameters(design: Design, model: Model) -> tuple[Floats, Floats]:
+    """Each kind's coefficients and variances, as `Kind` has them. It is the way back from `moving_model`."""
+    assert model.dynamics
+    dynamics, clock = model.dynamics, model.dynamics.clock
+    harmonics = np.equal.outer(clock.periods, design.clock.periods).astype(float)
+    elapsed = np.clip(design.clock.end - clock.end, -3 * clock.reach / 2, clock.reach)
+    lines = model.levels + dynamics.drift * elapsed, model.coefficients * model.scale
+    in_time = dynamics.drift * design.clock.span, dynamics.seasons @ np.kron(harmonics, np.eye(2))
+
+    units = np.append(1, model.scale)[:, None]
+    directions = design.directions * units
+    along = np.sum((directions.T @ (model.spread * units)) ** 2, axis=2)
+    overlap, spread = (directions.T @ directions) ** 2, along
+    for _ in range(SHARING_STEPS):
+        spread = spread * along / np.maximum(spread @ overlap, 1e-300)
+    variances = dynamics.motion, dynamics.wear, spread, dynamics.season_spread**2 @ harmonics, model.noise**2
+    return np.column_stack([*lines, *in_time]), np.column_stack(variances)

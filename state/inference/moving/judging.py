@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from math import exp, log, log1p, pi, sqrt
+from math import exp, inf, log, log1p, pi, sqrt
 from typing import Any
 
-import numpy as np
-
 from ...compiling import part
-from ...model.dynamics import Surprises
-from ...model.family import Family
+from ...model.densities import WILD_NOISES
+from ...model.dynamics import USUAL
 
 # The prior chance that a label of a task that moves is a surprise.
 SURPRISE_SHARE = 0.02
@@ -18,13 +16,10 @@ NEWTON_STEPS, LARGEST_EXPONENT = 8, 36.0
 POISSON_SIZE = 1e6
 GAUSSIAN, POSITIVE, COUNT, BINARY = range(4)
 FAMILIES = ("gaussian", "positive", "count", "binary")
-
-RULES = [("family", "i8"), *((name, "f8") for name in ("size", "tail", "peak", *Surprises._fields))]
-
-
-def rules_of(family: Family, tail: float, surprises: Surprises, share: float = SURPRISE_SHARE) -> Any:
-    """How labels are judged, as an array of one."""
-    return np.array([(FAMILIES.index(family.name), family.size, tail, log(share / pi), *surprises)], RULES)
+# A tally of a task's labels under one kind: the degrees of freedom and the sum of squares of its precision;
+# their log-likelihood; the last surprise's error, how many in a row have agreed with it, how many were wild.
+FREEDOM, SQUARES, LIKELIHOOD, PENDING, RUN, WILD, TALLY = range(7)
+YOUNG_LABELS = 8  # with fewer, two labels that could be garbage are not yet a step
 
 
 @part
@@ -86,7 +81,7 @@ def _binary(y: float, weight: float, mean: float, variance: float) -> Any:
 
 
 @part
-def judge(
+def _judge(
     rules: Any, y: float, weight: float, mean: float, variance: float, freedom: float, limit: float
 ) -> Any:
     """The same for any label. A surprise has Cauchy's distribution, at the scale of the limit."""
@@ -108,3 +103,35 @@ def judge(
         return error, blur, square, density
     surprising = peak - log(limit) / 2 - log1p(square / limit)
     return error, blur, square, surprising if square > limit else max(density, surprising)
+
+
+@part
+def weigh_label(
+    rules: Any, tally: Any, y: float, weight: float, mean: float, variance: float, own: float
+) -> Any:
+    """Count a label in the tally, and decide what the state takes from it. `own` is the state's variance.
+
+    `rules` has the family and its size, the tail, the log-density at the peak of surprises, and `Surprises`.
+    Returns its error, the variance that a discrete label's working response adds, the whole variance, the
+    share of the usual gain that the state takes or else infinity for a step, and whether the label is
+    believed.
+    """
+    scale, deviations = tally[SQUARES] / tally[FREEDOM], rules["limit"] * rules["limit"]
+    limit = deviations * (1 + deviations / (2 * tally[FREEDOM]))
+    error, blur, square, density = _judge(rules, y, weight, mean, variance * scale, tally[FREEDOM], limit)
+    whole, run = variance + blur / scale, tally[RUN]
+    tally[LIKELIHOOD], tally[RUN] = tally[LIKELIHOOD] + density, 0
+    agrees = run > 0 and 0.5 < error / tally[PENDING] < 2 and square > 4
+    far = rules["usual"] if tally[FREEDOM] - rules["tail"] < YOUNG_LABELS else rules["far"]
+    if agrees and run + 1 >= (rules["patience"] if abs(error) < far else 3):
+        return error, blur, whole, inf, True
+    if square > limit or agrees:
+        trust = rules["belief"] * (abs(error) < rules["usual"])
+        tally[WILD] += abs(error) * USUAL > rules["usual"] * WILD_NOISES
+        # Two in a row that disagree say that the task is noisy.
+        tally[SQUARES] += scale * max(trust * square, limit * (run > 0 and not agrees))
+        tally[PENDING], tally[RUN] = error * (1 - trust * own / whole), run + 1 if agrees else 1
+        return error, blur, whole, trust, False
+    tally[SQUARES] += square * scale
+    tally[FREEDOM] += 1
+    return error, blur, whole, 1.0, True

@@ -1,99 +1,128 @@
-"""The Kalman filter of one kind over a timeline, for EM: what goes into the kernel, and what comes out."""
+"""The compiled Kalman filter of one kind and one task.
+
+A task's state is the MOVING parts of `Dynamics`, then constants that are standard normal a priori. A row
+observes the level, plus the disturbances, plus the constants times its loadings. A belief is one matrix: the
+state's covariance, and beside that a column of the state's mean for the label and for each other column that
+is filtered.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from math import expm1, inf
+from typing import Any
 
-import numpy as np
+from ...compiling import LANES, mix, part
+from ...model.dynamics import LEVEL, MOVING, SLOPE
+from .judging import FREEDOM, SQUARES, TALLY
 
-from ...compiling import LANES
-from ...model.dynamics import MOVING, Surprises
-from ...model.family import Family
-from ...tasks import Floats, Ints, Mask
-from .algebra import padded
-from .judging import POISSON_SIZE, rules_of
-from .kernel import forward
-from .smoother import backward
-from .timeline import Timeline, plain
+# The rows of a transition: the share of each part that is kept, and the variance that it gains for a unit of
+# motion. KEPT has, for the level, what a unit of slope adds to it, and after the parts the gap that it is of.
+# GAINED ends with the variance that the slope gives the level, and their covariance.
+KEPT, GAINED = 0, 1
 
 
-@dataclass(frozen=True, eq=False)
-class Process:
-    """One kind's account of a timeline. Variances are those of a task whose precision τ is 1."""
-
-    means: Floats  # (rows,): the kind's own
-    others: Floats  # (rows, n): columns to be filtered as the labels are, for a regression on them
-    loadings: Floats  # (rows, constants)
-    noise: float  # a variance
-    motion: Floats  # (MOVING,)
-    memories: Floats  # (MOVING - 1,)
-    wear: Floats  # (constants,): the variance that each gains in a unit of time
-    tail: float
-    surprises: Surprises
+def padded(width: int) -> int:
+    """Here and below, the width of a matrix is a multiple of LANES."""
+    return -(-width // LANES) * LANES
 
 
-class Filtered(NamedTuple):
-    """What was expected of each row from the labels before it, and what became of each task."""
-
-    means: Floats  # (rows,)
-    variances: Floats  # (rows,): of the error
-    errors: Floats  # (rows, 1 + n): of the label, or of a discrete one's working response, and of the others
-    weights: (
-        Floats  # (rows,): the precision that it was learned with, were τ 1; less for a surprise or a step
-    )
-    gains: Floats  # (rows, state)
-    totals: Floats  # (tasks,): the log-likelihood; -inf if the task was not chosen
-    misfits: Floats  # (tasks, 2): the sum of squared standard errors, and their number
-
-    def precisions(self, tail: float) -> Floats:
-        """(tasks,): the posterior mean of τ."""
-        return (tail + self.misfits[:, 1]) / (tail + self.misfits[:, 0])
+@part
+def product(matrix: Any, vector: Any, result: Any) -> None:
+    """vector·matrix."""
+    size, width = matrix.shape
+    for j in range(width):
+        result[j] = 0
+    for i in range(0, size, 2):
+        k = min(i + 1, size - 1)
+        first, second = vector[i], vector[k] * (k - i)
+        for j in range(0, width, LANES):
+            mix(result, j, first, matrix, i * width + j, second, matrix, k * width + j)
 
 
-def run_filter(line: Timeline, process: Process, chosen: Mask | None = None) -> Filtered:
-    rows, tasks, size = len(line.y), len(line), MOVING + process.loadings.shape[1]
-    out = Filtered(
-        means=np.array(process.means, float),
-        variances=np.ones(rows),
-        errors=plain(np.column_stack([line.y, process.others])),
-        weights=np.ones(rows),
-        gains=np.zeros((rows, size)),
-        totals=np.full(tasks, -np.inf),
-        misfits=np.zeros((tasks, 2)),
-    )
-    outcomes = plain(np.empty((0, 3)) if line.outcomes is None else line.outcomes)
-    rules = rules_of(Family(line.discrete or "gaussian", size=POISSON_SIZE), process.tail, process.surprises)
-    numbers = np.arange(tasks) if chosen is None else np.flatnonzero(chosen)
-    forward(rows, _system(line, process), outcomes, rules, numbers, _scratch(size, out.errors.shape[1]), out)
-    return out
+@part
+def reflect(matrix: Any, a: Any, product: Any, corner: float) -> None:
+    """matrix − a·productᵀ − product·aᵀ + corner·a·aᵀ: Joseph's form, which holds for any gain."""
+    size, width = matrix.shape
+    for i in range(size):
+        first, second = corner * a[i] - product[i], -a[i]
+        for j in range(0, width, LANES):
+            mix(matrix, i * width + j, first, a, j, second, product, j)
 
 
-def shocks(
-    line: Timeline, process: Process, found: Filtered, errors: Floats, weights: Floats, tau: Floats
-) -> Floats:
-    """See `smoother.backward`. `errors` replace the filter's, and tasks count by their weights."""
-    size, filtered = found.gains.shape[1], (plain(errors), found.weights, found.gains)
-    sums = np.zeros((2, size + 1 + len(process.wear)))
-    backward(
-        len(errors), _system(line, process), filtered, plain(weights), plain(tau), _scratch(size, 0), sums
-    )
-    return sums
+@part
+def blend(matrix: Any, row: int, kept: float, other: int, share: float) -> None:
+    """A row becomes `kept` times itself, plus a share of another."""
+    width = matrix.shape[1]
+    for j in range(0, width, LANES):
+        mix(matrix, row * width + j, kept - 1, matrix, row * width + j, share, matrix, other * width + j)
 
 
-def _scratch(size: int, columns: int) -> tuple[Floats, ...]:
-    """A matrix and six vectors for the kernel to work in."""
-    width = padded(size + columns)
-    return np.zeros((size, width)), *np.zeros((6, width + LANES))
+@part
+def dot(a: Any, b: Any, size: int) -> float:
+    total = 0.0
+    for i in range(size):
+        total += a[i] * b[i]
+    return total
 
 
-def _system(line: Timeline, process: Process) -> tuple[Ints | Floats, ...]:
-    arrays = (
-        line.at,
-        process.loadings,
-        process.noise * line.noise,
-        process.motion,
-        process.memories,
-        process.wear,
-    )
-    return line.offsets, *map(plain, arrays)
+@part
+def scale_into(vector: Any, factor: float, result: Any, size: int) -> None:
+    for i in range(size):
+        result[i] = factor * vector[i]
+
+
+@part
+def observe(seen: Any, loadings: Any, row: int) -> None:
+    for i in range(MOVING):
+        seen[i] = i != SLOPE
+    for i in range(loadings.shape[1]):
+        seen[MOVING + i] = loadings[row, i]
+
+
+@part
+def cross(transition: Any, gap: float, memories: Any) -> None:
+    """Make the transition that of this gap, which it mostly is already."""
+    kept, gained, memory = transition[KEPT], transition[GAINED], memories[0]
+    if gap == kept[MOVING]:
+        return
+    for i in range(MOVING - 1, LEVEL, -1):
+        lost = -expm1(-gap / memories[i - 1])
+        kept[i], gained[i] = 1 - lost, lost * (2 - lost)
+    ratio = gap / memory
+    kept[LEVEL], gained[LEVEL], kept[MOVING] = memory * lost, gap, gap
+    integral = 2 * ratio * ratio * ratio / 3 if ratio < 1e-4 else 2 * (ratio - lost) - lost * lost
+    gained[MOVING], gained[MOVING + 1] = memory * memory * integral, memory * lost * lost
+
+
+@part
+def start(belief: Any, tally: Any, motion: Any, tail: float) -> None:
+    belief.fill(0)
+    for i in range(SLOPE, len(belief)):
+        belief[i, i] = motion[i] if i < MOVING else 1
+    tally[:TALLY].fill(0)
+    tally[FREEDOM] = tally[SQUARES] = tail
+
+
+@part
+def advance(belief: Any, transition: Any, motion: Any, wear: Any) -> None:
+    kept, gained = transition[KEPT], transition[GAINED]
+    blend(belief, LEVEL, 1.0, SLOPE, kept[LEVEL])
+    for i in range(SLOPE, MOVING):
+        blend(belief, i, kept[i], i, 0.0)
+    for i in range(len(belief)):
+        belief[i, LEVEL] += kept[LEVEL] * belief[i, SLOPE]
+        for j in range(SLOPE, MOVING):
+            belief[i, j] *= kept[j]
+        belief[i, i] += gained[i] * motion[i] if i < MOVING else gained[LEVEL] * wear[i - MOVING]
+    belief[LEVEL, LEVEL] += motion[SLOPE] * gained[MOVING]
+    belief[LEVEL, SLOPE] += motion[SLOPE] * gained[MOVING + 1]
+    belief[SLOPE, LEVEL] += motion[SLOPE] * gained[MOVING + 1]
+
+
+@part
+def learn(belief: Any, shared: Any, gain: Any, whole: float, trust: float) -> None:
+    """`shared` is what the row observes times the belief, with each column's error, negated, for its mean."""
+    scale_into(shared, 0.0 if trust == inf else trust / whole, gain, len(belief))
+    if trust == inf:
+        gain[LEVEL] = 1
+    reflect(belief, gain, shared, whole)

@@ -65,12 +65,8 @@ def recall(
         out[:GAP].fill(0)
         out[GAP + 1 + len(x) : at].fill(0)
         out[len(LAGS) + 4], out[len(LAGS) + 5] = mean, 2
-    out[at], out[at + 1], out[at + 2], out[at + 3] = (
-        deviation,
-        phase(day, 1.0),
-        phase(day, 7.0),
-        phase(day, YEAR),
-    )
+    out[at], out[at + 1], out[at + 2] = deviation, phase(day, 1.0), phase(day, 7.0)
+    out[at + 3] = phase(day, YEAR)
 
 
 @part

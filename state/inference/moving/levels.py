@@ -12,27 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...compiling import Kernel, part, reserved
+from ...compiling import Kernel, part, record, reserved
 from ...features.encoder import X
-from ...model.shared import (
-    CALENDAR,
-    DATE,
-    FADE,
-    HOLIDAY,
-    HOUR,
-    LEVEL,
-    MEMORY,
-    MONTH_WEEKDAY,
-    PRIOR,
-    RATES,
-    ROW,
-    TAGS,
-    VOICES,
-    WALK,
-    WEEK_HOUR,
-    WEEKDAY,
-    Shared,
-)
+from ...model import shared as keyed
+from ...model.shared import FADE, HOLIDAY, LEVEL, MEMORY, PRIOR, RATES, ROW, TAGS, VOICES, WALK, Shared
 from ...tasks import Floats, Ints
 from .lags import KEY_INPUTS, phase
 
@@ -46,23 +29,13 @@ _LAST_TASK, _LAST, _CONFIRMED, _EARLIER_TOP, _TOP, _RUN, CLOCK = range(7)
 RUN_ROWS = 32
 LARGEST, MOST_WALK = 1e15, 1e4
 LIMIT = 8.0  # an error of more deviations counts for less the larger it is
+_WHOLE = ("tag", "first", "second", "calendar", "own", "covered", "learns", "slot")
+_REAL = ("kept", "settled", "news")
 _KEY = np.dtype(
-    [
-        *(
-            (name, "i8")
-            for name in ("tag", "first", "second", "calendar", "own", "covered", "learns", "slot")
-        ),
-        *((name, "f8") for name in ("kept", "settled", "news")),
-        ("rates", "f8", RATES),
-    ]
+    [*((name, "i8") for name in _WHOLE), *((name, "f8") for name in _REAL), ("rates", "f8", RATES)]
 )
-_FACTS = np.dtype(
-    [
-        *((name, "f8") for name in ("unit", "noise", "noise_share", "jump", "lift", "line")),
-        ("clock", "f8", CLOCK),
-        ("lessons", "i8"),
-    ]
-)
+# Levels are stored in single precision. Python would go on in that, where the compiler does not.
+double = np.float64
 
 
 class Table(NamedTuple):
@@ -83,40 +56,25 @@ class Table(NamedTuple):
     def of(cls, shared: Shared | None, room: int = 0, ids: int = 0) -> Table:
         """With room for so many levels, and none in it. An encoded row's ids start at the column `ids`."""
         shared = shared or Shared((), np.zeros((0, RATES)), np.zeros(0, bool), 1.0)
-        facts, keys = np.zeros(1, _FACTS), np.zeros(len(shared.keys), _KEY)
-        facts[0] = (
-            shared.unit,
-            shared.noise,
-            shared.noise_share,
-            shared.jump,
-            shared.lift,
-            0,
-            shared.clock or (0, *[-inf] * 4, 0),
-            0,
-        )
-        for at, (key, rates) in enumerate(zip(shared.keys, shared.rates, strict=True)):
-            first, second, *_ = *(ids + shared.fields.index(name) for name in key.fields), -1, -1
-            keys[at] = (
-                key.tag,
-                first,
-                second,
-                CALENDAR.index(key.calendar),
-                key.own,
-                shared.covered[at],
-                True,
+        sizes = {name: getattr(shared, name) for name in ("unit", "noise", "noise_share", "jump", "lift")}
+        facts = record({"lessons": 0}, **sizes, line=0, clock=shared.clock or (0, *[-inf] * 4, 0))
+        keys = np.zeros(len(shared.keys), _KEY)
+        keys["rates"], keys["covered"], keys["learns"], keys["kept"] = shared.rates, shared.covered, True, 1
+        for row, key in zip(keys, shared.keys, strict=True):
+            row["tag"], row["own"], row["calendar"] = key.tag, key.own, keyed.CALENDAR.index(key.calendar)
+            row["first"], row["second"], *_ = (
+                *(ids + shared.fields.index(name) for name in key.fields),
                 -1,
-                1,
-                0,
-                0,
-                rates,
+                -1,
             )
         levels = reserved((max(1 << (room - 1).bit_length(), WAYS),), LEVEL)
-        return cls(facts, keys, np.array(shared.slopes, float), levels, *cls.batch(len(keys), 0))
+        return cls(facts, keys, np.array(shared.slopes, float), levels, **cls.batch(len(keys), 0))
 
     @staticmethod
-    def batch(keys: int, rows: int) -> tuple[Floats, Any, Ints, Floats]:
-        places = np.empty((rows + 1, keys), np.int64)
-        return np.empty((rows + 1, HASHES + keys)), np.empty(places.shape, LEVEL), places, np.empty(rows)
+    def batch(keys: int, rows: int) -> dict[str, Any]:
+        lessons, places = np.empty((rows + 1, HASHES + keys)), np.empty((rows + 1, keys), np.int64)
+        journal = np.empty(places.shape, LEVEL)
+        return {"lessons": lessons, "journal": journal, "places": places, "shifts": np.empty(rows)}
 
     def add(self, levels: Any) -> None:
         if len(levels):
@@ -131,30 +89,30 @@ def whole_day(day: float) -> float:
 @part
 def _turn(calendar: int, day: float, holiday: float) -> int:
     """Which of a calendar's levels a local time has."""
-    if calendar in (HOUR, WEEK_HOUR):
-        return floor(24 * phase(day + 4e-8, 1.0 if calendar == HOUR else 7.0))
-    if calendar <= HOLIDAY:
-        return int(holiday) if calendar == HOLIDAY else floor(phase(day + 1e-7, 7.0)) * (calendar == WEEKDAY)
+    if calendar in (keyed.HOUR, keyed.WEEK_HOUR):
+        return floor(24 * phase(day + 4e-8, 1.0 if calendar == keyed.HOUR else 7.0))
+    if calendar == HOLIDAY:
+        return int(holiday)
+    if calendar <= keyed.WEEKDAY:
+        return floor(phase(day + 1e-7, 7.0)) if calendar else 0
     days = (int(whole_day(day)) + 719_468) % 146_097  # since a 1 March at which the leap years start afresh
     year = (days - days // 1_460 + days // 36_524 - days // 146_096) // 365
     since = days - 365 * year - year // 4 + year // 100
     month = (5 * since + 2) // 153
     date = since - (153 * month + 2) // 5
-    if calendar == MONTH_WEEKDAY:
+    if calendar == keyed.MONTH_WEEKDAY:
         return 35 * month + 7 * (date // 7) + days % 7
-    return date + 31 * month * (calendar == DATE)
+    return date + 31 * month * (calendar == keyed.DATE)
 
 
 @part
 def _hash(key: Any, row: Any, day: float, holiday: float, task: float) -> Any:
     value = np.uint64(key["tag"] + TAGS * (1 + _turn(key["calendar"], day, holiday)))
-    for part_ in (
-        task * key["own"],
-        row[key["first"]] if key["first"] >= 0 else 0.0,
-        row[key["second"]] if key["second"] >= 0 else 0.0,
-    ):
-        value = (value ^ value >> np.uint64(29) ^ np.uint64(part_)) * np.uint64(0x1E3779B97F4A7C15)
-    return np.float64(np.int64(value >> np.uint64(24)) * TAGS + TAGS + key["tag"])
+    first = row[key["first"]] if key["first"] >= 0 else 0.0
+    second = row[key["second"]] if key["second"] >= 0 else 0.0
+    for each in (task * key["own"], first, second):
+        value = (value ^ value >> np.uint64(29) ^ np.uint64(each)) * np.uint64(0x1E3779B97F4A7C15)
+    return double(np.int64(value >> np.uint64(24)) * TAGS + TAGS + key["tag"])
 
 
 @part
@@ -169,10 +127,8 @@ def _find(levels: Any, hashed: float, makes: bool) -> Any:
         level = levels[slot]
         stalest = slot if level["time"] < levels[stalest]["time"] else stalest
         if _rows_of(level) == 1:
-            single, singles = (
-                slot if single < 0 or level["time"] < levels[single]["time"] else single,
-                singles + 1,
-            )
+            single = slot if single < 0 or level["time"] < levels[single]["time"] else single
+            singles += 1
     return (single if 2 * singles >= WAYS else stalest) if makes and hashed > 0 else -1
 
 
@@ -180,6 +136,26 @@ def _find(levels: Any, hashed: float, makes: bool) -> Any:
 def _add(count: int, new: Any, levels: Any) -> None:
     for at in range(count):
         levels[_find(levels, new[at]["hash"], True)] = new[at]
+
+
+@part
+def _kept(rates: Any, gap: float) -> float:
+    """The share of a level's fading part that is left."""
+    return exp(-min(gap / rates[MEMORY], 50.0)) if gap else 1.0
+
+
+@part
+def _aged(level: Any, rates: Any, gap: float, kept: float) -> Any:
+    """After a gap: the walk and the fading part, the variance of each, and their covariance."""
+    walks = double(level["walk_variance"]) + min(rates[WALK] * gap, MOST_WALK)
+    fades = rates[FADE] + kept * kept * (double(level["fade_variance"]) - rates[FADE])
+    return (
+        double(level["walk"]),
+        kept * double(level["fade"]),
+        walks,
+        fades,
+        kept * double(level["covariance"]),
+    )
 
 
 @part
@@ -196,19 +172,11 @@ def expect(table: Any, time: float, inputs: Any) -> Any:
         if key["slot"] >= 0:
             level = table.levels[key["slot"]]
             gap = abs(time - level["time"])
-            kept = key["kept"] = exp(-min(gap / rates[MEMORY], 50.0)) if gap else 1.0
-            walk, fade, miss = (
-                np.float64(level["walk"]),
-                kept * np.float64(level["fade"]),
-                np.float64(level["miss"]),
-            )
-            variance = np.float64(level["walk_variance"]) + min(rates[WALK] * gap, MOST_WALK) + rates[FADE]
-            variance += kept * (
-                2 * np.float64(level["covariance"])
-                + kept * (np.float64(level["fade_variance"]) - rates[FADE])
-            )
+            key["kept"] = _kept(rates, gap)
+            walk, fade, walks, fades, both = _aged(level, rates, gap, key["kept"])
+            variance, miss = walks + 2 * both + fades, double(level["miss"])
             if time == level["latest"] and not key["own"]:
-                news = walk + fade - np.float64(level["settled"])
+                news = walk + fade - double(level["settled"])
         key["settled"], key["news"] = walk + fade - news, news
         mean, doubt = mean + walk + fade, doubt + max(variance, 0.0)
         if not at:
@@ -238,10 +206,8 @@ def look(table: Any, row: Any, time: float, day: float, holiday: float, task: fl
     shift = covered = news = 0.0
     for at in range(len(table.keys)):
         key = table.keys[at]
-        shift, covered = (
-            shift + key["settled"] * (1 - key["covered"]),
-            covered + key["settled"] * key["covered"],
-        )
+        shift += key["settled"] * (1 - key["covered"])
+        covered += key["settled"] * key["covered"]
         news += key["news"]
     return shift * unit, (doubt - own_doubt) * unit * unit, covered * unit + facts["line"], news * unit
 
@@ -272,34 +238,15 @@ def _tick(clock: Any, time: float, task: float) -> None:
         clock[_CONFIRMED] = clock[_LAST]
     if clock[_RUN] == RUN_ROWS:
         clock[_EARLIER_TOP], clock[_TOP], clock[_RUN] = clock[_TOP], time, 0
-    clock[_LAST_TASK], clock[_LAST], clock[_TOP], clock[_RUN] = (
-        task,
-        time,
-        max(clock[_TOP], time),
-        clock[_RUN] + 1,
-    )
-
-
-@part
-def _advance(level: Any, rates: Any, time: float) -> None:
-    gap = time - level["time"]
-    kept = exp(-min(gap / rates[MEMORY], 50.0))
-    level["time"], level["walk_variance"] = (
-        time,
-        np.float64(level["walk_variance"]) + min(rates[WALK] * gap, MOST_WALK),
-    )
-    level["fade"], level["covariance"] = (
-        kept * np.float64(level["fade"]),
-        kept * np.float64(level["covariance"]),
-    )
-    level["fade_variance"] = rates[FADE] + kept * kept * (np.float64(level["fade_variance"]) - rates[FADE])
+    clock[_LAST_TASK], clock[_LAST], clock[_TOP] = task, time, max(clock[_TOP], time)
+    clock[_RUN] += 1
 
 
 @part
 def _rows_of(level: Any) -> float:
     total = 0.0
     for voice in range(VOICES):
-        total += np.float64(level["rows"][voice])
+        total += double(level["rows"][voice])
     return total / ROW
 
 
@@ -307,15 +254,11 @@ def _rows_of(level: Any) -> float:
 def _say(level: Any, task: float) -> float:
     """Count a row. Returns its weight: however many rows a task sends, it has about a third of the say."""
     rows, voice = level["rows"], int(task) % VOICES
-    own = np.float64(rows[voice]) / ROW
+    own = double(rows[voice]) / ROW
     share = min((2 + (_rows_of(level) - own) / 2) / (own + 1), 1.0)
     for other in range(VOICES):
-        left = (
-            min(own + 1, 1e3) * ROW
-            if other == voice
-            else np.float64(rows[other]) * (1 - FORGETTING * share * share)
-        )
-        rows[other] = np.uint16(left)
+        rows[other] = np.uint16(double(rows[other]) * (1 - FORGETTING * share * share))
+    rows[voice] = np.uint16(min(own + 1, 1e3) * ROW)
     return float(share * share)
 
 
@@ -329,17 +272,16 @@ def _jumps(table: Any, lesson: Any, error: float, total: float) -> bool:
     for at in range(len(table.keys)):
         key = table.keys[at]
         level = table.levels[max(key["slot"], 0)]
-        if key["slot"] < 0 or not 0.5 * error * error < np.float64(level["miss"]) * error < 2 * error * error:
+        if key["slot"] < 0 or not 0.5 * error * error < double(level["miss"]) * error < 2 * error * error:
             continue
+        is_second = level["task"] != task and key["learns"] > 0
         is_holiday = key["calendar"] == HOLIDAY and level["hash"] != _hash(key, lesson, 0.0, 0.0, 0.0)
-        if (
-            not at or (is_holiday and level["task"] != task and key["learns"])
-        ) and error * error > LIMIT * LIMIT * total:
-            level["walk_variance"] = np.float64(level["walk_variance"]) + error * error
+        if (not at or (is_holiday and is_second)) and error * error > LIMIT * LIMIT * total:
+            level["walk_variance"] = double(level["walk_variance"]) + error * error
             return True
         is_sharp = abs(error) > table.facts[0]["jump"] * sqrt(total)
-        if is_sharp and level["task"] != task and key["learns"] and lesson[TASK] > 0 and not key["own"]:
-            level["fade_variance"], found = np.float64(level["fade_variance"]) + error * error, True
+        if is_sharp and is_second and lesson[TASK] > 0 and not key["own"]:
+            level["fade_variance"], found = double(level["fade_variance"]) + error * error, True
     return found
 
 
@@ -373,22 +315,18 @@ def _learn(table: Any, lesson: Any, inputs: Any) -> Any:
             level["rows"].fill(0)
             level["walk"] = level["fade"] = level["covariance"] = 0
             level["walk_variance"], level["fade_variance"] = rates[PRIOR], rates[FADE]
-        level["latest"], level["settled"] = time, key["settled"]
-        reached = time if key["own"] else min(time, clock[_CONFIRMED])
+        reached, gap = time if key["own"] else min(time, clock[_CONFIRMED]), 0.0
         if reached > level["time"]:
-            _advance(level, rates, reached)
-            kept = exp(-min((time - reached) / rates[MEMORY], 50.0)) if time > reached else 1.0
+            gap, level["time"], kept = reached - level["time"], reached, _kept(rates, time - reached)
         elif not key["own"]:
             level["time"] = min(level["time"], max(clock[_TOP], clock[_EARLIER_TOP]))
+        walk, fade, walks, fades, both = _aged(level, rates, gap, _kept(rates, gap))
         gain = trust * max(_say(level, task), 1.0 * key["own"]) / total
-        walks, both = np.float64(level["walk_variance"]), np.float64(level["covariance"])
-        fades = np.float64(level["fade_variance"])
         u, v = walks + kept * both, both + kept * fades
-        level["walk"] = np.float64(level["walk"]) + u * gain * error
-        level["fade"] = np.float64(level["fade"]) + v * gain * error
-        level["walk_variance"], level["covariance"] = walks - u * u * gain, both - u * v * gain
-        level["fade_variance"], level["miss"] = fades - v * v * gain, error
-        level["task"] = np.uint32(task - 1)
+        level["walk"], level["fade"] = walk + u * gain * error, fade + v * gain * error
+        level["walk_variance"], level["fade_variance"] = walks - u * u * gain, fades - v * v * gain
+        level["covariance"], level["miss"] = both - u * v * gain, error
+        level["latest"], level["settled"], level["task"] = time, key["settled"], np.uint32(task - 1)
     return mean, doubt
 
 
@@ -408,5 +346,4 @@ def learn(count: int, table: Any, lessons: Any, slots: Any, found: Any, inputs: 
 @Kernel
 def hash_all(count: int, keys: Any, rows: Any, days: Any, holidays: Any, tasks: Any, out: Any) -> None:
     for row in range(count):
-        for at in range(len(keys)):
-            out[row, at] = _hash(keys[at], rows[row], days[row], holidays[row], tasks[row])
+        out[row] = _hash(keys[0], rows[row], days[row], holidays[row], tasks[row])

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from math import log, pi
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...compiling import LANES, reserved
+from ...compiling import LANES, record, reserved
 from ...model import densities
-from ...model.dynamics import DISTURBANCE, DRIFT_SPANS, MOVING, NO_TAIL, Clock, Dynamics, Surprises
+from ...model.dynamics import DISTURBANCE, MOVING, NO_TAIL, Clock, Dynamics, Surprises
 from ...model.kinds import Background, Model
 from ...model.shape import Shape
 from ...model.shared import MOST_KEYS
@@ -17,9 +18,10 @@ from ...model.trees import linked
 from ...tasks import Floats, Ints
 from ..intervals import widenings
 from . import lags
-from .algebra import padded
-from .judging import RULES, SURPRISE_SHARE, rules_of
-from .kernel import TALLY
+from .judging import FAMILIES, SURPRISE_SHARE, TALLY
+from .kalman import padded
+from .rows import COEFFICIENT_DOUBT, GATE_CENTRE, GATE_LIMIT, PRECISION, TALLIES
+from .timeline import plain
 
 # An error is Student's t. The normal distribution with the same interval at this level stands in for it.
 STAND_IN_LEVEL = 0.9
@@ -33,44 +35,7 @@ STRANGE_SPREAD = 2.0
 STRANGE_SIGNALS = 10.0 ** np.arange(-1, 5)
 # The noise of η that stands for none.
 NO_NOISE = 1e-3
-# The doubt about a moving model's coefficient counts for a feature beyond so many deviations. Nearer ones are
-# in the errors that intervals are calibrated on.
-NEAR = 4.0
-
-# What a task's state holds beside each kind's belief. Its labels' number, and the last one's time; for the
-# pooled regression, their squared distances and their log-widths; its rows' number, and how many were
-# garbage; how many odd labels came last, and whether any were a step; the largest logarithm of a label and
-# their sum; and what the link and the garbage add to its log-likelihood. The kinds' tallies, the past and the
-# gate's sums follow. Without a model, the pooled pair holds its labels' sum of squares and their mean.
-LABELS, REACHED, DISTANCE, WIDTH, ROWS, GARBAGE, ODD, STEPPED, TOP, LOGARITHMS, JACOBIAN, TALLIES = range(12)
-# The rows of `Plan.features`.
-CENTRE, REACH, PRECISION, COEFFICIENT_DOUBT, GATE_CENTRE, GATE_ROWS, GATE_LIMIT = range(7)
 VECTORS = 18  # that the step works in
-
-_WHOLE = ("moves", "gated", "shaped", "past", "profile", "curve_trees", "shares")
-_REAL = (
-    "start",
-    "end",
-    "gap",
-    "reach",
-    "earliest",
-    "since",
-    "calendar",
-    "stretch",
-    "freedom",
-    "pooled_noise",
-    "pooled_share",
-)
-_SHAPE = ("offset", "weight", "usual_noise", "ceiling")
-_FACTS = np.dtype(
-    [
-        *RULES,
-        *((name, "i8") for name in _WHOLE),
-        *((name, "f8") for name in (*_REAL, *_SHAPE)),
-        ("memories", "f8", MOVING - 1),
-        ("log_shares", "f8", 1 + len(densities.BACKGROUND_SIZES)),
-    ]
-)
 _KIND = np.dtype(
     [(name, "f8") for name in ("weight", "log_weight", "noise", "rest", "gate")] + [("motion", "f8", MOVING)]
 )
@@ -107,11 +72,10 @@ class Plan(NamedTuple):
         dynamics, shape, d = model.dynamics or still(model), model.shape or Shape(), model.features
         correction, gate, pooled = dynamics.correction, model.gate, model.background
         curve_trees = [shape.curve.trees] if shape.curve and shape.curve.trees else []
-        lagged = lagged or correction is not None
-        facts = _facts(model, dynamics, shape)
-        facts["shaped"], facts["curve_trees"] = shaped, sum(trees.count for trees in curve_trees)
-        facts["past"] = TALLIES + TALLY * model.kinds
-        facts["profile"] = facts["past"] + lagged * lags.past_size(d)
+        past = TALLIES + TALLY * model.kinds
+        profile = past + (lagged or correction is not None) * lags.past_size(d)
+        trees = sum(each.count for each in curve_trees)
+        facts = _facts(model, dynamics, shape, shaped=shaped, curve_trees=trees, past=past, profile=profile)
 
         kinds = np.zeros(model.kinds, _KIND)
         kinds["weight"], kinds["log_weight"] = model.weights, np.log(model.weights)
@@ -126,10 +90,8 @@ class Plan(NamedTuple):
         if len(dynamics.doubts) == d > 0:
             features[COEFFICIENT_DOUBT], kinds["rest"] = dynamics.doubts, 1
         if gate:
-            features[GATE_CENTRE:], kinds["gate"] = (
-                [gate.centre, gate.rows, gate.limit, *gate.slopes],
-                gate.offsets,
-            )
+            features[GATE_CENTRE:] = [gate.centre, gate.rows, gate.limit, *gate.slopes]
+            kinds["gate"] = gate.offsets
         own = [model.intercepts, model.coefficients, dynamics.seasons, dynamics.drift, np.ones(model.kinds)]
         lines = np.pad(np.column_stack(own), ((0, 1), (0, 0)))
         lines[-1, : 1 + d] = pooled.intercept, *pooled.coefficients
@@ -243,66 +205,55 @@ def log_shares(model: Model) -> Floats:
     return np.asarray(np.log(np.maximum(np.append((1 - share) * model.weights, share * sizes), 1e-300)))
 
 
-def _facts(model: Model, dynamics: Dynamics, shape: Shape) -> Any:
-    facts, clock, family = np.zeros(1, _FACTS), dynamics.clock, shape.family
-    surprises, share = dynamics.surprises, SURPRISE_SHARE
+def _facts(model: Model, dynamics: Dynamics, shape: Shape, **whole: int) -> Any:
+    clock, family, surprises, share = dynamics.clock, shape.family, dynamics.surprises, SURPRISE_SHARE
     if not model.dynamics:  # rows are then exchangeable, so a step takes more to believe
         surprises = surprises._replace(patience=3)
     if not (model.dynamics or family.discrete):
         share = densities.BAD_ROW_SHARE if model.plain else densities.VARIED_BAD_ROW_SHARE
-    rules = rules_of(family, model.tail or NO_TAIL, surprises, share)
-    shares = log_shares(model)
-    given = {name: rules[name] for name, _ in RULES} | {
-        "moves": model.dynamics is not None,
-        "gated": model.gate is not None,
-        "shares": dynamics.shared is not None,
-        "start": clock.start,
-        "end": clock.end,
-        "gap": clock.gap,
-        "reach": DRIFT_SPANS * (clock.end - clock.start),
-        "earliest": clock.start - LONGEST_PAST * clock.memories[0],
-        "since": max(dynamics.changes, default=-np.inf),
-        "calendar": clock.calendar,
-        "memories": clock.memories,
-        "stretch": dynamics.stretch,
-        "freedom": dynamics.freedom if model.dynamics else np.inf,
-        "pooled_noise": model.background.noise,
-        "pooled_share": model.calibration.pooled_share if model.calibration else 0,
-        "log_shares": [np.log(max(1 - model.outlier_share, 1e-300)), *shares[model.kinds :]],
-        "offset": np.nan if shape.offset is None else shape.offset,
-        "weight": shape.weight or np.nan,
-        "usual_noise": model.usual_noise if model.kinds else 1,
-        "ceiling": np.inf if family.ceiling is None else family.ceiling,
-    }
-    for name, value in given.items():
-        facts[name] = value
-    return facts
+    has = {"moves": bool(model.dynamics), "gated": bool(model.gate), "shares": bool(dynamics.shared)}
+    return record(
+        {"family": FAMILIES.index(family.name), **has, **whole},
+        size=family.size,
+        tail=model.tail or NO_TAIL,
+        peak=log(share / pi),
+        **surprises._asdict(),
+        start=clock.start,
+        end=clock.end,
+        gap=clock.gap,
+        reach=clock.reach,
+        earliest=clock.start - LONGEST_PAST * clock.memories[0],
+        since=max(dynamics.changes, default=-np.inf),
+        calendar=clock.calendar,
+        memories=clock.memories,
+        stretch=dynamics.stretch,
+        freedom=dynamics.freedom if model.dynamics else np.inf,
+        pooled_noise=model.background.noise,
+        pooled_share=model.calibration.pooled_share if model.calibration else 0,
+        log_shares=[np.log(max(1 - model.outlier_share, 1e-300)), *log_shares(model)[model.kinds :]],
+        offset=np.nan if shape.offset is None else shape.offset,
+        weight=shape.weight or np.nan,
+        usual_noise=model.usual_noise if model.kinds else 1,
+        ceiling=np.inf if family.ceiling is None else family.ceiling,
+    )
 
 
 def _loadings(model: Model, dynamics: Dynamics) -> tuple[Floats, Ints, Floats]:
     """With their spans and their wear. A kind with fewer constants than another is padded with zeros."""
-    lines, width = 1 + model.features, 1 + model.features + dynamics.seasons.shape[1]
-    constants, rates = [], []
-    for spread, seasonal, (own, seasons) in zip(
-        model.spread, dynamics.season_spread, dynamics.wear, strict=True
-    ):
-        used, waves = spread.T[spread.any(axis=0)], np.diag(np.repeat(seasonal, 2))
-        waves = waves[waves.any(axis=1)]
-        constants.append(
-            np.vstack([np.pad(used, ((0, 0), (0, width - lines))), np.pad(waves, ((0, 0), (lines, 0)))])
-        )
-        rates.append(np.append(own * used[:, 1:].any(axis=1), np.full(len(waves), seasons)))
-    most = max(map(len, constants), default=0)
-    doubts = model.uncertainty.factor.mT if model.uncertainty else np.zeros((model.kinds, 0, lines))
-    loadings, wear = np.zeros((model.kinds, most + doubts.shape[1], width)), np.zeros((model.kinds, most))
-    loadings[:, most:, :lines] = doubts
-    for kind, (rows, rate) in enumerate(zip(constants, rates, strict=True)):
-        loadings[kind, : len(rows)], wear[kind, : len(rate)] = rows, rate
-    is_used = loadings != 0
-    spans = np.stack(
-        [is_used.argmax(axis=2), (width - is_used[..., ::-1].argmax(axis=2)) * is_used.any(axis=2)], axis=2
-    )
-    return loadings, spans, wear
+    (kinds, lines, rank), waves = model.spread.shape, dynamics.seasons.shape[1]
+    constants = np.zeros((kinds, rank + waves, lines + waves))
+    constants[:, :rank, :lines] = model.spread.mT
+    constants[:, rank:, lines:] = np.eye(waves) * dynamics.season_spread.repeat(2, axis=1)[:, None]
+    wear = np.hstack([dynamics.wear[:, :1] * model.spread[:, 1:].any(axis=1), dynamics.wear[:, [1] * waves]])
+    is_used = constants.any(axis=2)
+    order = np.argsort(~is_used, axis=1, kind="stable")[:, : is_used.sum(axis=1).max(initial=0)]
+    used_first = np.arange(kinds)[:, None], order
+    doubts = model.uncertainty.factor.mT if model.uncertainty else np.zeros((kinds, 0, lines))
+    loadings = np.concatenate([constants[used_first], np.pad(doubts, ((0, 0), (0, 0), (0, waves)))], axis=1)
+    is_set = loadings != 0
+    stops = (lines + waves - is_set[..., ::-1].argmax(axis=2)) * is_set.any(axis=2)
+    spans = np.stack([is_set.argmax(axis=2), stops], axis=2)
+    return plain(loadings), np.ascontiguousarray(spans), plain((wear * is_used)[used_first])
 
 
 def _curves(model: Model, dynamics: Dynamics, shape: Shape) -> tuple[Floats, Ints]:

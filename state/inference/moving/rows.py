@@ -13,9 +13,16 @@ from ..shaping import GARBAGE as GARBAGE_DENSITY
 from ..shaping import TOWERING
 from .judging import BINARY, COUNT, GAUSSIAN, POSITIVE
 from .lags import phase
-from .plan import CENTRE, GARBAGE, JACOBIAN, LABELS, LOGARITHMS, ODD, REACH, REACHED, ROWS, STEPPED, TOP
 from .timeline import LARGEST
 
+# What a task's state holds beside each kind's belief. Its labels' number, and the last one's time; for the
+# pooled regression, their squared distances and their log-widths; its rows' number, and how many were
+# garbage; how many odd labels came last, and whether any were a step; the largest logarithm of a label and
+# their sum; and what the link and the garbage add to its log-likelihood. The kinds' tallies, the past and the
+# gate's sums follow. Without a model, the pooled pair holds its labels' sum of squares and their mean.
+LABELS, REACHED, DISTANCE, WIDTH, ROWS, GARBAGE, ODD, STEPPED, TOP, LOGARITHMS, JACOBIAN, TALLIES = range(12)
+# The rows of a plan's features.
+CENTRE, REACH, PRECISION, COEFFICIENT_DOUBT, GATE_CENTRE, GATE_ROWS, GATE_LIMIT = range(7)
 PATH, CALIBRATION, ZONE, HOLIDAYS, CROSSED = range(5)  # places among a plan's curves
 
 
@@ -73,9 +80,7 @@ def shape_row(plan: Any, states: Any, row: Any) -> None:
         for j in range(d):
             states.singles[j] = clip(row[X + j], LARGEST)
         shift += descend(states.singles, plan.nodes, plan.roots[: facts["curve_trees"]], states.reached)
-    weight = (
-        row[WEIGHT] / facts["weight"] if facts["weight"] > 0 else row[WEIGHT] if row[WEIGHT] <= 0 else 1.0
-    )
+    weight = row[WEIGHT] / facts["weight"] if facts["weight"] > 0 else 0.0 if row[WEIGHT] <= 0 else 1.0
     weight = 1.0 if weight != weight else min(max(weight, 1 / LARGEST), LARGEST) if weight > 0 else 0.0
     noise = (1 / weight if weight else 1.0) + doubt / (facts["usual_noise"] * facts["usual_noise"])
     row[OFFSET], row[SHIFT], row[WEIGHT] = offset, clip(shift, LARGEST), weight

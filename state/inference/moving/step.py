@@ -6,7 +6,7 @@ Going on from a held state and rebuilding from a task's rows are the same loop, 
 from __future__ import annotations
 
 from math import exp, inf, log, log1p, nan, pi, sqrt
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,41 +16,11 @@ from ...model.densities import BACKGROUND_SIZES, BACKGROUND_TAIL, WILD_ROW_SHARE
 from ...model.descent import descend
 from ...model.dynamics import DISTURBANCE, LEVEL, MOVING, SLOPE
 from ...model.gate import UNGATED
-from . import lags, levels
-from .algebra import dot, product, scale_into, transition
-from .judging import BINARY, COUNT, log_gamma
-from .kernel import FREEDOM, LIKELIHOOD, SQUARES, TALLY, WILD, advance, learn, start, weigh_label
-from .plan import (
-    COEFFICIENT_DOUBT,
-    DISTANCE,
-    GARBAGE,
-    GATE_CENTRE,
-    GATE_LIMIT,
-    GATE_ROWS,
-    JACOBIAN,
-    LABELS,
-    NEAR,
-    PRECISION,
-    REACHED,
-    ROWS,
-    STEPPED,
-    TALLIES,
-    TOP,
-    WIDTH,
-)
-from .rows import (
-    CALIBRATION,
-    HOLIDAYS,
-    ZONE,
-    clip,
-    fill_design,
-    interpolate,
-    link,
-    nearest,
-    shape_row,
-    take_label,
-    time_of,
-)
+from ...tasks import Floats
+from . import kalman, lags, levels, rows
+from .judging import BINARY, COUNT, FREEDOM, LIKELIHOOD, SQUARES, TALLY, WILD, log_gamma, weigh_label
+from .kalman import dot, scale_into
+from .rows import DISTANCE, LABELS, REACHED, TALLIES, TOP, WIDTH, clip, interpolate
 from .timeline import LARGEST
 
 # What to do with a row. Its task's state is in a slot, which may first be copied from another or be FRESH.
@@ -66,61 +36,63 @@ WEIGHTS, MEANS, SCALES, FREEDOMS, SHARES, BY_KIND = range(6)
 # under the kinds, and in all; and their number. Of its row: the largest η that it may have, the pooled
 # regression's, and the label to judge.
 OUTLIER, SPOILT, KNOWN, EVIDENCE, COUNTED, CEILING, POOLED, JUDGED, BY_ANSWER = range(9)
-# What a trace tells of each kind at each row: what it expected, its probability, its regression; and of the
-# label, its error, the variance that a working response adds, and whether it was believed.
-TRACED = ("means", "deviations", "shares", "lines", "errors", "blur", "kept")
-_MEAN, _DEVIATION, _SHARE, _LINE, _ERROR, _BLUR, _KEPT = range(len(TRACED))
-# The other vectors to work in.
-_PRIOR, _DESIGN, _CENTRED, _SEEN, _SHARED, _GAIN, _RETAINED, _GAINED, _DOUBTS, _INPUTS, _PRECISION = range(
-    7, 18
+# The vectors to work in. The first are those of a `Trace`, and a transition takes two.
+_MEAN, _DEVIATION, _SHARE, _LINE, _ERROR, _BLUR, _KEPT, _PRIOR, _DOUBTS, _PRECISION = range(10)
+_DESIGN, _CENTRED, _SEEN, _SHARED, _GAIN, _INPUTS, _TRANSITION = range(10, 17)
+REPORTED = (
+    3  # of a task, for each kind: its log-likelihood, its precision, what time adds; then its constants
 )
-# The report on a task has, for each kind: its log-likelihood, its precision, what time adds, and its
-# constants.
-REPORTED = 3
+# The doubt about a moving model's coefficient counts for a feature beyond so many deviations. Nearer ones are
+# in the errors that intervals are calibrated on.
+NEAR = 4.0
 _LOG_SIZES = np.log(BACKGROUND_SIZES)
 _WILD_PEAK = log(WILD_ROW_SHARE / pi)
 
 
+class Trace(NamedTuple):
+    """What a kind expected of each row, and made of its label."""
+
+    means: Floats
+    deviations: Floats
+    shares: Floats  # the kind's probability
+    lines: Floats  # its regression
+    errors: Floats
+    blur: Floats  # the variance that a working response adds
+    kept: Floats  # whether the label was believed
+
+
+TRACED = Trace._fields
+
+
 @Kernel
-def step(
-    count: int,
-    plan: Any,
-    shared: Any,
-    orders: Any,
-    rows: Any,
-    states: Any,
-    by_kind: Any,
-    by_answer: Any,
-    more: Any,
-) -> float:
+def step(count: int, plan: Any, shared: Any, orders: Any, table: Any, states: Any, out: Any) -> float:
     """Returns the largest probability of no known kind among its answers, or infinity if a task had garbage.
 
-    `more` holds arrays that may be empty: a trace, the lags of each answer, and reports for the last ones.
+    `out` is `Expected`, and then what may be empty: a trace, each answer's lags, and the last ones' reports.
     """
     facts, vectors, kinds = plan.facts[0], states.vectors, len(plan.kinds)
-    (trace, inputs, reports), lagged = more, facts["profile"] > facts["past"]
-    strangest, last_gap, vectors[_CENTRED, plan.lines.shape[1] - 2] = 0.0, 0.0, nan
+    (by_kind, by_answer, trace, inputs, reports), lagged = out, facts["profile"] > facts["past"]
+    strangest, vectors[_CENTRED, plan.lines.shape[1] - 2] = 0.0, nan
     for at in range(count):
-        order, row = orders[at], rows[at]
+        order, row = orders[at], table[at]
         beliefs, task, answer = states.beliefs[order["slot"]], states.tasks[order["slot"]], order["answer"]
         if order["source"] != order["slot"]:
             _open(plan, states, order["slot"], order["source"])
         if not kinds:
             _alone(task, row, order["learns"], answer, by_kind, by_answer)
             continue
-        time = time_of(facts, task, row)
+        time = rows.time_of(facts, task, row)
         gap = time - task[REACHED] if task[LABELS] else 0.0
         is_dated = facts["calendar"] and row[TIME] == row[TIME]
-        day = time + interpolate(plan.points, plan.curves, ZONE, time) if is_dated else nan
-        doubt, level, news = 0.0, 0.0, 0.0
+        day = time + interpolate(plan.points, plan.curves, rows.ZONE, time) if is_dated else nan
+        doubt = level = news = 0.0
         if facts["shares"]:
             doubt, level, news = _share(plan, shared, row, time, day, order["task"], vectors[_INPUTS])
         if facts["shaped"]:
-            shape_row(plan, states, row)
-        fill_design(plan, row, time, day, task[REACHED], vectors[_DESIGN], vectors[_CENTRED])
-        if gap > 0 and gap != last_gap:
-            transition(gap, facts["memories"], vectors[_RETAINED], vectors[_GAINED])
-            last_gap = gap
+            rows.shape_row(plan, states, row)
+        rows.fill_design(plan, row, time, day, task[REACHED], vectors[_DESIGN], vectors[_CENTRED])
+        if gap > 0:
+            kalman.cross(vectors[_TRANSITION:], gap, facts["memories"])
         is_watched = answer >= 0 or lagged or len(trace) > 0 or order["learns"] == TEACHES
         known = _weigh_kinds(plan, task, vectors) if is_watched else 0.0
         if answer >= 0:
@@ -128,33 +100,18 @@ def step(
             strangest = max(strangest, by_answer[OUTLIER, answer], inf if by_answer[SPOILT, answer] else 0.0)
             if answer + len(reports) >= by_answer.shape[1]:
                 _report(plan, beliefs, task, reports[answer + len(reports) - by_answer.shape[1]])
-        y, times = (
-            take_label(facts, task, row) if order["learns"] and not row[TIME] < facts["since"] else (nan, 0)
-        )
+        learns = order["learns"] and not row[TIME] < facts["since"]
+        y, times = rows.take_label(facts, task, row) if learns else (nan, 0)
         for turn in range(max(times, 1)):
             label, moved = y if times else nan, gap > 0 and not turn
             for kind in range(kinds):
                 _filter(plan, states, beliefs[kind], task, kind, row, moved, label, is_watched)
             if answer >= 0 and not turn:
-                own = inputs[answer] if len(inputs) else vectors[_INPUTS]
-                is_corrected = lagged and (task[LABELS] > 0 or facts["shares"] > 0 or len(inputs) > 0)
-                shift = (
-                    _correction(plan, states, task, row[SHARED] + news, gap, day, level, own)
-                    if is_corrected
-                    else 0.0
-                )
-                share = shared.facts[0]["noise_share"]
-                _answer(
-                    plan,
-                    vectors,
-                    row,
-                    time,
-                    shift + news,
-                    share,
-                    doubt,
-                    by_kind[:, :, answer],
-                    by_answer[:, answer],
-                )
+                own, shift = inputs[answer] if len(inputs) else vectors[_INPUTS], news
+                if lagged and (task[LABELS] > 0 or facts["shares"] > 0 or len(inputs) > 0):
+                    shift += _correction(plan, states, task, row[SHARED] + news, gap, day, level, own)
+                found = by_kind[:, :, answer], by_answer[:, answer]
+                _answer(plan, vectors, row, time, shift, shared.facts[0]["noise_share"], doubt, found)
             if order["learns"] == TEACHES and times == 1:
                 _teach(plan, shared, vectors, row, answer < 0 or by_answer[OUTLIER, answer] < 0.5)
             if times:
@@ -173,7 +130,7 @@ def _open(plan: Any, states: Any, slot: int, source: int) -> None:
     for kind in range(len(plan.kinds)):
         if source == FRESH:
             tally = task[TALLIES + TALLY * kind :]
-            start(states.beliefs[slot, kind], tally, plan.kinds[kind]["motion"], plan.facts[0]["tail"])
+            kalman.start(states.beliefs[slot, kind], tally, plan.kinds[kind]["motion"], plan.facts[0]["tail"])
         else:
             _copy(states.beliefs[source, kind], states.beliefs[slot, kind])
     if source == FRESH:
@@ -192,10 +149,9 @@ def _share(plan: Any, shared: Any, row: Any, time: float, day: float, task: floa
     """Settle the row's shared part. If it looks at the levels, returns the rest of what `look` does."""
     mean, doubt, level, news = 0.0, 0.0, 0.0, 0.0
     if task:
-        holiday = interpolate(plan.points, plan.curves, HOLIDAYS, levels.whole_day(day))
-        mean, doubt, level, news = levels.look(
-            shared, row, time, day, holiday, task, inputs[lags.width_of(plan.features.shape[1], -1) :]
-        )
+        holiday = interpolate(plan.points, plan.curves, rows.HOLIDAYS, levels.whole_day(day))
+        own = inputs[lags.width_of(plan.features.shape[1], -1) :]
+        mean, doubt, level, news = levels.look(shared, row, time, day, holiday, task, own)
     if 0 <= row[TICKET] < len(shared.shifts):
         ticket = int(row[TICKET])
         if shared.shifts[ticket] != shared.shifts[ticket]:
@@ -246,14 +202,13 @@ def _weigh_kinds(plan: Any, task: Any, vectors: Any) -> float:
         priors[kind] = plan.kinds[kind]["log_weight"]
     if facts["gated"]:  # a task without labels goes by the row itself
         for j in range(features.shape[1]):
-            total = (
-                task[facts["profile"] + j]
-                if task[LABELS]
-                else vectors[_DESIGN, 1 + j] - features[GATE_CENTRE, j]
+            own = vectors[_DESIGN, 1 + j] - features[rows.GATE_CENTRE, j]
+            total = task[facts["profile"] + j] if task[LABELS] else own
+            profile = clip(
+                total / (max(task[LABELS], 1.0) + features[rows.GATE_ROWS, j]), features[rows.GATE_LIMIT, j]
             )
-            profile = clip(total / (max(task[LABELS], 1.0) + features[GATE_ROWS, j]), features[GATE_LIMIT, j])
             for kind in range(kinds):
-                priors[kind] += features[GATE_LIMIT + 1 + kind, j] * profile
+                priors[kind] += features[rows.GATE_LIMIT + 1 + kind, j] * profile
         for kind in range(kinds):
             priors[kind] += plan.kinds[kind]["gate"]
         _normalise(priors, kinds)
@@ -261,10 +216,9 @@ def _weigh_kinds(plan: Any, task: Any, vectors: Any) -> float:
             priors[kind] = log((1 - UNGATED) * priors[kind] + UNGATED * plan.kinds[kind]["weight"])
     for kind in range(kinds):
         tally = task[TALLIES + TALLY * kind :]
+        # A few wild labels are doubted before the task is.
         relief = tally[WILD] * (_WILD_PEAK - facts["peak"]) if 2 * tally[WILD] < task[LABELS] else 0.0
-        shares[kind] = (
-            priors[kind] + tally[LIKELIHOOD] + relief
-        )  # a few wild labels are doubted before the task
+        shares[kind] = priors[kind] + tally[LIKELIHOOD] + relief
     return _normalise(shares, kinds)
 
 
@@ -293,15 +247,12 @@ def _judge_task(plan: Any, task: Any, row: Any, known: float, design: Any, out: 
     evidence, outlier = _normalise(out, 1 + len(BACKGROUND_SIZES)), 0.0
     for i in range(len(BACKGROUND_SIZES)):
         outlier += out[1 + i]
-    out[OUTLIER], out[SPOILT] = min(outlier, 1.0), task[GARBAGE] / max(task[ROWS], 1.0)
-    out[KNOWN], out[EVIDENCE], out[COUNTED] = known, evidence + task[JACOBIAN], labels
-    out[CEILING], out[POOLED] = (
-        task[TOP] + row[OFFSET],
-        dot(plan.lines[-1], design, plan.lines.shape[1]) + row[SHIFT],
-    )
-    out[JUDGED] = (
-        nearest(facts["family"], row[LABEL]) if task[STEPPED] and row[LABEL] == row[LABEL] else row[LABEL]
-    )
+    out[OUTLIER], out[SPOILT] = min(outlier, 1.0), task[rows.GARBAGE] / max(task[rows.ROWS], 1.0)
+    out[KNOWN], out[EVIDENCE], out[COUNTED] = known, evidence + task[rows.JACOBIAN], labels
+    out[CEILING], out[JUDGED] = task[TOP] + row[OFFSET], row[LABEL]
+    out[POOLED] = dot(plan.lines[-1], design, plan.lines.shape[1]) + row[SHIFT]
+    if task[rows.STEPPED] and row[LABEL] == row[LABEL]:
+        out[JUDGED] = rows.nearest(facts["family"], row[LABEL])
 
 
 @part
@@ -309,11 +260,8 @@ def _report(plan: Any, beliefs: Any, task: Any, out: Any) -> None:
     size = beliefs.shape[1]
     for kind in range(len(plan.kinds)):
         tally, belief = task[TALLIES + TALLY * kind :], beliefs[kind]
-        out[kind, 0], out[kind, 1], out[kind, 2] = (
-            tally[LIKELIHOOD],
-            tally[FREEDOM] / tally[SQUARES],
-            belief[LEVEL, size],
-        )
+        out[kind, 0], out[kind, 1] = tally[LIKELIHOOD], tally[FREEDOM] / tally[SQUARES]
+        out[kind, 2] = belief[LEVEL, size]
         for i in range(DISTURBANCE, MOVING):
             out[kind, 2] += belief[i, size]
         for i in range(MOVING, size):
@@ -328,10 +276,8 @@ def _filter(
     facts, vectors, own, size = plan.facts[0], states.vectors, plan.kinds[kind], len(belief)
     seen, shared, tally = vectors[_SEEN], vectors[_SHARED], task[TALLIES + TALLY * kind :]
     if moved:
-        belief = (
-            belief if y == y else _copy(belief, states.spare)
-        )  # the next label may be earlier than a query
-        advance(belief, vectors[_RETAINED], vectors[_GAINED], own["motion"], plan.wear[kind])
+        belief = belief if y == y else _copy(belief, states.spare)  # the next label may precede a query
+        kalman.advance(belief, vectors[_TRANSITION:], own["motion"], plan.wear[kind])
     for i in range(MOVING):
         seen[i] = i != SLOPE
     for i in range(plan.loadings.shape[1]):
@@ -339,7 +285,7 @@ def _filter(
         for j in range(plan.spans[kind, i, 0], plan.spans[kind, i, 1]):
             total += plan.loadings[kind, i, j] * vectors[_CENTRED, j]
         seen[MOVING + i] = total
-    product(belief, seen, shared)
+    kalman.product(belief, seen, shared)
     vectors[_LINE, kind] = dot(plan.lines[kind], vectors[_DESIGN], plan.lines.shape[1])
     mean, state = vectors[_LINE, kind] + shared[size], dot(seen, shared, size)
     variance, doubt = max(state, 0.0) + own["noise"] * own["noise"] * row[NOISE], 0.0
@@ -356,13 +302,9 @@ def _filter(
         error, blur, whole, trust, believed = weigh_label(
             facts, tally, y, row[WEIGHT], mean + shift, variance, state
         )
-        vectors[_ERROR, kind], vectors[_BLUR, kind], vectors[_KEPT, kind], shared[size] = (
-            error,
-            blur,
-            believed,
-            -error,
-        )
-        learn(belief, shared, vectors[_GAIN], whole, trust)
+        vectors[_ERROR, kind], vectors[_BLUR, kind], vectors[_KEPT, kind] = error, blur, believed
+        shared[size] = -error
+        kalman.learn(belief, shared, vectors[_GAIN], whole, trust)
 
 
 @part
@@ -370,7 +312,7 @@ def _straight(facts: Any, row: Any, y: float) -> float:
     """The label as η, less its shift. For a discrete one that is only rough."""
     if facts["family"] >= COUNT:
         return float((4 * y - 2 if facts["family"] == BINARY else log(y + 0.5)) - row[SHIFT])
-    return clip(link(facts["family"], y) - row[SHIFT], LARGEST)
+    return clip(rows.link(facts["family"], y) - row[SHIFT], LARGEST)
 
 
 @part
@@ -388,9 +330,8 @@ def _correction(
     facts, vectors, kinds, correction = plan.facts[0], states.vectors, len(plan.kinds), plan.correction
     x, mean = vectors[_DESIGN, 1 : 1 + plan.features.shape[1]], dot(vectors[_SHARE], vectors[_MEAN], kinds)
     spread, gaps = vectors[_DEVIATION, vectors[_SHARE, :kinds].argmax()], max(gap, 0.0) / facts["gap"]
-    lags.recall(
-        task[facts["past"] :], task[LABELS], x, mean, gaps, spread, day if day == day else 0.0, inputs
-    )
+    past = task[facts["past"] :]
+    lags.recall(past, task[LABELS], x, mean, gaps, spread, day if day == day else 0.0, inputs)
     size = correction.shape[1] - 1
     if size < 0 or (facts["calendar"] and day != day):
         return 0.0
@@ -407,48 +348,34 @@ def _correction(
 
 @part
 def _answer(
-    plan: Any,
-    vectors: Any,
-    row: Any,
-    time: float,
-    correction: float,
-    share: float,
-    doubt: float,
-    out: Any,
-    task: Any,
+    plan: Any, vectors: Any, row: Any, time: float, correction: float, share: float, doubt: float, found: Any
 ) -> None:
     """The kinds' variance counts for its `share`, beside the `doubt` about the shared levels."""
+    out, task = found
     facts, kinds, labels, elapsed = plan.facts[0], len(plan.kinds), task[COUNTED], plan.lines.shape[1] - 2
     freedom, shift, pooled, standard = min(facts["tail"] + labels, facts["freedom"]), row[SHIFT], 0.0, 1.0
     if not facts["moves"]:  # the pooled regression answers for a task of no known kind, until that has a line
-        pooled = (
-            0.0 if facts["family"] >= COUNT else max(task[OUTLIER], 0.0 if labels else facts["pooled_share"])
-        )
-        noise = 0.0
+        if facts["family"] < COUNT:
+            pooled = max(task[OUTLIER], 0.0 if labels else facts["pooled_share"])
+        noise, skew = 0.0, interpolate(plan.points, plan.curves, rows.CALIBRATION, log1p(labels))
         for kind in range(kinds):
             noise += vectors[_SHARE, kind] * plan.kinds[kind]["noise"] / sqrt(vectors[_PRECISION, kind])
-        shift += (
-            interpolate(plan.points, plan.curves, CALIBRATION, log1p(labels)) * noise * (1 - task[OUTLIER])
-        )
+        shift += skew * noise * (1 - task[OUTLIER])
         for j in range(plan.features.shape[1]):
-            standard += vectors[_CENTRED, 1 + j] * vectors[_CENTRED, 1 + j] * plan.features[PRECISION, j]
+            standard += vectors[_CENTRED, 1 + j] * vectors[_CENTRED, 1 + j] * plan.features[rows.PRECISION, j]
     else:
         standard = 0.0
         for j in range(plan.features.shape[1]):
-            far = max(abs(vectors[_CENTRED, 1 + j]) * sqrt(plan.features[PRECISION, j]) - NEAR, 0.0)
-            far *= plan.features[COEFFICIENT_DOUBT, j]
+            far = max(abs(vectors[_CENTRED, 1 + j]) * sqrt(plan.features[rows.PRECISION, j]) - NEAR, 0.0)
+            far *= plan.features[rows.COEFFICIENT_DOUBT, j]
             standard += far * far
     stretch = facts["stretch"] / _widening(plan.widenings, freedom)
     beyond = max(time - facts["end"] - vectors[_DESIGN, elapsed], 0.0)  # where the drift stops, it may go on
     for kind in range(kinds):
-        scale, drift, rest = (
-            stretch * sqrt(share * vectors[_DEVIATION, kind] * vectors[_DEVIATION, kind] + doubt),
-            beyond * plan.lines[kind, elapsed],
-            plan.kinds[kind]["rest"],
-        )
-        out[SCALES, kind] = sqrt(
-            scale * scale + drift * drift + vectors[_DOUBTS, kind] + rest * rest * standard + row[DOUBT]
-        )
+        scale = stretch * sqrt(share * vectors[_DEVIATION, kind] * vectors[_DEVIATION, kind] + doubt)
+        drift, rest = beyond * plan.lines[kind, elapsed], plan.kinds[kind]["rest"]
+        variance = scale * scale + drift * drift + vectors[_DOUBTS, kind] + rest * rest * standard
+        out[SCALES, kind] = sqrt(variance + row[DOUBT])
         out[WEIGHTS, kind], out[SHARES, kind] = (1 - pooled) * vectors[_SHARE, kind], vectors[_SHARE, kind]
         out[MEANS, kind], out[FREEDOMS, kind] = vectors[_MEAN, kind] + correction + shift, freedom
     out[WEIGHTS, kinds], out[SHARES, kinds], out[MEANS, kinds] = pooled, 0, task[POOLED] + shift - row[SHIFT]
@@ -469,12 +396,10 @@ def _count_label(plan: Any, task: Any, row: Any, y: float, time: float, vectors:
         error, variance = vectors[_ERROR, leader], vectors[_DEVIATION, leader] * vectors[_DEVIATION, leader]
         # Of a discrete label's error, only this share is news about its η.
         news = variance / (variance + vectors[_BLUR, leader]) * (vectors[_MEAN, leader] + error - mean)
-        is_believable = vectors[_KEPT, leader] > 0 or abs(error) < facts["usual"]
-        lags.remember(
-            task[facts["past"] :], task[LABELS], design[1 : 1 + d], mean, news if is_believable else 0.0
-        )
+        news = news if vectors[_KEPT, leader] > 0 or abs(error) < facts["usual"] else 0.0
+        lags.remember(task[facts["past"] :], task[LABELS], design[1 : 1 + d], mean, news)
     for j in range(d * facts["gated"]):
-        task[facts["profile"] + j] += design[1 + j] - plan.features[GATE_CENTRE, j]
+        task[facts["profile"] + j] += design[1 + j] - plan.features[rows.GATE_CENTRE, j]
     distance = (straight - dot(plan.lines[-1], design, 1 + d)) / facts["pooled_noise"]
     task[DISTANCE] += distance * distance / row[NOISE]
     # A discrete label's mass is about the density of its rough η, over the width that the label has there.

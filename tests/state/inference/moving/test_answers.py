@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from taskmix.simulation.moving import Motion
+from taskmix.state.estimation.moving.smoother import Process, run_filter
 from taskmix.state.estimation.pipeline import estimate
-from taskmix.state.inference.moving.following import Followed
-from taskmix.state.inference.moving.kalman import Process, run_filter
+from taskmix.state.inference.moving.following import follow
+from taskmix.state.inference.moving.step import Trace
 from taskmix.state.inference.moving.timeline import Timeline
 from taskmix.state.inference.posterior import classify
 from taskmix.state.inference.prediction import predict
@@ -106,7 +107,8 @@ def test_a_task_of_no_known_kind_gets_its_own_regression():
 
 def test_the_step_expects_what_the_filter_of_em_does():
     """That one is held to plain algebra. The step works out the same means and loadings from a plan."""
-    model, line = usual_model().alone(0), Timeline.of(simulated(Motion(wild=0.05), seed=2)[0])
+    tasks = simulated(Motion(wild=0.05), seed=2)[0]
+    model, line = usual_model().alone(0), Timeline.of(tasks)
     dynamics, waves = model.dynamics, model.dynamics.clock.waves(line.at)
     means = model.intercepts + line.x @ model.coefficients[0] + waves @ dynamics.seasons[0]
     means += dynamics.drift * (line.at - dynamics.clock.end) + np.interp(
@@ -121,6 +123,6 @@ def test_the_step_expects_what_the_filter_of_em_does():
     expected = run_filter(
         line, Process(means, line.x[:, :0], loadings, *rates, model.tail or NO_TAIL, dynamics.surprises)
     )
-    followed = Followed(model, line)
-    np.testing.assert_allclose(followed.means, expected.means, atol=1e-8)
-    np.testing.assert_allclose(followed.ends.likelihoods[0], expected.totals)
+    run = follow(model, tasks, Rows.none(len(tasks), tasks.features))
+    np.testing.assert_allclose(Trace(*run.trace).means[0], expected.means, atol=1e-8)
+    np.testing.assert_allclose(run.ends.likelihoods[0], expected.totals)

@@ -1,13 +1,11 @@
 """The compiled filter against the plain algebra of one big normal distribution."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import integrate, stats
 from scipy.special import expit
 
-from taskmix.state.inference.moving.kalman import Process, run_filter, shocks
+from taskmix.state.estimation.moving.smoother import Process, run_filter, shocks
 from taskmix.state.inference.moving.timeline import Timeline
 from taskmix.state.model.dynamics import NO_TAIL, Surprises
 from taskmix.state.model.family import Family
@@ -63,7 +61,7 @@ def test_each_row_is_predicted_by_its_conditional_distribution():
 
 def test_the_likelihood_is_a_multivariate_t():
     expected = stats.multivariate_t(PROCESS.means, sum(parts(PROCESS)), df=5).logpdf(LINE.y)
-    assert run_filter(LINE, replace(PROCESS, tail=5)).totals[0] == pytest.approx(expected, abs=1e-3)
+    assert run_filter(LINE, PROCESS._replace(tail=5)).totals[0] == pytest.approx(expected, abs=1e-3)
 
 
 def test_the_smoother_gives_each_parts_share_of_the_score():
@@ -84,8 +82,7 @@ def test_a_discrete_label_moves_the_state_about_as_bayes_rule_does(family, label
 
     total, first = (integrate.quad(joint, -6, 6, (power,))[0] for power in (0, 1))
     tasks = Tasks(np.zeros((2, 0)), offsets_of([2]), np.full(2, float(label)), times=np.zeros(2))
-    process = replace(
-        PROCESS,
+    process = PROCESS._replace(
         means=np.ones(2),
         others=np.empty((2, 0)),
         loadings=np.full((2, 1), 0.8),
@@ -94,7 +91,7 @@ def test_a_discrete_label_moves_the_state_about_as_bayes_rule_does(family, label
         wear=np.zeros(1),
     )
     found = run_filter(Timeline.of(tasks, Shape(Family(family))), process)
-    alone = replace(process, means=np.ones(1), others=np.empty((1, 0)), loadings=np.full((1, 1), 0.8))
+    alone = process._replace(means=np.ones(1), others=np.empty((1, 0)), loadings=np.full((1, 1), 0.8))
     first_only = run_filter(Timeline.of(tasks.keep_rows(np.arange(2) == 0), Shape(Family(family))), alone)
     assert found.means[1] == pytest.approx(first / total, abs=0.06)
     assert first_only.totals[0] == pytest.approx(np.log(total), abs=0.05)

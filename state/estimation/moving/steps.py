@@ -1,4 +1,4 @@
-"""What a moving model's one-step errors teach: its way with surprises, and how wide intervals must be."""
+"""A moving model's one-step errors, and what they teach: its way with surprises, and its intervals' width."""
 
 from __future__ import annotations
 
@@ -7,11 +7,15 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, ndtri, stdtrit
+from scipy.special import ndtri, stdtrit
 
-from ...inference.moving.following import Followed
-from ...inference.moving.plan import STAND_IN_LEVEL
+from ...features.encoder import LABEL, NOISE, SHIFT, TIME, WEIGHT, X
+from ...inference.moving.following import Run, run_rows
+from ...inference.moving.levels import Table
+from ...inference.moving.plan import STAND_IN_LEVEL, Plan
+from ...inference.moving.step import EVIDENCE, OUTLIER, SHARES, Trace
 from ...inference.moving.timeline import Timeline
+from ...inference.posterior import reciprocal
 from ...model.dynamics import NO_TAIL, Dynamics
 from ...model.kinds import Model
 from ...model.shared import Shared
@@ -32,6 +36,7 @@ SKEW_DOUBT = 12.0
 LATEST_PARTS = (3, 10)
 # Where tasks move together, the errors' variance is raised by a half if they have only so many times.
 SHARED_DOUBT = 7.0
+FARTHEST = 10.0  # standard features are clipped here
 
 
 class Rerun(NamedTuple):
@@ -63,14 +68,77 @@ class Steps:
         """Whether tasks differ so much in size that nothing in the labels' unit can be shared."""
         return self.model.tail in SIZED_TAILS
 
+    @property
+    def standard(self) -> Floats:
+        """(rows, features): in deviations from the centre."""
+        return np.clip((self.line.x - self.model.centre) * reciprocal(self.model.scale), -FARTHEST, FARTHEST)
+
+    def _run(self, asked: Ints) -> Run:
+        line, clock = self.line, replace(self.dynamics.clock, calendar=self.line.calendar)
+        model = self.model if line.discrete else self.model.linear
+        model = model.with_dynamics(clock=clock, path=0 * self.dynamics.path, correction=None, shared=None)
+        table = np.zeros((len(line.y), X + line.features))
+        table[:, TIME], table[:, LABEL], table[:, WEIGHT] = line.at, line.y, 1
+        table[:, NOISE], table[:, X:] = line.noise, line.x
+        if line.outcomes is not None:
+            table[:, [LABEL, SHIFT, WEIGHT]] = line.outcomes
+        table, owner = (
+            np.vstack([table, table[line.offsets[1:] - 1]]),
+            np.append(line.owner, range(len(line))),
+        )
+        plan = Plan.of(model, lagged=len(asked) > 0, shaped=False)
+        return run_rows(model, plan, table, owner, len(line.y), asked, Table.of(None), False)
+
     @cached_property
-    def followed(self) -> Followed:
-        dynamics = self.dynamics
-        return Followed(replace(self.model, dynamics=replace(dynamics, path=0 * dynamics.path)), self.line)
+    def run(self) -> Run:
+        """With no correction and no shared levels."""
+        return self._run(np.empty(0, int))
+
+    def inputs(self, rows: Ints) -> Floats:
+        """(rows, inputs): for the correction, at different rows."""
+        lags = self._run(rows).inputs[: len(rows)]
+        return np.hstack([lags, self.rerun.inputs[rows]]) if self.rerun else lags
+
+    @property
+    def trace(self) -> Trace:
+        """(kinds, rows) each."""
+        return Trace(*self.run.trace)
+
+    @cached_property
+    def likeliest(self) -> Trace:
+        """(rows,) each: under the kind that is likeliest after all of the task's labels."""
+        kinds = self.run.found.by_kind[SHARES, :-1].argmax(axis=0)[self.line.owner]
+        return Trace(*(each[kinds, np.arange(len(kinds))] for each in self.trace))
+
+    @property
+    def members(self) -> Floats:
+        """(tasks, kinds)"""
+        by_kind, by_answer = self.run.found
+        return np.asarray((by_kind[SHARES, :-1] * np.maximum(1 - by_answer[OUTLIER], 0)).T)
+
+    @property
+    def likelihoods(self) -> Floats:
+        """(tasks,): their logarithms."""
+        return np.asarray(self.run.found.by_answer[EVIDENCE])
+
+    @property
+    def is_known(self) -> Mask:
+        """(rows,): whether the task is of a known kind."""
+        return np.asarray(self.run.found.by_answer[OUTLIER] < 0.5)[self.line.owner]
+
+    @cached_property
+    def means(self) -> Floats:
+        """(rows,): over the kinds."""
+        return np.asarray(np.einsum("kr,kr->r", self.trace.shares, self.trace.means))
+
+    @property
+    def labels(self) -> Floats:
+        """(rows,): on the scale of the means."""
+        return self.likeliest.means + self.likeliest.errors if self.line.discrete else self.line.y
 
     @cached_property
     def errors(self) -> Floats:
-        return self.followed.labels - self.followed.means - self.changes
+        return self.labels - self.means - self.changes
 
     @property
     def changes(self) -> Floats | float:
@@ -79,78 +147,60 @@ class Steps:
     @cached_property
     def deviations(self) -> Floats:
         """Of the errors."""
-        if self.rerun:
-            return self.rerun.deviations
-        return np.sqrt(self.followed.of_likeliest("deviations") ** 2 + self.followed.of_likeliest("blur"))
+        own = self.likeliest
+        return self.rerun.deviations if self.rerun else np.sqrt(own.deviations**2 + own.blur)
+
+    @property
+    def believable(self) -> Mask:
+        """The labels that are not plain garbage."""
+        return (self.likeliest.kept > 0) | (np.abs(self.likeliest.errors) < self.dynamics.surprises.usual)
 
     @cached_property
     def sound(self) -> Mask:
         """The believable labels of tasks of a known kind. A task's first counts only with shared levels."""
-        followed = self.followed
-        known = (followed.judged[0] < 0.5)[self.line.owner]
-        return followed.believable & known & ((self.line.previous >= 0) | bool(self.rerun))
-
-    @cached_property
-    def misses(self) -> Floats:
-        """The errors in the labels' units, but for a positive family's offsets."""
-        family, means, variances = (
-            self.model.family.name,
-            self.followed.means,
-            self.followed.of_likeliest("deviations") ** 2,
-        )
-        if family == "gaussian":
-            return self.errors
-        if self.line.outcomes is None:
-            return _exponential(self.line.y) - _exponential(means + variances / 2)
-        y, shift, _ = self.line.outcomes.T
-        return np.asarray(
-            y - (expit(means + shift) if family == "binary" else _exponential(means + shift + variances / 2))
-        )
+        return self.believable & self.is_known & ((self.line.previous >= 0) | bool(self.rerun))
 
     @cached_property
     def confirmed(self) -> Mask:
         """The believable labels, and the surprises that most of three or more rows had at one time."""
-        errors, believable = self.followed.of_likeliest("errors"), self.followed.believable
         _, times, rows = np.unique(self.line.at, return_inverse=True, return_counts=True)
-        signs = np.sign(errors) * (self.followed.of_likeliest("kept") == 0)
+        signs = np.sign(self.likeliest.errors) * (self.likeliest.kept == 0)
         alike = np.bincount(times, signs)[times] * signs
-        return np.asarray(believable | (alike > np.maximum(rows[times] / 2, 2)))
+        return np.asarray(self.believable | (alike > np.maximum(rows[times] / 2, 2)))
+
+    @cached_property
+    def misses(self) -> Floats:
+        """The errors in the labels' units, but for a positive family's offsets."""
+        family, means = self.model.family, self.means + self.changes
+        if family.name == "gaussian":
+            return self.errors
+        means += (family.name != "binary") * self.likeliest.deviations**2 / 2
+        if self.line.outcomes is None:
+            return np.asarray(np.exp(np.minimum(self.line.y, 100)) - np.exp(np.minimum(means, 100)))
+        y, shift, _ = self.line.outcomes.T
+        return np.asarray(y - family.inverse_link(means + shift))
 
     def beats(self, other: Steps, share: float = 0.0) -> bool:
         """By this share of the squared errors. The later half counts, as levels take time to learn."""
-        rows = self.confirmed & other.confirmed & (self.line.at >= np.median(self.line.at))
-        rows &= (self.line.previous >= 0) & (other.followed.judged[0] < 0.5)[self.line.owner]
-        return bool(np.sum(self._left[rows] ** 2) < (1 - share) * np.sum(other._left[rows] ** 2))
+        line = self.line
+        rows = self.confirmed & other.confirmed & other.is_known & (line.previous >= 0)
+        rows &= line.at >= np.median(line.at)
+        # A discrete label's η is only a guess.
+        own, others = ((each.misses if line.discrete else each.errors)[rows] for each in (self, other))
+        return bool(own @ own < (1 - share) * others @ others)
 
-    @property
-    def _left(self) -> Floats:
-        """The errors. Those of discrete labels are in the labels' units, as their η is only a guess."""
-        if self.line.outcomes is None:
-            return self.errors
-        y, shift, _ = self.line.outcomes.T
-        return np.asarray(y - self.model.family.inverse_link(self.followed.means + shift + self.changes))
-
-    def inputs(self, rows: Ints) -> Floats:
-        """(rows, inputs): for the correction."""
-        lags = self.followed.lag_inputs(rows)
-        return np.hstack([lags, self.rerun.inputs[rows]]) if self.rerun else lags
-
-    def with_rerun(self, shared: Shared, rerun: Rerun) -> Steps:
+    def with_rerun(self, shared: Shared, rerun: Rerun | None) -> Steps:
         steps = Steps(self.model.with_dynamics(shared=shared), self.line, rerun)
-        vars(steps)["followed"] = self.followed
+        vars(steps).update(run=self.run, likeliest=self.likeliest)
         return steps
 
     def with_dynamics(self, **changes: Any) -> Steps:
         return Steps(self.model.with_dynamics(**changes), self.line)
 
 
-def _exponential(values: Floats) -> Floats:
-    return np.asarray(np.exp(np.minimum(values, 100)))
-
-
 def with_best_surprises(steps: Steps) -> Steps:
     """The way with surprises that gives the least squared errors."""
-    if steps.followed.of_likeliest("kept").all():
+    if steps.likeliest.kept.all():
         return steps
     surprises, line = steps.dynamics.surprises, steps.line
     # By their size alone: a task that is an outlier only by its surprises has most to gain.
@@ -166,7 +216,7 @@ def with_best_surprises(steps: Steps) -> Steps:
 
 def calibration(steps: Steps) -> tuple[float, float]:
     """The stretch and the degrees of freedom. The errors' size is that of all, or of the latest if larger."""
-    sizes = (np.abs(steps.followed.of_likeliest("errors") - steps.changes) / steps.deviations)[steps.sound]
+    sizes = (np.abs(steps.likeliest.errors - steps.changes) / steps.deviations)[steps.sound]
     times = steps.line.at[steps.sound]
     sizes = sizes[np.argsort(-times, kind="stable")]
     found = _quantiles(sizes, NORMAL)

@@ -41,13 +41,11 @@ class Engine:
         """The model must have an encoding. `weight` names the field that holds one."""
         self.table, self.model, self._levels, self._weight = table, model, levels, weight
         self._shift = model.shift_cell if model else 0
-        entries = model.in_quarantine if model else []
-        self._other_bytes = int((1 - KINDS_SHARE) * most_bytes) // (1 + len(entries))
+        kinds = [entry.kind for entry in model.in_quarantine] if model else []
+        self._other_bytes = int((1 - KINDS_SHARE) * most_bytes) // (1 + len(kinds))
         self._filters = [Filters(model, table, int(KINDS_SHARE * most_bytes))]
         levels.adopt(model, self._filters[0].encoder.first_id)
-        self._quarantined = [
-            self._more(each.kind) if _is_alike(each.kind, model) else None for each in entries
-        ]
+        self._quarantined = [self._more(kind) if _is_alike(kind, model) else None for kind in kinds]
         columns = model.encoding.columns if model and model.encoding else []
         self._used = {name_key(column.name) for column in columns}
         self._features, self._names_seen = NO_FEATURES, -1

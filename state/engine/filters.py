@@ -45,10 +45,8 @@ class _Kept(NamedTuple):
 class Filters:
     def __init__(self, model: Model | None, table: TaskTable, most_bytes: int) -> None:
         self._table, self._plan, self._kinds = table, Plan.of(model), model.kinds if model else 0
-        self._moves, ids = (
-            bool(model and model.dynamics),
-            model.shared.fields if model and model.shared else (),
-        )
+        self._moves = bool(model and model.dynamics)
+        ids = model.shared.fields if model and model.shared else ()
         encoding, shift = (model.encoding, model.shift_cell) if model else (None, 0)
         self.encoder = Encoder(encoding, table.names, shift, ids)
         slots = 1 + most_bytes // (self._plan.state_bytes + _SLOT.itemsize)
@@ -74,14 +72,14 @@ class Filters:
         Those with a hash look at the shared levels, and teach them.
         """
         heap, count, done = self._table.heap, len(admitted), 0
-        if len(heap.tasks) > len(self._kept.of_tasks) or len(heap.path) + PART_ROWS > len(self._orders):
+        if len(heap.tasks) > len(self._kept.of_tasks) or len(heap.path) + PART_ROWS > len(self._rows):
             self._make_room()
-        orders, addresses, rows, kept = self._orders, self._addresses, self._rows, self._kept
+        (orders, addresses), rows = self._laid, self._rows
         found, self.strangest = Expected.empty(self._kinds, count), 0.0
         out = (*found, *_NOTHING_MORE)
         try:
             while done < count:
-                done, size = _lay(count, done, admitted, heap, self._moves, lasting, kept, orders, addresses)
+                done, size = _lay(count, done, admitted, heap, self._moves, lasting, self._kept, self._laid)
                 self.encoder.fill(size, heap.data, addresses, rows)
                 if explainer:
                     variants = np.append(admitted["variant"], 0)[orders["answer"][:size]]
@@ -98,24 +96,16 @@ class Filters:
         heap, old = self._table.heap, self._kept.of_tasks
         self._kept = self._kept._replace(of_tasks=grown(old, len(old), len(heap.tasks)))
         size = PART_ROWS + len(heap.path)
-        self._orders, self._addresses = np.empty(size, ORDER), np.empty(size, np.int64)
+        self._laid = np.empty(size, ORDER), np.empty(size, np.int64)
         self._rows = np.empty((size, self.encoder.width))
 
 
 @Kernel
 def _lay(
-    count: int,
-    done: int,
-    events: Any,
-    heap: Any,
-    moves: bool,
-    lasting: int,
-    kept: Any,
-    orders: Any,
-    rows: Any,
+    count: int, done: int, events: Any, heap: Any, moves: bool, lasting: int, kept: Any, out: Any
 ) -> Any:
     """Orders for the step, with their rows' addresses. Returns how far it got, and how many there are."""
-    size = 0
+    (orders, rows), size = out, 0
     for answer in range(done, count):
         event = events[answer]
         if size + event["rows"] >= len(orders):

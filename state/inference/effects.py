@@ -6,8 +6,6 @@ broadcast over the kinds in front, so loadings that the kinds share are factoris
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -22,8 +20,7 @@ MAX_LOADING = 1e11
 
 def dot(a: Floats, b: Floats) -> Floats:
     """Inner products along the last axis."""
-    products: Floats = np.einsum("...i,...i->...", a, b)
-    return products
+    return np.asarray(np.einsum("...i,...i->...", a, b))
 
 
 def manageable(loadings: Floats) -> Floats:
@@ -31,48 +28,57 @@ def manageable(loadings: Floats) -> Floats:
     return MAX_LOADING / np.maximum(dot(loadings, loadings), MAX_LOADING)
 
 
-@dataclass(frozen=True, eq=False)
-class Conditioner(ABC):
-    """The linear map from a task's residuals to its deviation, for given weights of its rows."""
+class Conditioner:
+    """The linear map from a task's residuals to its deviation, for given weights of its rows.
 
-    loadings: Floats  # (..., rows, rank)
-    weights: Floats  # (..., rows)
-    log_det: Floats  # (...): of the posterior precision
+    It inverts whichever is smaller: the rank × rank precision of u, or the rows × rows covariance.
+    """
 
-    @staticmethod
-    def of(loadings: Floats, weights: Floats) -> Conditioner:
-        """Invert whichever is smaller: the rank × rank precision, or the rows × rows covariance."""
-        rows, rank = loadings.shape[-2:]
-        if rank <= rows:
-            weighted = np.multiply(loadings.mT, weights[..., None, :], order="C")
-            covariance, log_det = invert(_plus_identity(weighted @ loadings))
-            return _ByRank(loadings, weights, log_det, covariance, weighted)
-        root = np.sqrt(weights)
-        scale = np.einsum("...i,...j->...ij", root, root)
-        # Without the copy numpy takes a routine for symmetric products, which is slower at this size.
-        inverse, log_det = invert(_plus_identity(loadings @ loadings.copy().mT * scale))
-        return _ByRows(loadings, weights, log_det, inverse * scale, np.einsum("...ii->...i", inverse))
+    def __init__(self, loadings: Floats, weights: Floats) -> None:
+        self.loadings, self.weights = loadings, weights  # (..., rows, rank) and (..., rows)
+        self._by_rank = loadings.shape[-1] <= loadings.shape[-2]
+        if self._by_rank:
+            self._weighted = np.multiply(loadings.mT, weights[..., None, :], order="C")
+            self._covariance, log_det = invert(_plus_identity(self._weighted @ loadings))
+        else:
+            root = np.sqrt(weights)
+            scale = np.einsum("...i,...j->...ij", root, root)
+            # Without the copy numpy takes a routine for symmetric products, which is slower at this size.
+            inverse, log_det = invert(_plus_identity(loadings @ loadings.copy().mT * scale))
+            self._precision, self._free = inverse * scale, np.einsum("...ii->...i", inverse)
+        self.log_det: Floats = log_det  # (...): of the posterior precision
 
-    @property
-    @abstractmethod
+    @classmethod
+    def of(cls, loadings: Floats, weights: Floats) -> Conditioner:
+        return cls(loadings, weights)
+
+    @cached_property
     def gain(self) -> Floats:
         """(..., rank, rows): the map itself."""
+        return self._covariance @ self._weighted if self._by_rank else self.loadings.mT @ self._precision
 
-    @abstractmethod
     def deviation(self, residuals: Floats) -> Floats:
         """The posterior mean of u."""
+        if self._by_rank:
+            return _times(self.gain, residuals)
+        return _times(self.loadings.mT, _times(self._precision, residuals))
 
-    @abstractmethod
     def freedom(self) -> Floats:
         """1 less each row's leverage, which is how far its fitted value follows its own label."""
+        return 1 - dot(self.loadings, self.gain.mT) if self._by_rank else self._free
 
-    @abstractmethod
     def variance(self, asked: Floats) -> Floats:
         """The posterior variance of asked·u, for loadings of shape (..., n, rank)."""
+        if self._by_rank:
+            return np.maximum(dot(asked @ self._covariance, asked), 0)
+        shared = asked @ self.loadings.mT
+        return np.maximum(dot(asked, asked) - dot(shared @ self._precision, shared), 0)
 
-    @abstractmethod
     def project(self, columns: Floats) -> Floats:
         """The inverse of the rows' covariance, times columns of shape (..., rows, n)."""
+        if self._by_rank:
+            return np.asarray(self.weights[..., None] * (columns - self.loadings @ (self.gain @ columns)))
+        return np.asarray(self._precision @ columns)
 
     def remainder(self, residuals: Floats, deviation: Floats) -> Floats:
         return residuals - _times(self.loadings, deviation)
@@ -88,58 +94,11 @@ class Conditioner(ABC):
         members = tuple(places % size for places, size in zip(members, self.log_det.shape, strict=True))
         weights = self.weights[members]
         weights[np.arange(len(rows)), rows] = 0
-        return Conditioner.of(self.loadings[members], weights)
-
-
-@dataclass(frozen=True, eq=False)
-class _ByRank(Conditioner):
-    covariance: Floats  # (..., rank, rank): of u
-    weighted: Floats  # (..., rank, rows): the loadings times the weights
-
-    @cached_property
-    def gain(self) -> Floats:
-        return self.covariance @ self.weighted
-
-    def deviation(self, residuals: Floats) -> Floats:
-        return _times(self.gain, residuals)
-
-    def freedom(self) -> Floats:
-        return 1 - dot(self.loadings, self.gain.mT)
-
-    def variance(self, asked: Floats) -> Floats:
-        return np.maximum(dot(asked @ self.covariance, asked), 0)
-
-    def project(self, columns: Floats) -> Floats:
-        projected: Floats = self.weights[..., None] * (columns - self.loadings @ (self.gain @ columns))
-        return projected
-
-
-@dataclass(frozen=True, eq=False)
-class _ByRows(Conditioner):
-    precision: Floats  # (..., rows, rows): of the residuals
-    free: Floats  # (..., rows)
-
-    @cached_property
-    def gain(self) -> Floats:
-        return self.loadings.mT @ self.precision
-
-    def deviation(self, residuals: Floats) -> Floats:
-        return _times(self.loadings.mT, _times(self.precision, residuals))
-
-    def freedom(self) -> Floats:
-        return self.free
-
-    def variance(self, asked: Floats) -> Floats:
-        shared = asked @ self.loadings.mT
-        return np.maximum(dot(asked, asked) - dot(shared @ self.precision, shared), 0)
-
-    def project(self, columns: Floats) -> Floats:
-        return self.precision @ columns
+        return Conditioner(self.loadings[members], weights)
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
-    products: Floats = (matrices @ vectors[..., None])[..., 0]
-    return products
+    return np.asarray((matrices @ vectors[..., None])[..., 0])
 
 
 def total(values: Floats | Mask) -> Floats:

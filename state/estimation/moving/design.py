@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ...inference.posterior import reciprocal
 from ...model.densities import background_log_densities, trust
 from ...model.dynamics import DISTURBANCE, MOVING, RARE_SURPRISE, Clock, Surprises
 from ...model.kinds import Model
-from ...tasks import Floats, Ints
+from ...tasks import Floats
 
 # Each season's length in days, and its harmonics. Three hold any pattern of weekdays, and six any of months.
 SEASONS = ((1.0, 6), (7.0, 3), (YEAR, 6))
@@ -73,66 +72,43 @@ def _widest_gap(times: Floats, length: float) -> float:
     return float(np.diff(phases, append=phases[0] + length).max())
 
 
-@dataclass(frozen=True, eq=False)
 class Design:
     """A timeline with its columns, each of a size near 1. The columns of a group share a variance."""
 
-    line: Timeline
-    clock: Clock
-    unit: float  # of the labels: the pooled noise
-    surprises: Surprises
-    fixed: Floats  # (rows, n): 1, the features, the time, the waves; each kind has its coefficients
-    fixed_groups: Ints  # (n,)
-    directions: Floats  # (1 + features, rank): in which a task's line may differ from its kind's
-    loadings: Floats  # (rows, rank + waves)
-    loading_groups: Ints  # (rank + waves,)
-    background: Floats  # (sizes, tasks)
-
-    @classmethod
-    def of(cls, static: Model, line: Timeline, drifts: bool = True) -> Design:
-        clock, inverse = clock_of(line), reciprocal(static.scale)
+    def __init__(self, static: Model, line: Timeline, drifts: bool) -> None:
+        self.clock = clock = clock_of(line)
+        inverse, family, self.unit = reciprocal(static.scale), static.family, static.background.noise
         x = np.clip((line.x - static.centre) * inverse, -FARTHEST, FARTHEST)
         # Far-out features must not decide a coefficient, so their rows count as noisy.
-        line = replace(line, noise=line.noise / trust(np.sum(x**2, axis=1) / max(line.features, 1)) ** 2)
+        self.line = replace(line, noise=line.noise / trust(np.sum(x**2, axis=1) / max(line.features, 1)) ** 2)
+        self.background, self.smallest = background_likelihoods(static, self.line), _smallest(line)
+        self.surprises = Surprises.of(family, self.unit)
+        if family.floor is not None and np.mean(line.y <= family.floor) > 0.5:
+            self.surprises = self.surprises._replace(limit=RARE_SURPRISE)
+
+        # Each kind has coefficients for 1, the features, the time and the waves.
         waves, ones = clock.waves(line.at), np.ones((len(x), 1))
-        pairs = np.repeat(np.arange(len(clock.periods)), 2)
+        pairs = np.arange(len(clock.periods)).repeat(2)
+        self.fixed = np.column_stack([ones, x, drifts * (line.at - clock.end) / clock.span, waves])
+        self.fixed_groups = np.concatenate([[0], np.ones(line.features, int), [2], 3 + pairs])
+
+        # A task's line may differ from its kind's in some directions, (1 + features, rank), and in the waves.
         directions = _directions(static, line, x)
-        rank, surprises = directions.shape[1], Surprises.of(static.family, static.background.noise)
-        is_rare = static.family.floor is not None and np.mean(line.y <= static.family.floor) > 0.5
-        return cls(
-            line,
-            clock,
-            static.background.noise,
-            surprises._replace(limit=RARE_SURPRISE) if is_rare else surprises,
-            np.column_stack([ones, x, drifts * (line.at - clock.end) / clock.span, waves]),
-            np.concatenate([[0], np.ones(line.features, int), [2], 3 + pairs]),
-            directions * np.append(1, inverse)[:, None],
-            np.hstack([np.hstack([ones, x]) @ directions, waves]),
-            np.append(np.arange(rank), rank + pairs),
-            background_likelihoods(static, line),
-        )
+        self.directions, self.rank = directions * np.append(1, inverse)[:, None], int(directions.shape[1])
+        self.loadings = np.hstack([np.hstack([ones, x]) @ directions, waves])
+        self.loading_groups = places = np.append(np.arange(self.rank), self.rank + pairs)
+        # (loadings, 2): 1 where a loading is of features, and where it is of seasons.
+        self.wearing = 1.0 * np.column_stack([(places > 0) & (places < self.rank), places >= self.rank])
 
-    @cached_property
-    def smallest(self) -> float:
-        """The size of the small tasks' labels if those are signed and others' are far larger, or else 0."""
-        line = self.line
-        is_signed = (line.sums(1.0 * (line.y < 0)) > 0.05 * line.sizes) & (line.sizes >= SIZED_ROWS)
-        if line.discrete or is_signed.sum() < max(0.5 * np.sum(line.sizes >= SIZED_ROWS), 4):
-            return 0.0
-        sizes = np.abs(line.y)
-        middles = sizes[np.lexsort((sizes, line.owner))][line.offsets[:-1] + line.sizes // 2]
-        least, low, high = np.quantile(middles[is_signed], [0.02, 0.15, 0.85], method="nearest")
-        return float(least or low) if high > SIZED * low else 0.0
 
-    @property
-    def wearing(self) -> Floats:
-        """(loadings, 2): 1 where a loading is of features, and where it is of seasons."""
-        places = np.arange(len(self.loading_groups))
-        return np.column_stack([(places > 0) & (places < self.rank), places >= self.rank]).astype(float)
-
-    @property
-    def rank(self) -> int:
-        return int(self.directions.shape[1])
+def _smallest(line: Timeline) -> float:
+    """The size of the small tasks' labels if those are signed and others' are far larger, or else 0."""
+    is_signed = (line.sums(1.0 * (line.y < 0)) > 0.05 * line.sizes) & (line.sizes >= SIZED_ROWS)
+    if line.discrete or is_signed.sum() < max(0.5 * np.sum(line.sizes >= SIZED_ROWS), 4):
+        return 0.0
+    middles = np.abs(line.y[np.lexsort((np.abs(line.y), line.owner))])[line.offsets[:-1] + line.sizes // 2]
+    least, low, high = np.quantile(middles[is_signed], [0.02, 0.15, 0.85], method="nearest")
+    return float(least or low) if high > SIZED * low else 0.0
 
 
 def background_likelihoods(model: Model, line: Timeline) -> Floats:

@@ -23,10 +23,11 @@ from ...tasks import Floats, Tasks
 from ...wording import named
 from ..shape.candidates import floor_of, rival_family
 from ..shape.search import CLEAR_LEAD, TIE, Linear, ShapeSearch
-from .assembly import with_dynamics, with_family
 from .correction import fit_correction, uncorrected
+from .design import Design
 from .rerun import Sharing, with_keys, with_shared_levels
 from .screening import halved, sample, strays_warning, timeless, timely
+from .search import with_dynamics, with_family
 from .steps import Steps, calibration, tails_of, with_best_surprises
 
 # The dynamics are fitted to a sample of tasks with about so many rows, and families are tried on fewer.
@@ -114,30 +115,28 @@ def _with_calendar(steps: Steps, static: Model, tasks: Tasks, options: FitOption
     tasks = replace(tasks, shared=shifts)
     again = with_best_surprises(_steps(static, replace(tasks, ids=None), options))
     again = with_keys(again, tasks, Sharing([], first.dynamics.shared, False, True))
-    if not ((shared := again.dynamics.shared) and _has_calendar(again) and again.beats(steps)):
+    shared = again.dynamics.shared
+    if not (shared and again.rerun and _has_calendar(again) and again.beats(steps)):
         return steps
     common = shared.levels[~shared.is_own(shared.levels)]
     return again.with_rerun(replace(shared, snapshot=common.tobytes()), again.rerun)
 
 
 def _has_calendar(steps: Steps) -> bool:
-    return bool(
-        steps.rerun and (shared := steps.dynamics.shared) and any(key.calendar for key in shared.keys)
-    )
+    return bool((shared := steps.dynamics.shared) and any(key.calendar for key in shared.keys))
 
 
 def _clearly_better(rival: Steps, steps: Steps) -> bool:
     """By the mean squared error, since a new ceiling may have left the rival other rows."""
     both = steps.sound & rival.sound if len(rival.sound) == len(steps.sound) else None
     own, other = (each.errors[each.sound if both is None else both] for each in (rival, steps))
-    return bool(own @ own * max(len(other), 1) < (1 - CURVE_GAIN) * other @ other * max(len(own), 1))
+    return bool(len(other) and np.sum(own**2) / max(len(own), 1) < (1 - CURVE_GAIN) * np.mean(other**2))
 
 
 def _steps(static: Model, tasks: Tasks, options: FitOptions, sharing: Sharing | None = None) -> Steps:
     tasks, line = timeline_of(static, tasks)
-    posterior = classify(static, timeless(tasks))
-    fixed_kinds, has_path, drifts = options.k is not None, tasks.ids is None, not sharing or sharing.drifts
-    return Steps(with_dynamics(static, posterior, line, fixed_kinds, has_path, drifts), line)
+    design, posterior = Design(static, line, not sharing or sharing.drifts), classify(static, timeless(tasks))
+    return Steps(with_dynamics(static, posterior, design, options.k is not None, tasks.ids is None), line)
 
 
 def timeline_of(model: Model, tasks: Tasks) -> tuple[Tasks, Timeline]:
@@ -185,9 +184,8 @@ def finished(steps: Steps, corrected: bool, seed: int) -> Model:
     """With the correction, intervals as wide as the errors call for, and a positive family's gain."""
     stretch, freedom = (1.0, NO_TAIL) if steps.line.discrete else calibration(steps)
     ratios = _ratios(steps, 1.0, stretch)[0] if steps.model.family.name == "positive" else None
-    correction, shrunk, errors = (
-        fit_correction(steps, seed, ratios) if corrected and not steps.is_sized else uncorrected(steps)
-    )
+    is_tried = corrected and not steps.is_sized
+    correction, shrunk, errors = fit_correction(steps, seed, ratios) if is_tried else uncorrected(steps)
     model = steps.model.with_dynamics(correction=correction, doubts=_doubts(steps))
     if steps.rerun and not (correction or steps.rerun.changes.any() or steps.dynamics.shared_parts):
         model = model.with_dynamics(shared=None)  # the task's level alone would serve nothing

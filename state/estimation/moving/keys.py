@@ -25,8 +25,6 @@ MOST_ROWS, MOST_PAIRED = 20_000, 5
 JOINS, STAYS = 2.0, 0.3
 # A key is tried with these shares of the errors' variance, and as fading over so many of its usual gaps.
 SIZES, MEMORIES = (0.02, 0.2), (2.0, 30.0)
-# One of the calendar is also tried as lasting, with this share.
-SHARP_SIZE = 4.0
 # Steps of Fisher scoring in the rates' logarithms: their most, their longest, the gain in nats that ends
 # them, and the information that holds them back.
 MOST_STEPS, LONGEST_STEP, SETTLED, DAMPING = 6, 1.2, 8.0, 1.0
@@ -217,8 +215,8 @@ def _tried(lessons: Lessons, found: _Found, key: Key) -> tuple[float, Floats]:
     gaps = np.diff(times[order])[np.diff(places[order]) == 0]
     gap = float(np.median(gaps[gaps > 0])) if gaps.any() else lessons.span
     usual, trials = float(np.median(found.variances)), []
-    for size, memory in [*product(SIZES, (np.inf, *MEMORIES)), *[(SHARP_SIZE, np.inf)] * bool(key.calendar)]:
-        least = 0.1 * min(size, max(SIZES)) * usual
+    for size, memory in product(SIZES, (np.inf, *MEMORIES)):
+        least = 0.1 * size * usual
         rates = np.array([least, least / lessons.span, least, min(memory * gap, lessons.span / 4)])
         rates[FADE if memory < np.inf else PRIOR] = size * usual
         trials.append((lessons.evidence(found, lessons.run(_alone(key, rates), found[:2])), rates))

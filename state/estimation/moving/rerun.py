@@ -55,7 +55,7 @@ def with_shared_levels(steps: Steps, tasks: Tasks, sharing: Sharing) -> Steps:
 
 
 def with_keys(steps: Steps, tasks: Tasks, sharing: Sharing, adds_calendar: bool = True) -> Steps:
-    model, line, before = steps.model, steps.line, sharing.before
+    model, line, before, almanac = steps.model, steps.line, sharing.before, steps.dynamics.clock.almanac
     if steps.is_sized and not before:
         return steps
     believable = steps.confirmed if sharing.is_table else steps.believable
@@ -75,9 +75,7 @@ def with_keys(steps: Steps, tasks: Tasks, sharing: Sharing, adds_calendar: bool 
     residuals = np.clip((labels - regression + lift) / unit, -LARGEST, LARGEST) * believable
     variances = np.where(believable, variances / unit**2, LARGEST)
     heads = np.column_stack([line.at, residuals, variances, np.where(steps.is_known, 1, -1) * ids[:, -1]])
-    lessons = Lessons(
-        sharing.fields, ids[order], heads[order], line.noise[order], steps.dynamics.clock.almanac
-    )
+    lessons = Lessons(sharing.fields, ids[order], heads[order], line.noise[order], almanac)
     turns = adds_calendar * (1 if sharing.is_table else 2)  # a stream has a chance to err at every refit
     shared, slopes = fit_keys(lessons, steps.standard[order], before, unit, line.calendar, turns)
     slopes *= unit * reciprocal(model.scale)

@@ -189,7 +189,7 @@ class Steps:
         own, others = ((each.misses if line.discrete else each.errors)[rows] for each in (self, other))
         return bool(own @ own < (1 - share) * others @ others)
 
-    def with_rerun(self, shared: Shared, rerun: Rerun | None) -> Steps:
+    def with_rerun(self, shared: Shared, rerun: Rerun) -> Steps:
         steps = Steps(self.model.with_dynamics(shared=shared), self.line, rerun)
         vars(steps).update(run=self.run, likeliest=self.likeliest)
         return steps

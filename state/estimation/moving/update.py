@@ -15,7 +15,6 @@ from ...tasks import Floats, Mask, Tasks
 from ..shape.calibration import ceiling_of
 from ..shape.candidates import floor_of
 from ..whitening import whiten
-from .assembly import moving_model, with_family
 from .correction import shows_pattern
 from .design import Design
 from .em import MOTION, NOISE, SETTLED, SPREAD, Fitted, Kind, Mix, em_step
@@ -23,7 +22,7 @@ from .fit import finished, time_stage, timeline_of, with_almanac
 from .regrouping import regrouped
 from .rerun import Sharing, with_shared_levels
 from .screening import strays_warning, timeless, timely
-from .search import LEAST_NOISE, first_kind, outlier_shares
+from .search import LEAST_NOISE, first_kind, moving_model, outlier_shares, with_family
 from .steps import Steps, with_best_surprises
 
 # EM takes between so many steps, and stops at this many times the gain at which a search does.
@@ -84,7 +83,7 @@ def _design(steps: Steps, deviations: Floats, drifts: bool) -> Design:
     """Its directions are those of the model's spread, and of the tasks' own deviations."""
     weighted = deviations * np.sqrt(steps.members / (steps.members.sum(axis=0) + 1)).T[..., None]
     spread = np.concatenate([steps.model.spread, np.asarray(np.linalg.qr(weighted, mode="r")).mT], axis=2)
-    return Design.of(replace(steps.model, spread=spread), steps.line, drifts)
+    return Design(replace(steps.model, spread=spread), steps.line, drifts)
 
 
 def _refined(design: Design, model: Model, members: Floats) -> Fitted:
@@ -96,11 +95,8 @@ def _refined(design: Design, model: Model, members: Floats) -> Fitted:
         fitted = em_step(design, mix, chosen, members if step == 1 else None, ROUNDS)
         mix, total, gain = fitted.mix, fitted.total, fitted.total - total
         if step == LEAST_STEPS - 1:
-            kinds = [
-                replace(kind, variances=kind.variances * (kind.variances > least))
-                for kind, least in zip(mix.kinds, trials, strict=True)
-            ]
-            mix = replace(mix, kinds=kinds)
+            for kind, least in zip(mix.kinds, trials, strict=True):
+                kind.variances[kind.variances <= least] = 0
         elif step >= LEAST_STEPS and gain < HASTE * SETTLED * max(len(design.line.y) / 1000, 0.2):
             break
     return fitted
@@ -143,7 +139,7 @@ def _mix_of(design: Design, model: Model) -> tuple[Mix, Floats]:
     first, (fixed, variances) = first_kind(design, model), _parameters(design, model)
     tried = np.tile(REVIVED * first.variances, (model.kinds, 1))
     tried[:, SPREAD.start] = tried[:, SPREAD.start + 1 :].min(axis=1)
-    tried[:, SLOPE] = tried[:, LEVEL] / max(design.clock.span, design.clock.gap) ** 2
+    tried[:, SLOPE] = tried[:, LEVEL] / design.clock.span**2
     if not design.line.discrete:  # a search starts from the pooled steps, and a kind's own are smaller
         steps = variances[:, LEVEL] * design.clock.gap + variances[:, DISTURBANCE:MOVING].sum(axis=1)
         smaller = np.minimum((steps + variances[:, NOISE]) / first.variances[NOISE], 1)[:, None]

@@ -37,7 +37,7 @@ STRANGE_SIGNALS = 10.0 ** np.arange(-1, 5)
 NO_NOISE = 1e-3
 VECTORS = 18  # that the step works in
 _KIND = np.dtype(
-    [(name, "f8") for name in ("weight", "log_weight", "noise", "rest", "gate")] + [("motion", "f8", MOVING)]
+    [*((name, "f8") for name in ("weight", "log_prior", "noise", "rest")), ("motion", "f8", MOVING)]
 )
 
 
@@ -78,7 +78,7 @@ class Plan(NamedTuple):
         facts = _facts(model, dynamics, shape, shaped=shaped, curve_trees=trees, past=past, profile=profile)
 
         kinds = np.zeros(model.kinds, _KIND)
-        kinds["weight"], kinds["log_weight"] = model.weights, np.log(model.weights)
+        kinds["weight"], kinds["log_prior"] = model.weights, np.log(model.weights)
         kinds["motion"], kinds["noise"] = dynamics.motion, model.noise
         if shape.family.discrete and not model.dynamics:
             kinds["noise"] = NO_NOISE
@@ -91,7 +91,7 @@ class Plan(NamedTuple):
             features[COEFFICIENT_DOUBT], kinds["rest"] = dynamics.doubts, 1
         if gate:
             features[GATE_CENTRE:] = [gate.centre, gate.rows, gate.limit, *gate.slopes]
-            kinds["gate"] = gate.offsets
+            kinds["log_prior"] += gate.offsets
         own = [model.intercepts, model.coefficients, dynamics.seasons, dynamics.drift, np.ones(model.kinds)]
         lines = np.pad(np.column_stack(own), ((0, 1), (0, 0)))
         lines[-1, : 1 + d] = pooled.intercept, *pooled.coefficients

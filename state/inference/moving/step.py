@@ -39,9 +39,7 @@ OUTLIER, SPOILT, KNOWN, EVIDENCE, COUNTED, CEILING, POOLED, JUDGED, BY_ANSWER = 
 # The vectors to work in. The first are those of a `Trace`, and a transition takes two.
 _MEAN, _DEVIATION, _SHARE, _LINE, _ERROR, _BLUR, _KEPT, _PRIOR, _DOUBTS, _PRECISION = range(10)
 _DESIGN, _CENTRED, _SEEN, _SHARED, _GAIN, _INPUTS, _TRANSITION = range(10, 17)
-REPORTED = (
-    3  # of a task, for each kind: its log-likelihood, its precision, what time adds; then its constants
-)
+REPORTED = 3  # before a task's constants under a kind: its log-likelihood, its precision, what time adds
 # The doubt about a moving model's coefficient counts for a feature beyond so many deviations. Nearer ones are
 # in the errors that intervals are calibrated on.
 NEAR = 4.0
@@ -180,11 +178,11 @@ def _alone(task: Any, row: Any, learns: int, answer: int, by_kind: Any, by_answe
     """Without a model, a task has only the mean of its labels, and their scatter or else their size."""
     count, mean = task[LABELS], task[WIDTH]
     if answer >= 0:
-        scatter, rows = sqrt(task[DISTANCE] / max(count, 1.0)), max(count, 1.0)
-        noise = scatter if scatter > 1e-12 * abs(mean) else max(abs(mean), 1.0) / (rows * rows)
+        scatter, size = sqrt(task[DISTANCE] / max(count, 1.0)), max(count, 1.0)
+        noise = scatter if scatter > 1e-12 * abs(mean) else max(abs(mean), 1.0) / (size * size)
         mixture, facts = by_kind[:, 0, answer], by_answer[:, answer]
         mixture[WEIGHTS], mixture[MEANS], mixture[FREEDOMS] = 1, mean, BACKGROUND_TAIL + count
-        mixture[SCALES] = noise * sqrt(1 + 1 / rows)
+        mixture[SCALES] = noise * sqrt(1 + 1 / size)
         facts.fill(0)
         facts[OUTLIER], facts[COUNTED], facts[CEILING], facts[JUDGED] = 1, count, inf, row[LABEL]
     if learns:
@@ -199,18 +197,15 @@ def _weigh_kinds(plan: Any, task: Any, vectors: Any) -> float:
     facts, features, kinds = plan.facts[0], plan.features, len(plan.kinds)
     priors, shares = vectors[_PRIOR], vectors[_SHARE]
     for kind in range(kinds):
-        priors[kind] = plan.kinds[kind]["log_weight"]
+        priors[kind] = plan.kinds[kind]["log_prior"]
     if facts["gated"]:  # a task without labels goes by the row itself
         for j in range(features.shape[1]):
             own = vectors[_DESIGN, 1 + j] - features[rows.GATE_CENTRE, j]
             total = task[facts["profile"] + j] if task[LABELS] else own
-            profile = clip(
-                total / (max(task[LABELS], 1.0) + features[rows.GATE_ROWS, j]), features[rows.GATE_LIMIT, j]
-            )
+            mean = total / (max(task[LABELS], 1.0) + features[rows.GATE_ROWS, j])
+            profile = clip(mean, features[rows.GATE_LIMIT, j])
             for kind in range(kinds):
                 priors[kind] += features[rows.GATE_LIMIT + 1 + kind, j] * profile
-        for kind in range(kinds):
-            priors[kind] += plan.kinds[kind]["gate"]
         _normalise(priors, kinds)
         for kind in range(kinds):
             priors[kind] = log((1 - UNGATED) * priors[kind] + UNGATED * plan.kinds[kind]["weight"])

@@ -41,13 +41,11 @@ class Engine:
         """The model must have an encoding. `weight` names the field that holds one."""
         self.table, self.model, self._levels, self._weight = table, model, levels, weight
         self._shift = model.shift_cell if model else 0
-        entries = model.in_quarantine if model else []
-        self._other_bytes = int((1 - KINDS_SHARE) * most_bytes) // (1 + len(entries))
+        kinds = [entry.kind for entry in model.in_quarantine] if model else []
+        self._other_bytes = int((1 - KINDS_SHARE) * most_bytes) // (1 + len(kinds))
         self._filters = [Filters(model, table, int(KINDS_SHARE * most_bytes))]
         levels.adopt(model, self._filters[0].encoder.first_id)
-        self._quarantined = [
-            self._more(entry.kind) if _is_alike(entry.kind, model) else None for entry in entries
-        ]
+        self._quarantined = [self._more(kind) if _is_alike(kind, model) else None for kind in kinds]
         columns = model.encoding.columns if model and model.encoding else []
         self._used = {name_key(column.name) for column in columns}
         self._features, self._names_seen = NO_FEATURES, -1
@@ -86,9 +84,8 @@ class Engine:
                 usable = usable.repeat(size := explainer.variants + 1)
                 usable["variant"] = np.arange(1, len(usable) + 1) % size
                 usable["outcome"][usable["variant"] > 0] = ANSWERED
-            found = self._filters[0].follow(
-                usable, lasting := table.top if learns else top, shared, explainer
-            )
+            lasting = table.top if learns else top
+            found = self._filters[0].follow(usable, lasting, shared, explainer)
             if self._shift:
                 redeem_shifts(len(events), table.heap, top, shared.shifts, self._shift)
                 usable["hash"] = 0
@@ -124,10 +121,8 @@ class Engine:
                 each.follow(events, lasting, shared).by_answer[EVIDENCE] if each else none
                 for each in self._quarantined
             ]
-            before, outlier = (
-                outlier,
-                with_quarantined(model, np.array([*rivals, found.by_answer[EVIDENCE]]), outlier),
-            )
+            evidence = np.array([*rivals, found.by_answer[EVIDENCE]])
+            before, outlier = outlier, with_quarantined(model, evidence, outlier)
             caught = is_caught(before, outlier)
         add_strangers(
             model, found, lambda own: self._strangers.follow(events[own], lasting, shared, explainer), caught

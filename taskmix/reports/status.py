@@ -7,16 +7,14 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from http.client import HTTPException
-from typing import Any
 from urllib.request import ProxyHandler, build_opener
 
 from prometheus_client.parser import text_string_to_metric_families
 
 from taskmix.state.errors import InputError
 from taskmix.state.wording import count, one_line, quote
-from taskmix.stream.kafka.client.status import Survey
-
-Status = dict[str, Any]
+from taskmix.stream.kafka.client.status import Status, age
+from taskmix.stream.records.follower import Follower
 
 BEHIND_SECONDS = 10  # a backlog that takes longer than this to answer is no longer a passing burst
 OUTLIER_SURGE = 0.2  # four times the share of corrupted tasks that is usual
@@ -43,35 +41,16 @@ def scrape(addresses: Iterable[str]) -> Counter[str]:
     return totals
 
 
-def summarise(found: Survey, counters: Counter[str]) -> Status:
+def summarise(survey: tuple[Status, Follower], counters: Counter[str]) -> Status:
     """What `--json` prints."""
-    status = {
-        "workers": found.workers,
-        "trainers": found.trainers,
-        "lag": sum(found.flow.lag.values()),
-        "lag_by_partition": [found.flow.lag[partition] for partition in sorted(found.flow.lag)],
-        "source_lag": found.flow.source_lag,
-        "missing_topics": list(found.missing_topics),
-        "missing_source": found.missing_source,
-        "field_problems": found.history.fields.problems() if found.history.fields else [],
-        "blockages": [f"For {_age(one.seconds)}, {one}" for one in found.blockages],
-        "stalls": list(found.stalls),
-        "arriving_per_second": found.flow.arriving,
-        "answered_per_second": found.flow.answered,
-        "recent_predictions": found.recent_predictions,
-        "recent_outliers": found.recent_outliers,
-        "recent_unexplained": found.recent_unexplained,
-        "recent_dead_letters": dict(found.dead_letters.most_common()),
-        "last_error": found.last_error,
-        "model": _model(found),
-        "live": _live(counters),
-        "failed_refits": int(counters["taskmix_refits_total failed"]),
-    }
+    figures, history = survey
+    failed = int(counters["taskmix_refits_total failed"])
+    status = figures | {"model": _model(history), "live": _live(counters), "failed_refits": failed}
     return status | {"problems": list(problems(status))}
 
 
-def _model(found: Survey) -> Status | None:
-    model, published = found.history.model, found.history.published_at
+def _model(history: Follower) -> Status | None:
+    model, published = history.model, history.published_at
     if model is None or published is None:
         return None
     kinds = zip(model.ids.tolist(), model.weights.tolist(), model.noise.tolist(), strict=True)
@@ -79,7 +58,7 @@ def _model(found: Survey) -> Status | None:
     return {
         "version": model.version,
         "age_seconds": max(time.time() - published, 0),
-        "held_from": found.history.ledger.held,
+        "held_from": history.ledger.held,
         "features": model.features,
         "fields": model.encoding and {"used": used, "unused": model.encoding.unused},
         "tasks": model.training.tasks,
@@ -168,7 +147,7 @@ def _model_rows(model: Status | None) -> Iterator[tuple[str, str]]:
         return
     held = "" if model["held_from"] is None else f" (a rollback to {model['held_from']})"
     fitted = f"{count(model['features'], 'feature')}, fitted to {count(model['tasks'], 'task')}"
-    yield "Model", f"version {model['version']}{held}, {_age(model['age_seconds'])} old, {fitted}"
+    yield "Model", f"version {model['version']}{held}, {age(model['age_seconds'])} old, {fitted}"
     if fields := model["fields"]:
         used = ", ".join(f"{quote(name)} ({kind})" for name, kind in fields["used"].items())
         yield "Features", used or "none"
@@ -186,10 +165,3 @@ def _model_rows(model: Status | None) -> Iterator[tuple[str, str]]:
         yield "", f"kind {kind['id']:<3} {kind['share']:6.1%} of all tasks, in quarantine"
     for warning in model["warnings"]:
         yield "", one_line(warning)
-
-
-def _age(seconds: float) -> str:
-    for unit, size in (("days", 86_400), ("h", 3_600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.0f} {unit}"
-    return f"{seconds:.0f} s"

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from typing import Any
 
 import msgspec
 from kafka import TopicPartition
@@ -20,11 +20,13 @@ from ...records.topics import USUAL_TOPICS, Record, Topic
 from ...wire.deadletters import DeadLetter, read_dead_letter
 from ...wire.event_messages import EventReply
 from ...wire.refusals import Reason
-from ..cluster import Cluster, Offsets, OpenTransaction, asking
+from ..cluster import Cluster, Offsets, asking
 from ..connection import Connection
 from .client import predictions_in
 from .orders import read_history
 from .tail import NoSuchTopic, Tail, by_number
+
+Status = dict[str, Any]  # by the names that `taskmix status --json` prints
 
 RECENT_OFFSETS = 1_000  # how far back predictions and dead letters are sampled, over all partitions
 RECENT_SECONDS = 3_600
@@ -32,35 +34,8 @@ OPEN_SECONDS = 10  # a transaction that stays open for longer is reported
 _decode = msgspec.json.Decoder(EventReply).decode
 
 
-@dataclass(frozen=True)
-class Flow:
-    """In messages, since an offset can't tell a task from a batch."""
-
-    lag: dict[int, int]  # by partition
-    arriving: float  # a second
-    answered: float
-    source_lag: dict[str, int] = field(default_factory=dict)  # by topic of events
-
-
-@dataclass(frozen=True)
-class Survey:
-    workers: int
-    trainers: int
-    flow: Flow
-    history: Follower
-    recent_predictions: int
-    recent_outliers: int
-    dead_letters: Counter[str]  # by reason, among the latest, from the last RECENT_SECONDS
-    last_error: str | None
-    missing_topics: Sequence[str] = ()
-    blockages: Sequence[OpenTransaction] = ()
-    stalls: Sequence[str] = ()  # as the processes themselves report them
-    missing_source: str | None = None
-    recent_unexplained: int = field(default=0, kw_only=True)  # predictions of such a kind, and no outliers
-
-
-def survey(connection: Connection, seconds: float) -> Survey:
-    """Rates are measured over `seconds`."""
+def survey(connection: Connection, seconds: float) -> tuple[Status, Follower]:
+    """The service's figures, with rates measured over `seconds`, and what it has published."""
     ours, history = [connection.topic(topic) for topic in USUAL_TOPICS], Follower()
     with suppress(NoSuchTopic):
         history = read_history(connection, 1)
@@ -72,23 +47,31 @@ def survey(connection: Connection, seconds: float) -> Survey:
         tasks = [tp for tp in found if tp.topic == connection.topic(Topic.TASKS)]
         flow = _flow(cluster, tasks, sources or [], seconds)
         transactions = cluster.open_transactions(found + (sources or []))
-    kinds, letters = _recent_kinds(connection, max(len(flow.lag), 1)), _recent_letters(connection)
-    unexplained = sum(kinds[kind] for kind in history.model.unexplained_ids) if history.model else 0
-    return Survey(
-        workers,
-        trainers,
-        flow,
-        history,
-        kinds.total(),
-        kinds[None],
-        Counter(letter.reason for letter in letters),
-        letters[-1].error if letters else None,
-        [name for name in ours if TopicPartition(name, 0) not in found],
-        [transaction for transaction in transactions if transaction.seconds > OPEN_SECONDS],
-        stalls_in(_latest(connection, Topic.CONTROL, RECENT_OFFSETS), time.time()),
-        source if sources == [] else None,
-        recent_unexplained=unexplained,
-    )
+    kinds, letters = _recent_kinds(connection, max(len(tasks), 1)), _recent_letters(connection)
+    unexplained = history.model.unexplained_ids if history.model else []
+    status = {
+        "workers": workers,
+        "trainers": trainers,
+        **flow,
+        "missing_topics": [name for name in ours if TopicPartition(name, 0) not in found],
+        "missing_source": source if sources == [] else None,
+        "field_problems": history.fields.problems() if history.fields else [],
+        "blockages": [f"For {age(one.seconds)}, {one}" for one in transactions if one.seconds > OPEN_SECONDS],
+        "stalls": stalls_in(_latest(connection, Topic.CONTROL, RECENT_OFFSETS), time.time()),
+        "recent_predictions": kinds.total(),
+        "recent_outliers": kinds[None],
+        "recent_unexplained": sum(kinds[kind] for kind in unexplained),
+        "recent_dead_letters": dict(Counter(letter.reason for letter in letters).most_common()),
+        "last_error": letters[-1].error if letters else None,
+    }
+    return status, history
+
+
+def age(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("h", 3_600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds:.0f} s"
 
 
 def _recent_kinds(connection: Connection, partitions: int) -> Counter[int | None]:
@@ -115,8 +98,11 @@ def _latest(connection: Connection, topic: Topic, offsets: int) -> Iterable[Reco
 
 def _flow(
     cluster: Cluster, tasks: list[TopicPartition], sources: list[TopicPartition], seconds: float
-) -> Flow:
-    """An event passes through the tasks topic after its source, so the rates are those of that topic."""
+) -> Status:
+    """In messages, since an offset can't tell a task from a batch.
+
+    An event passes through the tasks topic after its source, so the rates are those of that topic.
+    """
 
     def look() -> tuple[float, int, int, Offsets]:
         lag = cluster.unread(ends := cluster.ends(tasks + sources))
@@ -125,12 +111,13 @@ def _flow(
     began, arrived_before, answered_before, _ = look()
     time.sleep(seconds)
     ended, arrived, answered, lag = look()
-    return Flow(
-        {tp.partition: lag[tp] for tp in tasks},
-        (arrived - arrived_before) / (ended - began),
-        (answered - answered_before) / (ended - began),
-        {sources[0].topic: sum(lag[tp] for tp in sources)} if sources else {},
-    )
+    return {
+        "lag": sum(lag[tp] for tp in tasks),
+        "lag_by_partition": [lag[tp] for tp in tasks],
+        "source_lag": {sources[0].topic: sum(lag[tp] for tp in sources)} if sources else {},
+        "arriving_per_second": (arrived - arrived_before) / (ended - began),
+        "answered_per_second": (answered - answered_before) / (ended - began),
+    }
 
 
 def served_replies(

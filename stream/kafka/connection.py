@@ -16,7 +16,6 @@ from taskmix.state.wording import named
 
 from ..records.topics import Topic
 from .compat import fetching, groups
-from .compat.connecting import TokenProvider
 from .failures import open_client
 from .security import check_aws_identity, keep_secrets_out_of_logs, read_secret, shared_tokens, tls_context
 
@@ -151,12 +150,9 @@ class Connection(Options):
                 f"{url} needs the client's id as {named('sasl_username')}, and its secret in "
                 f"TASKMIX_SASL_PASSWORD or {named('sasl_password_file')}"
             )
-        pairs = [pair.strip().split("=", 1) for pair in (self.oauth_extensions or "").split(",") if pair]
-        if any(len(pair) != 2 for pair in pairs):
-            raise InputError(f"{named('oauth_extensions')} must be NAME=VALUE, with commas between")
-        tokens = shared_tokens(self.oauth_token_url, self.sasl_username, secret, self.oauth_scope)
-        provider = TokenProvider(tokens.current, dict(pairs))
-        return {"sasl_mechanism": "OAUTHBEARER", "sasl_oauth_token_provider": provider}
+        extensions = self.oauth_extensions or ""
+        tokens = shared_tokens(self.oauth_token_url, self.sasl_username, secret, self.oauth_scope, extensions)
+        return {"sasl_mechanism": "OAUTHBEARER", "sasl_oauth_token_provider": tokens}
 
     def _open(self, client: str, overrides: Mapping[str, Any]) -> Any:
         """Raises `Unreachable` if Kafka does not answer, and `InputError` if it turns us away."""

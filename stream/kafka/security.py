@@ -23,6 +23,8 @@ from taskmix.state.errors import InputError, Unreachable
 from taskmix.state.storage.formats import PARSE_ERRORS
 from taskmix.state.wording import named
 
+from .compat.connecting import TokenProvider
+
 TOKEN_SECONDS = 10  # for the endpoint to answer
 RENEW_AT = 0.8  # of a token's life
 _MAX_REPLY_BYTES = 1 << 20
@@ -125,10 +127,15 @@ class _NoRedirects(HTTPRedirectHandler):
         return None
 
 
-class Tokens:
+class Tokens(TokenProvider):  # type: ignore[misc]
     """Access tokens by OAuth's client-credentials grant (RFC 6749, section 4.4)."""
 
-    def __init__(self, url: str, client_id: str, secret: str, scope: str | None) -> None:
+    def __init__(
+        self, url: str, client_id: str, secret: str, scope: str | None, extensions: str = ""
+    ) -> None:
+        self._extensions = [pair.strip().split("=", 1) for pair in extensions.split(",") if pair]
+        if any(len(pair) != 2 for pair in self._extensions):
+            raise InputError(f"{named('oauth_extensions')} must be NAME=VALUE, with commas between")
         try:
             address = urlsplit(url)
         except ValueError:
@@ -147,7 +154,10 @@ class Tokens:
         self._lock = threading.Lock()
         self._token, self._renew_at, self._expires_at = "", 0.0, 0.0
 
-    def current(self) -> str:
+    def extensions(self) -> dict[str, str]:
+        return dict(self._extensions)
+
+    def token(self) -> str:
         """While the endpoint is down, a token is used to its end."""
         with self._lock:
             if (now := time.time()) >= self._renew_at:

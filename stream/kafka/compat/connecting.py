@@ -18,18 +18,8 @@ from kafka.net.sasl.oauth import AbstractTokenProvider
 # the unanswered request tells the cause: these are the keys of SaslHandshake and SaslAuthenticate.
 _HANGUPS = {17: "SASL handshake refused", 36: "Authentication failed"}
 
-
-class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
-    """kafka-python insists on this base, which it keeps in a module that it does not document."""
-
-    def __init__(self, token: Callable[[], str], extensions: dict[str, str]) -> None:
-        self._token, self._extensions = token, extensions
-
-    def token(self) -> str:
-        return self._token()
-
-    def extensions(self) -> dict[str, str]:
-        return self._extensions
+# kafka-python insists on this base, which it keeps in a module that it does not document.
+TokenProvider = AbstractTokenProvider
 
 
 class Attempt:

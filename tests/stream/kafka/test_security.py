@@ -19,7 +19,7 @@ def endpoint():
 def test_a_token_is_renewed_before_it_ends_and_used_to_its_end_in_an_outage(endpoint, monkeypatch):
     def after(seconds):
         monkeypatch.setattr(security, "time", SimpleNamespace(time=lambda: start + seconds))
-        return tokens.current()
+        return tokens.token()
 
     start, tokens = time.time(), security.Tokens(endpoint.url, "svc", SECRET, "kafka write")
     assert after(0) == after(400)
@@ -36,7 +36,7 @@ def test_a_token_is_renewed_before_it_ends_and_used_to_its_end_in_an_outage(endp
 def test_a_refusal_or_a_redirect_is_final_and_shows_no_secret(endpoint, secret, status, shown):
     endpoint.status = status
     with pytest.raises(InputError, match=f"gave no token .HTTP {shown}") as caught:
-        security.Tokens(endpoint.url, "svc", secret, None).current()
+        security.Tokens(endpoint.url, "svc", secret, None).token()
     assert not isinstance(caught.value, Unreachable) and secret not in str(caught.value)
     assert len(endpoint.forms) == 1
 

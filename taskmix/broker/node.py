@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import base64
+import json
 import logging
 import os
 import random
 import re
+import secrets
 import shutil
 import socket
 import subprocess
 import sys
 import tempfile
 import time
-import uuid
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
@@ -109,12 +109,10 @@ def _java_version(program: str) -> int:
 def missing_tools() -> str | None:
     """What must be installed before a broker can start, as a sentence; None when nothing is missing."""
     missing = []
-    program = java()
-    version = _java_version(program) if program else 0
+    version = _java_version(program) if (program := java()) else 0
     if version < OLDEST_JAVA:
-        missing.append(
-            f"Java {OLDEST_JAVA} or later" + (f" ({program} is Java {version})" if version else "")
-        )
+        found = f" ({program} is Java {version})" if version else ""
+        missing.append(f"Java {OLDEST_JAVA} or later{found}")
     if not jars_folder().is_dir() and not shutil.which("mvn"):
         missing.append("Maven")
     if not missing:
@@ -194,9 +192,7 @@ class Broker:
             "controller.quorum.voters": f"1@{self.controller}",
             **properties,
         }
-        # A cluster's id must not begin with a dash, on a command line.
-        cluster_id = base64.urlsafe_b64encode(b"\x4c" + uuid.uuid4().bytes[1:]).decode().rstrip("=")
-        self.format_arguments = ["--cluster-id", cluster_id]
+        self.format_arguments = ["--cluster-id", secrets.token_hex(11)]  # 22 characters, as Kafka's own have
         self._java: subprocess.Popen[bytes] | None = None
         self._guard: subprocess.Popen[bytes] | None = None
         self._log_start = 0
@@ -209,7 +205,13 @@ class Broker:
         """Return once it serves. After `stop` or `kill` it comes back with its ports and its data."""
         try:
             self._launch()
-            self._await_start()
+            deadline = time.monotonic() + START_SECONDS
+            while _STARTED not in self._log():
+                if not self.running:
+                    raise self.failure()
+                if time.monotonic() > deadline:
+                    raise BrokerError(f"Kafka did not start within {START_SECONDS} s. See {self.log_file}")
+                time.sleep(0.05)
         except BaseException:
             self.kill()
             raise
@@ -303,15 +305,6 @@ class Broker:
         )
         return self._java
 
-    def _await_start(self) -> None:
-        deadline = time.monotonic() + START_SECONDS
-        while _STARTED not in self._log():
-            if not self.running:
-                raise self.failure()
-            if time.monotonic() > deadline:
-                raise BrokerError(f"Kafka did not start within {START_SECONDS} s. See {self.log_file}")
-            time.sleep(0.05)
-
     def _log(self) -> str:
         """What it has logged since its last start."""
         with self.log_file.open("rb") as file:
@@ -320,8 +313,5 @@ class Broker:
 
 
 def _escape(value: object) -> str:
-    """A value as Java reads it from a properties file: ASCII, with the rest as UTF-16 escapes."""
-    text = str(value).lower() if isinstance(value, bool) else str(value)
-    return re.sub(
-        r"[^ -\[\]-~]", lambda c: "\\u" + c[0].encode("utf-16-be").hex(" ", 2).replace(" ", "\\u"), text
-    )
+    """A value as Java reads it from a properties file, whose booleans and escapes are those of JSON."""
+    return json.dumps(value, default=str).removeprefix('"').removesuffix('"')

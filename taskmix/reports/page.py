@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from taskmix.reports.formatting import document, name, number, shorten, table
-from taskmix.reports.portrait import Portrait, baseline_of
+from taskmix.reports.members import Portrait, baseline_of
 from taskmix.reports.summary import describe_kind, describe_parts, describe_suspects, stage_rows
 from taskmix.state.features.encoding import TextColumn
 from taskmix.state.model.kinds import Model

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from taskmix.reports.formatting import columns, figure, shorten
-from taskmix.reports.portrait import Portrait
+from taskmix.reports.members import Portrait
 from taskmix.state.features.encoding import DateColumn, NumberColumn
 from taskmix.state.model.kinds import Model
 from taskmix.state.wording import count, one_line

@@ -9,8 +9,7 @@ import polars as pl
 import pytest
 
 import taskmix
-from taskmix.reports.members import with_members
-from taskmix.reports.portrait import Portrait
+from taskmix.reports.members import Portrait, with_members
 from taskmix.simulation.world import World
 from taskmix.state.tasks import Tasks
 from tests.taskmix.reports.test_page import Page

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from taskmix.files.models import save_model
+from taskmix.reports.members import Portrait
 from taskmix.reports.page import model_page, plane_of
-from taskmix.reports.portrait import Portrait
 from taskmix.simulation.world import World
 from taskmix.state.features.encoding import Encoding, NumberColumn, TextColumn
 from taskmix.state.model.kinds import Stage, Training

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from kafka.record.memory_records import MemoryRecords, MemoryRecordsBuilder
 
-from taskmix.stream.kafka.compat import batches
-from taskmix.stream.kafka.compat.batches import read_batch
+from taskmix.stream.kafka.compat import fetching
+from taskmix.stream.kafka.compat.fetching import read_batch
 
 CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
 
@@ -55,7 +55,7 @@ def test_a_record_may_be_cut_at_any_byte_without_harm_to_the_next(monkeypatch):
     large = (1, b"k" * 100, b"v" * 100, [("name", b"h" * 100)] * 70)
     small = (2, None, b"v", [])
     for kept in range(8, 500):
-        monkeypatch.setattr(batches, "MAX_KEPT_BYTES", kept)
+        monkeypatch.setattr(fetching, "MAX_KEPT_BYTES", kept)
         (_, key, value, _), second = read(batch_of([large, small]))
         assert (key, value) == (large[1][:kept], large[2][:kept])
         assert second == small
@@ -63,7 +63,7 @@ def test_a_record_may_be_cut_at_any_byte_without_harm_to_the_next(monkeypatch):
 
 @pytest.mark.parametrize("codec", ["gzip", "lz4", "zstd"])
 def test_a_compression_bomb_is_read_in_bounded_memory(codec, monkeypatch):
-    monkeypatch.setattr(batches, "MAX_KEPT_BYTES", 1 << 20)
+    monkeypatch.setattr(fetching, "MAX_KEPT_BYTES", 1 << 20)
     batch = batch_of([(1, b"bomb", bytes(48 << 20), [("n", b"1")]), (2, b"next", b"fine", [])], CODECS[codec])
     tracemalloc.start()
     try:

@@ -49,7 +49,7 @@ def fill(sent: int, cap: int, rows: int) -> str:
     worker, evicted, before = new_worker(world, cap), 0, resident_bytes()
     for start in range(0, sent, POLL):
         worker.process(list(appends(world, range(start, start + POLL), rows)), 0)
-        evicted += worker.flush(0)[1].evictions.total()
+        evicted += worker.flush(0)[1].growing_evictions.total()
     held, grown = worker.growing_tasks, resident_bytes() - before
     return f"| {sent:,} | {rows} | {held:,} | {evicted:,} | {grown / 2**20:,.0f} MiB | {grown / held:,.0f} |"
 

@@ -10,7 +10,7 @@ import numpy as np
 from taskmix.simulation.world import Sample, World
 from taskmix.state.inference.prediction import predict
 from taskmix.state.model.kinds import Model
-from taskmix.state.online.reservoir import digests_of, draws_of
+from taskmix.state.online.memory import digests_of, draws_of
 from taskmix.state.options import PredictOptions
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks
 from taskmix.stream.inprocess import COMMIT_RECORDS, InProcess

@@ -68,7 +68,7 @@ class Fleet:
             self._publish()
             self.totals.update(seconds=time.process_time() - start, bytes=sum(len(r.value) for r in records))
             written += records
-        if self.trainer.status.tasks != self.sent or self.trainer.skipped:
+        if self.trainer.status.tasks != self.sent or self.trainer.skipped + self.trainer.follower.skipped:
             raise AssertionError("the trainer did not count each task once")
         return written
 

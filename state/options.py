@@ -1,4 +1,4 @@
-"""The options of fitting and predicting. Each field is also a flag and an environment variable."""
+"""The options of fitting, predicting and learning. Each field is also a flag and an environment variable."""
 
 from __future__ import annotations
 
@@ -136,6 +136,20 @@ class PredictOptions(Options):
                 f"{named('quantiles')} is {quote(str(given))}: give shares from 0.0001 to 0.9999, as 0.5,0.95"
             )
         return {f"{mass:.10g}": mass for mass in masses}
+
+
+@dataclass(frozen=True)
+class LearnOptions(Options):
+    """What the trainer remembers, and when it refits."""
+
+    reservoir_tasks: int = option(20_000, "Light tasks kept for refits.", low=50)
+    heavy_reservoir_tasks: int = option(1_000, "Heavy tasks kept for refits.", low=10)
+    half_life_tasks: int = option(500_000, "A task's influence halves after this many later tasks.", low=100)
+    refit_tasks: int = option(20_000, "Refit after at most this many new tasks.", low=10)
+
+    @property
+    def capacities(self) -> tuple[int, int]:
+        return self.reservoir_tasks, self.heavy_reservoir_tasks
 
 
 @dataclass(frozen=True)

@@ -76,14 +76,16 @@ class InProcess:
         self.worker = Worker(settings)
         self.outcome: Outcome | None = None  # of the latest refit
         self.dead_letters: list[Outgoing] = []  # of labels that waited for their events in vain
-        self._refit_records = settings.learn.refit_tasks
-        self._commits_a_doubling = 8 if settings.events else 1  # events are refitted more often
         self._commit_bytes = EVENT_COMMIT_BYTES if settings.events else COMMIT_BYTES
         self._offsets = {topic: count() for topic in Topic}
         self._fed = self._uncommitted = 0
-        self.worker.assign(0, 1)
         if snapshot is not None:
-            self._resume(snapshot)
+            self.trainer.resume(snapshot.checkpoint)
+            self._fed = snapshot.checkpoint.tasks
+            if snapshot.checkpoint.model is not None:
+                self._deliver(model_records(decode_model(snapshot.checkpoint.model)))
+            for key, value in snapshot.changelog:
+                self.worker.restore(self._record(Outgoing(Topic.CHANGELOG, key, value)))
         self._deliver(self.trainer.drain())
 
     @property
@@ -154,11 +156,12 @@ class InProcess:
 
     @property
     def _commit_size(self) -> int:
-        most, old = COMMIT_RECORDS, 0
-        if events := self.worker.events:
-            most, old = max(most, EVENTS_A_TASK * len(events.store)), int(LONG_COMMIT_SHARE * self._fed)
-        young = min(most, max(self._fed // self._commits_a_doubling, FIRST_COMMIT_RECORDS))
-        return min(max(young, old), self._refit_records)
+        size = min(COMMIT_RECORDS, max(self._fed, FIRST_COMMIT_RECORDS))
+        if events := self.worker.events:  # refitted more often: eight commits double a young stream
+            most = max(COMMIT_RECORDS, EVENTS_A_TASK * len(events.store))
+            young = min(most, max(self._fed // 8, FIRST_COMMIT_RECORDS))
+            size = max(young, int(LONG_COMMIT_SHARE * self._fed))
+        return min(size, self.worker.settings.learn.refit_tasks)
 
     def _handle(self, batch: Batch, arrival_of: Callable[[int], Arrival] | None = None) -> Handled:
         with np.errstate(all="ignore"):  # answers are checked instead
@@ -170,14 +173,6 @@ class InProcess:
 
     def _flush(self) -> list[Outgoing]:
         return self.worker.flush(NOW, changelog=False)[0]
-
-    def _resume(self, snapshot: Snapshot) -> None:
-        self.trainer.resume(snapshot.checkpoint)
-        self._fed = snapshot.checkpoint.tasks
-        if snapshot.checkpoint.model is not None:
-            self._deliver(model_records(decode_model(snapshot.checkpoint.model)))
-        for key, value in snapshot.changelog:
-            self.worker.restore(self._record(Outgoing(Topic.CHANGELOG, key, value)))
 
     def _commit(self, batch: list[Record]) -> list[Outgoing]:
         self._fed, self._uncommitted = self._fed + self._uncommitted + len(batch), 0
@@ -199,7 +194,7 @@ class InProcess:
             if outgoing.topic in _FOR_THE_USER:
                 answers.append(outgoing)
             elif outgoing.topic is Topic.LEVELS:
-                self.trainer.exchange.follow(self._record(outgoing))
+                self.trainer.publisher.exchange.follow(self._record(outgoing))
             elif outgoing.topic is not Topic.CHANGELOG:
                 record = self._record(outgoing)
                 self.trainer.absorb(record)

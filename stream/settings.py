@@ -10,18 +10,9 @@ from taskmix.state.errors import InputError
 from taskmix.state.features.dates import NUMBERED, ORDERS
 from taskmix.state.features.discovery import Roles
 from taskmix.state.options import FitOptions, Options, PredictOptions, option
+from taskmix.state.options import LearnOptions as LearnOptions
 from taskmix.state.processes import memory_bytes
 from taskmix.state.wording import named
-
-
-@dataclass(frozen=True)
-class LearnOptions(Options):
-    """What the trainer remembers, and when it refits."""
-
-    reservoir_tasks: int = option(20_000, "Light tasks kept for refits.", low=50)
-    heavy_reservoir_tasks: int = option(1_000, "Heavy tasks kept for refits.", low=10)
-    half_life_tasks: int = option(500_000, "A task's influence halves after this many later tasks.", low=100)
-    refit_tasks: int = option(20_000, "Refit after at most this many new tasks.", low=10)
 
 
 @dataclass(frozen=True)

@@ -93,11 +93,9 @@ class EventSample:
         """With their shared parts as the model in use reads them."""
         shift = self.job.incumbent.shift_cell if self.job.incumbent else 0
         tasks = replace(encoded(self.rows, encoding, shift, ids_in(encoding)), offsets=self.offsets)
-        at = 0
-        for column in encoding.columns if encoding else ():
-            x, at = tasks.x[:, at : at + len(column.feature_names)], at + len(column.feature_names)
+        for column, place in encoding.places if encoding else ():
             if isinstance(column, TextColumn):  # or an absent level would be learned from its tiny share
-                x *= (x == 1).any(axis=0)
+                tasks.x[:, place] *= (tasks.x[:, place] == 1).any(axis=0)
         names = (self.job.task_ids.get(digest, digest).decode(errors="replace") for digest in self.digests)
         assert tasks.ids is not None
         own = np.repeat(list(map(hash_of, names)), tasks.sizes)

@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 from math import exp, log
 
 import msgspec
+import numpy as np
 
 from ..features.discovery import Roles
 from ..model.kinds import Model
-from ..options import FitOptions
-from ..tasks import Tasks
+from ..options import FitOptions, LearnOptions
 from .drift_alarm import EVENTS_EVIDENCE, Monitor, Scores
 from .jobs import EventJob, Job, Outcome, Pace, Verdict
-from .memory import Memory, Sent, sample_of
+from .memory import Memory, sample_of
 from .statistics import Statistics
 
 logger = logging.getLogger(__name__)
@@ -40,23 +40,6 @@ PATIENCE = 0.25
 EVENT_GROWTH = 0.25
 # The number of features under which events are filed: theirs is whatever the encoding makes it.
 EVENTS = 0
-
-
-@dataclass(frozen=True)
-class Limits:
-    reservoir_tasks: int
-    heavy_reservoir_tasks: int
-    half_life_tasks: int
-    refit_tasks: int
-
-    @property
-    def capacities(self) -> tuple[int, int]:
-        return self.reservoir_tasks, self.heavy_reservoir_tasks
-
-    @property
-    def fresh_tasks(self) -> int:
-        wanted = min(MOST_FRESH_TASKS, self.reservoir_tasks // 2, self.half_life_tasks // 8)
-        return min(max(wanted, LEAST_FRESH_TASKS), self.refit_tasks)
 
 
 class Probation(msgspec.Struct):
@@ -102,8 +85,10 @@ class _Pending:
 class Learner:
     """Learns from the tasks that have one number of features."""
 
-    def __init__(self, limits: Limits, state: Learning) -> None:
+    def __init__(self, limits: LearnOptions, state: Learning) -> None:
         self._limits, self.state = limits, state
+        wanted = min(MOST_FRESH_TASKS, limits.reservoir_tasks // 2, limits.half_life_tasks // 8)
+        self.fresh_tasks = min(max(wanted, LEAST_FRESH_TASKS), limits.refit_tasks)
         self._pending: _Pending | None = None
         for memory in self._memories:
             for reservoir, size in zip(memory.reservoirs, limits.capacities, strict=True):
@@ -164,15 +149,6 @@ class Learner:
         if version >= state.valid_from:
             self.intake.add(statistics)
 
-    def offer(self, digests: Sequence[bytes], tasks: Tasks, heavy: bool) -> None:
-        self.intake.offer(digests, tasks, heavy, self.state.clock, self.state.age)
-        if heavy:  # it may come after the refit that its summary brought on
-            self.state.unlearned += len(digests)
-
-    def offer_windows(self, sent: Sent, heavy_rows: int) -> None:
-        self.intake.offer_windows(sent, heavy_rows, self.state.clock, self.state.age)
-        self.state.unlearned += len(sent)
-
     def name(self, digests: Sequence[bytes], task_ids: Iterable[bytes]) -> None:
         """Give the ids of the tasks that were just offered."""
         light, heavy = self.intake.reservoirs
@@ -202,8 +178,7 @@ class Learner:
         self, options: FitOptions, incumbent: Model | None, next_id: int, overdue: bool = False
     ) -> Job | EventJob:
         state, probation = self.state, self.state.probation
-        patience = PATIENCE * self._limits.half_life_tasks
-        fresh_tasks = self._limits.fresh_tasks
+        patience, fresh_tasks = PATIENCE * self._limits.half_life_tasks, self.fresh_tasks
         decisive = probation is None or probation.over or state.clock - probation.since >= fresh_tasks
         self._pending = _Pending(next_id, state.unlearned, probation is not None, decisive, state.new_options)
         state.unlearned = 0
@@ -283,7 +258,7 @@ class Learner:
         state = self.state
         state.probation = Probation(Memory.empty(*self._limits.capacities), alarm, state.clock)
         self._schedule()  # a young stream doubles sooner than it fills the probation
-        state.refit_at = min(state.refit_at, state.clock + self._limits.fresh_tasks)
+        state.refit_at = min(state.refit_at, state.clock + self.fresh_tasks)
         state.openings += 1
 
     def _end_probation(self, probation: Probation, verdict: Verdict, has_new_kinds: bool) -> None:
@@ -304,10 +279,12 @@ class Learner:
 
     def _adopt(self, model: Model, outcome: Outcome) -> None:
         state, seeds = self.state, outcome.seeds
+        kept = model.ids if seeds is None else np.setdiff1d(model.ids, seeds.ids)
         state.monitor.unsettle()
         state.absent_since = {kind: state.absent_since.get(kind, state.clock) for kind in outcome.dormant}
         for memory in self._memories:
-            memory.keep_statistics(set(model.ids.tolist()) - set([] if seeds is None else seeds.ids.tolist()))
+            if memory.statistics is not None:
+                memory.statistics = memory.statistics.take(np.isin(memory.statistics.ids, kept))
         if seeds is not None:
             state.settled.add(replace(seeds, outliers=0.0))
         if outcome.purged:

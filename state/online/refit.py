@@ -16,8 +16,7 @@ from ..tasks import Floats, Mask, Tasks
 from .event_refit import refit_events
 from .jobs import EventJob, Job, Outcome, Verdict
 from .kind_ids import inherit_ids, probe_of, variances_of, with_kinds
-from .memory import HELD_OUT_SHARE, LEAST_JUDGED
-from .reservoir import draws_of
+from .memory import HELD_OUT_SHARE, LEAST_JUDGED, draws_of
 from .screening import Screening
 from .statistics import Statistics, gather, sharpen
 from .traffic import Traffic, recent_of

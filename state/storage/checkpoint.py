@@ -45,7 +45,11 @@ def write_checkpoint(folder: Path, state: object, version: int = FORMAT.version)
         draft.replace(folder / f"{int(earlier[0].stem) + 1 if earlier else 1:010}.checkpoint")
     finally:
         draft.unlink(missing_ok=True)
-    _sync(folder)
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
     for path in earlier[FILES_KEPT - 1 :]:
         path.unlink(missing_ok=True)
 
@@ -94,11 +98,3 @@ def _read(path: Path, kind: type[T]) -> T:
 
 def _newest_first(folder: Path) -> list[Path]:
     return sorted(folder.glob("[0-9]" * 10 + ".checkpoint"), reverse=True)
-
-
-def _sync(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

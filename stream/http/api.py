@@ -42,16 +42,12 @@ def application(replica: Replica, token: str | None, seconds: float, metrics: Me
     """A request has `seconds` to send its body, and as long again to be answered."""
     api = _Api(replica, seconds)
     document = cache(lambda: JSON.encode(openapi(guarded=bool(token))))
-
-    async def describe(_: Request) -> Response:
-        return _reply(document())
-
     app = Starlette(
         routes=[
             Route("/v1/predict", api.predict, methods=["POST"]),
             Route("/v1/tasks/{id:path}", api.task),
             Route("/v1/model", api.model),
-            Route("/openapi.json", describe),
+            Route("/openapi.json", lambda _: _reply(document())),
         ],
         middleware=[Middleware(_Gate, token=token, metrics=metrics)],
         exception_handlers=dict.fromkeys((Refusal, Missing, HTTPException, Exception), _explain),
@@ -168,7 +164,11 @@ class _Gate:
             await send(message)
 
         try:
-            await (self._app if self._admits(scope) else _unauthorized())(scope, read, write)
+            if self._admits(scope):
+                await self._app(scope, read, write)
+            else:
+                problem = "the token is missing or wrong: send the header Authorization: Bearer TOKEN"
+                await _error(401, problem, headers={"WWW-Authenticate": "Bearer"})(scope, read, write)
         finally:
             self._metrics["http_requests_total"].labels(f"{status // 100}xx").inc()
             self._metrics["http_request_seconds"].observe(time.perf_counter() - start)
@@ -188,11 +188,6 @@ def _reply(body: bytes, status: int = 200, headers: dict[str, str] | None = None
 
 def _error(status: int, problem: str, reason: str = "", headers: dict[str, str] | None = None) -> Response:
     return _reply(JSON.encode({"error": problem, "reason": reason or _REASONS[status]}), status, headers)
-
-
-def _unauthorized() -> Response:
-    problem = "the token is missing or wrong: send the header Authorization: Bearer TOKEN"
-    return _error(401, problem, headers={"WWW-Authenticate": "Bearer"})
 
 
 async def _explain(request: Request, error: Exception) -> Response:

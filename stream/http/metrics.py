@@ -15,7 +15,7 @@ from taskmix.state.model.kinds import Model, Training
 
 from ..trainer.trainer import Status
 from ..wire.refusals import Reason
-from ..worker.counts import EVENT_OUTCOMES, EVICTION_CAUSES, ROUTES, Tally
+from ..worker.counts import EVENT_OUTCOMES, EVICTION_CAUSES, LIVE_MODELS, ROUTES, Tally
 from .health import STALLS, Health
 
 # Dense around the usual commit intervals, and wide enough to show a backlog.
@@ -23,91 +23,97 @@ LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5, 1.0, 2.5,
 REQUEST_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5)
 MOST_FIELDS = 50  # that have a label of their own. The others share the empty one
 
-# Each name follows "taskmix_". Those that end in _total are counters, and all but two others are gauges.
-MEANINGS = {
-    "tasks_total": "Tasks answered.",
-    "dead_letters_total": "Dead letters written.",
-    "outlier_tasks_total": "Tasks more likely than not of no known kind.",
-    "unexplained_tasks_total": "Tasks more likely than not of an unexplained kind.",
-    "unlearned_tasks_total": "Tasks answered, but not learned from.",
-    "forwarded_appends_total": "Appends passed to their task's partition.",
-    "events_total": "Events passed to their task's partition, only answered, or learned from too.",
-    "anomalies_total": "Labels whose p-value was below the anomaly level.",
-    "abandoned_events_total": "Events that waited for a label until newer ones took their place.",
-    "absent_fields": "Fields that are named in the options, and that no event has had.",
-    "field_warnings_total": (
-        f"Events with a field that is missing, retyped or far out of range. Up to {MOST_FIELDS} fields."
+_INTERNAL = ("models", "control", "summaries", "recluster", "changelog", "levels")
+_EXPIRING = ("tasks", "source", "summaries", "recluster", "levels")
+_BY_FIELD = {"field": (), "problem": ()}
+
+
+class _Spec:
+    def __init__(self, name: str, meaning: str, **labels: Sequence[str]) -> None:
+        """Values of a label that are known beforehand start at 0, so `increase` sees their first event."""
+        self.name, self._meaning, self._labels = name, meaning, labels
+
+    def metric(self) -> Any:
+        name = f"taskmix_{self.name}"
+        if self.name == "prediction_latency_seconds":
+            return Latency(name, self._meaning)
+        if self.name == "http_request_seconds":
+            return prometheus.Histogram(name, self._meaning, buckets=REQUEST_BUCKETS, registry=None)
+        kind = prometheus.Counter if name.endswith("_total") else prometheus.Gauge
+        metric = kind(name, self._meaning, list(self._labels), registry=None)
+        for value in next(iter(self._labels.values()), ()):
+            metric.labels(value)
+        return metric
+
+
+_SPECS = (
+    _Spec("tasks_total", "Tasks answered.", route=ROUTES),
+    _Spec("dead_letters_total", "Dead letters written.", reason=list(Reason)),
+    _Spec("outlier_tasks_total", "Tasks more likely than not of no known kind."),
+    _Spec("unexplained_tasks_total", "Tasks more likely than not of an unexplained kind."),
+    _Spec("unlearned_tasks_total", "Tasks answered, but not learned from."),
+    _Spec("forwarded_appends_total", "Appends passed to their task's partition."),
+    _Spec(
+        "events_total",
+        "Events passed to their task's partition, only answered, or learned from too.",
+        outcome=EVENT_OUTCOMES,
     ),
-    "broken_fields": "1 while a field has such a problem in many events.",
-    "early_labels": "Labels that wait for their event.",
-    "replayed_records_total": "Appends and events passed over, since they were handled before.",
-    "commits_total": "Transactions that the worker committed.",
-    "consumer_lag": "Records of this worker's partitions not yet committed.",
-    "assigned_partitions": "Partitions that this worker owns.",
-    "prediction_latency_seconds": "From a message's timestamp to the commit of its answer.",
-    "growing_tasks": "Growing tasks that this worker holds.",
-    "held_bytes": "Memory that this worker's tasks take.",
-    "held_limit_bytes": "The most that they may take.",
-    "growing_evictions_total": "Growing tasks dropped.",
-    "live_rows_total": "Rows predicted before they were learned from.",
-    "live_covered_rows_total": "Live rows inside their interval.",
-    "live_squared_error_total": "Summed squared error on live rows.",
-    "trainer_active": "1 in the trainer that publishes, else 0.",
-    "trainer_lag": "Records of summaries and heavy tasks not yet read.",
-    "trainer_input_bytes_total": "Bytes of those records read.",
-    "trainer_tasks": "Tasks that the trainer has counted.",
-    "reservoir_tasks": "Tasks kept for refits.",
-    "reservoir_capacity_tasks": "Tasks that a reservoir can keep.",
-    "refits_total": "Refits that ended.",
-    "drift_alarms_total": "Times that tasks fitted worse, which brings an early refit.",
-    "new_components_total": "Kinds that refits have found.",
-    "refit_duration_seconds": "Time of the latest refit.",
-    "sos_solves_total": "Sum-of-squares programs attempted.",
-    "sos_failed_solves_total": "Those that failed or were inexact.",
-    "model_held": "1 while a rollback holds the model, else 0.",
-    "checkpoints_total": "Attempts to write a checkpoint.",
-    "http_requests_total": "Requests to the HTTP API.",
-    "http_request_seconds": "From such a request's headers to its reply.",
-    "ready": "1 while /readyz answers 200, else 0.",
-    "restarts_total": "Times a loop failed and started afresh.",
-    "stalled": "1 while input waits in vain or a failure repeats; /healthz says why.",
-    "mended_total": "Times that records which a topic had lost were written again.",
-    "skipped_records_total": "Malformed records skipped on our own topics.",
-    "expired_offsets_total": "Times that records left a topic before they were read.",
-    "shared_rows": "Rows that this copy of the shared levels has learned; all copies agree.",
-    "model_version": "Version of the model in use; 0 before the first.",
-    "model_components": "Kinds in that model.",
-    "model_component_weight": "Share of tasks of a kind.",
-    "model_component_unexplained": "1 for a kind that is unexplained, else 0.",
-    "model_quarantined_components": "Kinds in quarantine.",
-    "model_age_seconds": "Since that model was published; 0 without one.",
-}
-# With the values that are known beforehand. Those start at 0, so that `increase` sees their first event.
-LABELS: dict[str, dict[str, Sequence[str]]] = {
-    "tasks_total": {"route": ROUTES},
-    "dead_letters_total": {"reason": list(Reason)},
-    "events_total": {"outcome": EVENT_OUTCOMES},
-    "field_warnings_total": {"field": (), "problem": ()},
-    "broken_fields": {"field": (), "problem": ()},
-    "growing_evictions_total": {"reason": EVICTION_CAUSES},
-    "live_squared_error_total": {"model": ("taskmix", "pooled", "last_value")},
-    "reservoir_tasks": {"kind": ROUTES},
-    "reservoir_capacity_tasks": {"kind": ROUTES},
-    "refits_total": {"outcome": ("published", "withheld", "unchanged", "failed")},
-    "refit_duration_seconds": {"stage": ("total",)},
-    "checkpoints_total": {"outcome": ("written", "failed")},
-    "http_requests_total": {"status": ("2xx", "4xx", "5xx")},
-    "restarts_total": {"role": ("worker", "trainer", "api")},
-    "stalled": {"cause": STALLS},
-    "mended_total": {"topic": ("models", "control", "changelog")},
-    "skipped_records_total": {
-        "topic": ("models", "control", "summaries", "recluster", "changelog", "levels")
-    },
-    "expired_offsets_total": {"topic": ("tasks", "source", "summaries", "recluster", "levels")},
-    "shared_rows": {"role": ()},
-    "model_component_weight": {"component": ()},
-    "model_component_unexplained": {"component": ()},
-}
+    _Spec("anomalies_total", "Labels whose p-value was below the anomaly level."),
+    _Spec("abandoned_events_total", "Events that waited for a label until newer ones took their place."),
+    _Spec("absent_fields", "Fields that are named in the options, and that no event has had."),
+    _Spec(
+        "field_warnings_total",
+        f"Events with a field that is missing, retyped or far out of range. Up to {MOST_FIELDS} fields.",
+        **_BY_FIELD,
+    ),
+    _Spec("broken_fields", "1 while a field has such a problem in many events.", **_BY_FIELD),
+    _Spec("early_labels", "Labels that wait for their event."),
+    _Spec("replayed_records_total", "Appends and events passed over, since they were handled before."),
+    _Spec("commits_total", "Transactions that the worker committed."),
+    _Spec("consumer_lag", "Records of this worker's partitions not yet committed."),
+    _Spec("assigned_partitions", "Partitions that this worker owns."),
+    _Spec("prediction_latency_seconds", "From a message's timestamp to the commit of its answer."),
+    _Spec("growing_tasks", "Growing tasks that this worker holds."),
+    _Spec("held_bytes", "Memory that this worker's tasks take."),
+    _Spec("held_limit_bytes", "The most that they may take."),
+    _Spec("growing_evictions_total", "Growing tasks dropped.", reason=EVICTION_CAUSES),
+    _Spec("live_rows_total", "Rows predicted before they were learned from."),
+    _Spec("live_covered_rows_total", "Live rows inside their interval."),
+    _Spec("live_squared_error_total", "Summed squared error on live rows.", model=LIVE_MODELS),
+    _Spec("trainer_active", "1 in the trainer that publishes, else 0."),
+    _Spec("trainer_lag", "Records of summaries and heavy tasks not yet read."),
+    _Spec("trainer_input_bytes_total", "Bytes of those records read."),
+    _Spec("trainer_tasks", "Tasks that the trainer has counted."),
+    _Spec("reservoir_tasks", "Tasks kept for refits.", kind=ROUTES),
+    _Spec("reservoir_capacity_tasks", "Tasks that a reservoir can keep.", kind=ROUTES),
+    _Spec("refits_total", "Refits that ended.", outcome=("published", "withheld", "unchanged", "failed")),
+    _Spec("drift_alarms_total", "Times that tasks fitted worse, which brings an early refit."),
+    _Spec("new_components_total", "Kinds that refits have found."),
+    _Spec("refit_duration_seconds", "Time of the latest refit.", stage=("total",)),
+    _Spec("sos_solves_total", "Sum-of-squares programs attempted."),
+    _Spec("sos_failed_solves_total", "Those that failed or were inexact."),
+    _Spec("model_held", "1 while a rollback holds the model, else 0."),
+    _Spec("checkpoints_total", "Attempts to write a checkpoint.", outcome=("written", "failed")),
+    _Spec("http_requests_total", "Requests to the HTTP API.", status=("2xx", "4xx", "5xx")),
+    _Spec("http_request_seconds", "From such a request's headers to its reply."),
+    _Spec("ready", "1 while /readyz answers 200, else 0."),
+    _Spec("restarts_total", "Times a loop failed and started afresh.", role=("worker", "trainer", "api")),
+    _Spec("stalled", "1 while input waits in vain or a failure repeats; /healthz says why.", cause=STALLS),
+    _Spec(
+        "mended_total",
+        "Times that records which a topic had lost were written again.",
+        topic=("models", "control", "changelog"),
+    ),
+    _Spec("skipped_records_total", "Malformed records skipped on our own topics.", topic=_INTERNAL),
+    _Spec("expired_offsets_total", "Times that records left a topic before they were read.", topic=_EXPIRING),
+    _Spec("shared_rows", "Rows that this copy of the shared levels has learned; all copies agree.", role=()),
+    _Spec("model_version", "Version of the model in use; 0 before the first."),
+    _Spec("model_components", "Kinds in that model."),
+    _Spec("model_component_weight", "Share of tasks of a kind.", component=()),
+    _Spec("model_component_unexplained", "1 for a kind that is unexplained, else 0.", component=()),
+    _Spec("model_quarantined_components", "Kinds in quarantine."),
+    _Spec("model_age_seconds", "Since that model was published; 0 without one."),
+)
 
 
 class Latency(Collector):
@@ -130,56 +136,28 @@ class Latency(Collector):
         yield HistogramMetricFamily(self._name, self._meaning, buckets=list(buckets), sum_value=total)
 
 
-def _metric(name: str) -> Any:
-    full, meaning, labels = f"taskmix_{name}", MEANINGS[name], LABELS.get(name, {})
-    if name == "prediction_latency_seconds":
-        return Latency(full, meaning)
-    if name == "http_request_seconds":
-        return prometheus.Histogram(full, meaning, buckets=REQUEST_BUCKETS, registry=None)
-    kind = prometheus.Counter if name.endswith("_total") else prometheus.Gauge
-    metric = kind(full, meaning, list(labels), registry=None)
-    for value in next(iter(labels.values()), ()):
-        metric.labels(value)
-    return metric
-
-
 class Metrics(dict[str, Any]):
     """Those of one process, by name. Those of a role that it does not run stay at 0."""
 
     def __init__(self) -> None:
         # Times of creation would double the counters' series.
         prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
-        super().__init__({name: _metric(name) for name in MEANINGS})
+        super().__init__({spec.name: spec.metric() for spec in _SPECS})
         self.registry = prometheus.CollectorRegistry()
         prometheus.ProcessCollector(registry=self.registry)
         for metric in self.values():
             self.registry.register(metric)
-        self._weights, self._unexplained = self["model_component_weight"], self["model_component_unexplained"]
         self._fields, self._broken = set[str](), list[tuple[str, str]]()
 
     def count(self, tally: Tally) -> None:
-        errors = {"taskmix": tally.live_squared_error, "pooled": tally.live_pooled_squared_error}
-        for name, counts in (
-            ("tasks_total", tally.tasks),
-            ("dead_letters_total", tally.dead_letters),
-            ("events_total", tally.events),
-            ("growing_evictions_total", tally.evictions),
-            ("live_squared_error_total", errors | {"last_value": tally.live_last_squared_error}),
-            ("skipped_records_total", {"changelog": tally.skipped_records}),
-        ):
-            for label, count in counts.items():
-                self[name].labels(label).inc(count)
-        self["outlier_tasks_total"].inc(tally.outlier_tasks)
-        self["unexplained_tasks_total"].inc(tally.unexplained_tasks)
-        self["unlearned_tasks_total"].inc(tally.unlearned_tasks)
-        self["replayed_records_total"].inc(tally.replayed)
-        self["forwarded_appends_total"].inc(tally.forwarded)
-        self["anomalies_total"].inc(tally.anomalies)
-        self["abandoned_events_total"].inc(tally.abandoned_events)
-        self["live_rows_total"].inc(tally.live_rows)
-        self["live_covered_rows_total"].inc(tally.live_covered)
-        self["early_labels"].set(tally.early_labels)
-        self["absent_fields"].set(tally.absent_fields)
+        for name, count in vars(tally).items():
+            if isinstance(count, int) and name in self:
+                self[name].set(count)
+            elif isinstance(count, int):
+                self[f"{name}_total"].inc(count)
+            elif name not in ("field_warnings", "broken_fields"):
+                for label, own in count.items():
+                    self[f"{name}_total"].labels(label).inc(own)
         for (name, problem), count in tally.field_warnings.items():
             if len(self._fields) < MOST_FIELDS:
                 self._fields.add(name)
@@ -202,16 +180,16 @@ class Metrics(dict[str, Any]):
         self["model_age_seconds"].set_function(lambda: max(time.time() - published, 0) if published else 0)
         self["model_components"].set(model.kinds)
         self["model_quarantined_components"].set(len(model.in_quarantine))
-        self._weights.clear()
-        self._unexplained.clear()
-        for kind, weight in zip(model.ids.tolist(), model.weights.tolist(), strict=True):
-            self._weights.labels(kind).set(weight)
-            self._unexplained.labels(kind).set(kind in model.unexplained_ids)
+        unexplained = np.isin(model.ids, model.unexplained_ids)
+        for name, values in (("weight", model.weights), ("unexplained", unexplained)):
+            (gauge := self[f"model_component_{name}"]).clear()
+            for kind, value in zip(model.ids.tolist(), values.tolist(), strict=True):
+                gauge.labels(kind).set(value)
         self["model_version"].set(model.version)
 
     def show_status(self, status: Status, before: Status) -> None:
-        for outcome, count in status.refits.items():
-            self["refits_total"].labels(outcome).inc(count - before.refits[outcome])
+        for outcome, count in (status.refits - before.refits).items():
+            self["refits_total"].labels(outcome).inc(count)
         self["drift_alarms_total"].inc(status.drift_alarms - before.drift_alarms)
         self["new_components_total"].inc(status.new_kinds - before.new_kinds)
         for kind, size in status.reservoir_tasks.items():

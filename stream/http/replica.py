@@ -22,6 +22,7 @@ from taskmix.state.inference.horizon import rows_ahead, times_ahead, written
 from taskmix.state.inference.prediction import clock_of
 from taskmix.state.inference.quarantine import predict_screened
 from taskmix.state.storage.formats import PARSE_ERRORS
+from taskmix.state.tasks import Rows
 from taskmix.state.wording import named, quote
 
 from ..records.topics import Headers, Topic
@@ -32,12 +33,14 @@ from ..wire.events.decoding import decoded
 from ..wire.events.reader import flatten
 from ..wire.refusals import Reason, Refusal, too_large
 from ..wire.replies import OF_QUERIES
-from ..worker.isolation import isolated
+from ..wire.requests import Requests
+from ..worker.answering import answer, isolated
 from ..worker.worker import Worker
 from .options import MAX_EVENTS
 
 EVENTS_AT_ONCE = 100
 _Fields = dict[str, Value]
+_Events = tuple[list[_Fields], bool]  # of one request, and whether they came as a list
 
 
 class _Named(msgspec.Struct):
@@ -88,11 +91,6 @@ class Asked(NamedTuple):
     explains: bool = False
 
 
-class _Events(NamedTuple):
-    fields: list[_Fields]
-    listed: bool
-
-
 def predict(
     worker: Worker, now: float, requests: Sequence[Asked], deadline: float = inf
 ) -> list[bytes | Refusal]:
@@ -113,20 +111,24 @@ def predict(
         except Refusal as refusal:
             results[place] = refusal.at(place)
     for (key, explains), group in by_key.items():
-        events = [one for each in group.values() for one in each.fields]
+        events = [one for fields, _ in group.values() for one in fields]
         replies = iter(_peek(worker, now, events, key, explains, deadline))
-        for place, each in group.items():
-            results[place] = _event_reply(list(islice(replies, len(each.fields))), each.listed)
+        for place, (fields, listed) in group.items():
+            results[place] = _event_reply(list(islice(replies, len(fields))), listed)
     return [results[place] for place in range(len(requests))]
 
 
 def task(worker: Worker, now: float, task_id: str) -> bytes:
     """A held task's kind, coefficients and rows."""
-    with np.errstate(all="ignore"):
-        found = worker.events and worker.events.describe(as_id(task_id), now)
-    if not found and worker.holds(task_id, now):
+    fitted, rows, seen = worker.events.held(as_id(task_id), now) if worker.events else (None, None, None)
+    if rows is not None:
+        requests = Requests.plain([as_id(task_id)], rows, Rows.none(1, rows.features))
+        with np.errstate(all="ignore"):
+            (prediction,) = answer(fitted, requests, worker.settings.explaining(False), seen).predictions()
+        found = msgspec.to_builtins(prediction)
+    elif worker.appends.find(task_id.encode(), now):
         found = JSON.decode(_task_reply(worker, now, JSON.encode({"task_id": task_id, "append": True})))
-    if not found:
+    else:
         raise Missing(f"no rows are held for the task {quote(task_id)}: send it labelled events, or appends")
     described = {name: value for name, value in found.items() if name not in OF_QUERIES}
     names = worker.model.feature_names if worker.model and worker.model.encoding else None
@@ -137,7 +139,7 @@ def task(worker: Worker, now: float, task_id: str) -> bytes:
 
 def forecast(worker: Worker, now: float, task_id: str, query: Mapping[str, str]) -> bytes:
     """What `taskmix forecast` makes of a held task's rows, with the model in use."""
-    fitted, rows = worker.events.held(as_id(task_id), now) if worker.events else (None, None)
+    fitted, rows, _ = worker.events.held(as_id(task_id), now) if worker.events else (None, None, None)
     if rows is None or fitted is None:
         raise Missing(
             f"there is no model yet, or no events of the task {quote(task_id)}: send labelled events"
@@ -146,7 +148,7 @@ def forecast(worker: Worker, now: float, task_id: str, query: Mapping[str, str])
         clock, rows = clock_of(fitted, "a forecast"), timely(replace(rows, shared=None))
         asked = msgspec.convert(dict(query), _Ahead, strict=False)
         given = {name: getattr(asked, name) for name in ("interval", "quantiles") if name in query}
-        options = replace(worker.options, explain=False, cumulative=asked.cumulative, **given)
+        options = replace(worker.settings.predict, explain=False, cumulative=asked.cumulative, **given)
         times = times_ahead(rows, clock, asked.horizon, asked.every)
     except (InputError, msgspec.ValidationError) as error:
         raise Refusal(Reason.BAD_FIELD, str(error)) from None
@@ -202,7 +204,7 @@ def _task_id(body: bytes) -> str:
 
 def _events(content: Any, headers: Headers, marked: Sequence[str]) -> _Events:
     if not isinstance(content, list):
-        return _Events([flatten(content, headers, marked)], listed=False)
+        return [flatten(content, headers, marked)], False
     if len(content) > MAX_EVENTS:
         raise too_large("events in a list", len(content), MAX_EVENTS, "send several requests")
     fields: list[_Fields] = []
@@ -210,7 +212,7 @@ def _events(content: Any, headers: Headers, marked: Sequence[str]) -> _Events:
         fields.extend(flatten(event, (), marked) for event in content)
     except Refusal as refusal:
         raise _placed(refusal, len(fields)) from None
-    return _Events(fields, listed=True)
+    return fields, True
 
 
 def _peek(

@@ -44,10 +44,6 @@ class Refitter(AbstractContextManager["Refitter"]):
     def __exit__(self, *details: object) -> None:
         self.close()
 
-    @property
-    def busy(self) -> bool:
-        return self._courier is not None
-
     def start(self, job: Job | EventJob) -> None:
         if self._child is None or self._child.poll() is not None:
             self.close()
@@ -62,13 +58,16 @@ class Refitter(AbstractContextManager["Refitter"]):
                 process_group=0,
             )
         self._started_at, self._outcomes = time.monotonic(), SimpleQueue()
-        sent = _frames(job)
+        if isinstance(job, EventJob):
+            sent = [[pack((None, job))], []]
+        else:
+            sent = [[pack((replace(job, sample=replace(job.sample, table=[])), None))], job.sample.table]
         self._courier = threading.Thread(target=_ask, args=(self._child, sent, self._outcomes), daemon=True)
         self._courier.start()
 
     def poll(self) -> Outcome | None:
         """The job's outcome, once it has one. A crash or a missed deadline gives a failed one."""
-        if not self.busy:
+        if self._courier is None:
             return None
         if not self._outcomes.empty():
             self._courier = None
@@ -89,12 +88,6 @@ class Refitter(AbstractContextManager["Refitter"]):
         with suppress(BrokenPipeError), child:  # closes its pipes, and waits for it
             pass
         child.wait()
-
-
-def _frames(job: Job | EventJob) -> list[list[bytes]]:
-    if isinstance(job, EventJob):
-        return [[pack((None, job))], []]
-    return [[pack((replace(job, sample=replace(job.sample, table=[])), None))], job.sample.table]
 
 
 def _ask(child: subprocess.Popen[bytes], sent: list[list[bytes]], outcomes: SimpleQueue[Outcome]) -> None:

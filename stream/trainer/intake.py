@@ -10,16 +10,14 @@ import numpy as np
 from taskmix.state.inference.posterior import classify
 from taskmix.state.inference.quarantine import screened
 from taskmix.state.model.kinds import Model
-from taskmix.state.online.learner import EVENTS, Learner, Learning, Limits
-from taskmix.state.online.memory import Memory
-from taskmix.state.online.reservoir import digests_of
+from taskmix.state.online.learner import EVENTS, Learner, Learning
+from taskmix.state.online.memory import Memory, digests_of
 from taskmix.state.online.statistics import Statistics, gather
-from taskmix.state.storage.formats import copied
+from taskmix.state.options import LearnOptions
 from taskmix.state.storage.windows import checked_windows
 
 from ..records.control import Admission, Sampling, opening_admission
 from ..records.summaries import EventSummary, Summary
-from ..settings import LearnOptions
 
 # Tasks with different numbers of features are learned apart, so that the commonest can win, not the first.
 MAX_LEARNERS = 3
@@ -34,14 +32,10 @@ LEAST_SHARE = 2.0**-20
 
 class Intake:
     def __init__(self, options: LearnOptions) -> None:
-        self._limits, self.secret = copied(options, Limits), b""
+        self._options, self.secret = options, b""
         self.learners: dict[int, Learner] = {}  # by number of features
         self.tasks = self.alarms = 0
         self.has_forgotten = False  # until the caller clears it
-
-    def restore(self, secret: bytes, tasks: int, states: list[Learning]) -> None:
-        self.secret, self.tasks = secret, tasks
-        self.learners = {state.features: Learner(self._limits, state) for state in states}
 
     def leader(self, model: Model | None) -> Learner | None:
         """The learner that has seen most, if that is more than the tasks behind a model of other features.
@@ -70,7 +64,8 @@ class Intake:
             learner.count(summary.tasks, summary.version, _statistics_of(summary, model))
         if (candidates := summary.candidates) is not None:
             digests = digests_of(self.secret, candidates.ids)
-            learner.offer(digests, candidates.tasks, heavy)
+            learner.intake.offer(digests, candidates.tasks, heavy, learner.state.clock, learner.state.age)
+            learner.state.unlearned += heavy * len(digests)  # they may come after their summary's refit
             learner.name(digests, candidates.ids)
 
     def absorb_events(self, summary: EventSummary, heavy_rows: int) -> None:
@@ -96,19 +91,21 @@ class Intake:
         if scores := summary.opened_scores():
             self.alarms += learner.watch(summary.version, scores)
         learner.count(summary.events, 0, None)
-        digests = digests_of(self.secret, summary.windows)
-        learner.offer_windows(dict(zip(digests, windows, strict=True)), heavy_rows)
+        digests, state = digests_of(self.secret, summary.windows), learner.state
+        offered = dict(zip(digests, windows, strict=True))
+        learner.intake.offer_windows(offered, heavy_rows, state.clock, state.age)
+        state.unlearned += len(offered)
         learner.name(digests, summary.windows)
 
     def new_sampling(self, model: Model | None, announced: Sampling | None, share: float) -> Sampling | None:
         """What workers should be told, unless what they were last told still serves."""
-        light, heavy = (opening_admission(size, share) for size in self._limits.capacities)
+        light, heavy = (opening_admission(size, share) for size in self._options.capacities)
         if (leader := self.leader(model)) is None:
             serves = announced and announced.secret == self.secret
             return None if serves else Sampling(self.secret, 0, 0, light, heavy)
         state = leader.state
         if state.probation is not None:
-            light = opening_admission(self._limits.fresh_tasks, share)
+            light = opening_admission(leader.fresh_tasks, share)
         old = announced if announced and announced.features == state.features else None
         light = _admission(light, leader.intake.light.threshold(state.age), old.light if old else None)
         heavy = _admission(heavy, leader.intake.heavy.threshold(state.age), old.heavy if old else None)
@@ -122,8 +119,8 @@ class Intake:
         return self.learners.get(features) or self._new_learner(features)
 
     def _new_learner(self, features: int) -> Learner:
-        state = Learning(features, Memory.empty(*self._limits.capacities))
-        self.learners[features] = Learner(self._limits, state)
+        state = Learning(features, Memory.empty(*self._options.capacities))
+        self.learners[features] = Learner(self._options, state)
         return self.learners[features]
 
 

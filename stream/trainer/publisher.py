@@ -46,6 +46,15 @@ class Publisher:
         self._outbox: list[Outgoing] = []
         self.settled = -1  # the offset of the last order to settle that has been carried out
 
+    @property
+    def to_settle(self) -> dict[int, Settle]:
+        """By their offsets. They hold up later orders until the driver calls `settle`."""
+        first, orders = max(self.settled + 1, self.ledger.next_order), self._follower.orders
+        return {at: order for at, order in orders.items() if isinstance(order, Settle) and at >= first}
+
+    def settle(self, offset: int) -> None:
+        self.settled = max(self.settled, offset)
+
     def catch_up(self) -> None:
         """Take over whatever the topics know that is newer."""
         theirs, model = self._follower.ledger, self._follower.model

@@ -15,8 +15,7 @@ from taskmix.state.features.discovery import Roles
 from taskmix.state.online.drift_alarm import Monitor, Scores
 from taskmix.state.online.jobs import Fitness, Pace
 from taskmix.state.online.learner import Learning, Probation
-from taskmix.state.online.memory import Memory
-from taskmix.state.online.reservoir import Entry, Reservoir
+from taskmix.state.online.memory import Entry, Memory, Reservoir
 from taskmix.state.online.statistics import Statistics
 from taskmix.state.tasks import Floats, Ints
 

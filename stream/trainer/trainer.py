@@ -5,9 +5,9 @@ from __future__ import annotations
 import json
 import logging
 import secrets
+from collections import Counter
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
 from taskmix.state.features.encoding import Encoding
 from taskmix.state.model.kinds import Model
@@ -16,7 +16,7 @@ from taskmix.state.online.learner import EVENTS, Learner
 from taskmix.state.storage.checkpoint import FILES_KEPT, read_checkpoint, remove_checkpoints, write_checkpoint
 from taskmix.state.storage.model_file import decode_model, encode_model
 
-from ..records.control import Ledger, Sampling, Settle, encode_control
+from ..records.control import Ledger, Sampling, encode_control
 from ..records.follower import Follower, topic_of
 from ..records.parts import Joiner
 from ..records.summaries import EVENTS_KEY, decode_event_summary, decode_summary
@@ -39,22 +39,12 @@ FIRST_MODEL_SECONDS = 10.0
 RENEWAL_SECONDS = 600.0
 SECRET_BYTES = 32
 
-_COUNTED_AS = {
-    Verdict.PUBLISHED: "published",
-    Verdict.WITHHELD: "withheld",
-    Verdict.GARBAGE: "withheld",
-    Verdict.UNCHANGED: "unchanged",
-    Verdict.FAILED: "failed",
-}
-
 
 @dataclass(frozen=True)
 class Status:
     tasks: int  # with rows, ever counted; each append counts as one
-    unlearned: int
     reservoir_tasks: dict[str, int]  # light and heavy
-    refits: dict[str, int]  # by outcome, by this process
-    skipped: int  # malformed records, by this process
+    refits: Counter[str]  # by outcome, by this process
     held: bool
     drift_alarms: int  # by this process
     new_kinds: int = 0  # likewise
@@ -68,14 +58,6 @@ def current_checkpoint(folder: Path, erasures: int) -> Checkpoint | None:
     log.warning("Deleting the checkpoints in %r, which may hold tasks that have been erased", str(folder))
     remove_checkpoints(folder)
     return None
-
-
-class _Running(NamedTuple):
-    """Whose job is out, and how things stood when it began."""
-
-    learner: Learner
-    version: int
-    held_tasks: int
 
 
 class Trainer:
@@ -103,58 +85,38 @@ class Trainer:
         self.offsets: dict[tuple[Topic, int], int] = {}
         self.topic_ids: dict[Topic, str] = {}  # the driver's, kept with the offsets
         self.unsaved = False
-        self._publisher, self._joiner = Publisher(self.follower), Joiner()
-        self.exchange = self._publisher.exchange
+        self.publisher, self._joiner = Publisher(self.follower), Joiner()
         self._intake, self._commit_rate = Intake(settings.learn), CommitRate()
         self._started = False
         self._announced: Sampling | None = None
-        self._running: _Running | None = None
+        # Whose job is out, with the model's version and the learner's held tasks when it began.
+        self.running: tuple[Learner, int, int] | None = None
         self._first_model_seconds = 0.0  # spent on it so far
-        self._refits = dict.fromkeys(_COUNTED_AS.values(), 0)
-        self._skipped = self._new_kinds = 0
+        self._refits = Counter[str]()
+        self.skipped = self._new_kinds = 0  # the follower counts the malformed records of its own topics
         self._arrived = True  # since `due` last looked
         self._arrived_at = self._refitted_at = self._renewed_at = 0.0
 
     @property
     def model(self) -> Model | None:
-        return self._publisher.model
-
-    @property
-    def skipped(self) -> int:
-        return self._skipped + self.follower.skipped
+        return self.publisher.model
 
     @property
     def status(self) -> Status:
         leader = self._intake.leader(self.model)
         return Status(
             self._intake.tasks,
-            leader.state.unlearned if leader else 0,
             dict(zip(("light", "heavy"), leader.held_tasks if leader else (0, 0), strict=True)),
-            dict(self._refits),
-            self.skipped,
-            self._publisher.ledger.held is not None,
+            self._refits.copy(),
+            self.publisher.ledger.held is not None,
             self._intake.alarms,
             self._new_kinds,
         )
 
-    @property
-    def to_settle(self) -> dict[int, Settle]:
-        """By their offsets. They hold up later orders until the driver calls `settle`."""
-        first = max(self._publisher.settled + 1, self._publisher.ledger.next_order)
-        orders = self.follower.orders
-        return {at: order for at, order in orders.items() if isinstance(order, Settle) and at >= first}
-
-    def settle(self, offset: int) -> None:
-        self._publisher.settled = max(self._publisher.settled, offset)
-
-    @property
-    def is_refitting(self) -> bool:
-        return self._running is not None
-
     def erase(self, folder: Path) -> None:
         """Leave nothing in the folder from before now, and no task's id in a model. Raises OSError."""
         self._start()
-        self._publisher.count_erasure()
+        self.publisher.count_erasure()
         for _ in range(FILES_KEPT):
             self.save(folder)
         remove_checkpoints(folder, FILES_KEPT)
@@ -163,7 +125,7 @@ class Trainer:
         topic = topic_of(record)
         if topic in (Topic.MODELS, Topic.CONTROL):
             self.follower.follow(record)
-            self._publisher.catch_up()
+            self.publisher.catch_up()
             return
         if record.offset < self.offsets.get((topic, record.partition), 0):
             return
@@ -180,7 +142,7 @@ class Trainer:
             else:
                 self._intake.absorb(decode_summary(value), topic is Topic.RECLUSTER, self.model)
         except Exception as error:  # whatever it is, it would recur each time the record was read again
-            self._skipped += 1
+            self.skipped += 1
             record.log_skipped(error)
 
     def due(self, now: float, *, last: bool = False) -> Job | EventJob | None:
@@ -189,26 +151,26 @@ class Trainer:
         if self._arrived:
             self._arrived, self._arrived_at = False, now
             self._refitted_at = self._refitted_at or now
-        leader, ledger = self._intake.leader(self.model), self._publisher.ledger
-        if leader is None or self._running is not None or ledger.held is not None:
+        leader, ledger = self._intake.leader(self.model), self.publisher.ledger
+        if leader is None or self.running is not None or ledger.held is not None:
             return None
         incumbent = self._incumbent(leader)
         if not (leader.can_challenge(incumbent) and self._is_due(leader, now, last)):
             return None
-        self._running, self._refitted_at = _Running(leader, ledger.version, sum(leader.held_tasks)), now
+        self.running, self._refitted_at = (leader, ledger.version, sum(leader.held_tasks)), now
         overdue = last or now - self._renewed_at >= RENEWAL_SECONDS
         self._renewed_at = now if overdue else self._renewed_at
         return leader.job(self._settings.fit, incumbent, ledger.next_id, overdue)
 
     def finish(self, outcome: Outcome) -> None:
         """Take the outcome of the job that `due` gave."""
-        if self._running is None:
+        if self.running is None:
             return
         self._obey()
-        (learner, version, held_tasks), self._running = self._running, None
-        if version != self._publisher.ledger.version:
+        (learner, version, held_tasks), self.running = self.running, None
+        if version != self.publisher.ledger.version:
             log.info("Dropped a refit, because the model changed while it ran")
-            learner.distrust(self._publisher.ledger.version)
+            learner.distrust(self.publisher.ledger.version)
             return
         if self.model is None and outcome.model is not None:
             self._first_model_seconds += outcome.seconds
@@ -218,15 +180,15 @@ class Trainer:
             self._publish(learner, outcome.model, outcome.examples)
         else:
             log_refusal(outcome)
-        if outcome.verdict in _COUNTED_AS:
-            self._refits[_COUNTED_AS[outcome.verdict]] += 1
-        learner.conclude(outcome, self._publisher.ledger.version)
+        if outcome.verdict is not Verdict.TOO_FEW:
+            self._refits[Verdict.WITHHELD if outcome.verdict is Verdict.GARBAGE else outcome.verdict] += 1
+        learner.conclude(outcome, self.publisher.ledger.version)
         self.unsaved = True
 
     def drain(self) -> list[Outgoing]:
         """The records to write, in one transaction. If that fails, this trainer is of no more use."""
         self._obey()
-        records = self._publisher.drain()
+        records = self.publisher.drain()
         if sampling := self._intake.new_sampling(self.model, self._announced, self._commit_rate.share):
             self._announced = sampling
             records.append(encode_control(sampling))
@@ -239,7 +201,7 @@ class Trainer:
 
     def checkpoint(self) -> Checkpoint:
         self._start()
-        ledger = self._publisher.ledger
+        ledger = self.publisher.ledger
         return Checkpoint(
             self._intake.secret,
             [(topic, partition, offset) for (topic, partition), offset in self.offsets.items()],
@@ -248,7 +210,7 @@ class Trainer:
             [stored(learner.lasting_state) for learner in self._intake.learners.values()],
             ledger.version,
             ledger.next_id,
-            None if (model := self._publisher.current()) is None else encode_model(model),
+            None if (model := self.publisher.current()) is None else encode_model(model),
             self.topic_ids,
             self._options,
             ledger.erasures,
@@ -264,8 +226,10 @@ class Trainer:
         self.offsets = {(topic, partition): offset for topic, partition, offset in checkpoint.offsets}
         self.topic_ids = checkpoint.topic_ids
         self._joiner = Joiner(checkpoint.parts)
-        self._intake.restore(checkpoint.secret, checkpoint.tasks, list(map(opened, checkpoint.learners)))
-        self._publisher.ledger = Ledger(checkpoint.version, checkpoint.next_id, erasures=checkpoint.erasures)
+        self._intake.secret, self._intake.tasks = checkpoint.secret, checkpoint.tasks
+        for state in map(opened, checkpoint.learners):
+            self._intake.learners[state.features] = Learner(self._settings.learn, state)
+        self.publisher.ledger = Ledger(checkpoint.version, checkpoint.next_id, erasures=checkpoint.erasures)
         if checkpoint.options not in ("", self._options):
             for learner in self._intake.learners.values():
                 learner.reconsider()
@@ -281,24 +245,24 @@ class Trainer:
         shared = self._announced.secret if self._announced else None
         known = self._intake.secret or shared or self._secret
         self._intake.secret = known or secrets.token_bytes(SECRET_BYTES)
-        self._publisher.start(self._initial)
+        self.publisher.start(self._initial)
 
     def _publish(self, learner: Learner, model: Model, examples: dict[int, list[bytes]]) -> None:
-        before, incumbent, next_id = self.model, self._incumbent(learner), self._publisher.ledger.next_id
+        before, incumbent, next_id = self.model, self._incumbent(learner), self.publisher.ledger.next_id
         if before and not incumbent:  # the refit knew nothing of the quarantine
             model = replace(model, quarantined=before.quarantined)
         encoding = model.encoding or self._encoding or (incumbent.encoding if incumbent else None)
-        log_publication(before, self._publisher.publish(replace(model, encoding=encoding)))
+        log_publication(before, self.publisher.publish(replace(model, encoding=encoding)))
         log_kinds(model, next_id, {kind: learner.task_ids(digests) for kind, digests in examples.items()})
         self._new_kinds += int((model.ids >= next_id).sum())
 
     def _obey(self) -> None:
         self._start()
-        if self._publisher.obey():
+        if self.publisher.obey():
             self.unsaved = True
             for learner in self._intake.learners.values():
-                learner.distrust(self._publisher.ledger.version)
-                if self._publisher.ledger.held is None:  # as when a kind goes into quarantine, or out of it
+                learner.distrust(self.publisher.ledger.version)
+                if self.publisher.ledger.held is None:  # as when a kind goes into quarantine, or out of it
                     learner.hurry()
 
     def _incumbent(self, learner: Learner) -> Model | None:

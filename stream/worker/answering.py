@@ -1,9 +1,14 @@
-"""The one path from whole tasks to their answers: for task messages, `taskmix predict` and the library."""
+"""The one path from whole tasks to their answers: for task messages, `taskmix predict` and the library.
+
+A task that breaks the predictor is kept from taking the others with it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import logging
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,10 +19,14 @@ from taskmix.state.model.kinds import Model
 from taskmix.state.tasks import Ints
 
 from ..settings import Settings
+from ..wire.refusals import Reason, Refusal
 from ..wire.replies import Prediction, Replies
 from ..wire.requests import Requests
 from .appends import Appends, steps_of
 from .context import Context
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
 
 
 def answer(model: Model | None, requests: Requests, settings: Settings, seen: Ints | None = None) -> Replies:
@@ -60,3 +69,30 @@ def answer_in_order(
                 predictions = answer(model, part, settings, seen).predictions()
                 found.update(zip(part.messages.tolist(), predictions, strict=True))
         yield batch, [found[task] for task in range(len(batch))]
+
+
+def isolated(
+    count: int, attempt: Callable[[int, int], tuple[int, T]], give_up: Callable[[int, Refusal], None]
+) -> Iterator[T]:
+    """Results for all of `count` tasks, in order. A run that raises is halved until the culprit stands alone.
+
+    `attempt(start, stop)` returns how far it got, and its result.
+    """
+    start, size = 0, count
+    while start < count:
+        size = min(size, count - start)
+        try:
+            start, result = attempt(start, start + size)
+        except Exception as error:
+            if size == 1:
+                give_up(start, our_fault(error))
+                start += 1
+            size = max(size // 2, 1)
+        else:
+            size = min(2 * size, count)
+            yield result
+
+
+def our_fault(error: Exception) -> Refusal:
+    log.error("A task could not be answered: %r", error)
+    return Refusal(Reason.INTERNAL, f"the task could not be answered ({error!r}): report this as a bug")

@@ -139,7 +139,9 @@ class Appends(ByteStore):
         if history is None:
             history = History(step.table, seen=len(step.table))
         elif (sent := step.query.shape[1] or features or history.features) != history.features:
-            raise _other_features(sent, history.features)
+            problem = f"the rows held for the task have {history.features} features, not {sent}"
+            remedy = 'send the same features, or "forget": true to start the task again'
+            raise Refusal(Reason.FEATURE_COUNT, f"{problem}: {remedy}")
         elif len(step.table):
             history = history.extended(step.table)
         if step.append and history.seen:
@@ -151,12 +153,4 @@ class Appends(ByteStore):
 
     def _evict(self, used: float, place: Place, now: float) -> None:
         self.change(place, None)
-        self._context.tally.evictions["idle" if self._is_idle(used, now) else "capacity"] += 1
-
-
-def _other_features(sent: int, held: int) -> Refusal:
-    return Refusal(
-        Reason.FEATURE_COUNT,
-        f"the rows held for the task have {held} features, not {sent}: "
-        'send the same features, or "forget": true to start the task again',
-    )
+        self._context.tally.growing_evictions["idle" if self._is_idle(used, now) else "capacity"] += 1

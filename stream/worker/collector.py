@@ -9,19 +9,32 @@ from hashlib import blake2b
 from random import Random
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 from msgspec.structs import replace as amend
 
+from taskmix.state.engine.lists import ROWS
+from taskmix.state.engine.table import TaskTable
+from taskmix.state.features.discovery import Roles
 from taskmix.state.inference.posterior import Posterior
 from taskmix.state.model.kinds import Model
 from taskmix.state.online.drift_alarm import Scores
-from taskmix.state.online.reservoir import digests_of, draws_of
+from taskmix.state.online.memory import Amendment, digests_of, draws_of
 from taskmix.state.online.statistics import Statistics, gather
-from taskmix.state.tasks import Floats, Tasks, offsets_of
+from taskmix.state.storage.windows import windows_of
+from taskmix.state.tasks import Floats, Ints, Mask, Tasks, offsets_of
 
-from ..records.control import Admission, Sampling, opening_admission
+from ..records.control import Sampling, opening_admission
 from ..records.follower import Follower
-from ..records.summaries import FORMAT, Candidates, Classified, Summary, encode_summary
+from ..records.summaries import (
+    FORMAT,
+    Candidates,
+    Classified,
+    EventSummary,
+    Summary,
+    encode_event_summary,
+    encode_summary,
+)
 from ..records.topics import Outgoing, Topic
 from ..settings import Settings
 
@@ -40,6 +53,11 @@ MAX_KEY_BYTES = 256
 # Rows are folded into moments once there are this many: enough to spread the cost of numpy's calls, and
 # few enough to be still in the processor's cache.
 FOLDED_ROWS = 1_000
+# A worker may send this many bytes of windows: to begin with, for each labelled event, and for each commit.
+OPENING_BYTES, BYTES_AN_EVENT, BYTES_A_COMMIT = 64 << 20, 100, 16_000
+MOST_BYTES_A_COMMIT = 1 << 20
+TURNS_A_COMMIT = 2**16
+WINDOW_BYTES = 128  # about what one takes beside its rows
 
 
 class _Offer(NamedTuple):
@@ -160,7 +178,7 @@ class Collector:
 
     def drain(self) -> list[Outgoing]:
         """The records for all that was collected since the last call."""
-        records, crowded = self._forgettings(), self._share < 1
+        records, crowded = _forgettings(self._forgotten) if self._forgotten else [], self._share < 1
         has_quota = self._chance.random() < self._share
         kept: defaultdict[int, dict[int, Increment]] = defaultdict(dict)
         for features in self._widths():
@@ -183,16 +201,6 @@ class Collector:
         self._forgotten = []
         return records
 
-    def _forgettings(self) -> list[Outgoing]:
-        """Each topic feeds one reservoir, and carries that reservoir's deletions in order."""
-        if not self._forgotten:
-            return []
-        summary = Summary(FORMAT.version, forgotten=self._forgotten)
-        records = encode_summary(Topic.SUMMARIES, SUMMARY_KEY, summary)
-        for name in self._forgotten:
-            records += encode_summary(Topic.RECLUSTER, _key(name), Summary(FORMAT.version, forgotten=[name]))
-        return records
-
     def _widths(self) -> list[int]:
         """The numbers of features to report: the commonest, and a model's own however many strays came."""
         counts = Counter(dict.fromkeys(self._offers, 0))
@@ -207,16 +215,21 @@ class Collector:
         offers = [item for item in self._offers[features].items() if (len(item[1].y) >= least) == heavy]
         order = np.argsort([offer.hash for _, offer in offers], kind="stable")
         used = offsets_of(np.array([1 + len(offer.y) // ROWS_A_PLACE for _, offer in offers], int)[order])
-        room = quota + max(self._admission(heavy).allowance - self._spent[heavy], 0)
+        admission = opening_admission(self._settings.learn.capacities[heavy])
+        if self._sampling is not None:
+            admission = self._sampling.heavy if heavy else self._sampling.light
+        room = quota + max(admission.allowance - self._spent[heavy], 0)
         count = np.count_nonzero(used[:-1] < room)
         self._spent[heavy] += int(used[count])
         return dict(offers[place] for place in np.sort(order[:count]).tolist())
 
-    def _admission(self, heavy: bool) -> Admission:
-        if self._sampling is not None:
-            return self._sampling.heavy if heavy else self._sampling.light
-        learn = self._settings.learn
-        return opening_admission(learn.heavy_reservoir_tasks if heavy else learn.reservoir_tasks)
+
+def _forgettings(names: list[bytes]) -> list[Outgoing]:
+    """Each topic feeds one reservoir, and carries that reservoir's deletions in order."""
+    records = encode_summary(Topic.SUMMARIES, SUMMARY_KEY, Summary(FORMAT.version, forgotten=names))
+    for name in names:
+        records += encode_summary(Topic.RECLUSTER, _key(name), Summary(FORMAT.version, forgotten=[name]))
+    return records
 
 
 def _candidates(offers: dict[bytes, _Offer]) -> Candidates:
@@ -227,3 +240,68 @@ def _candidates(offers: dict[bytes, _Offer]) -> Candidates:
 
 def _key(task_id: bytes) -> bytes:
     return task_id if len(task_id) <= MAX_KEY_BYTES else blake2b(task_id).hexdigest().encode()
+
+
+class Offers:
+    """Which tasks' windows of events go. A window is long, so what is sent is tied to what was learned.
+
+    Tasks that have grown take turns. One that the trainer has no room for is passed over.
+    """
+
+    def __init__(self, table: TaskTable, roles: Roles, heavy_rows: int) -> None:
+        self._table, self._roles, self._heavy_rows = table, roles, heavy_rows
+        self._grown: list[Ints] = []  # the longest waiting first
+        self._p_values: list[Floats] = []
+        self._events, self._credit, self._secret = 0, OPENING_BYTES, b""
+        self._erased, self._amended = list[bytes](), dict[bytes, list[Amendment]]()
+        self._has_spoken = False
+
+    def add(self, numbers: Ints, p_values: Floats) -> None:
+        """The task of each event that was learned, and the p-values that a model gave."""
+        offered, self._events = self._table.heap.tasks["offered"], self._events + len(numbers)
+        self._p_values.append(p_values)
+        if len(new := numbers[~offered[numbers]]):
+            self._grown.append(new[np.sort(np.unique(new, return_index=True)[1])])
+            offered[new] = True
+
+    def amend(self, task_id: str, amendment: Amendment) -> None:
+        self._amended.setdefault(task_id.encode(), []).append(amendment)
+
+    def erase(self, task_id: str) -> None:
+        self._amended.pop(name := task_id.encode(), None)
+        self._erased.append(name)
+
+    def drain(self, sampling: Sampling | None, version: int) -> list[Outgoing]:
+        table, events, p_values = self._table, self._events, np.concatenate([[], *self._p_values])
+        self._events, self._p_values = 0, []
+        self._credit = min(self._credit + BYTES_A_COMMIT + BYTES_AN_EVENT * events, OPENING_BYTES)
+        numbers, later = np.split(np.concatenate([np.empty(0, np.int64), *self._grown]), [TURNS_A_COMMIT])
+        table.tasks["offered"][numbers] = False
+        numbers = numbers[table.tasks["counts"][numbers, ROWS] > 0]
+        numbers = numbers[self._wanted(numbers, sampling)]
+        sizes = table.tasks["sizes"][numbers, ROWS] + WINDOW_BYTES
+        fitting = np.searchsorted(np.cumsum(sizes) - sizes, min(self._credit, MOST_BYTES_A_COMMIT))
+        sent, left = numbers[:fitting], numbers[fitting:]
+        self._grown, table.tasks["offered"][left] = [left, later], True
+        self._credit -= int(sizes[: len(sent)].sum())
+        # The first summary under a model tells the trainer the options, which may have changed.
+        if not (events or len(sent) or self._erased or self._amended or (version and not self._has_spoken)):
+            return []
+        ids = [table.ids[number].encode() for number in sent.tolist()]
+        windows = dict(zip(ids, map(msgspec.msgpack.encode, windows_of(*table.rows_of(sent))), strict=True))
+        summary = EventSummary(self._roles, events, windows, version=version, erased=self._erased)
+        summary.amended, summary.scores = self._amended, Scores.of_labels(p_values).as_tuple()
+        self._erased, self._amended, self._has_spoken = [], {}, True
+        return encode_event_summary(summary)
+
+    def _wanted(self, numbers: Ints, sampling: Sampling | None) -> Mask:
+        if not sampling or sampling.features:
+            return np.ones(len(numbers), bool)
+        draws = self._table.tasks["draw"]
+        if self._secret != sampling.secret:
+            draws[:], self._secret = 0, sampling.secret
+        new = numbers[draws[numbers] == 0]
+        ids = (self._table.ids[number].encode() for number in new.tolist())
+        draws[new] = draws_of(digests_of(sampling.secret, ids))[:, 0]
+        is_heavy = self._table.tasks["seen"][numbers] >= self._heavy_rows
+        return sampling.admits(draws[numbers], is_heavy)

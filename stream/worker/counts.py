@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from taskmix.state.model.kinds import Model
 from taskmix.state.tasks import Floats, Mask
 
-from ..wire.replies import Replies
-
 ROUTES = ("light", "heavy")
 EVENT_OUTCOMES = ("forwarded", "answered", "learned")
 EVICTION_CAUSES = ("idle", "capacity")
+LIVE_MODELS = ("taskmix", "pooled", "last_value")  # for a task with no last label, the pooled regression
 
 
 @dataclass
 class Tally:
-    """Counts to add to the metrics once the work that they describe is committed."""
+    """Counts for the metrics of the same names, once the work that they describe is committed."""
 
     tasks: Counter[str] = field(default_factory=Counter)  # answered, by one of ROUTES
     dead_letters: Counter[str] = field(default_factory=Counter)  # by `Reason`
@@ -25,10 +24,10 @@ class Tally:
     unexplained_tasks: int = 0  # more likely than not of an unexplained kind
     unlearned_tasks: int = 0  # answered, but learning from them failed
 
-    evictions: Counter[str] = field(default_factory=Counter)  # of growing tasks, by one of EVICTION_CAUSES
-    forwarded: int = 0  # appends passed on to the partition that holds their task
-    replayed: int = 0  # appends and events that were read again, and passed over
-    skipped_records: int = 0  # malformed changelog records
+    growing_evictions: Counter[str] = field(default_factory=Counter)  # by one of EVICTION_CAUSES
+    forwarded_appends: int = 0  # passed on to the partition that holds their task
+    replayed_records: int = 0  # appends and events that were read again, and passed over
+    skipped_records: Counter[str] = field(default_factory=Counter)  # malformed, by topic
 
     events: Counter[str] = field(default_factory=Counter)  # by one of EVENT_OUTCOMES
     anomalies: int = 0
@@ -39,15 +38,9 @@ class Tally:
     abandoned_events: int = 0  # that waited for a label, and had to make room
     # A sample of rows, each predicted from its task's earlier rows before it was learned from.
     live_rows: int = 0
-    live_squared_error: float = 0.0
-    live_pooled_squared_error: float = 0.0  # of the pooled regression, on the same rows
-    live_last_squared_error: float = 0.0  # of the task's last label, or the pooled regression if it has none
-    live_covered: int = 0  # labels inside their interval
-
-    def count_answers(self, replies: Replies) -> None:
-        self.count_routes(replies.heavy)
-        if replies.model and (posterior := replies.answers.posterior) is not None:
-            self.count_kinds(replies.model, posterior.probabilities, posterior.outlier)
+    live_covered_rows: int = 0  # labels inside their interval
+    # By one of LIVE_MODELS.
+    live_squared_error: dict[str, float] = field(default_factory=lambda: defaultdict(float))
 
     def count_routes(self, heavy: Mask) -> None:
         self.tasks.update(light=int((~heavy).sum()), heavy=int(heavy.sum()))

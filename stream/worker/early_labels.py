@@ -131,7 +131,7 @@ class EarlyLabels(ByteStore):
             self._places.setdefault(decode_events(data, Early).event, []).append(place)
         return before
 
-    def _restore(self, partition: int, key: bytes, data: bytes | None) -> None:
+    def restore(self, partition: int, key: bytes, data: bytes | None) -> None:
         if data:
             checked_windows([msgspec.msgpack.encode(decode_events(data, Early).window)])
-        super()._restore(partition, key, data)
+        super().restore(partition, key, data)

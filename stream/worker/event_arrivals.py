@@ -21,9 +21,9 @@ from ..wire.events.envelopes import header_attributes
 from ..wire.events.reader import EventReader, Groups, add_alike, add_event
 from ..wire.interpreter import ERASURE, Interpreter
 from ..wire.refusals import MAX_ENVELOPE_BYTES, REPLY_BYTES, Refusal, too_large
+from .answering import our_fault
 from .context import Context
 from .field_watch import FieldWatch
-from .isolation import our_fault
 from .placement import BACKFILL
 
 # So many of a batch's kinds of flat JSON are each tried on all the records that are left.

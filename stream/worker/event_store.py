@@ -20,7 +20,7 @@ from ..records.held_events import Step, Whole, decode_held
 from ..records.topics import Outgoing
 from ..settings import EventOptions
 from .context import Context
-from .store import EVICTIONS_PER_FLUSH, Logged
+from .store import EVICTIONS_PER_FLUSH
 
 STEP_KEYS = 16
 MOST_STEP_EVENTS = 64  # with more in one commit, the task is written whole
@@ -33,10 +33,9 @@ WRITTEN_AT_ONCE = 1_024
 _STEP_MARK = b"\xfd"  # never in UTF-8
 
 
-class EventStore(Logged):
+class EventStore:
     def __init__(self, context: Context, options: EventOptions) -> None:
-        super().__init__(context)
-        self._ttl_seconds = options.event_ttl_seconds
+        self._context, self._ttl_seconds = context, options.event_ttl_seconds
         self.table = TaskTable(context.settings.whole_rows, options.time is not None, self._ttl_seconds)
         self._prefix = event_prefix(options.roles.target)
         self._searched_at = -np.inf
@@ -45,7 +44,6 @@ class EventStore(Logged):
         return len(self.table)
 
     def release(self, partition: int) -> None:
-        self._parts.pop(partition, None)
         self.table.release(partition)
 
     def salvage(self, last_flush_failed: bool) -> Iterator[Outgoing]:
@@ -89,7 +87,7 @@ class EventStore(Logged):
     def _drop(self, numbers: Ints, cause: str) -> None:
         if len(numbers):
             self.table.drop(numbers)
-            self._context.tally.evictions[cause] += len(numbers)
+            self._context.tally.growing_evictions[cause] += len(numbers)
 
     def _records(self) -> list[Outgoing]:
         changes, tasks = self.table.changes, self.table.tasks
@@ -147,7 +145,7 @@ class EventStore(Logged):
     def _place(self, number: int) -> tuple[int, bytes]:
         return int(self.table.heap.tasks["partition"][number]), self._prefix + self.table.ids[number].encode()
 
-    def _restore(self, partition: int, key: bytes, data: bytes | None) -> None:
+    def restore(self, partition: int, key: bytes, data: bytes | None) -> None:
         if not key.startswith(self._prefix):  # labels of another target are of no use
             return
         name, is_step, _ = key.removeprefix(self._prefix).partition(_STEP_MARK)

@@ -10,7 +10,6 @@ from itertools import compress, groupby
 from operator import itemgetter
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from taskmix.state.engine.admission import FIRST, LEARNED, MAX_WAITING, NO_TIME, NOBODY, SAME
@@ -24,28 +23,25 @@ from taskmix.state.inference.moving.step import CEILING, JUDGED, POOLED
 from taskmix.state.inference.prediction import mixture_of, pooled_labels
 from taskmix.state.model.kinds import Model, named_family
 from taskmix.state.processes import memory_bytes
-from taskmix.state.tasks import Rows, Tasks
+from taskmix.state.tasks import Ints, Tasks
 from taskmix.state.wording import quote
 
 from ..records.exchange import Exchange
-from ..records.topics import Outgoing, Record, Topic
+from ..records.topics import Outgoing, Topic
 from ..settings import EventOptions
 from ..wire.event_messages import Batch, EventReply
 from ..wire.events.reader import EventReader
 from ..wire.events.registry import Registry
 from ..wire.refusals import Reason, Refusal
-from ..wire.replies import OF_QUERIES
-from ..wire.requests import Requests
-from .answering import answer
+from .answering import isolated
+from .collector import Offers
 from .context import Context
 from .early_labels import PREFIX as EARLY_PREFIX
 from .early_labels import Early, EarlyLabels, batch_of
 from .event_arrivals import Arrival, Arrivals, Router
-from .event_offers import Offers
 from .event_output import Answered, Answering, Handled, records_of
 from .event_store import EventStore
 from .feedback import WILD_MISS, score
-from .isolation import isolated
 
 RUN_EVENTS = 2**12  # so many are answered at a time, which keeps their arrays in the processor's cache
 STATES_SHARE = 1 / 4  # of a worker's bytes, the most that the filters' states take
@@ -67,15 +63,16 @@ class Events:
         self._state_bytes = int(STATES_SHARE * min(self._settings.grow.most_bytes, memory_bytes()))
         # A driver's word that all which its topics held at this time has been handled. None if that is now.
         self.caught_up: float | None = None
+        self.learned = 0  # events, ever
         self._use(None)
 
     @property
     def size(self) -> int:
         return self._table.size + self._engine.size + self.early.size
 
-    def restore(self, record: Record) -> None:
+    def restore(self, partition: int, key: bytes, data: bytes | None) -> None:
         self._engine.tidy()
-        (self.early if (record.key or b"").startswith(EARLY_PREFIX) else self.store).restore(record)
+        (self.early if key.startswith(EARLY_PREFIX) else self.store).restore(partition, key, data)
 
     def ready(self) -> Arrivals:
         """What makes batches. Each must be done with before this is called again."""
@@ -151,26 +148,15 @@ class Events:
         means = mean_of(model.family, mixture, found.by_answer[CEILING]).tolist()
         return means[0] if means and math.isfinite(means[0]) else None
 
-    def held(self, task_id: str, now: float) -> tuple[Model | None, Tasks | None]:
-        """The model in use, and the task's labelled rows as that sees them."""
+    def held(self, task_id: str, now: float) -> tuple[Model | None, Tasks | None, Ints]:
+        """The model in use, the task's labelled rows as that sees them, and how many it has ever had."""
         self.ready()
-        model = self._engine.model
-        rows, sizes = self._table.rows_of(np.array([self._table.find(task_id, now)]))
+        model, number = self._engine.model, np.array([self._table.find(task_id, now)])
+        rows, sizes = self._table.rows_of(number)
         if not len(rows):
-            return model, None
+            return model, None, sizes
         task = encoded(rows, model.encoding, model.shift_cell) if model else encoded(rows, None)
-        return model, task.regrouped(slice(None), np.append(0, sizes))
-
-    def describe(self, task_id: str, now: float) -> dict[str, Any] | None:
-        """A held task's kind, coefficients and rows, as the reply to a task message has them."""
-        model, task = self.held(task_id, now)
-        if task is None:
-            return None
-        requests = Requests.plain([task_id], task, Rows.none(1, task.features))
-        seen = self._table.tasks["seen"][[self._table.find(task_id, now)]]
-        (prediction,) = answer(model, requests, self._settings.explaining(False), seen).predictions()
-        found: dict[str, Any] = msgspec.to_builtins(prediction)
-        return {name: value for name, value in found.items() if name not in OF_QUERIES}
+        return model, task.regrouped(slice(None), np.append(0, sizes)), self._table.tasks["seen"][number]
 
     def flush(self, now: float, room: int, changelog: bool) -> list[Outgoing]:
         """The `room` is in bytes, for all that it holds, and for rows that wait to be compacted away."""
@@ -263,7 +249,7 @@ class Events:
             tasks["partition"][new] = [homes.of(self._table.ids[number].encode()) for number in new]
         outcomes, repeats = admitted["outcome"], admitted["repeats"]
         learned = (outcomes == LEARNED) & (repeats != SAME)
-        count = int(np.count_nonzero(learned))
+        self.learned += (count := int(np.count_nonzero(learned)))
         tally.abandoned_events += int(admitted["abandoned"].sum())
         tally.events += Counter(learned=count, answered=len(learned) - count)
         tally.count_routes(admitted["seen"] >= self._settings.fit.heavy_rows)

@@ -21,7 +21,7 @@ from ..wire.requests import Requests
 from .appends import Grown, Step
 from .collector import Collector
 from .context import Context
-from .counts import Tally
+from .counts import LIVE_MODELS, Tally
 
 log = logging.getLogger(__name__)
 
@@ -126,8 +126,7 @@ class Feedback:
 
     def _level(self, rows: Ints) -> Ints:
         """0 while a task is light, 1 once it is heavy, and one more each time it doubles."""
-        level: Ints = np.frexp(rows // self._settings.fit.heavy_rows)[1]
-        return level
+        return np.asarray(np.frexp(rows // self._settings.fit.heavy_rows)[1])
 
     def _remembered(self, requests: Requests) -> Mask:
         """Which tasks no later message forgets."""
@@ -152,9 +151,7 @@ def score(
     y, (pooled, deviation) = bounded(y, 0.0), line
     misses = np.abs(y - np.stack([numbers[0], pooled, np.where(np.isnan(last), pooled, last)]))[:, counted]
     limits = deviation[counted] * np.where(misses.min(axis=0) < wild * deviation[counted], wild, LARGEST_MISS)
-    own_error, pooled_error, last_error = np.sum(np.fmin(misses, limits) ** 2, axis=1)
-    tally.live_last_squared_error += float(last_error)
+    for name, error in zip(LIVE_MODELS, np.sum(np.fmin(misses, limits) ** 2, axis=1).tolist(), strict=True):
+        tally.live_squared_error[name] += error
     tally.live_rows += int(counted.sum())
-    tally.live_squared_error += float(own_error)
-    tally.live_pooled_squared_error += float(pooled_error)
-    tally.live_covered += int(np.sum(counted & (numbers[1] <= y) & (y <= numbers[2])))
+    tally.live_covered_rows += int(np.sum(counted & (numbers[1] <= y) & (y <= numbers[2])))

@@ -16,7 +16,6 @@ from taskmix.state.storage.formats import PARSE_ERRORS, Format
 from ..records.hashing import hash_of
 from ..records.topics import Outgoing, Record, Topic
 from ..wire.refusals import Reason, Refusal
-from .counts import Tally
 
 log = logging.getLogger(__name__)
 
@@ -31,32 +30,25 @@ BACKFILL, MOST_BACKFILLS = "file:", 32  # how the names of files start, and how 
 class Homes:
     def __init__(self) -> None:
         self.partitions = 1  # of the tasks topic, as far as this worker knows
-        self._pinned: int | None = None
+        self.pinned: int | None = None  # the partitions that it must have for every home to be reachable
         self._unsent: list[Outgoing] = []
 
     @property
-    def needed(self) -> int:
-        """The partitions that the tasks topic must have for every home to be reachable."""
-        return self._pinned or 1
-
-    @property
     def are_one(self) -> bool:
-        return (self._pinned or self.partitions) == 1
+        return (self.pinned or self.partitions) == 1
 
-    def follow(self, record: Record) -> bool:
-        """Whether this record of the control topic was a pin."""
-        if not record.key or not record.key.startswith(PIN_PREFIX):
-            return False
-        digits = record.key.removeprefix(PIN_PREFIX)
-        if record.value and digits.isdigit() and len(digits) < 10 and (count := int(digits)):
-            self._pinned = min(count, self._pinned or count)
-        return True
+    def follow(self, record: Record) -> None:
+        """Take in a record of the control topic, if it is a pin."""
+        if record.value and record.key and record.key.startswith(PIN_PREFIX):
+            digits = record.key.removeprefix(PIN_PREFIX)
+            if digits.isdigit() and len(digits) < 10 and (count := int(digits)):
+                self.pinned = min(count, self.pinned or count)
 
     def of(self, key: bytes) -> int:
-        if self._pinned is None:
-            self._pinned = self.partitions
-            self._unsent = [Outgoing(Topic.CONTROL, b"%s%d" % (PIN_PREFIX, self._pinned), _PIN_VALUE, (), 0)]
-        return hash_of(key) % self._pinned if self._pinned > 1 else 0
+        if self.pinned is None:
+            self.pinned = self.partitions
+            self._unsent = [Outgoing(Topic.CONTROL, b"%s%d" % (PIN_PREFIX, self.pinned), _PIN_VALUE, (), 0)]
+        return hash_of(key) % self.pinned if self.pinned > 1 else 0
 
     def reachable(self, home: int) -> int:
         """The home, if a record can be sent there."""
@@ -90,7 +82,7 @@ class Progress:
         self._homes: defaultdict[int, _Stored] = defaultdict(_Stored)
         self._restored: dict[int, int] = {}
         self._changed: set[int] = set()
-        self._replayed, self._warned = 0, False
+        self.replayed, self._warned = 0, False  # records passed over, until the caller clears it
 
     def is_new(self, record: Record) -> bool:
         """For a record of the tasks topic that would change a task, or be forwarded to one.
@@ -107,7 +99,7 @@ class Progress:
 
     def _advance(self, home: int, name: str, partition: int, offset: int, mark: int) -> bool:
         if offset < mark:
-            self._replayed += 1
+            self.replayed += 1
         elif name:
             logs = self._homes[home].next
             if name not in logs:
@@ -131,15 +123,14 @@ class Progress:
         self._restored.pop(home, None)
         self._changed.discard(home)
 
-    def flush(self, tally: Tally) -> list[Outgoing]:
-        if self._replayed and not self._warned:
+    def flush(self) -> list[Outgoing]:
+        if self.replayed and not self._warned:
             self._warned = True
             log.warning(
                 "Passing over appends and events that were handled before, since the group's offsets have "
                 "gone back or a backfill was sent again. To process them again on purpose, serve under a new "
                 "--prefix"
             )
-        tally.replayed, self._replayed = self._replayed, 0
         values = {home: msgspec.json.encode(self._homes[home]) for home in sorted(self._changed)}
         self._changed.clear()
         return [Outgoing(Topic.CHANGELOG, PROGRESS_KEY, value, (), home) for home, value in values.items()]

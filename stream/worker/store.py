@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections import OrderedDict, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from taskmix.state.errors import InputError
-from taskmix.state.storage.formats import PARSE_ERRORS, LaterFormat
-
-from ..records.changelog import changelog_records, is_part, joined, last_used, parts_of
-from ..records.topics import Outgoing, Record
+from ..records.changelog import changelog_records, last_used, parts_of
+from ..records.topics import Outgoing
 from .context import Context
 
 # Each eviction is a tombstone to write. So many at a commit keep its transaction short; the rest wait.
@@ -20,40 +16,13 @@ EVICTIONS_PER_FLUSH = 10_000
 Place = tuple[int, bytes]  # a partition and a key
 
 
-class Logged(ABC):
-    """What is restored from the changelog."""
-
-    def __init__(self, context: Context) -> None:
-        self._context = context
-        self._parts: defaultdict[int, dict[bytes, bytes]] = defaultdict(dict)  # by partition and key
-
-    def restore(self, record: Record) -> None:
-        """A damaged record is skipped. A later format is an `InputError`, lest the task's rows be lost."""
-        key, value, parts = record.key or b"", record.value, self._parts[record.partition]
-        try:
-            if not is_part(key):
-                self._restore(record.partition, key, None if value is None else joined(key, value, parts))
-            elif value:
-                parts[key] = value
-            else:
-                parts.pop(key, None)
-        except LaterFormat:
-            raise
-        except (InputError, *PARSE_ERRORS) as error:
-            self._context.tally.skipped_records += 1
-            record.log_skipped(error)
-
-    @abstractmethod
-    def _restore(self, partition: int, key: bytes, data: bytes | None) -> object: ...
-
-
-class ByteStore(Logged):
+class ByteStore:
     """Values as the changelog has them. A change writes other bytes, so the old can be brought back."""
 
     entry_bytes = 170  # what Python takes for one, beside its key and its value
 
     def __init__(self, context: Context) -> None:
-        super().__init__(context)
+        self._context = context
         # By partition and key, from the least to the most recently written.
         self._held: defaultdict[int, OrderedDict[bytes, bytes]] = defaultdict(OrderedDict)
         # What has changed since the last flush, in order, with what it was then; and the same before it.
@@ -74,13 +43,13 @@ class ByteStore(Logged):
     @contextmanager
     def all_or_nothing(self) -> Iterator[None]:
         """If the block raises, all is again what it was before."""
-        evictions, self._undo = self._context.tally.evictions.copy(), []
+        evictions, self._undo = self._context.tally.growing_evictions.copy(), []
         try:
             yield
         except Exception:
             for place, data in self._undo[::-1]:
                 self.change(place, data)
-            self._context.tally.evictions = evictions
+            self._context.tally.growing_evictions = evictions
             raise
         finally:
             self._undo = None
@@ -107,7 +76,6 @@ class ByteStore(Logged):
         """Drop a partition's values, and any changes to them that were not flushed."""
         for key in list(self._held[partition]):
             self._set((partition, key), None)
-        self._parts.pop(partition, None)
         self._changed = {place: data for place, data in self._changed.items() if place[0] != partition}
         self._flushed = {place: data for place, data in self._flushed.items() if place[0] != partition}
 
@@ -116,7 +84,7 @@ class ByteStore(Logged):
         heads = ((partition, *next(iter(held.items()))) for partition, held in self._held.items() if held)
         return min((last_used(data), (partition, key)) for partition, key, data in heads)
 
-    def _restore(self, partition: int, key: bytes, data: bytes | None) -> None:
+    def restore(self, partition: int, key: bytes, data: bytes | None) -> None:
         self._set((partition, key), data)
 
     def _set(self, place: Place, data: bytes | None) -> bytes | None:

@@ -29,11 +29,10 @@ from ..wire.refusals import (
 )
 from ..wire.replies import Prediction, Replies, encode_prediction, encode_predictions
 from ..wire.requests import Requests, with_possible_labels
-from .answering import answer
+from .answering import answer, isolated
 from .appends import Appends, Grown, Step, steps_of
 from .context import Context
 from .feedback import Feedback
-from .isolation import isolated
 
 
 class TaskMessages:
@@ -83,7 +82,9 @@ class TaskMessages:
             record, key = outbox.records[step.message], step.task_id.encode()
             try:
                 if record.key != key:
-                    raise _wrong_key(record.key)
+                    found = " has no key" if record.key is None else "'s key is not the task_id"
+                    remedy = "to append or forget, set the key to the task_id in UTF-8"
+                    raise Refusal(Reason.APPEND_KEY, f"the record{found}: {remedy}")
                 if not self._context.progress.is_new(record):
                     continue
                 if (home := homes.of(key)) == record.partition:
@@ -157,10 +158,12 @@ class Outbox:
         self.check_room(message, Topic.TASKS, len(record.value or b""))
         forwarded = Outgoing(Topic.TASKS, record.key, record.value, record.headers, partition)
         self._outgoing[message].append(forwarded)
-        self._tally.forwarded += 1
+        self._tally.forwarded_appends += 1
 
     def answer(self, requests: Requests, replies: Replies) -> None:
-        self._tally.count_answers(replies)
+        self._tally.count_routes(replies.heavy)
+        if replies.model and (posterior := replies.answers.posterior) is not None:
+            self._tally.count_kinds(replies.model, posterior.probabilities, posterior.outlier)
         forms = self._decoded.forms
         if forms[int(requests.messages[0])] is Form.PACKED:
             runs = np.unique(requests.messages, return_index=True, return_counts=True)
@@ -224,8 +227,3 @@ class Outbox:
             self.groups = [group for group in groups if len(group)]
             for message in refused:
                 self._decoded.batches.pop(message, None)
-
-
-def _wrong_key(key: bytes | None) -> Refusal:
-    found = "the record has no key" if key is None else "the record's key is not the task_id"
-    return Refusal(Reason.APPEND_KEY, f"{found}: to append or forget, set the key to the task_id in UTF-8")

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import Model
+from taskmix.state.storage.formats import PARSE_ERRORS, LaterFormat
 from taskmix.state.wording import named
 
-from ..records.changelog import is_event_key
+from ..records.changelog import is_event_key, is_part, joined
 from ..records.control import Fields, encode_control
 from ..records.topics import Outgoing, Record, Topic
 from ..settings import Settings
@@ -35,13 +38,15 @@ class Worker:
         self, settings: Settings, registry: Registry | None = None, room: Room | None = None
     ) -> None:
         self._context = context = Context(settings, room or Room())
-        self.follower, self.progress, self.options = context.follower, context.progress, settings.predict
-        self._messages, self._homes = TaskMessages(context), context.homes
-        self._store = self._messages.appends
+        self.settings, self.follower, self.progress = settings, context.follower, context.progress
+        # The driver says how wide the tasks topic is. One that only forwards from the source must do so too.
+        self.homes, self._messages = context.homes, TaskMessages(context)
+        self.appends = self._messages.appends
         self.events = Events(context, settings.events, registry) if settings.events else None
-        self._stores = (self._store, self.events.store, self.events.early) if self.events else (self._store,)
+        self._stores = (self.appends, *((self.events.store, self.events.early) if self.events else ()))
         self._source = settings.events.source if settings.events else None
-        self._flushed_events, self._has_withdrawn = 0, False
+        self._parts: defaultdict[int, dict[bytes, bytes]] = defaultdict(dict)  # restored, but not yet joined
+        self._has_withdrawn = False
 
     @property
     def model(self) -> Model | None:
@@ -49,46 +54,45 @@ class Worker:
 
     @property
     def growing_tasks(self) -> int:
-        return len(self._store) + (len(self.events.store) if self.events else 0)
-
-    @property
-    def learned_events(self) -> int:
-        return self._flushed_events + self._context.tally.events["learned"]
+        return len(self.appends) + (len(self.events.store) if self.events else 0)
 
     @property
     def held_bytes(self) -> int:
-        return self._store.size + (self.events.size if self.events else 0)
-
-    @property
-    def partitions_needed(self) -> int:
-        return self._homes.needed
+        return self.appends.size + (self.events.size if self.events else 0)
 
     def follow(self, record: Record) -> None:
         """Take in a record of the models or the control topic."""
-        if not self._homes.follow(record):
-            self.follower.follow(record)
-
-    def spread_over(self, partition_count: int) -> None:
-        """Learn how wide the tasks topic is. One that only forwards from the source must know that too."""
-        self._homes.partitions = partition_count
-
-    def assign(self, partition: int, partition_count: int) -> None:
-        """Start on one of the tasks topic's partitions. Its changelog must be restored before its tasks."""
-        self.spread_over(partition_count)
-        self.release(partition)
+        self.homes.follow(record)
+        self.follower.follow(record)
 
     def restore(self, record: Record) -> None:
-        if record.key == PROGRESS_KEY:
-            self.progress.restore(record)
-        elif not is_event_key(record.key):
-            self._store.restore(record)
-        elif self.events:
-            self.events.restore(record)
+        """A partition's changelog must be restored before its tasks are processed.
+
+        A damaged record is skipped. A later format is an `InputError`, lest the task's rows be lost.
+        """
+        key, value, parts = record.key or b"", record.value, self._parts[record.partition]
+        if key == PROGRESS_KEY:
+            return self.progress.restore(record)
+        if (store := self.events if is_event_key(key) else self.appends) is None:
+            return None
+        try:
+            if not is_part(key):
+                store.restore(record.partition, key, None if value is None else joined(key, value, parts))
+            elif value:
+                parts[key] = value
+            else:
+                parts.pop(key, None)
+        except LaterFormat:
+            raise
+        except (InputError, *PARSE_ERRORS) as error:
+            self._context.tally.skipped_records["changelog"] += 1
+            record.log_skipped(error)
 
     def release(self, partition: int) -> None:
         for store in self._stores:
             store.release(partition)
         self.progress.release(partition)
+        self._parts.pop(partition, None)
 
     def salvage(self, last_flush_failed: bool) -> Iterator[Outgoing]:
         """The changelog records of all its tasks as they were last committed. It is then of no more use."""
@@ -120,19 +124,15 @@ class Worker:
                 return outgoing + self.events.process(*read, forgotten, now)
         return outgoing + list(map(self._refuse_event, events))
 
-    def holds(self, task_id: str, now: float) -> bool:
-        """Whether this is a growing task of ours."""
-        return self._store.find(task_id.encode(), now) is not None
-
     def peek(self, message: bytes, task_id: str, now: float, explains: bool = False) -> list[Outgoing]:
         """What `process` would return for a task message with this id as its key, while changing nothing.
 
         A twin does the work, with a copy of that one task.
         """
         context, key = self._context, task_id.encode()
-        settings = context.settings.explaining(explains or context.settings.predict.explain)
+        settings = self.settings.explaining(True) if explains else self.settings
         twin = TaskMessages(Context(settings, context.room, context.follower))
-        twin.appends.change((0, key), self._store.find(key, now))
+        twin.appends.change((0, key), self.appends.find(key, now))
         with np.errstate(all="ignore"):
             return twin.process([Record(Topic.TASKS, 0, 0, 0, key, message)], now)[0]
 
@@ -140,16 +140,17 @@ class Worker:
         """What must be committed together with everything that `process` returned since the last flush."""
         context, told = self._context, self.follower.fields
         # Appends and events share the limit: each may have half of it, and what the other does not use.
-        half, of_events = context.settings.grow.most_bytes // 2, self.events.size if self.events else 0
-        self._store.expire(now, half + max(half - of_events, 0))
-        outgoing = self._homes.drain() + self._store.flush(changelog)
-        outgoing += self._messages.feedback.flush() + self.progress.flush(context.tally)
+        half, of_events = self.settings.grow.most_bytes // 2, self.events.size if self.events else 0
+        self.appends.expire(now, half + max(half - of_events, 0))
+        outgoing = self.homes.drain() + self.appends.flush(changelog)
+        outgoing += self._messages.feedback.flush() + self.progress.flush()
+        context.tally.replayed_records, self.progress.replayed = self.progress.replayed, 0
         if self.events:
-            outgoing += self.events.flush(now, half + max(half - self._store.size, 0), changelog)
+            outgoing += self.events.flush(now, half + max(half - self.appends.size, 0), changelog)
         elif told and told != (none := Fields(None, [], [], told.roles)) and not self._has_withdrawn:
             outgoing.append(encode_control(none))  # or `status` would still look for a source
             self._has_withdrawn = True
-        tally, context.tally, self._flushed_events = context.tally, Tally(), self.learned_events
+        tally, context.tally = context.tally, Tally()
         return outgoing, tally
 
     def _refuse_event(self, record: Record) -> Outgoing:

@@ -8,7 +8,7 @@ import pytest
 import taskmix
 from taskmix.state.features.encoding import hash_of
 from taskmix.state.online.learner import EVENTS
-from taskmix.state.online.reservoir import digests_of
+from taskmix.state.online.memory import digests_of
 from taskmix.state.storage.windows import decode_window, unpacked
 from taskmix.stream.inprocess import InProcess, secret_of
 from taskmix.stream.records.topics import Topic

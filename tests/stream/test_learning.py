@@ -116,7 +116,7 @@ def test_absurd_values_leave_the_state_finite_and_later_tasks_still_train_it(wor
     refits = replay.play(tasks)
     assert "failed" not in [refit.verdict for refit in refits]
     assert coefficient_error(world, refits[-1].model.coefficients) < before
-    assert replay.service.trainer.status.skipped == 0
+    assert replay.service.trainer.skipped + replay.service.trainer.follower.skipped == 0
 
 
 def test_a_constant_feature_is_learned_once_it_moves(world):

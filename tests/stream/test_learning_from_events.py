@@ -79,7 +79,7 @@ def test_a_trainer_needs_no_flags_for_events_and_refits_in_its_child_from_a_chec
     bad = encode_event_summary(EventSummary(settings().events.roles, 1, {b"x": b"junk"}))
     for offset, one in enumerate(bad + on("summaries", worker.flush(0)[0])):
         trainer.absorb(amend(consumed(one), offset=offset))
-    assert trainer.status.skipped == 1
+    assert trainer.skipped == 1
     trainer.save(tmp_path)
     trainer = Trainer(replace(settings(), events=None))
     trainer.restore(tmp_path)

@@ -34,7 +34,6 @@ class Service(Topics):
         self.settings = settings or Settings(FitOptions(spread="none"))
         self.records = {topic: [] for topic in Topic}
         self.worker, self.world = Worker(self.settings), WORLD.with_seed(1)
-        self.worker.assign(0, 1)
         self.restart()
 
     def write(self, outgoing):

@@ -183,7 +183,7 @@ def test_a_new_worker_starts_from_the_snapshot_the_topic_and_the_changelog_where
         topic += map(consumed, on(Topic.LEVELS, written))
         changelog += map(consumed, on(Topic.CHANGELOG, written))
     first, second = (msgspec.structs.replace(one, offset=at) for at, one in enumerate(topic))
-    trainer.exchange.follow(first)
+    trainer.publisher.exchange.follow(first)
     published = decode_model(trainer.checkpoint().model)
     assert (published.shared.offset, published.shared.rows) == (1, model().shared.rows + 700)
     new = new_worker(published)

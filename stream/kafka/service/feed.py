@@ -20,8 +20,7 @@ from ...records.exchange import Exchange
 from ...records.follower import Follower, topic_of
 from ...records.topics import Outgoing, Record, Topic
 from ...worker.field_watch import roles_of
-from .reader import Reader
-from .session import Session
+from .session import Reader, Session
 
 log = logging.getLogger(__name__)
 

@@ -38,8 +38,7 @@ from ..topic_setup import LEAST_ROOM
 from ..transactions import write_alone
 from .api_loop import follow, serve_api
 from .options import ServeOptions
-from .reader import StartAfresh, TopicsChanged
-from .session import Context, Session, Stopped
+from .session import Context, Session, StartAfresh, Stopped, TopicsChanged
 from .trainer_loop import run_trainer
 from .worker_loop import WorkerLoop
 

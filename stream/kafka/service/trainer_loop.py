@@ -12,16 +12,13 @@ from collections.abc import Callable
 from itertools import chain
 from pathlib import Path
 
-from kafka import TopicPartition
-
 from ...http.health import RESTORING
 from ...records.follower import Follower
 from ...records.topics import Outgoing, Topic
 from ...trainer.child_process import Refitter
 from ...trainer.trainer import Trainer, current_checkpoint
 from .feed import LEDGER_KEY, Feed
-from .reader import Member, StartAfresh, TopicsChanged
-from .session import Session
+from .session import Member, Session, StartAfresh, TopicsChanged
 
 log = logging.getLogger(__name__)
 
@@ -31,19 +28,14 @@ INPUTS = (Topic.SUMMARIES, Topic.RECLUSTER)
 
 
 def run_trainer(session: Session) -> None:
+    """Stand by until elected, and then lead."""
     group = session.join(f"{session.prefix}.trainer", [session.name(Topic.MODELS)])
     folder = Path(session.options.state_dir) / f"{session.prefix}.checkpoints"
-    _stand_by(session, group, folder)
-    if session.running():
-        _Leader(session, group, folder).run()
-
-
-def _stand_by(session: Session, group: Member, folder: Path) -> None:
     feed, follower, erasures = None, Follower(), 0
     while session.running():
         group.poll(STEP_SECONDS)
         assigned = group.take_assignment()
-        if assigned and _leads(assigned):
+        if assigned and any(tp.partition == 0 for tp in assigned):
             break
         if assigned is not None and feed is None:
             log.info("Another trainer publishes. This one stands by to take over")
@@ -56,6 +48,8 @@ def _stand_by(session: Session, group: Member, folder: Path) -> None:
             session.report_contact(group)
     if feed:
         feed.reader.consumer.close()
+    if session.running():
+        _Leader(session, group, folder).run()
 
 
 def _erasures(session: Session) -> int:
@@ -67,10 +61,6 @@ def _erasures(session: Session) -> int:
     return follower.ledger.erasures
 
 
-def _leads(assigned: set[TopicPartition]) -> bool:
-    return any(tp.partition == 0 for tp in assigned)
-
-
 class _Leader:
     def __init__(self, session: Session, group: Member, folder: Path) -> None:
         self._session, self._group, self._folder, self._metrics = session, group, folder, session.metrics
@@ -80,7 +70,7 @@ class _Leader:
         self._trainer, erasures = trainer, _erasures(session)
         # A checkpoint from halfway through the topics could hold what is erased later on.
         self._is_rebuilding = not trainer.restore(folder, erasures) and erasures > 0
-        self._feed = Feed(session, trainer.follower, trainer.absorb, lambda: trainer.exchange)
+        self._feed = Feed(session, trainer.follower, trainer.absorb, lambda: trainer.publisher.exchange)
         session.guard(self._feed.partitions)
         self._feed.start(self._put_back)
         self._refitter = session.cleanup.enter_context(Refitter(options.refit_timeout_seconds))
@@ -90,8 +80,8 @@ class _Leader:
         self._backlog = session.cluster.ends(self._places)
         self._saved_at, self._save_failed, self._shown = time.monotonic(), False, trainer.status
         self._asked = self._refits_for = -1  # the order to settle that the backlog is for, and the refit
-        self._metrics["reservoir_capacity_tasks"].labels("light").set(settings.learn.reservoir_tasks)
-        self._metrics["reservoir_capacity_tasks"].labels("heavy").set(settings.learn.heavy_reservoir_tasks)
+        for kind, capacity in zip(("light", "heavy"), settings.learn.capacities, strict=True):
+            self._metrics["reservoir_capacity_tasks"].labels(kind).set(capacity)
 
     def run(self) -> None:
         self._session.cleanup.callback(self._metrics.stand_down)
@@ -108,7 +98,9 @@ class _Leader:
     def _step(self) -> None:
         self._group.poll(0)
         self._session.look_out(self._reader)
-        if (assigned := self._group.take_assignment()) is not None and not _leads(assigned):
+        if (assigned := self._group.take_assignment()) is not None and not any(
+            tp.partition == 0 for tp in assigned
+        ):
             self._session.check_topics()
             raise StartAfresh("another trainer has taken over")
         self._feed.poll()
@@ -160,7 +152,7 @@ class _Leader:
                 self._session.check_topics()
             self._trainer.finish(outcome)
             self._metrics.show_refit(outcome.seconds, outcome.training)
-            self._trainer.settle(self._refits_for)
+            self._trainer.publisher.settle(self._refits_for)
         # A refit halfway through a backlog would publish the past.
         if self._reader.reached(self._backlog) and (job := self._trainer.due(time.time())):
             self._refitter.start(job)
@@ -168,7 +160,7 @@ class _Leader:
     def _settle(self) -> None:
         """Once all that the workers had committed by then is read."""
         trainer = self._trainer
-        if not (orders := trainer.to_settle) or self._refits_for == (offset := min(orders)):
+        if not (orders := trainer.publisher.to_settle) or self._refits_for == (offset := min(orders)):
             return
         if self._asked < offset:
             self._asked, self._backlog = max(orders), self._session.cluster.ends(self._places)
@@ -176,12 +168,12 @@ class _Leader:
             return
         if orders[offset].erases:
             if self._write(trainer.erase):
-                trainer.settle(offset)
+                trainer.publisher.settle(offset)
         elif job := trainer.due(time.time(), last=True):
             self._refits_for = offset
             self._refitter.start(job)
-        elif not trainer.is_refitting:
-            trainer.settle(offset)
+        elif trainer.running is None:
+            trainer.publisher.settle(offset)
 
     def _save(self) -> None:
         self._saved_at = time.monotonic()

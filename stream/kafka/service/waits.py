@@ -17,7 +17,7 @@ from ...records.follower import Follower
 from ...records.topics import Record
 from ...worker.events import Events
 from ..cluster import Cluster, Offsets
-from .reader import Reader
+from .session import Reader
 
 log = logging.getLogger(__name__)
 

@@ -24,8 +24,7 @@ from ..topic_setup import widen
 from ..transactions import in_chunks
 from .feed import Feed
 from .options import milliseconds_of
-from .reader import POLL_RECORDS, StartAfresh, TopicsChanged
-from .session import Session
+from .session import POLL_RECORDS, Session, StartAfresh, TopicsChanged
 from .waits import PAUSE_SECONDS, HeldBack, Horizon, Pacing
 
 log = logging.getLogger(__name__)
@@ -37,6 +36,7 @@ FRESH_SECONDS = 0.012  # no pause this near a commit, since the next poll gives 
 SWEEP_SECONDS = 1.0  # an idle worker is flushed this often, to let growing tasks expire
 RESCUE_SECONDS = 2.0  # between tries to write a lost changelog again
 
+
 _TASKS = Topic.TASKS
 
 
@@ -44,7 +44,7 @@ class WorkerLoop:
     def __init__(self, session: Session) -> None:
         self._session, self._metrics, context = session, session.metrics, session.context
         worker = self._worker = Worker(context.settings, context.registry, Room(session.room))
-        worker.spread_over(session.partition_count)
+        worker.homes.partitions = session.partition_count
         self._metrics["held_limit_bytes"].set(context.settings.grow.most_bytes)
         self._transactions = session.transactions(context.name)
         events = worker.events
@@ -106,7 +106,7 @@ class WorkerLoop:
 
     def _make_room_for_homes(self) -> None:
         """The tasks topic may have been made again with fewer partitions."""
-        if (needed := self._worker.partitions_needed) > self._session.partition_count:
+        if (needed := self._worker.homes.pinned or 1) > self._session.partition_count:
             try:
                 widen(self._session.cluster, self._tasks, needed, "its growing tasks need")
             except InputError as error:
@@ -116,8 +116,8 @@ class WorkerLoop:
 
     def _step(self) -> None:
         wait = min(self._until_commit(), IDLE_SECONDS) if self._outputs else IDLE_SECONDS
-        learned, lag = self._worker.learned_events, partial(self._group.lag, self._done)
-        if is_paced := self._serving and self._pacing.waits(learned, lag):
+        events, lag = self._worker.events, partial(self._group.lag, self._done)
+        if is_paced := self._serving and events and self._pacing.waits(events.learned, lag):
             time.sleep(PAUSE_SECONDS)
         records = self._group.poll(wait, 1 if is_paced else self._limit)
         while (assigned := self._group.take_assignment()) is not None:
@@ -235,7 +235,7 @@ class WorkerLoop:
             return True
         self._feed.catch_up()  # what these partitions' last owner knew, we must know too
         for partition in partitions:
-            self._worker.assign(partition, self._session.partition_count)
+            self._worker.release(partition)
         for records in self._session.read_whole(Topic.CHANGELOG, partitions):
             for record in records:
                 self._worker.restore(record)

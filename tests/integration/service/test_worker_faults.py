@@ -101,7 +101,7 @@ def test_a_rebalance_during_a_restore_does_no_harm(fleet, ledger, tmp_path):
     held = f"time.sleep(0.05); return os.path.exists({str(gate)!r}) and original(*args)"
     first.start(
         around(
-            "taskmix.stream.kafka.service.reader",
+            "taskmix.stream.kafka.service.session",
             "Reader.reached",
             before=held,
             when="'changelog' in str(args[1])",

@@ -8,9 +8,8 @@ from taskmix.state.inference.posterior import classify
 from taskmix.state.model.kinds import Training
 from taskmix.state.online import refit as module
 from taskmix.state.online.jobs import Job, Verdict
-from taskmix.state.online.memory import Sample
+from taskmix.state.online.memory import Sample, digests_of
 from taskmix.state.online.refit import refit
-from taskmix.state.online.reservoir import digests_of
 from taskmix.state.online.statistics import gather
 from taskmix.state.options import FitOptions
 from taskmix.state.tasks import Tasks

@@ -38,9 +38,20 @@ def test_latency_equals_a_histogram_that_is_fed_one_value_at_a_time():
 
 def test_each_count_of_a_tally_reaches_its_own_metric():
     metrics = Metrics()
-    counts = {"tasks": Counter(heavy=1), "dead_letters": Counter(empty=2), "evictions": Counter(idle=3)}
-    live = {"live_rows": 8, "live_covered": 9, "live_squared_error": 10, "live_pooled_squared_error": 11}
-    metrics.count(Tally(**counts, outlier_tasks=4, unlearned_tasks=5, forwarded=6, skipped_records=7, **live))
+    tally = Tally(
+        tasks=Counter(heavy=1),
+        dead_letters=Counter(empty=2),
+        growing_evictions=Counter(idle=3),
+        outlier_tasks=4,
+        unlearned_tasks=5,
+        forwarded_appends=6,
+        skipped_records=Counter(changelog=7),
+        live_rows=8,
+        live_covered_rows=9,
+        live_squared_error={"taskmix": 10, "pooled": 11},
+        early_labels=12,
+    )
+    metrics.count(tally)
     assert {key: value for key, value in values(metrics.registry, "taskmix_").items() if value} == {
         ("tasks_total", "heavy"): 1,
         ("dead_letters_total", "empty"): 2,
@@ -53,6 +64,7 @@ def test_each_count_of_a_tally_reaches_its_own_metric():
         ("live_covered_rows_total",): 9,
         ("live_squared_error_total", "taskmix"): 10,
         ("live_squared_error_total", "pooled"): 11,
+        ("early_labels",): 12,
     }
 
 
@@ -81,8 +93,8 @@ def test_solves_add_up_and_durations_are_those_of_the_latest_refit():
 
 def test_a_trainers_counters_rise_by_what_is_new_in_its_status():
     metrics = Metrics()
-    before = Status(10, 0, {"light": 9}, {"published": 1}, 0, False, drift_alarms=1)
-    metrics.show_status(Status(50, 0, {"light": 40}, {"published": 4}, 0, True, 3), before)
+    before = Status(10, {"light": 9}, Counter(published=1), False, drift_alarms=1)
+    metrics.show_status(Status(50, {"light": 40}, Counter(published=4), True, 3), before)
     assert {key: value for key, value in values(metrics.registry, "taskmix_").items() if value} == {
         ("drift_alarms_total",): 2,
         ("refits_total", "published"): 3,

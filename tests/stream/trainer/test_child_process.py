@@ -22,7 +22,7 @@ def outcome_of(refitter):
     while (outcome := refitter.poll()) is None:
         assert time.monotonic() < deadline
         time.sleep(0.01)
-    assert not refitter.busy
+    assert refitter._courier is None
     return outcome
 
 
@@ -33,7 +33,7 @@ def test_a_crash_is_a_failure_and_the_next_job_gives_what_it_would_here(job):
         crashed = outcome_of(refitter)
         assert (crashed.verdict, crashed.reason) == (Verdict.FAILED, "its process ended with status -9")
         refitter.start(job)
-        assert refitter.busy
+        assert refitter._courier is not None
         outcome, child = outcome_of(refitter), refitter._child
     assert np.allclose(outcome.model.coefficients, refit(job).model.coefficients)
     assert outcome.training.stages

@@ -202,7 +202,7 @@ def test_a_checkpoint_between_the_parts_of_a_task_or_during_a_refit_loses_neithe
     assert len(topics.job().sample.tasks) == 1
     topics.trainer.save(tmp_path)
     topics.restart(tmp_path)
-    assert topics.trainer.status.unlearned == 2
+    assert topics.trainer._intake.leader(topics.trainer.model).state.unlearned == 2
     topics.write([last])
     assert len(topics.job().sample.tasks) == 2
 
@@ -250,7 +250,10 @@ def test_malformed_records_are_skipped_and_counted(topic):
     topics.write([Outgoing(topic, None, value) for value in bad])
     topics.commit(draw(60, 1))
     topics.learn()
-    assert (topics.trainer.status.skipped, topics.follower.model.version) == (len(bad), 2)
+    assert (topics.trainer.skipped + topics.trainer.follower.skipped, topics.follower.model.version) == (
+        len(bad),
+        2,
+    )
 
 
 def test_a_summary_with_nan_is_skipped_whole():
@@ -260,7 +263,7 @@ def test_a_summary_with_nan_is_skipped_whole():
     topics.write(
         [Outgoing(Topic.SUMMARIES, None, pack(msgspec.structs.replace(summary, statistics=statistics)))]
     )
-    assert (topics.trainer.status.skipped, topics.trainer.status.tasks) == (1, 120)
+    assert (topics.trainer.skipped + topics.trainer.follower.skipped, topics.trainer.status.tasks) == (1, 120)
 
 
 def test_a_summary_that_would_overflow_the_statistics_leaves_them_as_they_were():

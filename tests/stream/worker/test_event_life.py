@@ -128,7 +128,7 @@ def test_a_late_label_repeats_what_its_event_was_served():
         assert late["served_with"] == then | {"last_value": HISTORY[2]["units"]}
         assert late["event"] == {"brand": "acme"}
         error = (17 - first["prediction"]) ** 2 * (units == 17)
-        assert (served.tally.live_rows, served.tally.live_squared_error) == (
+        assert (served.tally.live_rows, served.tally.live_squared_error["taskmix"]) == (
             units == 17,
             pytest.approx(error),
         )
@@ -138,9 +138,9 @@ def test_a_large_miss_is_scored_in_full_and_a_wild_label_is_not():
     served = Served()
     served.send(*HISTORY)
     (reply,) = served.send(ORDER | {"units": 100})
-    assert served.tally.live_squared_error == pytest.approx((100 - reply["prediction"]) ** 2)
+    assert served.tally.live_squared_error["taskmix"] == pytest.approx((100 - reply["prediction"]) ** 2)
     served.send(ORDER | {"id": "b", "units": 1e9})
-    assert 0 < served.tally.live_squared_error < 1000
+    assert 0 < served.tally.live_squared_error["taskmix"] < 1000
 
 
 def test_an_early_label_waits_through_restores_and_is_then_a_dead_letter_with_its_record():
@@ -249,4 +249,4 @@ def test_a_damaged_record_of_an_early_label_is_skipped_and_counted():
     (key,) = served.changelog
     served.worker.restore(record(b"damaged", key, topic=Topic.CHANGELOG))
     _, tally = served.worker.flush(0)
-    assert (tally.skipped_records, tally.early_labels) == (1, 1)
+    assert (tally.skipped_records["changelog"], tally.early_labels) == (1, 1)

@@ -77,7 +77,10 @@ def test_tasks_stay_within_their_bytes_and_the_least_recently_used_go():
         events = [event | {"store": f"{turn}/{event['store']}", "note": "x" * 90} for event in sales(400)]
         worker.process(list(map(at_home, [*events, events[0] | {"store": "busy"}])), turn)
         outgoing, tally = worker.flush(turn)
-        changelog, evicted = changelog + on(Topic.CHANGELOG, outgoing), evicted + tally.evictions["capacity"]
+        changelog, evicted = (
+            changelog + on(Topic.CHANGELOG, outgoing),
+            evicted + tally.growing_evictions["capacity"],
+        )
         assert worker.held_bytes <= 2**20
     assert worker.held_bytes > 2**19 and worker.growing_tasks == 801 - evicted < 400
     assert worker.events.store.table.top < 2**20
@@ -96,5 +99,5 @@ def test_what_is_salvaged_is_what_was_committed(last_flush_failed):
     committed = held(worker)
     worker.process(list(map(at_home, [*events[140:], events[0] | {"store": "new"}])), 120)
     if last_flush_failed:
-        assert worker.flush(120)[1].evictions == {"idle": 1}
+        assert worker.flush(120)[1].growing_evictions == {"idle": 1}
     assert {record.key: record.value for record in worker.salvage(last_flush_failed)} == committed

@@ -11,12 +11,13 @@ from taskmix.state.engine.admission import MAX_WAITING
 from taskmix.state.errors import Unreachable
 from taskmix.state.storage.model_file import encode_model
 from taskmix.state.storage.windows import decode_window, unpacked
+from taskmix.stream.http import replica
 from taskmix.stream.records.follower import Follower
 from taskmix.stream.records.summaries import decode_event_summary
 from taskmix.stream.records.topics import Record, Topic
 from taskmix.stream.wire import interpreter
 from taskmix.stream.wire.event_messages import HEADER, origin_of
-from taskmix.stream.worker import event_offers
+from taskmix.stream.worker import collector
 from taskmix.stream.worker.worker import Worker
 from tests.stream.sales import (
     assert_alike,
@@ -46,8 +47,7 @@ def worker(partitions=1, model=True, registry=None, **options):
     made = Worker(settings(**options), registry)
     if model:
         made.follow(record(fitted(), topic=Topic.MODELS))
-    for partition in range(partitions):
-        made.assign(partition, partitions)
+    made.homes.partitions = partitions
     return made
 
 
@@ -253,7 +253,7 @@ def test_a_task_that_reports_monthly_is_kept_and_one_that_stops_is_not():
     for month in range(3):
         assert answers(made, EVENTS[:1], month * 31 * DAY)[0]["rows"] == month
         made.flush((month + 1) * 31 * DAY)
-    assert made.flush(500 * DAY)[1].evictions == {"idle": 1}
+    assert made.flush(500 * DAY)[1].growing_evictions == {"idle": 1}
 
 
 def test_a_misspelt_target_is_announced_with_the_fields_seen_until_it_turns_up(caplog):
@@ -287,7 +287,9 @@ def test_peeking_gives_the_next_reply_and_changes_nothing():
     first, second, bad = made.events.peek([EVENTS[99], EVENTS[99], {}], 0)
     assert (first, bad.reason, made.flush(0)[0]) == (second, "no_task", [])
     assert first.prediction == pytest.approx(answers(made, EVENTS[99:])[0]["prediction"])
-    assert (made.events.describe("3", 0)["rows"], made.events.describe("none", 0)) == (5, None)
+    assert json.loads(replica.task(made, 0, "3"))["rows"] == 5
+    with pytest.raises(replica.Missing):
+        replica.task(made, 0, "none")
 
 
 def test_task_messages_are_still_answered_beside_events():
@@ -297,7 +299,7 @@ def test_task_messages_are_still_answered_beside_events():
 
 
 def test_what_goes_to_the_trainer_is_bounded_and_every_task_gets_its_turn(monkeypatch):
-    monkeypatch.setattr(event_offers, "MOST_BYTES_A_COMMIT", 2000)
+    monkeypatch.setattr(collector, "MOST_BYTES_A_COMMIT", 2000)
     made, sent = worker(), []
     answers(made, EVENTS)
     while summaries := on(Topic.SUMMARIES, made.flush(0)[0]):

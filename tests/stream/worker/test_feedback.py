@@ -20,8 +20,8 @@ def live(sample, model=MODEL):
             [record(encode_packed(ids, sample.tasks.take(chosen), sample.queries.take(chosen)))], 0
         )
     _, tally = worker.flush(0)
-    totals = np.array([tally.live_squared_error, tally.live_pooled_squared_error])
-    return *np.sqrt(totals / tally.live_rows), tally.live_covered / tally.live_rows, tally.live_rows
+    totals = np.array([tally.live_squared_error["taskmix"], tally.live_squared_error["pooled"]])
+    return *np.sqrt(totals / tally.live_rows), tally.live_covered_rows / tally.live_rows, tally.live_rows
 
 
 @pytest.fixture(scope="module")
@@ -66,4 +66,4 @@ def test_an_appended_row_is_scored_by_the_answer_that_it_would_have_had_as_a_que
     worker.process(appends_of(task), 0)
     _, tally = worker.flush(0)
     assert tally.live_rows == 10
-    assert tally.live_squared_error == pytest.approx(np.sum((np.array(task["y"]) - guesses) ** 2))
+    assert tally.live_squared_error["taskmix"] == pytest.approx(np.sum((np.array(task["y"]) - guesses) ** 2))

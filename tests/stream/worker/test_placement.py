@@ -32,7 +32,7 @@ def run(records, partitions, log):
     """One new worker a partition, restored from `log`, until no forwarded record is left."""
     workers, replies = [new_worker() for _ in range(partitions)], []
     for partition, worker in enumerate(workers):
-        worker.assign(partition, partitions)
+        worker.homes.partitions = partitions
         for one in map(consumed, on(Topic.CONTROL, log)):
             worker.follow(one)
         for one in map(consumed, on(Topic.CHANGELOG, log)):
@@ -45,7 +45,7 @@ def run(records, partitions, log):
     assert not records
     flushed = [worker.flush(0) for worker in workers]
     log += [one for outgoing, _ in flushed for one in outgoing]
-    return replies, sum(tally.forwarded for _, tally in flushed)
+    return replies, sum(tally.forwarded_appends for _, tally in flushed)
 
 
 def held(replies):
@@ -82,7 +82,7 @@ def test_a_task_whose_partition_is_gone_is_refused_with_the_remedy():
 def test_the_lowest_pin_counts_and_a_malformed_one_does_not():
     homes = Homes()
     for key in (b"homes/7", b"homes/3", b"homes/5", b"homes/0", b"homes/x"):
-        assert homes.follow(record(b'{"type":"homes","format":1}', key, topic=Topic.CONTROL))
+        homes.follow(record(b'{"type":"homes","format":1}', key, topic=Topic.CONTROL))
     assert [homes.of(name.encode()) for name in NAMES] == [partition_of(name, 3) for name in NAMES]
     assert homes.drain() == []
 
@@ -94,7 +94,7 @@ APPEND = {"task_id": "a", "x": [[1.0]], "y": [2.0], "append": True}
 def started(changelog=(), tasks_id="one", source_id="one", partitions=1, room=None, **options):
     worker = Worker(settings(source="sales", **options), room=room)
     worker.progress.tasks_id, worker.progress.source_id = f"tasks-{tasks_id}", f"sales-{source_id}"
-    worker.assign(0, partitions)
+    worker.homes.partitions = partitions
     for one in on(Topic.CHANGELOG, changelog):
         worker.restore(consumed(one))
     return worker
@@ -113,7 +113,7 @@ def test_only_an_earlier_session_sets_the_mark_and_only_for_its_own_topic():
     changelog, _ = first.flush(0)
     again = started(changelog)
     assert [reply["rows"] for reply in predictions_in(again.process(log, 0))] == [3]
-    assert again.flush(0)[1].replayed == 4
+    assert again.flush(0)[1].replayed_records == 4
     assert len(on(Topic.PREDICTIONS, started(changelog, tasks_id="two").process(log, 0))) == 5
 
 
@@ -153,7 +153,7 @@ def test_a_salvage_has_the_tasks_as_they_were_last_committed(last_flush_failed, 
 
 def test_every_record_fits_its_topic_and_what_was_refused_for_that_has_changed_no_task():
     worker = started(room=Room(dict.fromkeys(Topic, 9_000)), partitions=2, keep="note")
-    home, padding, many = worker._homes.of(b"a"), "x" * 20_000, [[1 / 3]] * 500
+    home, padding, many = worker.homes.of(b"a"), "x" * 20_000, [[1 / 3]] * 500
     event, whole = {"store": "a", "units": 1.0}, APPEND | {"append": False}
     too_large = [
         keyed(APPEND, 1 - home, padding=padding),

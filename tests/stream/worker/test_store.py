@@ -43,7 +43,6 @@ def rows_held(worker, names, now):
 
 def restored(changelog, model=None, **grow):
     worker = new_worker(model, **grow)
-    worker.assign(0, 1)
     for one in on(Topic.CHANGELOG, changelog):
         worker.restore(consumed(one))
     return worker
@@ -83,18 +82,18 @@ def test_an_idle_task_expires_also_after_a_restore_and_a_query_is_not_idleness()
     assert rows_held(worker, "b", 101) == [0]
     outgoing, tally = worker.flush(101)
     assert [(one.key, one.value) for one in on(Topic.CHANGELOG, outgoing)] == [(b"b", None), (b"c", None)]
-    assert (tally.evictions, rows_held(worker, "a", 101)) == ({"idle": 2}, [1])
+    assert (tally.growing_evictions, rows_held(worker, "a", 101)) == ({"idle": 2}, [1])
 
 
 def test_at_the_cap_the_least_recently_used_task_is_evicted():
     worker = new_worker(max_growing_tasks=2)
     worker.process([row("a"), row("b"), row("a"), row("c")], 0)
     changelog, tally = worker.flush(0)
-    assert (worker.growing_tasks, tally.evictions) == (2, {"capacity": 1})
+    assert (worker.growing_tasks, tally.growing_evictions) == (2, {"capacity": 1})
     assert rows_held(restored(changelog), "abc", 0) == [2, 0, 1]
 
     smaller = restored(changelog, max_growing_tasks=1)
-    assert (smaller.flush(0)[1].evictions, rows_held(smaller, "ac", 0)) == ({"capacity": 1}, [0, 1])
+    assert (smaller.flush(0)[1].growing_evictions, rows_held(smaller, "ac", 0)) == ({"capacity": 1}, [0, 1])
 
 
 def test_the_oldest_task_is_found_among_all_partitions():
@@ -111,9 +110,7 @@ def test_a_history_too_large_for_a_record_is_written_in_parts_and_deleted_whole(
     assert len(written) == 3
     assert all(len(one.value) + len(one.key) < MAX_RECORD_BYTES for one in written)
 
-    store = new_store()
-    for one in written:
-        store.restore(consumed(one))
+    store = restored(written).appends
     assert len(store) == 1
     np.testing.assert_array_equal(store.get((0, b"wide"), 0).table, table)
     store.change((0, b"wide"), None)
@@ -121,9 +118,9 @@ def test_a_history_too_large_for_a_record_is_written_in_parts_and_deleted_whole(
 
 
 def test_format_1_is_read_and_written():
-    store = new_store()
-    store.restore(record(FIXTURE, b"a", topic=Topic.CHANGELOG))
-    history = store.get((0, b"a"), 1000)
+    worker = new_worker()
+    worker.restore(record(FIXTURE, b"a", topic=Topic.CHANGELOG))
+    history = worker.appends.get((0, b"a"), 1000)
     assert (history.table.tolist(), history.folded, history.seen) == (
         [[0, 1], [2, 3], [4, 5], [6, 7]],
         30,
@@ -136,6 +133,6 @@ def test_a_newer_format_is_refused_and_a_damaged_record_is_skipped_and_counted()
     worker = new_worker()
     for value in (FIXTURE, b"", b"garbage" * 20, FIXTURE[:-9], FIXTURE[:50] + b"?" + FIXTURE[51:]):
         worker.restore(record(value, b"a", topic=Topic.CHANGELOG))
-    assert (rows_held(worker, "a", 1000), worker.flush(1000)[1].skipped_records) == ([32], 4)
+    assert (rows_held(worker, "a", 1000), worker.flush(1000)[1].skipped_records) == ([32], {"changelog": 4})
     with pytest.raises(InputError, match=r"format 2.*upgrade taskmix"):
         worker.restore(record(FIXTURE[:7] + b"\x02" + FIXTURE[8:], b"a", topic=Topic.CHANGELOG))

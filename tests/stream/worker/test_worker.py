@@ -134,7 +134,12 @@ def test_results_do_not_depend_on_how_the_stream_is_cut(cuts, model):
         summaries = summaries_in(flushed) + summaries_in(flushed, Topic.RECLUSTER)
         kept = [one.candidates for one in summaries if one.candidates]
         learned = sorted(pair for one in kept for pair in zip(one.ids, one.tasks.sizes, strict=True))
-        counts = (tally.tasks, tally.dead_letters, tally.evictions, sum(one.tasks for one in summaries))
+        counts = (
+            tally.tasks,
+            tally.dead_letters,
+            tally.growing_evictions,
+            sum(one.tasks for one in summaries),
+        )
         return predictions_in(outgoing), (letters_in(outgoing), on(Topic.CHANGELOG, flushed), learned, counts)
 
     records = mixed_stream()

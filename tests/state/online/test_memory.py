@@ -6,9 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from taskmix.simulation.world import World
-from taskmix.state.online import memory, reservoir
-from taskmix.state.online.memory import Memory, sample_of
-from taskmix.state.online.reservoir import Entry, Reservoir, digests_of, draws_of
+from taskmix.state.online import memory
+from taskmix.state.online.memory import Entry, Memory, Reservoir, digests_of, draws_of, sample_of
 from taskmix.state.storage.packing import pack, unpack
 
 SECRET = bytes(32)
@@ -103,8 +102,7 @@ def test_a_restored_reservoir_goes_on_as_the_original_does():
 
 
 def test_rows_are_bounded_too_and_long_tasks_are_thinned_rather_than_others_pushed_out(monkeypatch):
-    for module in (memory, reservoir):
-        monkeypatch.setattr(module, "MAX_BYTES", 100_000)
+    monkeypatch.setattr(memory, "MAX_BYTES", 100_000)
     held, digests = Memory.empty(5_000, 10), [digest for digest, _ in entries(2_000)]
     held.offer(digests[:10], World(3, 2).draw([10_000] * 5 + [30] * 5).tasks, True, 0, 0.0)
     assert sample_of(held, None, 3).tasks.sizes.tolist() == [312] * 5 + [30] * 5

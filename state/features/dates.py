@@ -52,7 +52,12 @@ def parse_date(cell: str, order: str) -> float | None:
     if not match:
         return None
     first, mark, second, third, hour, minutes, half, zone = match.groups()
-    fields = _arrange([first, second, third], order) if third else _month_only(first, mark, second)
+    if third:
+        fields = _arrange([first, second, third], order)
+    elif len(first) == 4 and len(second) == 2 and mark == "-":  # else more likely a decimal or a ratio
+        fields = first, second, "1"
+    else:  # March 2024
+        fields = (second, first, "1") if first.isalpha() and len(second) == 4 else None
     if fields is None or (half and not 1 <= int(hour) <= 12):
         return None
     year, month, day = fields
@@ -123,10 +128,3 @@ def _arrange(fields: list[str], order: str) -> tuple[str, str, str] | None:
         order = "dmy"
     year, month, day = (fields[order.index(part)] for part in "ymd")
     return (year, month, day) if len(year) in (2, 4) and len(day) <= 2 else None
-
-
-def _month_only(first: str, mark: str, second: str) -> tuple[str, str, str] | None:
-    """2024-03 or March 2024. With any other mark, two numbers are more likely a decimal or a ratio."""
-    if len(first) == 4 and len(second) == 2 and mark == "-":
-        return first, second, "1"
-    return (second, first, "1") if first.isalpha() and len(second) == 4 else None

@@ -131,13 +131,18 @@ def _crowded_out(
     widths = {name: sum(len(column.feature_names) for column in own) for name, own in chosen.items()}
     if sum(widths.values()) <= MAX_FEATURES:
         return []
-    labels = np.nan_to_num(rows.labels)
-    ranks = np.searchsorted(np.sort(labels), labels) / len(labels)
+    ranks = _ranks(np.nan_to_num(rows.labels)) / len(rows)
     ranks -= ranks.mean()
     within = ranks - (np.bincount(owner, ranks) / (np.bincount(owner) + 1))[owner]
 
     def worth(name: str) -> float:
-        groups = _groups_of(chosen[name][0], rows.fields[name], len(rows))
+        # Each row's level, or the quarter of the numbers that it has. 0 is for a row without the field.
+        column, field, groups = chosen[name][0], rows.fields[name], np.zeros(len(rows), int)
+        if isinstance(column, NumberColumn | DateColumn):
+            numbers = np.nan_to_num(numbers_of(column, field), nan=column.mean)
+            groups[field.rows] = 1 + np.searchsorted(np.quantile(numbers, [0.25, 0.5, 0.75]), numbers)
+        else:
+            groups[field.rows] = 1 + field.levels()[1] * isinstance(column, TextColumn)
         return max(_explained(groups, each) for each in (ranks, within)) + HEAD_START * (name in known)
 
     room, left_out = MAX_FEATURES, []
@@ -147,17 +152,6 @@ def _crowded_out(
         else:
             room -= widths[name]
     return left_out
-
-
-def _groups_of(column: Column, field: Field, rows: int) -> Ints:
-    """Each row's level, or the quarter of the numbers that it has. 0 is for a row without the field."""
-    groups = np.zeros(rows, int)
-    if isinstance(column, NumberColumn | DateColumn):
-        numbers = np.nan_to_num(numbers_of(column, field), nan=column.mean)
-        groups[field.rows] = 1 + np.searchsorted(np.quantile(numbers, [0.25, 0.5, 0.75]), numbers)
-    else:
-        groups[field.rows] = 1 + field.levels()[1] * isinstance(column, TextColumn)
-    return groups
 
 
 def _explained(groups: Ints, values: Floats) -> float:
@@ -177,7 +171,11 @@ def _usual(rows: NamedRows, name: str | None) -> float | None:
 
 def _describe(name: str, field: Field, owner: Ints, roles: Roles, known: Column | None) -> Column | str:
     """The field's column, or why it has none."""
-    if name not in roles.categories and not _holds_levels_of(known, field):
+    is_coded = name in roles.categories
+    if isinstance(known, LevelColumn) and not is_coded:  # codes that a table declared as categories stay so
+        (texts, places), levels = field.levels(), _keys(known.levels)
+        is_coded = np.array([text_key(text) in levels for text in texts])[places].mean() > 0.5
+    if not is_coded:
         order = known.order if isinstance(known, DateColumn) else roles.date_order
         is_number = np.isfinite(field.read(lambda text: np.nan if _CODE.match(text) else as_number(text)))
         dated = DateColumn(name, 0.0, order)  # type: ignore[arg-type]
@@ -186,14 +184,6 @@ def _describe(name: str, field: Field, owner: Ints, roles: Roles, known: Column 
         if np.isfinite(numbers_of(dated, field)).mean() > 0.5:
             return _measured(dated, field, None, known)
     return _categorical(name, field, owner, roles, known)
-
-
-def _holds_levels_of(known: Column | None, field: Field) -> bool:
-    """Codes that a table declared as categories stay so."""
-    if not isinstance(known, LevelColumn):
-        return False
-    (texts, places), levels = field.levels(), _keys(known.levels)
-    return bool(np.array([text_key(text) in levels for text in texts])[places].mean() > 0.5)
 
 
 def _measured(

@@ -22,10 +22,7 @@ from .encoding import (
     GapColumn,
     NumberColumn,
     TextColumn,
-    crossed_codes,
     hash_of,
-    indicators,
-    level_codes,
 )
 from .named import Field, NamedRows, Names
 from .values import as_date, as_id, as_number, as_text, as_time, name_key, plain, text_key
@@ -63,10 +60,11 @@ class Encoder:
         self.features = len(encoding.feature_names)
         self.first_id = X + self.features + len(encoding.crossed)
         self.width = self.first_id + len(ids)
-        placed = [
-            (_as_in_events(column), X + self.features * isinstance(column, CrossedColumn) + place.start)
-            for column, place in encoding.places
-        ]
+        placed: list[tuple[Column, int]] = []
+        for column, span in encoding.places:
+            if isinstance(column, TextColumn):
+                column = amend(column, levels=list(map(as_cell, column.levels)))
+            placed.append((column, X + self.features * isinstance(column, CrossedColumn) + span.start))
         if encoding.weight and encoding.usual_weight is not None:
             placed.append((NumberColumn(encoding.weight, encoding.usual_weight), WEIGHT))
         if encoding.offset and encoding.usual_offset is not None:
@@ -80,7 +78,7 @@ class Encoder:
             uses[use] = form, place, width, self._firsts.get(column.name, -1)
             self._firsts[column.name] = use
             if isinstance(column, TextColumn):
-                rows[:, place : place + width] = indicators(column, [*level_codes(column, [""]), -1])
+                rows[:, place : place + width] = column.indicators([*column.codes([""]), -1])
             else:
                 rows[0, place] = 1 if form == _PRESENT else self._meanings(use, [""])[0]
         own, none = np.full(FIELDS, -1), np.zeros((0, 3), np.int64)
@@ -132,15 +130,7 @@ class Encoder:
             numbers = (_number_of(column, value) for value in values)
             return [column.mean if math.isnan(number) else number for number in numbers]
         texts = list(map(as_text, values))
-        if use >= self._hashed:
-            return list(map(_hash_of_level, texts))
-        return (crossed_codes if isinstance(column, CrossedColumn) else level_codes)(column, texts)
-
-
-def _as_in_events(column: Column) -> Column:
-    if isinstance(column, TextColumn):
-        return amend(column, levels=list(map(as_cell, column.levels)))
-    return column
+        return list(map(_hash_of_level, texts)) if use >= self._hashed else column.codes(texts)
 
 
 def encoded(

@@ -60,6 +60,22 @@ class TextColumn(_Column, frozen=True, tag="text"):
     def feature_names(self) -> list[str]:
         return [f"{self.name} = {level or '(empty)'}" for level in self.levels[1:]]
 
+    def codes(self, texts: Sequence[str]) -> Ints:
+        """The level of each text, by its spelling or a like one, or −1."""
+        exact = {level: code for code, level in enumerate(self.levels)}
+        loose = {text_key(level): code for level, code in reversed(exact.items())}
+        codes = np.array([exact.get(text, loose.get(text_key(text), -1)) for text in texts], int)
+        equal = {_value_key(level): code for level, code in reversed(exact.items())}
+        said = truths(level for level in self.levels if not is_missing(level)) or {}
+        for at in np.flatnonzero(codes < 0).tolist():
+            alike = (exact[own] for own, truth in said.items() if truths([texts[at]]) == {texts[at]: truth})
+            codes[at] = next(alike, equal.get(_value_key(texts[at]), -1))
+        return codes
+
+    def indicators(self, codes: Sequence[int] | Ints) -> Floats:
+        """(rows, levels − 1). A text of no known level gets the levels' average."""
+        return np.asarray(np.vstack([np.eye(len(self.levels)), self.shares])[np.array(codes, int), 1:])
+
 
 class CrossedColumn(_Column, frozen=True, dict=True, tag="crossed"):
     """Text of too many levels for indicators. It gives no feature: the model has an effect for each level."""
@@ -75,6 +91,13 @@ class CrossedColumn(_Column, frozen=True, dict=True, tag="crossed"):
         """Of the levels, by their spelling and by a loose one."""
         exact = {level: place for place, level in enumerate(self.levels)}
         return {text_key(level): place for level, place in reversed(exact.items())} | exact
+
+    def codes(self, texts: Sequence[str]) -> Ints:
+        """The level of each text, or −1."""
+        found = zip(texts, map(self.places.get, map(as_id, texts)), strict=True)
+        return np.array(
+            [self.places.get(text_key(text), -1) if at is None else at for text, at in found], int
+        )
 
 
 class GapColumn(_Column, frozen=True, tag="gap"):
@@ -149,13 +172,6 @@ def crossed_column(name: str, counts: Counter[str]) -> CrossedColumn:
     return CrossedColumn(name, [as_id(text) for text, _ in _by_count(counts)[:MAX_CROSSED_LEVELS]])
 
 
-def crossed_codes(known: CrossedColumn, texts: Sequence[str]) -> Ints:
-    """The level of each text, or −1."""
-    codes = map(known.places.get, map(as_id, texts))
-    found = zip(texts, codes, strict=True)
-    return np.array([known.places.get(text_key(text), -1) if at is None else at for text, at in found], int)
-
-
 def hash_of(text: str) -> float:
     """What stands for a task's id, or for a field's value, among shared levels. Models depend on it."""
     return 1.0 + crc32(text.encode(errors="replace"))
@@ -170,8 +186,14 @@ def names_the_task(codes: Ints, owner: Ints) -> bool:
 
 
 def _spellings_merged(texts: Counter[str]) -> Counter[str]:
+    """Texts that are one value, as 7 and 7.0 or TRUE and yes, and slips, in their commonest spelling."""
+    said = truths(text for text in texts if not is_missing(text)) or {}
+    usual, equals = dict[object, str](), Counter[str]()
+    for text, count in _by_count(texts):
+        is_truth = text in said and not (len(text) == 1 and text.isalpha())  # F, N and T may be three codes
+        equals[usual.setdefault(said[text] if is_truth else _value_key(text), text)] += count
     spellings: dict[str, list[tuple[str, int]]] = {}
-    for text, count in _by_count(_equals_merged(texts)):
+    for text, count in _by_count(equals):
         spellings.setdefault(text_key(text), []).append((text, count))
     counts: Counter[str] = Counter()
     for group in spellings.values():
@@ -185,34 +207,10 @@ def _by_count(counts: Counter[str]) -> list[tuple[str, int]]:
     return sorted(counts.items(), key=lambda item: (-item[1], item[0]))
 
 
-def _equals_merged(counts: Counter[str]) -> Counter[str]:
-    """Texts that are one value, as 7 and 7.0 or TRUE and yes, in their commonest spelling."""
-    said = truths(text for text in counts if not is_missing(text)) or {}
-    usual: dict[object, str] = {}
-    merged: Counter[str] = Counter()
-    for text, count in _by_count(counts):
-        is_truth = text in said and not (len(text) == 1 and text.isalpha())  # F, N and T may be three codes
-        merged[usual.setdefault(said[text] if is_truth else _value_key(text), text)] += count
-    return merged
-
-
 def _value_key(text: str) -> object:
     if text[4:5] == "-" and not math.isnan(days := as_date(text)):
         return "date", days
     return as_id(text)
-
-
-def level_codes(known: TextColumn, texts: Sequence[str]) -> Ints:
-    """The level of each text, by its spelling or a like one, or −1."""
-    exact = {level: code for code, level in enumerate(known.levels)}
-    loose = {text_key(level): code for level, code in reversed(exact.items())}
-    codes = np.array([exact.get(text, loose.get(text_key(text), -1)) for text in texts], int)
-    equal = {_value_key(level): code for level, code in reversed(exact.items())}
-    said = truths(level for level in known.levels if not is_missing(level)) or {}
-    for at in np.flatnonzero(codes < 0).tolist():
-        alike = (exact[level] for level, truth in said.items() if truths([texts[at]]) == {texts[at]: truth})
-        codes[at] = next(alike, equal.get(_value_key(texts[at]), -1))
-    return codes
 
 
 def same_value(one: str, other: str) -> bool:
@@ -220,7 +218,4 @@ def same_value(one: str, other: str) -> bool:
     return _value_key(one) == _value_key(other) or len(set((truths([one, other]) or {}).values())) == 1
 
 
-def indicators(known: TextColumn, codes: Sequence[int] | Ints) -> Floats:
-    """(rows, levels − 1). A text of no known level gets the levels' average."""
-    features: Floats = np.vstack([np.eye(len(known.levels)), known.shares])[np.array(codes, int), 1:]
-    return features
+crossed_codes = CrossedColumn.codes

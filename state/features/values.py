@@ -74,12 +74,10 @@ def text_key(text: str) -> str:
 
 def truths(texts: Iterable[str]) -> dict[str, int] | None:
     """0 or 1 for each text, if every one of them says no or yes."""
-    found = {}
-    for text in texts:
-        if (truth := _TRUTHS.get(text.casefold())) is None:
-            return None
-        found[text] = truth
-    return found
+    try:
+        return {text: _TRUTHS[text.casefold()] for text in texts}
+    except KeyError:
+        return None
 
 
 class Number(NamedTuple):

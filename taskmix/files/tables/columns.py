@@ -23,10 +23,7 @@ from taskmix.state.features.encoding import (
     LevelColumn,
     NumberColumn,
     TextColumn,
-    crossed_codes,
-    indicators,
     learn_levels,
-    level_codes,
     names_the_task,
     same_value,
 )
@@ -60,9 +57,6 @@ class Keys:
     def _numbers(self) -> Floats:
         """(tasks,): the number in each id, as 17 in store-17, or NaN."""
         return np.array([found and float(found[1]) for found in map(_DIGITS.fullmatch, self.ids)], float)
-
-    def named_by(self, codes: Ints) -> bool:
-        return names_the_task(codes[self.labelled], self.owner[self.labelled])
 
     def copied_by(self, values: Floats) -> str | None:
         """Which of the two a column repeats, value for value."""
@@ -134,15 +128,15 @@ def _describe_text(series: Series, keys: Keys, picked: bool) -> Column | str:
     cells = series.cells.coded
     sizes = np.bincount(cells.codes[keys.labelled], minlength=len(cells.distinct)).tolist()
     counts, rows = +Counter(dict(zip(cells.distinct, sizes, strict=True))), sum(sizes)
-    filled, names_the_task = rows - counts[""], keys.named_by(cells.codes)
+    filled, is_id = rows - counts[""], names_the_task(cells.codes[keys.labelled], keys.owner[keys.labelled])
     if not picked and 2 * len(counts) > max(rows, MAX_LEVELS // 2):
         return _unless_named("has a different text in most rows")
     if not picked and 2 * filled < rows and 2 * len(counts.keys() - {""}) > filled:
         return _unless_named("is mostly empty, and its texts seldom repeat, like remarks")
-    if not picked and names_the_task:
+    if not picked and is_id:
         return _unless_named("only names the task, which says nothing of a new one")
     found = learn_levels(series.name, counts)
-    if names_the_task:
+    if is_id:
         _warn_of_leak(series, "only names the task")
     elif len(found.levels) == 2:
         _warn_of_leak(series, keys.mirrored_by(1.0 * (cells.codes == cells.distinct.index(found.levels[0]))))
@@ -171,10 +165,6 @@ def _describe_numbers(series: Series, keys: Keys, picked: bool, drops_gaps: bool
     return NumberColumn(series.name, mean, read.unit)
 
 
-def _unless_named(reason: str) -> str:
-    return f"{reason} ({named('features')} can name it all the same)"
-
-
 def _warn_of_leak(series: Series, leak: str | None) -> None:
     if leak:
         remedy = "leave it out, unless it is known beforehand and means something for a new task"
@@ -185,7 +175,7 @@ def encode_column(series: Series, known: Column) -> Floats:
     """(rows, its features), with NaN for a missing number or date. A crossed column gives its level."""
     if isinstance(known, LevelColumn):
         codes = _level_codes(series, known)
-        return indicators(known, codes) if isinstance(known, TextColumn) else 1.0 * codes[:, None]
+        return known.indicators(codes) if isinstance(known, TextColumn) else 1.0 * codes[:, None]
     if isinstance(known, GapColumn):
         return np.array([[is_missing(cell)] for cell in series.cells.texts()], float)
     if isinstance(known, DateColumn):
@@ -196,16 +186,18 @@ def encode_column(series: Series, known: Column) -> Floats:
     return series.numbers_in(known.unit)[:, None]
 
 
+def _unless_named(reason: str) -> str:
+    return f"{reason} ({named('features')} can name it all the same)"
+
+
 def _level_codes(series: Series, known: LevelColumn) -> Ints:
     cells = series.cells.coded
+    codes = known.codes(cells.distinct)
     if isinstance(known, TextColumn):
-        codes = level_codes(known, cells.distinct)
         read = {cells.distinct[at]: known.levels[codes[at]] for at in np.flatnonzero(codes >= 0)}
         if slips := [text for text, level in read.items() if not same_value(text, level)]:
             others = ", and others likewise" if slips[1:] else ""
             series.warn(f"is read as {quote(read[slips[0]])}{others}", slips[0])
-    else:
-        codes = crossed_codes(known, cells.distinct)
     if unknown := [cells.distinct[at] for at in np.flatnonzero(codes < 0)]:
         series.table.warnings.append(
             f"{series.about(codes[cells.codes] < 0)}: the model's {count(len(known.levels), 'level')} "

@@ -10,19 +10,22 @@ from operator import index
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace as amend
 from threadpoolctl import threadpool_limits
 
-from taskmix.files.arguments import Reader, encoding_to_keep, learned
+from taskmix.files.arguments import Reader, learned
 from taskmix.files.forecasts import forecast_of
 from taskmix.files.models import load_model, save_model
 from taskmix.files.options import TableOptions
 from taskmix.files.tables.frames import as_table, frame_like
 from taskmix.files.tables.grouping import Grouped
+from taskmix.files.tables.table import OTHER_ROLES
 from taskmix.reports.members import task_table, with_members
 from taskmix.reports.summary import summarise
 from taskmix.state.errors import InputError
 from taskmix.state.estimation.effects import with_effects
 from taskmix.state.estimation.pipeline import estimate
+from taskmix.state.features.encoding import Encoding
 from taskmix.state.inference.horizon import DAY_MS
 from taskmix.state.inference.prediction import clock_of
 from taskmix.state.model import kinds as state
@@ -241,7 +244,7 @@ def forecast(
     clock_of(fitted, "a forecast")
     x, y, groups, others = reader.unpacked(history, None, {})
     known = reader.grouped("history", x, y, groups, others)
-    plans = None if future is None else as_table("future", future, None, None).table
+    plans = None if future is None else as_table("future", future, None, None)[0]
     found = forecast_of(fitted, known, plans, reader.options, ahead, options)
     for note in found.assumed:
         log.warning("%s: plan it with future=", note)
@@ -261,9 +264,13 @@ def _fitted(model: Model) -> state.Model:
 
 
 def fit_grouped(grouped: Grouped, options: FitOptions) -> state.Model:
+    kept: Encoding | None = (own := grouped.encoding)
+    if grouped.table.bare:  # a matrix has no names: it keeps an encoding only for more than the defaults
+        is_plain = own.missing == "drop" and not any(getattr(own, role) for role in OTHER_ROLES)
+        kept = None if is_plain else amend(own, task="", target="")
     with threadpool_limits(1, "blas"):  # on a busy machine, threads wait at every small product
         model = estimate(grouped.checked(options.family).tasks, options)
-        model = with_effects(replace(model, encoding=encoding_to_keep(grouped)), grouped.tasks)
+        model = with_effects(replace(model, encoding=kept), grouped.tasks)
         return with_members(model, grouped.ids, grouped.tasks)
 
 

@@ -64,18 +64,16 @@ class Learner:
 
     def predict_one(self, event: Mapping[str, Any]) -> float | None:
         """The mean of the event's label, or None with nothing at all to go on. Nothing is learned."""
-        assert self._service.worker.events
         try:
-            mean = self._service.worker.events.mean(flatten(event, (), self._operations), NOW)
+            mean = self._events.mean(flatten(event, (), self._operations), NOW)
         except InputError as error:
             raise InputError(str(error)) from None
         return self.answer_one(event)["prediction"] if mean is None else mean
 
     def answer_one(self, event: Mapping[str, Any]) -> dict[str, Any]:
         """The whole reply, with the interval, as the service would write it. Nothing is learned."""
-        assert self._service.worker.events
         with np.errstate(all="ignore"):
-            return _fields_of(*self._service.worker.events.peek([flatten(event, (), self._operations)], NOW))
+            return _fields_of(*self._events.peek([flatten(event, (), self._operations)], NOW))
 
     def learn_one(self, event: Mapping[str, Any], y: float | None = None) -> dict[str, Any]:
         """Answer the event, learn from it, and return the reply. The label is `y`, or else in the event.
@@ -109,9 +107,9 @@ class Learner:
         return learner
 
     def _start(self, settings: Settings, service: InProcess) -> None:
-        assert settings.events
+        assert settings.events and service.worker.events
         self._settings, self._service, self._target = settings, service, settings.events.roles.target
-        self._operations = settings.events.operations
+        self._events, self._operations = service.worker.events, settings.events.operations
 
     def __repr__(self) -> str:
         return f"<taskmix.Learner of {self._target!r}: {self._service.worker.growing_tasks:,} tasks held>"

@@ -123,7 +123,7 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 "X and name that, as in Regressor(groups='store')"
             )
         asked = reader.grouped("X", x, None, groups, others)
-        support = matched(self._ids, self._known, asked, None)
+        support = matched(self._ids, self._known, asked)
         return predict_grouped(fitted, asked, support, PredictOptions(interval=interval))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:

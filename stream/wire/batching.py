@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -62,17 +62,14 @@ def as_text(value: bytes) -> str:
     """Msgpack becomes JSON. Anything else stays as it is, with bytes that are not UTF-8 as escapes."""
     if value and codec_of(value) is MSGPACK:
         with suppress(*PARSE_ERRORS, TypeError):
-            return json.dumps(_fields(value), default=repr, ensure_ascii=False)
+            try:
+                batch = decode_packed(value)
+                tasks = [batch.as_message(task) for task in range(len(batch))]
+                fields = tasks[0] if len(tasks) == 1 else {"tasks": tasks}
+            except InputError:
+                fields = MSGPACK.decode(value)
+            return json.dumps(fields, default=repr, ensure_ascii=False)
     return value.decode(errors="backslashreplace")
-
-
-def _fields(value: bytes) -> Any:
-    try:
-        batch = decode_packed(value)
-    except InputError:
-        return MSGPACK.decode(value)
-    fields = [batch.as_message(task) for task in range(len(batch))]
-    return fields[0] if len(fields) == 1 else {"tasks": fields}
 
 
 class Message(NamedTuple):
@@ -131,6 +128,12 @@ class Poster:
         self._waiting_bytes += len(value)
         if len(self._waiting) == self._most:
             yield from self.drain()
+
+    def post(self, tasks: Iterable[tuple[int, bytes]]) -> Iterator[Message]:
+        """The messages for all of these, each of which comes after its place."""
+        for place, value in tasks:
+            yield from self.add(place, value)
+        yield from self.drain()
 
     def drain(self) -> Iterator[Message]:
         """The batch that is not yet full."""

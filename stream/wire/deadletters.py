@@ -50,7 +50,8 @@ def dead_letter(
     if cut:
         key = key and key[:most]
     else:
-        headers += [(_escaped(name), content) for name, content in record.headers]
+        for name, content in record.headers:
+            headers.append((_ESCAPE + name if name in _OURS or name.startswith(_ESCAPE) else name, content))
     room = limit - envelope_bytes(key, [*headers, mark])
     if cut or len(value or b"") > room:
         return Outgoing(Topic.DEAD_LETTER, key, value and value[:room], [*headers, mark])
@@ -66,10 +67,6 @@ def read_dead_letter(record: Record | Outgoing) -> DeadLetter:
     return DeadLetter(
         record.key, record.value, own, error, reason, topic, partition, offset, index, "cut" in ours
     )
-
-
-def _escaped(name: str) -> str:
-    return _ESCAPE + name if name in _OURS or name.startswith(_ESCAPE) else name
 
 
 def _number(text: str) -> int | None:

@@ -64,7 +64,11 @@ def decode(values: Sequence[bytes | None]) -> Decoded:
             packed[batch.features].append(batch)
     with np.errstate(invalid="ignore"):  # a signalling NaN is refused like any other
         groups = [_stack(group, features, decoded.refusals) for features, group in drafts.items()]
-        groups += [_aligned(Requests.merge(parts)) for parts in packed.values()]
+        for group in map(Requests.merge, packed.values()):
+            # Arithmetic needs 64-bit floats on 8-byte boundaries, which views of a message need not be.
+            tasks, asked = group.tasks, group.queries
+            x, y, query = (np.require(array, float, "A") for array in (tasks.x, tasks.y, asked.x))
+            groups.append(replace(group, tasks=replace(tasks, x=x, y=y), queries=replace(asked, x=query)))
     decoded.groups = [finite for group in groups if len(finite := _finite(group, decoded.refusals))]
     return decoded
 
@@ -91,7 +95,13 @@ def _parse_batch(tasks: list[Buffer], form: Form, message: int, refusals: list[R
     drafts, refused, numbers = [], [], 0
     for index, task in enumerate(tasks):
         try:
-            draft = _member(_PARSERS[form](task))
+            if not isinstance(draft := _PARSERS[form](task), Draft):
+                raise Refusal(Reason.BAD_FIELD, "a batch can't hold a batch: send it by itself")
+            if draft.append or draft.forget:
+                remedy = "send the task by itself, keyed by its task_id"
+                raise Refusal(
+                    Reason.APPEND_IN_BATCH, f"append and forget can't come inside a batch: {remedy}"
+                )
         except Refusal as refusal:
             refused.append(refusal.at(message, index))
             continue
@@ -101,15 +111,6 @@ def _parse_batch(tasks: list[Buffer], form: Form, message: int, refusals: list[R
         check_numbers(numbers)
     refusals += refused  # only now is it sure that the batch is not refused as a whole
     return drafts
-
-
-def _member(parsed: object) -> Draft:
-    if not isinstance(parsed, Draft):
-        raise Refusal(Reason.BAD_FIELD, "a batch can't hold a batch: send it by itself")
-    if parsed.append or parsed.forget:
-        remedy = "send the task by itself, keyed by its task_id"
-        raise Refusal(Reason.APPEND_IN_BATCH, f"append and forget can't come inside a batch: {remedy}")
-    return parsed
 
 
 def _stack(drafts: list[Draft], features: int, refusals: list[Refusal]) -> Requests:
@@ -143,12 +144,6 @@ def _redo(draft: Draft, refusals: list[Refusal]) -> Draft | None:
     assert isinstance(redone, Draft)
     redone.message, redone.index = draft.message, draft.index
     return redone
-
-
-def _aligned(group: Requests) -> Requests:
-    """Arithmetic needs 64-bit floats on 8-byte boundaries, which views of a message need not be."""
-    x, y, query = (np.require(array, float, "A") for array in (group.tasks.x, group.tasks.y, group.queries.x))
-    return replace(group, tasks=replace(group.tasks, x=x, y=y), queries=replace(group.queries, x=query))
 
 
 def _finite(group: Requests, refusals: list[Refusal]) -> Requests:

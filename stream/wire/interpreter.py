@@ -119,10 +119,13 @@ class Interpreter:
         """The records' `keys` and timestamps are looked at only if a role names them."""
         if self._drops != self._names.drops:
             self._layouts, self._drops = {}, self._names.drops
-        packer, parts = Packer(self._names), []
+        packer, parts = Packer(self._names), list[tuple[list[int], Columns]]()
         for names, (places, rows) in groups.items():
             if names == ERASURE:
-                parts.append((places, _erasures(packer, places, rows)))
+                (task_ids, event_ids), none = zip(*rows, strict=True), [None] * len(places)
+                packer.group(places, [cells.RETRACTS | cells.QUIET] * len(places))
+                packer.numbers(cells.ID, list(map(id_number, event_ids)))
+                parts.append((places, (task_ids, event_ids, none, none, none)))
                 continue
             try:
                 layout = self._layouts.get(names) or self._layout(names)
@@ -185,7 +188,8 @@ class Interpreter:
             packer.numbers(cells.ID, ids)
             echoes = zip(ids, map(stated_cell, stated, times, marks), strict=True)
             packer.texts(cells.STATED_TIME, [echo * (own == own) for own, echo in echoes])
-            packer.texts(cells.KEPT, list(map(_kept_cell, ids, kept)))
+            held = (fields if own == own else None for own, fields in zip(ids, kept, strict=True))
+            packer.texts(cells.KEPT, [msgspec.msgpack.encode(fields) if fields else b"" for fields in held])
         for name, number in group.layout.features.items():
             packer.values(number, group.columns[name])
         return task_ids, group[event_id], stated, labels, kept
@@ -269,17 +273,6 @@ def _remembered(parse: Callable[[Value], T]) -> Callable[[Value], T]:
     return lru_cache(2**15, typed=True)(parse)
 
 
-def _kept_cell(event_id: float, kept: dict[str, Value] | None) -> bytes:
-    return msgspec.msgpack.encode(kept) if kept and event_id == event_id else b""
-
-
-def _erasures(packer: Packer, places: list[int], rows: list[Any]) -> Columns:
-    (task_ids, event_ids), none = zip(*rows, strict=True), [None] * len(places)
-    packer.group(places, [cells.RETRACTS | cells.QUIET] * len(places))
-    packer.numbers(cells.ID, list(map(id_number, event_ids)))
-    return task_ids, event_ids, none, none, none
-
-
 def id_of(name: str | None, value: Value) -> str:
     text = as_id(value)
     if (size := max(len(text), len(str(value)) // 4)) > MAX_ID_CHARACTERS:  # spaces around it count for less
@@ -326,11 +319,9 @@ def time_of(roles: Roles, own_below: float, value: Value) -> tuple[float, int]:
     if is_dated and own_below and isinstance(number := plain(value), float) and abs(number) < own_below:
         return number, 0
     if math.isnan(time):
-        problem = (
-            f"the time {quote(roles.time or '')} is {quote(str(value))}, which is no time, or could be two"
-        )
+        problem = f"the time {quote(roles.time or '')} is {quote(str(value))}"
         remedy = f"send ISO 8601 text such as 2026-03-02T09:30:00Z, or a number, or set {named('date_order')}"
-        raise Refusal(Reason.BAD_TIME, f"{problem}: {remedy}")
+        raise Refusal(Reason.BAD_TIME, f"{problem}, which is no time, or could be two: {remedy}")
     return time, cells.DATED * is_dated
 
 

@@ -64,19 +64,16 @@ class Progress:
     def update(self, done: float, total: float | None = None) -> None:
         """Say how much is done, and of how much if that was not known at the start."""
         self._done, self._total = done, total or self._total
-        self._show()
+        self.describe(self._description)
 
     def describe(self, description: str) -> None:
         """Name the step that the work has reached."""
         self._description = description
-        self._show()
-
-    def _show(self) -> None:
         if self._draw:
-            self._draw(description=self._description, completed=self._done, total=self._total)
+            self._draw(description=description, completed=self._done, total=self._total)
         elif time.monotonic() >= self._line_due:
             self._line_due = time.monotonic() + LINE_SECONDS
-            log.info("%s%s", self._description, f": {self._done / self._total:.0%}" if self._total else "")
+            log.info("%s%s", description, f": {self._done / self._total:.0%}" if self._total else "")
 
 
 @contextmanager

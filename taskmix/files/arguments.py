@@ -10,9 +10,9 @@ from msgspec.structs import replace as amend
 
 from taskmix.files.options import TableOptions
 from taskmix.files.tables import frames
-from taskmix.files.tables.frames import Framed, as_table, columns_of, is_frame, is_label, name_of
+from taskmix.files.tables.frames import as_table, columns_of, is_frame, is_label, name_of
 from taskmix.files.tables.grouping import Grouped, Names, group, learn_and_group
-from taskmix.files.tables.table import OTHER_ROLES
+from taskmix.files.tables.table import OTHER_ROLES, Roles, Table
 from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import Column, DateColumn, Encoding, NumberColumn
 from taskmix.state.features.values import name_key
@@ -32,8 +32,8 @@ def learned(
         raise InputError("features and categories name columns, and X has no names: pass a data frame")
     if y is None:
         raise InputError("y is None: pass the labels, or the name of their column")
-    table, roles, categorical = as_table("X", np.empty((len(y), 0)) if x is None else x, y, groups, **others)
-    codes = [*([categories] if isinstance(categories, str) else categories), *categorical]
+    table, roles = as_table("X", np.empty((len(y), 0)) if x is None else x, y, groups, **others)
+    codes = [*([categories] if isinstance(categories, str) else categories), *table.categorical]
     chosen = table.names[: table.offered] if table.bare else features
     return learn_and_group(table, roles, options, chosen, codes)
 
@@ -42,15 +42,6 @@ def _names(labels: Any, x: Any) -> Names:
     if labels is None or isinstance(labels, str):
         return labels or None
     return [name_of(label) for label in ([labels] if is_label(labels, x) else labels)]
-
-
-def encoding_to_keep(grouped: Grouped) -> Encoding | None:
-    """A matrix has no names to keep. It has an encoding only if that holds more than the defaults."""
-    encoding = grouped.encoding
-    if not grouped.table.bare:
-        return encoding
-    plain = encoding.missing == "drop" and not any(getattr(encoding, role) for role in OTHER_ROLES)
-    return None if plain else amend(encoding, task="", target="")
 
 
 @dataclass(frozen=True)
@@ -77,10 +68,12 @@ class Reader:
             if others.get(role) is None and is_label(given, known_x):
                 others = others | {role: given}
         asked = self.grouped("X", x, None, groups, others, name_of(y) if is_label(y, known_x) else None)
-        if not (columns_of("known", known_x)[2] if is_frame(known_x) else np.size(y)):
-            return asked, matched([], asked.tasks, asked, _REMEDY)
-        labelled = self.grouped("known", known_x, y, known_groups, known_others)
-        return asked, matched(labelled.ids, labelled.tasks, asked, _REMEDY)
+        support = asked.tasks  # each has no rows
+        if columns_of("known", known_x)[2] if is_frame(known_x) else np.size(y):
+            labelled = self.grouped("known", known_x, y, known_groups, known_others)
+            support = matched(labelled.ids, labelled.tasks, asked)
+        asked.warn_of_unknown_tasks(support, _REMEDY)
+        return asked, support
 
     def task_columns(self, x: Any) -> list[str] | None:
         """Those that named the tasks in the fit, if `x` has them all."""
@@ -115,15 +108,14 @@ class Reader:
             others[role] = name
         if x is None and groups is not None:
             x = np.empty((len(groups), 0))
-        framed = as_table(source, x, y, groups, **others)
+        table, roles = as_table(source, x, y, groups, **others)
         by_name = stored if stored and stored.task and is_frame(x) else None
-        found = group(framed.table, framed.roles, self.options, by_name or self._by_position(framed, unused))
+        found = group(table, roles, self.options, by_name or self._by_position(table, roles, unused))
         return found.checked(named_family(None, self.model))
 
-    def _by_position(self, framed: Framed, unused: str | None) -> Encoding:
-        model, table = self.model, framed.table
-        offered = enumerate(table.names[: table.offered])
-        names = [name for column, name in offered if column not in framed.roles.taken and name != unused]
+    def _by_position(self, table: Table, roles: Roles, unused: str | None) -> Encoding:
+        model, offered = self.model, enumerate(table.names[: table.offered])
+        names = [name for column, name in offered if column not in roles.taken and name != unused]
         if len(names) != model.features:
             raise InputError(
                 f"{table.source} has {len(names)} features but the model has {model.features}: "
@@ -154,14 +146,8 @@ def _column_names(frame: Any) -> list[str]:
     return [*frames.column_names(frame), *map(name_of, frames.index_names(frame))]
 
 
-def matched(ids: list[str], known: Tasks, asked: Grouped, remedy: str | None) -> Tasks:
-    """Of the `known` tasks with these `ids`, the rows of each task that is asked about.
-
-    With a `remedy`, a warning names the tasks that have none.
-    """
+def matched(ids: list[str], known: Tasks, asked: Grouped) -> Tasks:
+    """Of the `known` tasks with these `ids`, the rows of each task that is asked about."""
     places = {task_id: place for place, task_id in enumerate(ids)}
     padded = replace(known, offsets=np.append(known.offsets, len(known.y)))
-    support = padded.take(np.array([places.get(task_id, len(known)) for task_id in asked.ids]))
-    if remedy:
-        asked.warn_of_unknown_tasks(support, remedy)
-    return support
+    return padded.take(np.array([places.get(task_id, len(known)) for task_id in asked.ids]))

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -55,6 +56,13 @@ class Forecast:
         """After a header."""
         yield tuple(columns := self.columns())
         yield from zip(*(values.tolist() for values in columns.values()), strict=True)
+
+    def lines(self, masses: list[str]) -> Iterator[bytes]:
+        """As JSON Lines. `masses` name the quantiles, which are the last columns."""
+        plain = len(names := next(rows := self.rows())) - len(masses)
+        for row in rows:
+            quantiles = {"quantiles": dict(zip(masses, row[plain:], strict=True))} if masses else {}
+            yield msgspec.json.encode(dict(zip(names[:plain], row, strict=False)) | quantiles) + b"\n"
 
 
 def forecast_of(

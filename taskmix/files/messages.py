@@ -7,7 +7,6 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from itertools import chain, islice, repeat
 
@@ -16,13 +15,11 @@ from msgspec import Raw
 from msgspec.structs import replace as amend
 
 from taskmix.files.options import TableOptions, is_table
-from taskmix.files.output import StrPath
-from taskmix.files.source import OnProgress, open_source
+from taskmix.files.source import Numbered, OnProgress, Source, read_lines
 from taskmix.files.tables.grouping import Grouped, group, read_grouped
 from taskmix.files.tables.reading import read_table
 from taskmix.files.tables.table import Table
 from taskmix.files.tables.values import Series, Values
-from taskmix.files.text import Numbered, read_lines
 from taskmix.state.errors import InputError
 from taskmix.state.features.dates import likely_orders, parse_date
 from taskmix.state.features.encoding import MAX_LEVELS, Encoding, learn_levels
@@ -31,7 +28,6 @@ from taskmix.state.storage.formats import PARSE_ERRORS
 from taskmix.state.wording import quote_all
 from taskmix.stream.settings import EventOptions
 from taskmix.stream.wire.batching import encode_task
-from taskmix.stream.wire.requests import Requests
 
 # As a number it would be another id, and the sender of events need not know which columns are ids.
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
@@ -40,35 +36,19 @@ _MOST_HELD, _FIELDS = 1_000_000, msgspec.json.Decoder(dict[str, Raw])
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-@dataclass(frozen=True)
-class Messages:
-    """A file's messages as JSON, each with the line on which it starts. They can be iterated once."""
-
-    name: str  # the file's, for errors
-    encoding: Encoding | None  # for `Model.encoding`
-    numbered: Numbered
-
-    def __iter__(self) -> Numbered:
-        return self.numbered
-
-
 def read_messages(
-    path: StrPath,
-    table: TableOptions,
-    encoding: Encoding | None = None,
-    on_progress: OnProgress | None = None,
-) -> Messages:
-    """JSON Lines are streamed, unchecked. A table is read whole, and follows `encoding` if given."""
-    source = open_source(path, on_progress)
-    if not is_table(source, table, encoding):
-        return Messages(source.name, encoding, read_lines(source, table.charset))
-    grouped = read_grouped(source, table, encoding)
+    source: Source, table: TableOptions, known: Encoding | None
+) -> tuple[Numbered, Encoding | None]:
+    """With their encoding. JSON Lines are streamed, unchecked. A table is read whole."""
+    if not is_table(source, table, known):
+        return read_lines(source, table.charset), known
+    grouped = read_grouped(source, table, known)
     if role := next((role for role in ("weight", "offset") if getattr(grouped.encoding, role)), None):
         remedy = "add --events, so that each row is an event"
         raise InputError(f"a task message has no place for a row's {role}: {remedy}")
     if grouped.encoding.crossed:
-        grouped = _without_crossed(grouped, table, learned=encoding is None)
-    return Messages(source.name, grouped.encoding, _encode(grouped, on_progress))
+        grouped = _without_crossed(grouped, table, learned=known is None)
+    return _encode(grouped, source.on_progress), grouped.encoding
 
 
 def _without_crossed(grouped: Grouped, options: TableOptions, learned: bool) -> Grouped:
@@ -85,30 +65,22 @@ def _without_crossed(grouped: Grouped, options: TableOptions, learned: bool) -> 
     return group(table, grouped.roles, options, amend(encoding, columns=columns))
 
 
-def _encode(grouped: Grouped, on_progress: OnProgress | None) -> Numbered:
-    requests = Requests.plain(grouped.ids, grouped.tasks, grouped.queries)
+def _encode(grouped: Grouped, on_progress: OnProgress) -> Numbered:
+    requests = grouped.requests
     for task, line in enumerate(grouped.table.lines[grouped.first_rows].tolist()):
         if not (message := requests.as_message(task))["query"]:
             del message["query"]
-        if on_progress:
-            on_progress(task, len(requests))
+        on_progress(task, len(requests))
         yield line, encode_task(message)
 
 
-def read_events(
-    path: StrPath,
-    options: TableOptions,
-    events: EventOptions,
-    on_progress: OnProgress | None = None,
-    dated: bool = False,
-) -> Messages:
+def read_events(source: Source, options: TableOptions, events: EventOptions, dated: bool = False) -> Numbered:
     """A table's columns get the spelling that `events` has for them, and its ids stay text.
 
     `dated` says that the model's times are dates, so that a number among them may be a spreadsheet's serial.
     """
-    source = open_source(path, on_progress)
     if not source.is_table:
-        return Messages(source.name, None, _dated(read_lines(source, options.charset), options.date_order))
+        return _dated(read_lines(source, options.charset), options.date_order)
     ids = [name for name in (*events.task, events.event_id) if name and not name.startswith("@")]
     others = [name for name in (events.target, events.time, events.weight, events.offset) if name]
     table = read_table(source, ids, others, options)
@@ -120,7 +92,7 @@ def read_events(
             is_dated = dated and name == events.time
             columns[name] = series.cells.texts() if name in ids else _cells(series, is_dated)
     table.log_warnings()
-    return Messages(source.name, None, _rows(table, columns, on_progress))
+    return _rows(table, columns, source.on_progress)
 
 
 def _dated(lines: Numbered, order: str | None) -> Numbered:
@@ -174,9 +146,8 @@ def _iso(days: float) -> str | None:
     return moment.isoformat().removesuffix("T00:00:00+00:00")
 
 
-def _rows(table: Table, columns: dict[str, Sequence[Value]], on_progress: OnProgress | None) -> Numbered:
+def _rows(table: Table, columns: dict[str, Sequence[Value]], on_progress: OnProgress) -> Numbered:
     for row, (line, *cells) in enumerate(zip(table.lines.tolist(), *columns.values(), strict=True)):
-        if on_progress:
-            on_progress(row, len(table))
+        on_progress(row, len(table))
         fields = {name: cell for name, cell in zip(columns, cells, strict=True) if cell != ""}
         yield line, msgspec.json.encode(fields)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from taskmix.files.output import StrPath, write_atomically
-from taskmix.files.source import open_source
-from taskmix.files.text import declared_charset
+from taskmix.files.source import declared_charset, open_source
 from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import Model
 from taskmix.state.storage.model_file import decode_model, encode_model

@@ -12,7 +12,7 @@ import stat
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -41,7 +41,7 @@ def suffix_of(path: StrPath) -> str:
     return Path(os.fspath(path).lower().removesuffix(".gz")).suffix
 
 
-def check_output(path: StrPath, *inputs: StrPath) -> None:
+def check_output(path: StrPath, *inputs: StrPath | None) -> None:
     """Refuse, before any work is done, an output that can't be written or that is one of the inputs."""
     target = Path(path)
     if os.fspath(path) == "-":
@@ -52,7 +52,7 @@ def check_output(path: StrPath, *inputs: StrPath) -> None:
         raise InputError(f"{path}: the folder {target.parent} does not exist: create it first")
     if (target.is_file() or not target.exists()) and not os.access(target.resolve().parent, os.W_OK):
         raise InputError(f"{path}: its folder can't be written to: name a file in another")
-    if target.is_file() and any(_is_file(source, target) for source in inputs):
+    if target.is_file() and any(_is_file(source, target) for source in inputs if source):
         raise InputError(f"{path} is also an input, which writing would destroy: choose another --out")
 
 
@@ -67,25 +67,20 @@ def _is_file(source: StrPath, target: Path) -> bool:
 @contextmanager
 def write_atomically(path: StrPath) -> Iterator[BinaryIO]:
     """A file that replaces `path` when the block ends without an error. `-` is stdout, and .gz is gzipped."""
-    with _replacing(path) as file:
-        if Path(path).suffix.lower() != ".gz":
-            yield file
-            return
-        # With no name and no time in its header, the same content gives the same bytes.
-        with gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0) as packed:
-            yield cast(BinaryIO, packed)
-
-
-@contextmanager
-def _replacing(path: StrPath) -> Iterator[BinaryIO]:
     if os.fspath(path) == "-":
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
         return
-    if Path(path).exists() and not Path(path).is_file():  # a pipe or a device can't be replaced
-        with Path(path).open("wb") as stream:
-            yield stream
-        return
+    is_special = Path(path).exists() and not Path(path).is_file()  # a pipe or a device can't be replaced
+    with Path(path).open("wb") if is_special else _replacing(path) as file:
+        is_packed = Path(path).suffix.lower() == ".gz"
+        # With no name and no time in its header, the same content gives the same bytes.
+        with gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0) if is_packed else nullcontext(file) as own:
+            yield cast(BinaryIO, own)
+
+
+@contextmanager
+def _replacing(path: StrPath) -> Iterator[BinaryIO]:
     target = Path(path).resolve()
     draft = target.with_name(f".taskmix-{os.urandom(6).hex()}.tmp")
     try:

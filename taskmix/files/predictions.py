@@ -1,63 +1,21 @@
-"""A table read for a model, and predictions written as a table."""
+"""Predictions as the rows of a table."""
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 import numpy as np
 
-from taskmix.files.options import TableOptions
-from taskmix.files.source import Source
-from taskmix.files.tables.grouping import Grouped, read_grouped
-from taskmix.state.errors import InputError
-from taskmix.state.features.encoding import LevelColumn
+from taskmix.files.tables.grouping import Grouped
 from taskmix.state.features.values import name_key
-from taskmix.state.model.kinds import Model, named_family
-from taskmix.state.wording import quote, quote_all
+from taskmix.state.model.kinds import Model
 from taskmix.stream.wire.replies import Prediction
 from taskmix.stream.wire.requests import Requests
 
-log = logging.getLogger(__name__)
-
 RESULT_COLUMNS = ("prediction", "lower", "upper", "component", "outlier")
-_BATCH_TASKS = 2000
 
 Answered = tuple[Requests, list[Prediction]]
-
-
-def read_for_model(source: Source, options: TableOptions, model: Model) -> Grouped:
-    """A table, encoded as the model's was. If the model has no names, numeric columns count in order."""
-    grouped = read_grouped(source, options, model.encoding).checked(named_family(None, model))
-    text = [column.name for column in grouped.encoding.columns if isinstance(column, LevelColumn)]
-    if model.encoding is None and text:
-        raise InputError(
-            f"{source.name}: column {quote(text[0])} is text, and the model does not say how to encode it: "
-            "use a model that was fitted to a table, or pick the numeric columns with --features"
-        )
-    if len(names := grouped.encoding.feature_names) != model.features:
-        raise InputError(
-            f"{source.name} gives {len(names)} features ({quote_all(names)}) but the model has "
-            f"{model.features}: name its columns, in order, with --features"
-        )
-    return grouped
-
-
-def read_queries(source: Source, options: TableOptions, model: Model) -> Grouped:
-    grouped = read_for_model(source, options, model)
-    if not len(grouped.query_rows):
-        log.warning(
-            "%s has no query: leave the target empty in the rows that are to be predicted", source.name
-        )
-    grouped.warn_of_unknown_tasks(grouped.tasks, "put them in the file beside the queries")
-    return grouped
-
-
-def batches_of(grouped: Grouped) -> Iterator[Requests]:
-    everything = Requests.plain(grouped.ids, grouped.tasks, grouped.queries)
-    for start in range(0, len(everything), _BATCH_TASKS):
-        yield everything.take(np.arange(start, min(start + _BATCH_TASKS, len(everything))))
 
 
 def _results(predictions: Iterable[Prediction]) -> Iterator[tuple[object, ...]]:

@@ -141,8 +141,8 @@ def test_a_path_is_no_model():
 
 
 def test_dates_that_pandas_read_as_integers_are_dates_as_in_the_file():
-    framed = as_table("X", pd.DataFrame({"day": [20240131, 20240201]}), [1, 2], [1, 2])
-    grouped = learn_and_group(framed.table, framed.roles, TableOptions(), None, None)
+    table, roles = as_table("X", pd.DataFrame({"day": [20240131, 20240201]}), [1, 2], [1, 2])
+    grouped = learn_and_group(table, roles, TableOptions(), None, None)
     assert grouped.tasks.x.tolist() == [[19753], [19754]]
 
 

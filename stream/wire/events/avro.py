@@ -11,8 +11,7 @@ import fastavro
 from fastavro import _read_py
 
 from . import connect
-from .decoding import Decode, Schema
-from .flattening import decimal, or_none
+from .decoding import Decode, Schema, decimal, or_none
 
 Named = dict[str, Any]  # the definitions of named types, by their full names
 

@@ -10,7 +10,7 @@ from typing import Any
 from taskmix.state.wording import quote
 
 from ..refusals import Reason, Refusal
-from .flattening import MAX_DEPTH, decimal, or_none
+from .decoding import MAX_DEPTH, decimal, or_none
 
 Schema = Mapping[str, Any]  # as Connect's JSON converter writes one
 
@@ -71,10 +71,8 @@ def typed(value: Any, schema: Any, place: str = "", depth: int = 0) -> Any:
     except Refusal:
         raise
     except (TypeError, LookupError):
-        problem = (
-            f"the schema of {quote(str(place or 'payload'))} is not one of Kafka Connect's, or does not fit"
-        )
-        raise Refusal(Reason.BAD_FIELD, f"{problem}: write it with Connect's own converter") from None
+        problem = "is not one of Kafka Connect's, or does not fit: write it with Connect's own converter"
+        raise Refusal(Reason.BAD_FIELD, f"the schema of {quote(str(place or 'payload'))} {problem}") from None
     except (ValueError, ArithmeticError):
         problem = f"the field {quote(str(place))} is no valid {quote(str(name or kind))}"
         raise Refusal(Reason.BAD_FIELD, f"{problem}: mend it at its source") from None

@@ -14,8 +14,7 @@ from taskmix.state.features.values import UNAVAILABLE
 from ...records.topics import Headers
 from ..refusals import Reason, Refusal
 from . import connect
-from .decoding import Decode
-from .flattening import MAX_DEPTH, too_deep
+from .decoding import MAX_DEPTH, Decode, too_deep
 
 Record = Mapping[Any, Any]
 
@@ -48,7 +47,9 @@ def unwrapped(content: Any, decode: Decode, marked: Collection[str] = ()) -> Rec
         elif MARKS.isdisjoint(content):
             break
         elif connect.is_envelope(content):
-            content = _payload(content)
+            schema, payload = content["schema"], content["payload"]
+            is_bytes = schema and schema["type"] == "bytes" and isinstance(payload, str)
+            content = _from_base64(payload, "payload") if is_bytes else connect.typed(payload, schema)
         elif _is_cloud_event(content):
             attributes |= {f"@{name}": content[name] for name in _ATTRIBUTES if name in content}
             content = _data(content, decode)
@@ -85,13 +86,6 @@ def _opened(content: Any, decode: Decode) -> Any:
         return decode(content.encode(errors="replace"))  # JSON that was taken for text, and written again
     what = "a list" if isinstance(content, list) else "a single value"
     raise Refusal(Reason.BAD_SHAPE, f"the event is {what}: send one object of named fields in each record")
-
-
-def _payload(envelope: Record) -> Any:
-    schema, payload = envelope["schema"], envelope["payload"]
-    if schema and schema["type"] == "bytes" and isinstance(payload, str):
-        return _from_base64(payload, "payload")
-    return connect.typed(payload, schema)
 
 
 def _is_cloud_event(record: Record) -> bool:

@@ -25,8 +25,7 @@ from google.protobuf.message_factory import GetMessageClass
 from taskmix.state.features.values import name_key
 from taskmix.state.wording import quote
 
-from .decoding import Decode, Schema
-from .flattening import LIST_ITEMS, MAX_FIELDS, decimal, or_none
+from .decoding import LIST_ITEMS, MAX_FIELDS, Decode, Schema, decimal, or_none
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +71,11 @@ Files = dict[str, Any]  # each `FileDescriptorProto` by its name, after those th
 
 
 def decoder(schema: Schema, target: str = "") -> Decode:
-    (file, described), is_text = _compiled(schema), not _is_descriptor(schema)
+    files: Files = {}
+    _add("taskmix-event.proto", schema, files)
+    pool, is_text = DescriptorPool(), not _is_descriptor(schema)  # a pool each, so that versions don't clash
+    for described in files.values():  # the last is the schema's own
+        pool.AddSerializedFile(described.SerializeToString())
 
     @lru_cache(maxsize=64)
     def kind_at(*path: int) -> Any:
@@ -81,7 +84,7 @@ def decoder(schema: Schema, target: str = "") -> Decode:
             names.append(choices[index].name)
             # A text's positions count the messages that it spells out, and not protoc's own for maps.
             choices = [own for own in choices[index].nested_type if not (is_text and own.options.map_entry)]
-        message = file.pool.FindMessageTypeByName(".".join(names))
+        message = pool.FindMessageTypeByName(".".join(names))
         if target and _lacks_presence(message, target):
             log.warning(
                 "The target %s can't be absent in the Protobuf message %s, so a missing label counts as 0. "
@@ -159,15 +162,6 @@ def _value(value: Any, field: Any) -> Any:
     return value
 
 
-def _compiled(schema: Schema) -> tuple[Any, Any]:
-    """The schema's `FileDescriptor`, in a pool of its own so that versions don't clash, and its proto."""
-    files: Files = {}
-    _add("taskmix-event.proto", schema, files)
-    pool = DescriptorPool()
-    added = [pool.AddSerializedFile(file.SerializeToString()) for file in files.values()]
-    return added[-1], files["taskmix-event.proto"]
-
-
 def _add(name: str, schema: Schema | None, files: Files) -> None:
     if name in files:
         return
@@ -179,7 +173,10 @@ def _add(name: str, schema: Schema | None, files: Files) -> None:
     elif _is_descriptor(schema):
         file = FileDescriptorProto.FromString(b64decode(schema.text))
     else:
-        text = _for_protoc(schema.text)
+        # A registry's parser is more lenient than protoc. Each line keeps its number.
+        text = _MAP_ENTRY.sub(f"repeated bool {_ENTRY_MARK} = 536870911;", schema.text)
+        text, options = _META.subn(r"(.confluent.", text)
+        text += '\nimport "confluent/meta.proto";' * (options > 0 and not _META_IMPORT.search(text))
         for imported in _IMPORT.findall(text):  # one in a comment need not exist
             if imported in references or imported in _CONFLUENT or _GOOGLE.fullmatch(imported):
                 _add(imported, references.get(imported), files)
@@ -193,13 +190,6 @@ def _add(name: str, schema: Schema | None, files: Files) -> None:
 def _is_descriptor(schema: Schema) -> bool:
     """Some clients register one, in base64."""
     return bool(re.fullmatch(r"[\w+/=]+", schema.text))
-
-
-def _for_protoc(text: str) -> str:
-    """A registry's parser is more lenient. Each line keeps its number."""
-    text = _MAP_ENTRY.sub(f"repeated bool {_ENTRY_MARK} = 536870911;", text)
-    text, options = _META.subn(r"(.confluent.", text)
-    return text + '\nimport "confluent/meta.proto";' * (options > 0 and not _META_IMPORT.search(text))
 
 
 def _built_in(name: str) -> Any:

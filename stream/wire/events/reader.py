@@ -17,9 +17,8 @@ from taskmix.state.storage.formats import PARSE_ERRORS
 from ...records.topics import Headers
 from ..refusals import MAX_ENVELOPE_BYTES, Refusal, too_large
 from . import connect
-from .decoding import Decode, decoded
+from .decoding import DROP_FIELDS, LARGEST_INTEGER, MAX_EVENT_BYTES, Decode, decoded, flat
 from .envelopes import MARKS, header_attributes, no_event, unwrapped
-from .flattening import DROP_FIELDS, LARGEST_INTEGER, MAX_EVENT_BYTES, flat
 from .registry import FRAME_BYTES, Registry, RegistryCodec, framed, is_framed
 
 _INTEGER_BYTES = (2, 4, 8)

@@ -81,21 +81,16 @@ class RegistryCodec:
         if self._clock() - self._unknown_since > UNKNOWN_SECONDS:
             self._unknown, self._unknown_since = set(), self._clock()
         if schema_id not in self._unknown and 0 < schema_id < 2**31:
-            if len(self._unknown) >= UNKNOWN_IDS and not self._is_likely(schema_id):
-                problem = "was not looked up, after many ids that the registry does not know"
-                raise Refusal(
-                    Reason.SCHEMA, f"schema {schema_id} {problem}: stop their producer, and redrive"
-                )
+            near = range(schema_id - LIKELY_IDS, schema_id + LIKELY_IDS + 1)
+            if len(self._unknown) >= UNKNOWN_IDS and 0 not in near and self._decoders.keys().isdisjoint(near):
+                why = "after many ids that the registry does not know: stop their producer, and redrive"
+                raise Refusal(Reason.SCHEMA, f"schema {schema_id} was not looked up, {why}")
             if schema := self._registry.schema(schema_id):
                 return schema
             self._unknown.add(schema_id)
         raise Refusal(
             Reason.SCHEMA, f"the registry has no schema {schema_id}: {_CHECK_REGISTRY}, and redrive"
         )
-
-    def _is_likely(self, schema_id: int) -> bool:
-        near = range(schema_id - LIKELY_IDS, schema_id + LIKELY_IDS + 1)
-        return 0 in near or any(known in self._decoders for known in near)
 
 
 def is_framed(value: bytes) -> bool:

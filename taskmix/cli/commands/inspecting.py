@@ -52,9 +52,18 @@ _VERSION_ROW = "{:>7}  {:<20}  {:>5}  {:>8}  {:>9}  {:>8}"
 @connection_flags
 def watch(topic: str, from_beginning: bool, so_far: bool, count: int | None, connection: Connection) -> None:
     """Print a topic as JSON lines, until Ctrl-C: one line for each reply, model or dead letter."""
-    chosen = Topic(topic)
+    chosen, tail, is_new = Topic(topic), None, False
     with suppress(KeyboardInterrupt):
-        tail, is_new = (Tail(connection, chosen), False) if so_far else _await_topic(connection, chosen)
+        while tail is None:
+            try:
+                tail = Tail(connection, chosen)
+            except NoSuchTopic as error:
+                if so_far:
+                    raise
+                if not is_new:
+                    log.warning("%s. Waiting for it", error)
+                is_new = True
+                time.sleep(0.5)
         with tail:
             if not (from_beginning or so_far or is_new):
                 tail.seek(tail.ends())
@@ -79,19 +88,6 @@ def _lines(topic: Topic, records: Iterable[Record]) -> Iterator[bytes]:
             yield from map(msgspec.json.encode, predictions_in(record))
         elif (model := follower.follow(record)) and (known := follower.versions.get(model.version)):
             yield b" ".join(known.data.splitlines())
-
-
-def _await_topic(connection: Connection, topic: Topic) -> tuple[Tail, bool]:
-    """Also says whether the topic had to be waited for."""
-    waited = False
-    while True:
-        try:
-            return Tail(connection, topic), waited
-        except NoSuchTopic as error:
-            if not waited:
-                log.warning("%s. Waiting for it", error)
-            waited = True
-            time.sleep(0.5)
 
 
 def _follow(tail: Tail) -> Iterator[Record]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Iterator
 from dataclasses import replace
 
 import click
@@ -12,14 +11,14 @@ import msgspec
 
 from taskmix.cli.flags.declaring import command, flag, flags_of, stacked, table_flags
 from taskmix.cli.stderr import progress
-from taskmix.files.forecasts import Forecast, forecast_of
+from taskmix.files.forecasts import forecast_of
 from taskmix.files.models import load_model, save_model
-from taskmix.files.options import TableOptions, is_table
+from taskmix.files.options import TableOptions
 from taskmix.files.output import check_output, suffix_of, write_atomically, write_rows, writer_for
-from taskmix.files.predictions import batches_of, message_rows, read_for_model, read_queries, table_rows
+from taskmix.files.predictions import message_rows, table_rows
 from taskmix.files.source import open_source
 from taskmix.files.tables.reading import read_table
-from taskmix.files.training import TrainingSet, read_requests, read_training
+from taskmix.files.tasks import read_for_model, read_queries, read_training
 from taskmix.reports import backtest, evaluation
 from taskmix.reports.baselines import Lead
 from taskmix.reports.members import ids_by_kind, task_table, with_members
@@ -31,7 +30,7 @@ from taskmix.state.estimation.advice import advice
 from taskmix.state.estimation.effects import with_effects
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.inference.prediction import clock_of
-from taskmix.state.model.kinds import Model, named_family
+from taskmix.state.model.kinds import Model
 from taskmix.state.options import FitOptions, HorizonOptions, PredictOptions
 from taskmix.state.processes import keep_freed_memory
 from taskmix.stream.settings import GrowOptions, Settings
@@ -108,14 +107,10 @@ def predict(
     check_output(out, model_file, file)
     write_table = writer_for(out)
     model = _load(model_file, file)
-    family, unbounded = named_family(None, model), GrowOptions(max_growing_tasks=sys.maxsize)
+    unbounded = GrowOptions(max_growing_tasks=sys.maxsize)
     settings = Settings(FitOptions(heavy_rows=heavy_rows), options, grow=unbounded)
     with progress("Predicting", prints=out == "-") as bar, write_atomically(out) as output:
-        source = open_source(file, bar.update)
-        if is_table(source, table, model.encoding):
-            batches = batches_of(grouped := read_queries(source, table, model))
-        else:
-            grouped, batches = None, read_requests(source, table.charset, model.features, skip_bad, family)
+        grouped, batches = read_queries(open_source(file, bar.update), table, model, skip_bad)
         answered = answer_in_order(model, batches, settings)
         if write_table:
             write_table(output, table_rows(grouped, answered) if grouped else message_rows(model, answered))
@@ -147,7 +142,7 @@ def forecast(
       taskmix forecast model.json sales.csv --horizon 14 --out next.html
       taskmix forecast model.json sales.csv --horizon 14 --quantiles 0.5,0.95 --cumulative --out next.csv
     """
-    check_output(out, model_file, history, *filter(None, [future]))
+    check_output(out, model_file, history, future)
     write_table = writer_for(out) or write_rows
     if [model_file, history, future].count("-") > 1:
         raise InputError("two of the inputs are stdin: give one of them as a file")
@@ -163,17 +158,9 @@ def forecast(
         if suffix_of(out) in (".html", ".htm"):
             output.write(forecast_page(found, options).encode())
         elif suffix_of(out) in (".json", ".jsonl", ".ndjson"):
-            output.writelines(_forecast_lines(found, list(options.masses)))
+            output.writelines(found.lines(list(options.masses)))
         else:
             write_table(output, found.rows())
-
-
-def _forecast_lines(found: Forecast, masses: list[str]) -> Iterator[bytes]:
-    names = next(rows := found.rows())
-    plain = len(names) - len(masses)
-    for row in rows:
-        quantiles = {"quantiles": dict(zip(masses, row[plain:], strict=True))} if masses else {}
-        yield msgspec.json.encode(dict(zip(names[:plain], row, strict=False)) | quantiles) + b"\n"
 
 
 @command
@@ -234,21 +221,14 @@ def evaluate(
         check_output(out, file)
     with progress("Reading") as bar:
         data = read_training(open_source(file, bar.update), table, skip_bad, fitting.family)
-    if data.tasks.times is not None:
-        lead = Lead.of(data.tasks, horizon, every, label_delay)
-        _backtest(data, fitting, answering, lead, out, as_json)
+    if data.tasks.times is None or data.encoding is None:
+        if horizon > 1 or every or label_delay:
+            raise InputError("--horizon, --every and --label-delay go by time: name its column with --time")
+        with progress("Fitting and testing") as bar:
+            scores = evaluation.evaluate(data.tasks, fitting, answering, bar.update)
+        click.echo(msgspec.json.encode(scores) if as_json else evaluation.describe(scores))
         return
-    if horizon > 1 or every or label_delay:
-        raise InputError("--horizon, --every and --label-delay go by time: name its column with --time")
-    with progress("Fitting and testing") as bar:
-        result = evaluation.evaluate(data.tasks, fitting, answering, bar.update)
-    click.echo(msgspec.json.encode(result) if as_json else evaluation.describe(result))
-
-
-def _backtest(
-    data: TrainingSet, fitting: FitOptions, answering: PredictOptions, lead: Lead, out: str, as_json: bool
-) -> None:
-    assert data.encoding
+    lead = Lead.of(data.tasks, horizon, every, label_delay)
     with progress("Fitting and testing") as bar:
         replay = backtest.Replay(data.tasks, fitting, answering, bar.update, lead)
         result, trials = replay.score()
@@ -270,7 +250,7 @@ def report(model_file: str, file: str | None, out: str, table: TableOptions, ski
 
     With a FILE, the page also lists which of its tasks are of which kind.
     """
-    check_output(out, model_file, *filter(None, [file]))
+    check_output(out, model_file, file)
     model, placed = load_model(model_file), None
     if file:
         data = read_training(open_source(file), table, skip_bad, model=model)

@@ -6,6 +6,7 @@ import json
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from itertools import accumulate
 from pathlib import Path
 
 import click
@@ -154,9 +155,8 @@ def redrive(dry_run: bool, out: Path | None, connection: Connection) -> None:
     if out:
         check_output(out)
         if out.is_file():
-            raise InputError(
-                f"{out} exists, and may hold the only mended copy of earlier letters: name a new file"
-            )
+            problem = "exists, and may hold the only mended copy of earlier letters"
+            raise InputError(f"{out} {problem}: name a new file")
     with redriving(connection, dry_run) as run:
         if dry_run:
             reasons = Counter(letter.reason for letter in run.letters())
@@ -165,21 +165,16 @@ def redrive(dry_run: bool, out: Path | None, connection: Connection) -> None:
         elif out:
             outcome = _take_into(out, run)
         else:
-            outcome = f"Sent {_send_back(run):,} dead letters back to {connection.topic(Topic.TASKS)}"
+            sent = 0
+            with progress("Sending dead letters back") as bar:
+                for sent in accumulate(run.send_back()):
+                    bar.describe(f"Sent {sent:,} dead letters back")
+            outcome = f"Sent {sent:,} dead letters back to {connection.topic(Topic.TASKS)}"
     click.echo(outcome, err=str(out) == "-")
     if run.deletions:
         click.echo(f"Passed over {run.deletions:,} tombstones and deletes", err=str(out) == "-")
     if run.skipped:
         click.echo(f"Skipped {run.skipped:,} that are empty, or cut and beyond recovery", err=str(out) == "-")
-
-
-def _send_back(run: Redrive) -> int:
-    sent = 0
-    with progress("Sending dead letters back") as bar:
-        for some in run.send_back():
-            sent += some
-            bar.describe(f"Sent {sent:,} dead letters back")
-    return sent
 
 
 def _take_into(out: Path, run: Redrive) -> str:

@@ -15,10 +15,11 @@ import click
 from taskmix.cli.flags.declaring import command, flag, flags_of, table_flags
 from taskmix.cli.flags.settings import OF_TABLES, for_events, settings_flags, with_table_flags
 from taskmix.cli.stderr import progress
-from taskmix.files.messages import Messages, read_events, read_messages
+from taskmix.files.messages import read_events, read_messages
 from taskmix.files.models import load_model, save_model
 from taskmix.files.options import TableOptions
 from taskmix.files.output import check_output, write_atomically
+from taskmix.files.source import Numbered, open_source
 from taskmix.reports.summary import summarise
 from taskmix.state.errors import InputError
 from taskmix.state.processes import keep_freed_memory
@@ -68,7 +69,7 @@ def replay(
       taskmix replay tasks.jsonl --out model.json > predictions.jsonl
       taskmix replay sales.csv --events --task store --target units --time sold_at
     """
-    _check_outputs(out, dead_letters, file, *filter(None, [initial_model]))
+    _check_outputs(out, dead_letters, file, initial_model)
     keep_freed_memory()
     initial = load_model(initial_model) if initial_model else None
     if as_events or table.time:
@@ -78,13 +79,14 @@ def replay(
         progress("Replaying", prints=True) as bar,
         write_atomically(dead_letters) if dead_letters else nullcontext() as kept,
     ):
+        source = open_source(file, bar.update)
         if named:
-            messages = read_events(file, table, named, bar.update, dated=bool(encoding and encoding.calendar))
+            messages, encoding = read_events(source, table, named, bool(encoding and encoding.calendar)), None
         else:
-            messages = read_messages(file, table, encoding, bar.update)
-        service = InProcess(settings, initial=initial, encoding=messages.encoding)
+            messages, encoding = read_messages(source, table, encoding)
+        service = InProcess(settings, initial=initial, encoding=encoding)
         try:
-            _write((_of_events if named else _of_tasks)(service, messages), messages.name, kept)
+            _write((_of_events if named else _of_tasks)(service, messages), source.name, kept)
         except BrokenPipeError:
             log.warning("stdout was closed before the end, so %s is not written: send it to a file", out)
             raise
@@ -93,7 +95,7 @@ def replay(
     if model is None:
         why = "no event has a task and a label" if named else "no task has labelled rows: give each x and y"
         cause = service.outcome.reason if service.outcome else why
-        raise InputError(f"{messages.name} gave no model: {cause}")
+        raise InputError(f"{source.name} gave no model: {cause}")
     # The stages' seconds alone would differ between two runs.
     stages = tuple(replace(stage, seconds=0.0) for stage in model.training.stages)
     save_model(replace(model, training=replace(model.training, stages=stages)), out)
@@ -101,7 +103,7 @@ def replay(
     log.info("Wrote the last model to %s", out)
 
 
-def _check_outputs(out: str, dead_letters: str | None, *inputs: str) -> None:
+def _check_outputs(out: str, dead_letters: str | None, *inputs: str | None) -> None:
     for name, path in (("--out", out), ("--dead-letters", dead_letters)):
         if path == "-":
             raise InputError(f"{name} is -, but the predictions go to stdout: name a file")
@@ -111,17 +113,16 @@ def _check_outputs(out: str, dead_letters: str | None, *inputs: str) -> None:
         raise InputError(f"--out and --dead-letters are both {out}: name two files")
 
 
-def _of_tasks(service: InProcess, messages: Messages) -> Iterator[_Output]:
+def _of_tasks(service: InProcess, messages: Numbered) -> Iterator[_Output]:
     """Keyed as `send` would key them. A record's offset is its line, which its dead letter then names."""
-    poster, topic = Poster(), Topic.TASKS.named(PREFIX)
-    posted = (message for line, value in messages for message in poster.add(line, value))
+    posted, topic = Poster().post(messages), Topic.TASKS.named(PREFIX)
     for some in service.commits(Record(topic, 0, one.place, 0, one.key, one.value) for one in posted):
         predictions = [answer.value or b"" for answer in some if answer.topic is Topic.PREDICTIONS]
         yield b"\n".join([*predictions, b""]), _letters(some)
 
 
-def _of_events(service: InProcess, messages: Messages) -> Iterator[_Output]:
-    for numbers, values, handled in service.replay(iter(messages)):
+def _of_events(service: InProcess, messages: Numbered) -> Iterator[_Output]:
+    for numbers, values, handled in service.replay(messages):
         waited = [(one.origin.offset if one.origin else None, one.record.value) for one in handled.released]
         lines = [*zip(numbers, values, strict=True), *waited] if handled.refusals else []
         refused = [

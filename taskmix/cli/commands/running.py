@@ -63,9 +63,8 @@ def serve(
     if events.source in [connection.topic(topic) for topic in Topic]:
         raise InputError(f"--source is {events.source}, one of taskmix's own topics: name a topic of yours")
     if events.source is not None and not re.fullmatch(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}", events.source):
-        raise InputError(
-            f"--source is {events.source!r}: name one topic, in letters, digits, '.', '_' and '-'"
-        )
+        remedy = "name one topic, in letters, digits, '.', '_' and '-'"
+        raise InputError(f"--source is {events.source!r}: {remedy}")
     if events.source or events.task or events.target:
         settings = for_events(settings, events, initial)
     served = None if http.http_port is None else http

@@ -17,9 +17,10 @@ from taskmix.cli.flags.connection import connection_flags
 from taskmix.cli.flags.declaring import command, flag, table_flags, wait_flag
 from taskmix.cli.flags.settings import with_table_flags
 from taskmix.cli.stderr import Progress, progress
-from taskmix.files.messages import Messages, read_events, read_messages
+from taskmix.files.messages import read_events, read_messages
 from taskmix.files.models import load_model
 from taskmix.files.options import TableOptions
+from taskmix.files.source import open_source
 from taskmix.state.errors import InputError
 from taskmix.state.wording import count, quote_all
 from taskmix.stream.kafka.client.client import Sender
@@ -86,18 +87,22 @@ def send(
     with progress("Sending") as bar:
         if as_events:
             events = with_table_flags(EventOptions(), table)
-            lines = read_events(file, table, events, bar.update)
+            lines = read_events(source := open_source(file, bar.update), table, events)
             roles = served_fields(connection).roles
             _check_roles(events, roles)
             posted: Iterator[Message] = (event_message(line, value, events.task) for line, value in lines)
             if learn_only:
-                posted = _as_backfill(_with_labels(posted, roles.get("target")), file, table)
+                posted = _as_backfill(posted, roles.get("target"), file, table)
         else:
-            lines = _read_tasks(file, like, table, bar)
-            posted = _posted(lines, poster)
+            known = load_model(like).encoding if like else None
+            lines, used = read_messages(source := open_source(file, bar.update), table, known)
+            if like and used and not known:
+                remedy = "give --like a model that was, or leave it out"
+                raise InputError(f"{like} was not fitted to a table: {remedy}")
+            posted = poster.post(lines)
         with Sender(connection) as sender:
             try:
-                unsent = sender.send_all(_reported(posted, lines.name, bar))
+                unsent = sender.send_all(_reported(posted, source.name, bar))
                 sender.flush()
             except (InputError, KeyboardInterrupt):
                 confirmed = count(sender.confirmed, noun)
@@ -106,31 +111,26 @@ def send(
     click.echo(f"Sent {count(sender.confirmed, noun)} to {connection.topic(Topic.TASKS)}")
     if unsent:
         named = ", ".join(map(str, sorted(unsent)[:NAMED_LINES]))
-        raise InputError(f"{lines.name}: {len(unsent)} not sent (line {named}). {unsent[min(unsent)]}")
+        raise InputError(f"{source.name}: {len(unsent)} not sent (line {named}). {unsent[min(unsent)]}")
     if learn_only:
         _await_learning(connection, wait_seconds, letters, sender.confirmed)
 
 
-def _as_backfill(messages: Iterator[Message], file: str, table: TableOptions) -> Iterator[Message]:
-    """What comes through a pipe has no name to count once by."""
-    name = ""
-    if file != "-" and Path(file).is_file():
+def _as_backfill(
+    messages: Iterator[Message], target: list[str] | None, file: str, table: TableOptions
+) -> Iterator[Message]:
+    """Warns at the end if no event named the target. Its name may be a path, or be spelt another way."""
+    digest, has_target = "", False
+    if file != "-" and Path(file).is_file():  # what comes through a pipe has no name to count once by
         with Path(file).open("rb") as content:
             reading = repr(replace(table, task=(), target=None, time=None)).encode()
-            name = file_digest(content, lambda: blake2b(reading, digest_size=12)).hexdigest()
+            digest = file_digest(content, lambda: blake2b(reading, digest_size=12)).hexdigest()
+    word = re.split(r"[\W_]+", target[0].lower(), flags=re.ASCII)[-1].encode() if target else b""
     for number, message in enumerate(messages):
-        origin = Origin(ORIGIN_FORMAT.version, quiet=True, backfill=(name, number) if name else None)
+        has_target = has_target or word in message.value.lower()
+        origin = Origin(ORIGIN_FORMAT.version, quiet=True, backfill=(digest, number) if digest else None)
         yield message._replace(origin=origin)
-
-
-def _with_labels(messages: Iterator[Message], target: list[str] | None) -> Iterator[Message]:
-    """Warns at the end if no event named the target. Its name may be a path, or be spelt another way."""
-    name = re.split(r"[\W_]+", target[0].lower(), flags=re.ASCII)[-1].encode() if target else b""
-    is_found = False
-    for message in messages:
-        is_found = is_found or name in message.value.lower()
-        yield message
-    if target and not is_found:
+    if target and not has_target:
         log.warning("No event has the service's target %s, so none teaches it anything", quote_all(target))
 
 
@@ -172,20 +172,6 @@ def _check_roles(events: EventOptions, roles: Mapping[str, list[str]]) -> None:
                 f"--{role} is {quote_all(names)}, but the service reads {quote_all(served)}: "
                 "give the file's field that name, and use it here"
             )
-
-
-def _read_tasks(file: str, like: str | None, table: TableOptions, bar: Progress) -> Messages:
-    columns = load_model(like).encoding if like else None
-    lines = read_messages(file, table, columns, bar.update)
-    if like and columns is None and lines.encoding is not None:
-        raise InputError(f"{like} was not fitted to a table: give --like a model that was, or leave it out")
-    return lines
-
-
-def _posted(lines: Messages, poster: Poster) -> Iterator[Message]:
-    for line, value in lines:
-        yield from poster.add(line, value)
-    yield from poster.drain()
 
 
 def _reported(messages: Iterator[Message], name: str, bar: Progress) -> Iterator[Message]:

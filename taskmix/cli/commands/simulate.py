@@ -122,23 +122,8 @@ def _events(days: Iterable[Day], options: DrawOptions) -> Iterator[Message]:
             yield event
 
 
-def _sales(chain: Chain) -> Iterator[Message]:
-    while True:
-        yield from chain.next_day().events
-
-
 def _rounded(values: Floats) -> Any:
     return values.round(DECIMALS).tolist()
-
-
-def _check_motion(days: int | None, tasks: int, sales: bool, motion: Motion, drawn: DrawOptions) -> None:
-    if days is None and motion != Motion():
-        raise InputError("only tasks that move have that option: add --days")
-    usual = DrawOptions(drawn.rate, drawn.draw, corrupted=drawn.corrupted, truth=drawn.truth)
-    if days is not None and (sales or drawn != usual or not tasks):
-        raise InputError(
-            "--days needs at least one task, and takes no --sales, --rows, --queries or --attack"
-        )
 
 
 def _paced(messages: Iterator[Message], rate: float) -> Iterator[Message]:
@@ -180,7 +165,13 @@ def simulate(
       taskmix simulate --draw 1 --tasks 1000 --rows 8 --truth --out test.jsonl
     """
     drawn.mix()
-    _check_motion(days, tasks, sales, motion, drawn)
+    if days is None and motion != Motion():
+        raise InputError("only tasks that move have that option: add --days")
+    usual = DrawOptions(drawn.rate, drawn.draw, corrupted=drawn.corrupted, truth=drawn.truth)
+    if days is not None and (sales or drawn != usual or not tasks):
+        raise InputError(
+            "--days needs at least one task, and takes no --sales, --rows, --queries or --attack"
+        )
     check_output(out)
     if suffix_of(out) in (".csv", ".tsv"):
         raise InputError(f"{out}: simulated tasks are JSON Lines, not a table: end --out in .jsonl")
@@ -203,8 +194,11 @@ def simulate(
     if days:
         every_day = days_of(world, motion, tasks, drawn.corrupted, rng)
         messages = _events(islice(every_day, None if endless else days), drawn)
+    elif sales:
+        stores = Chain(described.seed)
+        messages = islice((event for _ in count() for event in stores.next_day().events), total)
     else:
-        messages = islice(_sales(Chain(described.seed)) if sales else _messages(world, rng, drawn), total)
+        messages = islice(_messages(world, rng, drawn), total)
     with write_atomically(out) as file, progress("Simulating", total, prints=out == "-") as bar:
         for done, message in enumerate(_paced(messages, drawn.rate) if drawn.rate else messages, 1):
             file.write(msgspec.json.encode(message) + b"\n")

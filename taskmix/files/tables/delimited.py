@@ -12,9 +12,8 @@ from itertools import chain, islice
 
 import numpy as np
 
-from taskmix.files.source import Source
+from taskmix.files.source import Source, detect_charset
 from taskmix.files.tables.table import TOTAL, Cells, Header, Table, no_such_column, trimmed
-from taskmix.files.text import detect_charset
 from taskmix.state.errors import InputError
 from taskmix.state.features.values import name_key
 from taskmix.state.wording import quote, quote_all
@@ -43,7 +42,7 @@ def read_delimited(
     first = list(islice(records, 1, 1 + HEADER_LINES))
     # Without these, it may be a decimal comma that makes the rows longer.
     may_name_rows = top[header.line - 1].startswith('"') or header.separator != ","
-    names = [""] * (may_name_rows and _has_row_names(header, first)) + header.names
+    names = [""] * (may_name_rows and _has_row_names(header, [row for _, row in first])) + header.names
     if len(data) >= BIG_BYTES and first and first[0][0] <= len(top):
         from taskmix.files.tables.regular import read_regular
 
@@ -113,13 +112,10 @@ def _records(name: str, lines: Iterator[str], header: Header) -> Iterator[Record
         raise InputError(f"{name}, line {line} can't be split into fields ({error}): {remedy}") from None
 
 
-def _has_row_names(header: Header, first: list[Record]) -> bool:
+def _has_row_names(header: Header, rows: list[list[str]]) -> bool:
     """R's write.table starts each row with a name that has no place in the header."""
-    rows = [fields for _, fields in first]
-    are_longer = all(len(row) == len(header.names) + 1 for row in rows) and any(
-        row[-1].strip() for row in rows
-    )
-    return are_longer and len({row[0] for row in rows}) == len(rows)
+    are_longer = all(len(row) == len(header.names) + 1 for row in rows)
+    return are_longer and any(row[-1].strip() for row in rows) and len({row[0] for row in rows}) == len(rows)
 
 
 def best_header(name: str, found: list[Header], required: Sequence[str], expected: Sequence[str]) -> Header:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,12 +15,6 @@ from taskmix.state.errors import InputError
 from taskmix.state.wording import quote
 
 _CATEGORICAL = ("Categorical", "Enum")
-
-
-class Framed(NamedTuple):
-    table: Table
-    roles: Roles
-    categorical: list[str]  # the columns that the frame itself marks as categories
 
 
 def is_frame(data: Any) -> bool:
@@ -41,7 +35,7 @@ def is_label(given: Any, x: Any) -> bool:
     )
 
 
-def as_table(source: str, x: Any, y: Any, groups: Any, **others: Any) -> Framed:
+def as_table(source: str, x: Any, y: Any, groups: Any, **others: Any) -> tuple[Table, Roles]:
     """Each role names a column of `x`, or has a value for each of its rows, or is None.
 
     `groups` may also be several such, or None for one group. `others` are further fields of `Roles`.
@@ -61,6 +55,7 @@ def as_table(source: str, x: Any, y: Any, groups: Any, **others: Any) -> Framed:
 
     table = Table(source, names, lambda column: cells_of(typed(column), column in task), np.arange(rows))
     table.offered, table.typed, table.bare, table.zones = offered, typed, not is_frame(x), zones_of(columns)
+    table.categorical = categorical
 
     def locate(role: str, given: Any) -> int:
         if is_label(given, x):
@@ -72,7 +67,7 @@ def as_table(source: str, x: Any, y: Any, groups: Any, **others: Any) -> Framed:
         if is_frame(given):
             given = columns_of(role, given)[1][0]
         name = role if getattr(given, "name", None) in (None, "") else name_of(given.name)
-        if name in names and _same(typed(names.index(name)), values.ravel()):
+        if name in names and _texts(typed(names.index(name))) == _texts(values.ravel()):
             return names.index(name)  # frame["y"] must not be a feature of the frame as well
         while name in names:
             name = f"({role})" if name == name_of(getattr(given, "name", role)) else f"({name})"
@@ -84,7 +79,7 @@ def as_table(source: str, x: Any, y: Any, groups: Any, **others: Any) -> Framed:
     parts = [np.zeros(rows, int)] if groups is None else _parts_of(groups, x, table)
     task += [locate("groups", part) for part in parts]
     located = {role: None if given is None else locate(role, given) for role, given in others.items()}
-    return Framed(table, Roles(task, None if y is None else locate("y", y), **located), categorical)
+    return table, Roles(task, None if y is None else locate("y", y), **located)
 
 
 def index_names(x: Any) -> list[Hashable]:
@@ -134,9 +129,8 @@ def columns_of(source: str, x: Any) -> tuple[list[str], list[Any], int]:
     try:
         matrix = np.asarray(x, float)
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{source} is not a matrix of numbers ({error}): pass a data frame for text"
-        ) from None
+        remedy = "pass a data frame for text"
+        raise InputError(f"{source} is not a matrix of numbers ({error}): {remedy}") from None
     if matrix.ndim != 2:
         remedy = "use reshape(-1, 1) for one feature, or reshape(1, -1) for one row"
         raise InputError(f"{source} has shape {matrix.shape}, not (rows, features): {remedy}")
@@ -187,5 +181,5 @@ def values_of(column: Any) -> NDArray[Any]:
     return np.asarray(column)
 
 
-def _same(one: NDArray[Any], other: NDArray[Any]) -> bool:
-    return cells_of(one, exact=True).texts() == cells_of(other, exact=True).texts()
+def _texts(values: NDArray[Any]) -> list[str]:
+    return cells_of(values, exact=True).texts()

@@ -16,7 +16,7 @@ from taskmix.files.options import TableOptions
 from taskmix.files.source import Source
 from taskmix.files.tables.columns import Keys, encode_column, learn_columns
 from taskmix.files.tables.reading import read_table
-from taskmix.files.tables.table import OTHER_ROLES, Coded, Roles, Table
+from taskmix.files.tables.table import OTHER_ROLES, Roles, Table
 from taskmix.files.tables.values import Series, Values
 from taskmix.state.errors import InputError
 from taskmix.state.features.encoding import CrossedColumn, DateColumn, Encoding, NumberColumn
@@ -24,6 +24,7 @@ from taskmix.state.features.values import as_id, joined_id, text_key
 from taskmix.state.model.family import impossible_label, impossible_offset
 from taskmix.state.tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
 from taskmix.state.wording import count, named, quote, quote_all
+from taskmix.stream.wire.requests import Requests
 
 log = logging.getLogger(__name__)
 
@@ -56,17 +57,17 @@ class Grouped:
         return self
 
     @property
+    def requests(self) -> Requests:
+        return Requests.plain(self.ids, self.tasks, self.queries)
+
+    @property
     def keys(self) -> dict[str, NDArray[Any]]:
         """The columns that name the tasks, with a row for each."""
         table = self.table
-
-        def own(column: int) -> NDArray[Any]:
-            if table.typed:
-                return table.typed(column)[self.first_rows]
-            cells = table.cells(column).coded
-            return np.array(cells.distinct, object)[cells.codes[self.first_rows]]
-
-        return {table.names[column]: own(column) for column in self.roles.task}
+        values_of = table.typed or (
+            lambda column: (cells := table.cells(column).coded).by_row(cells.distinct, object)
+        )
+        return {table.names[column]: values_of(column)[self.first_rows] for column in self.roles.task}
 
     def warn_of_unknown_tasks(self, known: Tasks, remedy: str) -> None:
         """Name the tasks that have queries and no `known` row: a misspelled id is answered like any other."""
@@ -89,9 +90,8 @@ def read_grouped(source: Source, options: TableOptions, known: Encoding | None) 
             "and which is to be predicted, with --task COLUMN --target COLUMN"
         )
     if known and (options.features or options.categories):
-        raise InputError(
-            "the model says which columns it uses, and how: leave out --features and --categories"
-        )
+        remedy = "leave out --features and --categories"
+        raise InputError(f"the model says which columns it uses, and how: {remedy}")
     names = {role: getattr(options, role) or getattr(known, role, None) for role in ("target", *OTHER_ROLES)}
     optional = [role for role in ("target", "weight") if not getattr(options, role)]  # queries need neither
     required = [*tasks, *(name for role, name in names.items() if name and role not in optional)]
@@ -161,7 +161,17 @@ def group(table: Table, roles: Roles, options: TableOptions, known: Encoding) ->
 
 def owners(values: Values, columns: Sequence[int | str]) -> tuple[list[str], Ints]:
     """The ids of the tasks, and the task of each row."""
-    parts = [_ids_in(values[column]) for column in columns]
+    parts = []
+    for series in map(values.__getitem__, columns):
+        cells, spellings = series.cells.coded, dict[str, str]()
+        ids = list(map(as_id, cells.distinct))
+        is_empty = cells.by_row([not own for own in ids], bool)
+        series.refuse_any(is_empty, "is empty: name the task in every row, or delete the row")
+        for cell, own in zip(cells.distinct, ids, strict=True):
+            if (usual := spellings.setdefault(text_key(own).lstrip("0"), own)) != own:
+                series.warn(f"and {quote(usual)} are read as different tasks", cell)
+                break
+        parts.append(cells.renamed(ids))
     owner = parts[0].codes
     for part in parts[1:]:
         _, first, pairs = np.unique(owner * len(part.distinct) + part.codes, True, True)
@@ -174,18 +184,6 @@ def owners(values: Values, columns: Sequence[int | str]) -> tuple[list[str], Int
 def _first_rows(owner: Ints) -> Ints:
     """Tasks are numbered as they appear, so each starts where the highest number rises."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(owner), prepend=-1))
-
-
-def _ids_in(series: Series) -> Coded:
-    cells, spellings = series.cells.coded, dict[str, str]()
-    ids = list(map(as_id, cells.distinct))
-    is_empty = np.array([not own for own in ids])[cells.codes]
-    series.refuse_any(is_empty, "is empty: name the task in every row, or delete the row")
-    for cell, own in zip(cells.distinct, ids, strict=True):
-        if (first := spellings.setdefault(text_key(own).lstrip("0"), own)) != own:
-            series.warn(f"and {quote(first)} are read as different tasks", cell)
-            break
-    return cells.renamed(ids)
 
 
 def _assemble(values: Values, roles: Roles, keys: Keys, encoding: Encoding) -> Grouped:

@@ -14,11 +14,10 @@ from typing import Any
 import numpy as np
 
 from taskmix.files.options import TableOptions
-from taskmix.files.source import PARQUET, WORKBOOK, Source, check_expansion
+from taskmix.files.source import PARQUET, WORKBOOK, Source, check_expansion, read_lines
 from taskmix.files.tables.delimited import HEADER_LINES, best_header, data_records, read_delimited
 from taskmix.files.tables.frames import columns_of, values_of, zones_of
 from taskmix.files.tables.table import Cells, Header, NumericCells, Table, cells_of, objects, text_of
-from taskmix.files.text import read_lines
 from taskmix.state.errors import InputError
 from taskmix.state.features.values import is_missing, name_key
 from taskmix.state.wording import quote, quote_all
@@ -98,8 +97,18 @@ def _read_workbook(
 ) -> Table:
     """The sheet that is `wanted`, or else the first that has the columns. A formula gives its saved value."""
     with _opened(source) as book:
-        sheets = _chosen(source.name, book.worksheets, wanted)
-        headers = [header for sheet in sheets for header in _headers(sheet)]
+        sheets, headers = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"], []
+        if wanted is not None:
+            sheets = [sheet for sheet in book.worksheets if sheet.title.casefold() == wanted.casefold()]
+            if not sheets:
+                titles = quote_all([sheet.title for sheet in book.worksheets])
+                raise InputError(
+                    f"{source.name} has no sheet {quote(wanted)}, only {titles}: name one of them"
+                )
+        for sheet in sheets:
+            sheet.reset_dimensions()  # other programs often write wrong ones
+            top = (list(map(text_of, row)) for row in islice(sheet.iter_rows(values_only=True), HEADER_LINES))
+            headers += [Header(line, own, sheet=sheet.title) for line, own in enumerate(top, 1) if any(own)]
         header = best_header(source.name, headers, required, expected)
         rows = list(book[header.sheet].iter_rows(values_only=True))
     title, needed, notes = quote(header.sheet), set(map(name_key, required)), []
@@ -138,19 +147,3 @@ def _opened(source: Source) -> Iterator[Any]:
         raise
     except Exception as error:  # openpyxl has no error of its own for a damaged part
         raise InputError(f"{name} is a damaged or cut-off Excel workbook ({error}): save it again") from None
-
-
-def _chosen(name: str, sheets: list[Any], wanted: str | None) -> list[Any]:
-    if wanted is None:
-        return [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-    if found := [sheet for sheet in sheets if sheet.title.casefold() == wanted.casefold()]:
-        return found
-    titles = quote_all([sheet.title for sheet in sheets])
-    raise InputError(f"{name} has no sheet {quote(wanted)}, only {titles}: name one of them")
-
-
-def _headers(sheet: Any) -> list[Header]:
-    """Each of the first rows, as if it were the header."""
-    sheet.reset_dimensions()  # other programs often write wrong ones
-    top = (list(map(text_of, row)) for row in islice(sheet.iter_rows(values_only=True), HEADER_LINES))
-    return [Header(line, names, sheet=sheet.title) for line, names in enumerate(top, 1) if any(names)]

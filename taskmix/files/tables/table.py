@@ -45,9 +45,9 @@ class Coded(NamedTuple):
         merged = Coded.of(texts)
         return Coded(merged.distinct, merged.codes[self.codes])
 
-    def by_row(self, values: Sequence[float | None]) -> Floats:
-        """From a value for each distinct text. None is NaN."""
-        return np.array(values, float)[self.codes]
+    def by_row(self, values: Sequence[Any], dtype: type = float) -> NDArray[Any]:
+        """From a value for each distinct text. As a float, None is NaN."""
+        return np.array(values, dtype)[self.codes]
 
 
 class Cells:
@@ -94,7 +94,8 @@ def cells_of(values: NDArray[Any], exact: bool = False) -> Cells:
     if values.dtype.kind in "fiu" and not exact:
         return NumericCells(values.astype(float))
     items = values.tolist()
-    if exact or not all(map(_is_number_or_gap, items)):
+    is_text = (isinstance(one, bool) if isinstance(one, Real | Decimal) else text_of(one) for one in items)
+    if exact or any(is_text):
         return Cells(list(map(text_of, items)))
     return NumericCells(np.array([one if isinstance(one, Real | Decimal) else None for one in items], float))
 
@@ -102,10 +103,6 @@ def cells_of(values: NDArray[Any], exact: bool = False) -> Cells:
 def objects(values: Sequence[Any]) -> NDArray[Any]:
     """One element for each value, even if that is a list."""
     return np.fromiter(values, object, len(values))
-
-
-def _is_number_or_gap(value: Any) -> bool:
-    return not isinstance(value, bool) if isinstance(value, Real | Decimal) else not text_of(value)
 
 
 def trimmed(text: str) -> str:
@@ -168,6 +165,7 @@ class Table:
     warnings: list[str] = field(default_factory=list)  # what reading it guessed or left out
     offered: int | None = None  # later columns, such as a frame's index, are features only when named
     typed: Callable[[int], NDArray[Any]] | None = None  # a column as its frame holds it
+    categorical: Sequence[str] = ()  # the columns that a frame marks as categories
     bare: bool = False  # a matrix: its numbers are nothing but numbers
     zones: dict[int, str] = field(default_factory=dict)  # of the typed columns of times that have one
 
@@ -195,10 +193,9 @@ class Table:
 
     def log_warnings(self) -> None:
         """Each is logged once."""
-        for warning in self.warnings:
-            if warning not in self._logged:
-                self._logged.add(warning)
-                log.warning("%s", warning)
+        for warning in filterfalse(self._logged.__contains__, self.warnings):
+            self._logged.add(warning)
+            log.warning("%s", warning)
 
 
 def no_such_column(place: str, wanted: str, names: Sequence[str]) -> InputError:

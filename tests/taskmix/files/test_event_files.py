@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from taskmix.files.messages import read_events
 from taskmix.files.options import TableOptions
-from taskmix.files.source import Source
-from taskmix.files.text import read_lines
+from taskmix.files.source import Source, open_source, read_lines
 from taskmix.stream.settings import EventOptions
 
 TEXTS = st.text('{}[]",\\ \né', max_size=6)
@@ -62,7 +61,7 @@ def test_later_dates_settle_the_order_of_earlier_ones(days, order, first, tmp_pa
     (path := tmp_path / "events.jsonl").write_text(
         "".join(f'{{"id": 1{"0" * 30}, "at": "{day}"}}\n' for day in days) + "bad"
     )
-    *events, (_, bad) = read_events(path, TableOptions(date_order=order), EventOptions())
+    *events, (_, bad) = read_events(open_source(path), TableOptions(date_order=order), EventOptions())
     assert (json.loads(events[0][1]), len(events), bad) == ({"id": 10**30, "at": first}, len(days), b"bad")
 
 

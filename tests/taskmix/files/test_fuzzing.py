@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from taskmix.files.options import TableOptions
-from taskmix.files.training import read_training
+from taskmix.files.tasks import read_training
 from taskmix.state.errors import InputError
 from tests.taskmix.files.reading import read, source_of
 

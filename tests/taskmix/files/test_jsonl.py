@@ -4,12 +4,11 @@ import tracemalloc
 
 import pytest
 
-from taskmix.files import training
+from taskmix.files import tasks as task_files
 from taskmix.files.messages import read_messages
 from taskmix.files.options import TableOptions
-from taskmix.files.source import FREE_EXPANSION_BYTES, open_source
-from taskmix.files.text import read_lines
-from taskmix.files.training import read_training
+from taskmix.files.source import FREE_EXPANSION_BYTES, open_source, read_lines
+from taskmix.files.tasks import read_training
 from taskmix.state.errors import InputError
 from tests.taskmix.files.reading import source_of
 
@@ -39,7 +38,7 @@ def test_lines_and_their_numbers_do_not_depend_on_blocks_encoding_or_line_ends(b
 
 @pytest.mark.parametrize("batch_lines", [1, 1000])
 def test_batches_appends_and_forgets_mean_what_they_do_to_the_service(batch_lines, monkeypatch):
-    monkeypatch.setattr(training, "_BATCH_LINES", batch_lines)
+    monkeypatch.setattr(task_files, "_BATCH_LINES", batch_lines)
     data = text_of(
         task("no rows"),
         task("grows", 1, append=True),
@@ -82,12 +81,12 @@ def test_bad_lines_can_be_skipped_aloud(caplog):
 
 def test_a_table_becomes_one_message_a_task(tmp_path):
     (path := tmp_path / "no suffix").write_bytes(gzip.compress(b"g,v,y\na,1,2\nb,3,\na,5,6\n"))
-    messages = read_messages(path, TableOptions(task=("g",), target="y"))
+    messages, encoding = read_messages(open_source(path), TableOptions(task=("g",), target="y"), None)
     assert [(line, json.loads(value)) for line, value in messages] == [
         (2, {"task_id": "a", "x": [[1], [5]], "y": [2, 6]}),
         (3, {"task_id": "b", "x": [], "y": [], "query": [[3]]}),
     ]
-    assert messages.encoding.columns[0].name == "v"
+    assert encoding.columns[0].name == "v"
 
 
 @pytest.mark.parametrize(

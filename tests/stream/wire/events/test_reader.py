@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from taskmix.stream.records.topics import MAX_RECORD_BYTES
-from taskmix.stream.wire.events.flattening import LIST_ITEMS, MAX_DEPTH, MAX_EVENT_BYTES, MAX_FIELDS
+from taskmix.stream.wire.events.decoding import LIST_ITEMS, MAX_DEPTH, MAX_EVENT_BYTES, MAX_FIELDS
 from taskmix.stream.wire.events.reader import EventReader, flatten
 from taskmix.stream.wire.refusals import MAX_ENVELOPE_BYTES, Refusal
 from tests.stream.wire.events.producers import (

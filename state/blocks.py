@@ -66,8 +66,8 @@ STACKED_SIDE = 12
 
 
 def invert(matrices: Floats) -> tuple[Floats, Floats]:
-    """Inverses and log-determinants of a stack of matrices, each the identity plus a Gram matrix."""
-    side = matrices.shape[-1]
+    """Add the identity to a stack of Gram matrices, in place. Returns their inverses and log-determinants."""
+    matrices += np.eye(side := matrices.shape[-1])
     if side > STACKED_SIDE:
         return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
     stack = matrices.reshape(prod(matrices.shape[:-2]), side, side).transpose(1, 2, 0)

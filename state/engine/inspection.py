@@ -140,15 +140,15 @@ def _as_plain_number(text: str) -> float:
 
 def _assumed(model: Model) -> dict[str, Usual]:
     """For a model of a table, or of an earlier release. A young one of events has too little to go by."""
-    columns, found, at = model.encoding.columns if model.encoding else [], {}, 0
-    present = float(not any(isinstance(column, GapColumn) for column in columns))
-    for column in columns if model.training.rows >= 100 else ():
-        if isinstance(column, NumberColumn) and (reach := DEVIATIONS * model.scale[at]) > 0:
-            low, high = model.centre[at] - reach, model.centre[at] + reach
+    places, found = list(model.encoding.places) if model.encoding and model.training.rows >= 100 else [], {}
+    present = float(not any(isinstance(column, GapColumn) for column, _ in places))
+    for column, own in places:
+        if isinstance(column, NumberColumn) and (reach := DEVIATIONS * model.scale[own.start]) > 0:
+            low, high = model.centre[own.start] - reach, model.centre[own.start] + reach
             found[column.name] = Usual(present, None, low, high, 2 * reach)
         elif not isinstance(column, GapColumn):
             found[column.name] = Usual(present * ("" not in getattr(column, "levels", ())))
-        at += len(column.feature_names)
+
     return found
 
 

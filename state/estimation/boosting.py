@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -33,21 +32,18 @@ SETTINGS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Boosted:
-    trees: Trees  # grown on all the rows
-    held_out: Floats  # (held-out rows,): what as many trees, grown on the other rows, say of these
+def boost(
+    x: Floats, y: Floats, weights: Floats, held_out: Mask, seed: int, **settings: Any
+) -> tuple[Trees, Floats]:
+    """As many trees as the held-out rows call for, and what as many, grown on the others, say of those rows.
 
-
-def boost(x: Floats, y: Floats, weights: Floats, held_out: Mask, seed: int, **settings: Any) -> Boosted:
-    """As many trees as the held-out rows call for. Some rows must be held out, and some not.
-
-    The trees start from 0, so `y` is best the residual of another model. `settings` are LightGBM's.
+    Some rows must be held out, and some not. The trees start from 0, so `y` is best the residual of another
+    model. `settings` are LightGBM's.
     """
     x, weights = tree_inputs(x), weights / weights.mean()
     judge = x[held_out], y[held_out], weights[held_out]
     trial = grow(x[~held_out], y[~held_out], weights[~held_out], seed, settings, MOST_TREES, judge)
-    return Boosted(grow(x, y, weights, seed, settings, trial.count), trial(x[held_out]))
+    return grow(x, y, weights, seed, settings, trial.count), trial(x[held_out])
 
 
 def grow(

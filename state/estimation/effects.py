@@ -57,11 +57,10 @@ def _added_slopes(model: Model, tasks: Tasks, count: int) -> Floats:
 
 def _pairs(model: Model, x: Floats, values: Floats) -> Floats:
     """(rows, features, 2, features): with two of a feature's values, or a text's first level and this."""
-    d, at = model.features, 0
+    d = model.features
     pairs = np.tile(x[:, None, None], (1, d, 2, 1))
     pairs[:, np.arange(d), :, np.arange(d)] = values.swapaxes(0, 1)
-    for column in model.encoding.columns if model.encoding else ():
-        own, at = slice(at, at + len(column.feature_names)), at + len(column.feature_names)
+    for column, own in model.encoding.places if model.encoding else ():
         if isinstance(column, TextColumn):
             pairs[:, own, 0, own], pairs[:, own, 1, own] = 0, np.eye(len(column.feature_names))
     return pairs

@@ -101,7 +101,10 @@ def estimate_linear(
         start = stages.starting_kinds(part.thinned(glance), None)
         fit, honest, part = stages.search(tasks.take(chosen).thinned(rows), part, start)
         with stages.stage("all rows") as record:
-            fit = _polished(data, fit.mixture)
+            if fit.mixture.plain:
+                fit = PlainRefiner(data).refine(fit.mixture, POLISHING_STEPS, exact=True)
+            else:
+                fit = VariedRefiner(data, screened_by=fit.mixture).refine(fit.mixture, POLISHING_STEPS)
             record(removed_tasks=_outliers(fit), note=f"the stages above saw {len(honest.y):,} rows")
         gated, outlier = tasks.thinned(glance), fit.outlier[chosen]
 
@@ -227,9 +230,3 @@ def _bounded_sample(data: Whitened, rng: np.random.Generator) -> tuple[Ints, int
     enough = sizes.cumsum().searchsorted(SAMPLED_ROWS), worth.searchsorted(TASKS_PER_COLUMN * data.columns)
     count = 1 + max(enough)
     return (np.sort(order[:count]), rows) if sizes[:count].sum() <= most else None
-
-
-def _polished(data: Whitened, mixture: Mixture) -> Fit:
-    if mixture.plain:
-        return PlainRefiner(data).refine(mixture, POLISHING_STEPS, exact=True)
-    return VariedRefiner(data, screened_by=mixture).refine(mixture, POLISHING_STEPS)

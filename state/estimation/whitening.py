@@ -11,10 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from ..inference.posterior import bounded, clipped, reciprocal
-from ..model.densities import background_log_densities, trust
+from ..model.densities import background_log_densities, normalise, trust
 from ..model.kinds import Background
 from ..tasks import Floats, Ints, Mask, Tasks
-from .ridge import Ridge, ridge
 
 # Standardised values are clipped here: far beyond honest data, and safe to square in single precision.
 CLIP = 1e6
@@ -38,6 +37,11 @@ LEAST_NOISE = 1e-5
 TIED_SHARE = 0.2
 # ...so no kind may then have less noise than this, or than half that share.
 LEAST_TIED_NOISE = 0.25
+
+# The logs of the ratios of signal to noise variance, of all features together, that are averaged over.
+LOG_SIGNALS = np.arange(-12.0, 50.0, 0.5)
+# The log-prior of a ratio of variances falls this fast with its log, which keeps it off 0 and infinity.
+RATIO_PRIOR = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,3 +201,39 @@ def _pooled(
         noise = max(float(np.sqrt(squares * weights.sum()) / spare) if spare >= 1 else unit, least)
     line[0] += median
     return replace(found, line=line), noise, residuals, heed
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge:
+    line: Floats  # (columns,): the intercept, then the slopes
+    covariance: Floats  # (columns, columns): of the line, over the noise variance
+    signal: float
+    used: float  # the degrees of freedom that the line takes from the rows
+    evidence: float  # the log of the marginal likelihood, up to a constant
+
+
+def ridge(moments: Floats, rows: float, variances: Floats, origin: Floats) -> Ridge:
+    """Ridge regression, its penalty learned by the marginal likelihood, from Σ aaᵀ with a = [1, x, y].
+
+    A priori the intercept may be anything, and standardised coefficients have the variance signal·noise². A
+    whitened slope has that times the variance of its direction before whitening, about its `origin`.
+    """
+    centred = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:]) / moments[0, 0]
+    root = np.sqrt(variances)
+    sizes, directions = np.linalg.eigh(centred[:-1, :-1] * np.outer(root, root))
+    sizes = np.maximum(sizes, 0)
+    pulls, away = (root * centred[:-1, -1]) @ directions, origin / root @ directions
+    signals = np.exp(LOG_SIGNALS)[:, None] / len(root)
+    changes = (away**2 * sizes - 2 * pulls * away - signals * pulls**2) / (1 + signals * sizes)
+    squares = np.maximum(centred[-1, -1] + changes.sum(axis=1), 1e-14 * moments[-1, -1] + 1e-200)
+    odds, evidence = normalise(
+        -0.5 * (np.log1p(signals * sizes).sum(axis=1) + max(rows - 1, 0) * np.log(squares))
+        - RATIO_PRIOR * np.abs(LOG_SIGNALS)
+    )
+    signal = float(np.exp(odds @ LOG_SIGNALS)) / len(root)
+    # The second term stands above rounding, so that any direction can be solved for.
+    prior = np.append(0, 1 / (signal * variances) + 1e-13 * np.trace(centred[:-1, :-1]))
+    covariance = np.linalg.inv(moments[:-1, :-1] + np.diag(prior))
+    line = covariance @ (moments[:-1, -1] + prior * np.append(0, origin))
+    used = len(line) - prior @ np.diag(covariance)
+    return Ridge(line, covariance, signal, float(used), float(evidence - 0.5 * np.log(moments[0, 0])))

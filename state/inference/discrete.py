@@ -115,7 +115,7 @@ class Prior:
         slope, curvature = self.family.slopes(self.tasks.y, point, doubt)
         response, precision = point + slope / curvature, weights * curvature
         weighted = self.loadings * precision[:, None]
-        covariance, log_det = invert(self.stacks.gram(weighted, self.loadings) + np.eye(weighted.shape[1]))
+        covariance, log_det = invert(self.stacks.gram(weighted, self.loadings))
         deviation = dot(covariance, self.tasks.sums(weighted * (response - self.base)[:, None])[:, None])
         shift, variance = deviations_at(self.stacks, self.loadings, deviation, covariance)
         return response, precision, deviation, covariance, log_det, self.base + shift, variance
@@ -160,5 +160,4 @@ def deviations_at(
 
 
 def _bad_mass(y: Floats) -> Floats:
-    mass: Floats = BAD_COUNT - np.log1p(y)
-    return mass
+    return np.asarray(BAD_COUNT - np.log1p(y))

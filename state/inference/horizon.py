@@ -13,9 +13,10 @@ from ..features.almanac import Almanac, written_offset
 from ..features.encoding import CrossedColumn
 from ..model.dynamics import Clock
 from ..model.kinds import Model
+from ..model.trees import LARGEST
 from ..tasks import Floats, Ints, Mask, Rows, Tasks
 from ..wording import named, quote
-from .moving.timeline import LARGEST, in_time
+from .moving.timeline import in_time
 
 MONTH_DAYS, DAY_MS = 365.25 / 12, 86_400_000
 _DAYS = {"s|sec|second": 1 / 86_400, "m|min|minute": 1 / 1_440, "h|hour": 1 / 24, "d|day": 1, "w|week": 7}

@@ -14,8 +14,7 @@ import numpy as np
 
 from ..model.densities import log_density, normalise, overreach
 from ..tasks import Floats, Mask
-from .effects import Conditioner, manageable, total
-from .few_rows import Whitener
+from .effects import Conditioner, Whitener, manageable, total
 
 # The most rows of one task that are given up as garbage. A task with more is of no known kind.
 MAX_BAD_ROWS = 3
@@ -54,11 +53,10 @@ def explain(
         likelihood = log_density(misfit, seen.rows, None) - log_noise * seen.rows
         return Explanation(likelihood, weights, seen.rows, misfit, np.empty((*misfit.shape, 0)))
 
-    given = (
-        loadings
-        if isinstance(loadings, Whitener)
-        else Conditioner.of(loadings, manageable(loadings) * (1 if seen.counts is None else seen.counts))
-    )
+    if isinstance(loadings, Whitener):
+        given: Whitener | Conditioner = loadings
+    else:
+        given = Conditioner(loadings, manageable(loadings) * (1 if seen.counts is None else seen.counts))
     deviation, misfit, remainder = given.condition(residuals)
     rows, log_det = seen.rows + np.zeros_like(misfit), given.log_det + np.zeros_like(misfit)
     weights, likelihood = given.weights, -log_noise * seen.rows
@@ -105,8 +103,7 @@ def _relief(
     free = np.clip(given.freedom(), 1e-12, 1)
     others = np.maximum(misfit[..., None] - given.weights * remainder**2 / free, 0)
     without = log_density(others, np.maximum(rows - 1, 0)[..., None], tail)
-    relief: Floats = without - log_density(misfit, rows, tail)[..., None] - 0.5 * np.log(free)
-    return relief
+    return np.asarray(without - log_density(misfit, rows, tail)[..., None] - 0.5 * np.log(free))
 
 
 def weigh(likelihoods: Floats, background: Floats, log_shares: Floats) -> tuple[Floats, Floats]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -15,13 +15,14 @@ from ..model.shape import Shape
 from ..tasks import Floats, Ints, Mask, Rows, Tasks, offsets_of
 from . import shaping
 from .discrete import Belief, believe
-from .few_rows import Gram
+from .effects import Gram
 from .likelihood import Observed, explain, weigh
 from .moving.following import Run, follow
-from .moving.step import EVIDENCE, OUTLIER, SHARES, SPOILT, TRACED
+from .moving.step import EVIDENCE, OUTLIER, SHARES, SPOILT
 
 # Values are clipped here, so that products and squares of them stay finite.
 LARGEST = 1e60
+_BY_TASK = ("probabilities", "outlier", "log_likelihood", "deviations", "precision")
 DOUBTED = 0.1  # the probability of no known kind from which a task's rows are doubted first
 
 
@@ -44,27 +45,19 @@ class Posterior:
     @classmethod
     def concatenate(cls, parts: Sequence[Posterior]) -> Posterior:
         """One posterior from one or more under the same model."""
-        names = [spec.name for spec in fields(cls) if spec.name not in ("row_weights", "grams")]
-        by_task = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        by_task = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_TASK}
         weights = np.concatenate([part.row_weights.x for part in parts])
         offsets = offsets_of(np.concatenate([part.row_weights.sizes for part in parts]))
         return cls(**by_task, row_weights=Rows(weights, offsets), grams={})
 
     def take(self, tasks: Ints | Mask) -> Posterior:
-        return Posterior(
-            self.probabilities[tasks],
-            self.outlier[tasks],
-            self.log_likelihood[tasks],
-            self.deviations[tasks],
-            self.precision[tasks],
-            self.row_weights.take(tasks),
-        )
+        by_task = {name: getattr(self, name)[tasks] for name in _BY_TASK}
+        return Posterior(**by_task, row_weights=self.row_weights.take(tasks))
 
 
 def reciprocal(values: Floats) -> Floats:
     """1 / values, and 0 where a value is 0, as the scale of a feature that never moves is."""
-    result: Floats = np.divide(1, values, out=np.zeros_like(values), where=values > 0)
-    return result
+    return np.asarray(np.divide(1, values, out=np.zeros_like(values), where=values > 0))
 
 
 def bounded(values: Floats, origin: Floats | float) -> Floats:
@@ -97,8 +90,7 @@ def fitted_by_kind(model: Model, x: Floats) -> Floats:
 
 def draw_kinds(probabilities: Floats, rng: np.random.Generator) -> Ints:
     """A column for each row, or their number for none. Taking the likeliest would bias each kind's tasks."""
-    chosen: Ints = np.sum(probabilities.cumsum(axis=1) < rng.random((len(probabilities), 1)), axis=1)
-    return chosen
+    return np.asarray(np.sum(probabilities.cumsum(axis=1) < rng.random((len(probabilities), 1)), axis=1))
 
 
 def runs_of(kinds: Ints) -> list[tuple[int, slice]]:
@@ -169,10 +161,10 @@ def of_all_rows(shape: Shape, tasks: Tasks, posterior: Posterior) -> Posterior:
 def of_run(run: Run, tasks: Tasks) -> Posterior:
     """For tasks that move."""
     by_kind, by_answer = (each[..., each.shape[-1] - len(tasks) :] for each in run.found)
-    weights = Rows((run.trace[TRACED.index("kept")] * tasks.row_precisions).T, tasks.offsets)
+    weights = Rows((run.trace.kept * tasks.row_precisions).T, tasks.offsets)
     judged = np.maximum(by_answer[OUTLIER], by_answer[SPOILT]), by_answer[EVIDENCE]
-    deviations = run.ends.constants.swapaxes(0, 1)
-    return Posterior(by_kind[SHARES, :-1].T, *judged, deviations, run.ends.precisions.T, weights)
+    deviations = run.constants.swapaxes(0, 1)
+    return Posterior(by_kind[SHARES, :-1].T, *judged, deviations, run.precisions.T, weights)
 
 
 def _classify_linear(model: Model, tasks: Tasks) -> Posterior:
@@ -190,7 +182,7 @@ def _classify_linear(model: Model, tasks: Tasks) -> Posterior:
     prices = np.log(densities.WILD_ROW_SHARE / np.pi / pooled.noise) - np.log1p(squares)
     rest.log_likelihood[:] += some.sums(is_wild * prices)
     wins = (rest.log_likelihood > found.log_likelihood[own]) & (rest.outlier < found.outlier[own])
-    for name in ("probabilities", "outlier", "log_likelihood", "deviations", "precision"):
+    for name in _BY_TASK:
         getattr(found, name)[own[wins]] = getattr(rest, name)[wins]
     weights = np.zeros((len(is_wild), model.kinds))
     weights[~is_wild] = rest.row_weights.x

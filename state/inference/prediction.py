@@ -19,7 +19,7 @@ from . import labels
 from .discrete import STRANGE_SPREAD, expect
 from .effects import Conditioner, dot
 from .moving.answers import DISCRETE_FROM, SOLO_FROM, Expected, add_strangers
-from .moving.following import Ends, follow
+from .moving.following import Run, follow
 from .moving.plan import stranger_of
 from .moving.step import CEILING, FREEDOMS, JUDGED, MEANS, SCALES, WEIGHTS
 from .own_rows import fit_solo
@@ -102,12 +102,12 @@ def _moving(model: Model, tasks: Tasks, queries: Rows, options: PredictOptions) 
     run, stranger, asked = follow(model, tasks, queries), stranger_of(model), len(queries.x)
     owner = np.append(queries.owner, np.arange(len(tasks)))
     lines = np.zeros((model.kinds + 1, len(tasks), 1 + model.features))
-    lines[:-1] = _lines(model, run.ends)
+    lines[:-1] = _lines(model, run)
 
     def as_strangers(answers: Ints) -> Expected:
         own = np.unique(owner[answers])
         strange = follow(stranger, tasks.take(own), queries.take(own))
-        lines[-1, own] = _lines(stranger, strange.ends)[0]
+        lines[-1, own] = _lines(stranger, strange)[0]
         places = np.searchsorted(np.append(queries.locate(own)[0], asked + own), answers)
         return Expected(*(each[..., places] for each in strange.found))
 
@@ -129,11 +129,11 @@ def _moving(model: Model, tasks: Tasks, queries: Rows, options: PredictOptions) 
     return Answers(posterior, *regression, mean, lower, upper, p_value, quantiles if masses else None)
 
 
-def _lines(model: Model, ends: Ends) -> Floats:
+def _lines(model: Model, run: Run) -> Floats:
     """(kinds, tasks, 1 + features): a task's level at the centre and its coefficients, under each kind."""
-    lines: Floats = ends.constants @ model.spread.mT
+    lines: Floats = run.constants @ model.spread.mT
     lines += np.column_stack([model.levels, model.coefficients])[:, None]
-    lines[..., 0] += ends.levels
+    lines[..., 0] += run.levels
     return lines
 
 
@@ -308,7 +308,7 @@ def _own_deviation(
                 variance[cells] = np.maximum(dot(pulled, asked) - dot(white, white), 0)
                 through = white, whitening
             else:
-                given = Conditioner.of(own_loadings(spread, kind, shown), weights)
+                given = Conditioner(own_loadings(spread, kind, shown), weights)
                 loadings = own_loadings(spread, kind, asked)
                 variance[cells] = given.variance(loadings)
                 through = loadings, given.gain

@@ -13,10 +13,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..compiling import Kernel
+from ..model.densities import widening
 from ..model.dynamics import MOVING
 from ..model.kinds import Model
 from ..tasks import Floats, Ints, Rows, Tasks
-from .intervals import widening
 from .labels import Amounts, Mixture
 from .moving import kalman
 from .moving.following import follow

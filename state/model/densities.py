@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from math import lgamma, log, pi
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, ndtri, stdtrit
 
 from ..tasks import Floats
 
@@ -25,6 +26,7 @@ BACKGROUND_TAIL = 2.0
 KIND_REACH = 10.0
 # A task whose features lie further out than this (mean square, in units of scale) counts for less.
 LEVERAGE_LIMIT = 25.0
+_INVERSES = np.linspace(0, 1, 4097)
 
 
 def log_density(squares: Floats, rows: Floats | float, tail: float | None) -> Floats:
@@ -35,8 +37,7 @@ def log_density(squares: Floats, rows: Floats | float, tail: float | None) -> Fl
     if tail is None:
         return -0.5 * (squares + rows * log(2 * pi))
     peak: Floats = gammaln((tail + rows) / 2) - lgamma(tail / 2) - rows / 2 * log(tail * pi)
-    normal: Floats = peak - (tail + rows) / 2 * np.log1p(squares / tail)
-    return normal
+    return np.asarray(peak - (tail + rows) / 2 * np.log1p(squares / tail))
 
 
 def precision(squares: Floats, rows: Floats, tail: float | None) -> Floats:
@@ -57,8 +58,7 @@ def bad_row_log_density(pooled_squares: Floats, plain: bool) -> Floats:
 def background_log_densities(pooled_squares: Floats, rows: Floats) -> Floats:
     """(sizes, tasks): of a task's labels under no kind, from the sum of its squared pooled residuals."""
     sizes = BACKGROUND_SIZES[:, None]
-    densities: Floats = log_density(pooled_squares / sizes**2, rows, BACKGROUND_TAIL) - rows * np.log(sizes)
-    return densities
+    return np.asarray(log_density(pooled_squares / sizes**2, rows, BACKGROUND_TAIL) - rows * np.log(sizes))
 
 
 def trust(distances: Floats) -> Floats:
@@ -74,3 +74,14 @@ def normalise(log_joint: Floats) -> tuple[Floats, Floats]:
     total = probabilities.sum(axis=0)
     probabilities /= total
     return probabilities, top + np.log(total)
+
+
+@lru_cache(maxsize=8)
+def widenings(level: float) -> Floats:
+    """How much wider the interval of Student's t is than the normal one, as 1/freedom goes from 0 to 1."""
+    upper = (1 + level) / 2
+    return np.append(1, stdtrit(1 / _INVERSES[1:], upper) / ndtri(upper))
+
+
+def widening(freedom: Floats, level: float) -> Floats:
+    return np.asarray(np.interp(1 / freedom, _INVERSES, widenings(level)))

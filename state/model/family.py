@@ -69,6 +69,10 @@ class Family:
             return np.asarray(logit(np.clip(means, EDGE, 1 - EDGE)))
         return means if self.name == "gaussian" else np.log(np.where(means > 0, means, EDGE))
 
+    def rough_link(self, y: Floats) -> Floats:
+        """Discrete labels on about the scale of η."""
+        return 4 * y - 2 if self.name == "binary" else np.log(y + 0.5)
+
     def inverse_link(self, eta: Floats) -> Floats:
         if self.name == "gaussian":
             return eta

@@ -40,5 +40,4 @@ class Gate:
         """(kinds, tasks). A task with no rows gets the weights."""
         logits = self.slopes @ self.profiles(batch).T + (self.offsets + np.log(weights))[:, None]
         gated = np.where(batch.sizes > 0, 1 - UNGATED, 0)
-        priors: Floats = gated * normalise(logits)[0] + (1 - gated) * weights[:, None]
-        return priors
+        return np.asarray(gated * normalise(logits)[0] + (1 - gated) * weights[:, None])

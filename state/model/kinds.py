@@ -224,6 +224,9 @@ class Model:
             return 0
         return cells.SHIFT + (len(self.dynamics.changes) + (self.family.name != "gaussian")) % 2
 
+    def with_family(self, **changes: Any) -> Model:
+        return replace(self, shape=replace(self.shape or Shape(), family=replace(self.family, **changes)))
+
     def with_dynamics(self, **changes: Any) -> Model:
         return replace(self, dynamics=self.dynamics and replace(self.dynamics, **changes))
 
@@ -253,15 +256,12 @@ class Model:
 
     def take(self, kinds: Ints | Mask) -> Model:
         """The model with only these kinds, in the order given."""
+        by_kind = ("ids", "coefficients", "intercepts", "noise", "spread")
         return replace(
             self,
-            ids=self.ids[kinds],
+            **{name: getattr(self, name)[kinds] for name in by_kind},
             unexplained=None if self.unexplained is None else self.unexplained[kinds],
             weights=self.weights[kinds] / np.sum(self.weights[kinds]),
-            coefficients=self.coefficients[kinds],
-            intercepts=self.intercepts[kinds],
-            noise=self.noise[kinds],
-            spread=self.spread[kinds],
             dynamics=self.dynamics and self.dynamics.take(kinds),
             uncertainty=self.uncertainty and self.uncertainty.take(kinds),
             gate=self.gate and self.gate.take(kinds),

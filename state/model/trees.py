@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ..compiling import Kernel, part
 from ..tasks import Floats, Ints
-from .descent import NODE, descend_all
 
 LEAF = -1
-# Inputs are clipped here, within single precision. A missing one counts as the lowest.
+# Values are clipped here, within single precision. A tree's missing input counts as the lowest.
 LARGEST = 1e30
+
+# A leaf leads to itself. A row goes to the node after the child if its input is above the threshold.
+NODE = np.dtype([("column", "u4"), ("threshold", "f4"), ("child", "u4"), ("value", "f4")])
 
 
 def tree_inputs(x: Floats) -> Floats:
@@ -63,3 +66,27 @@ def linked(sums: Sequence[Trees]) -> tuple[Any, Ints]:
         roots += range(start, start + trees.count)
         start += len(own)
     return nodes, np.array(roots, np.uint32)
+
+
+@part
+def descend(x: Any, nodes: Any, roots: Any, reached: Any) -> float:
+    """The sum of the trees for one row. All go down abreast, so that none waits for another's step."""
+    for i in range(len(roots)):
+        reached[i] = roots[i]
+    moved, total = True, 0.0
+    while moved:
+        moved = False
+        for i in range(len(roots)):
+            node = nodes[reached[i]]
+            child = node["child"] + np.uint32(x[node["column"]] > node["threshold"])
+            moved |= child != reached[i]
+            reached[i] = child
+    for i in range(len(roots)):
+        total += np.float64(nodes[reached[i]]["value"])
+    return total
+
+
+@Kernel
+def descend_all(count: int, x: Any, nodes: Any, roots: Any, reached: Any, sums: Any) -> None:
+    for row in range(count):
+        sums[row] = descend(x[row], nodes, roots, reached)

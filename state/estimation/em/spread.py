@@ -41,9 +41,7 @@ class Evidence:
         self.information = np.zeros((kinds, columns, columns))  # Σ ZᵀV⁻¹Z
         # Σ τ·ggᵀ with g = ZᵀV⁻¹·residuals; as `information` at the optimum.
         self.scatter = np.zeros((kinds, columns, columns))
-        self.tails: dict[float, float] = defaultdict(
-            float
-        )  # the log-likelihood at each of the tails on offer
+        self.tails = defaultdict[float, float](float)  # the log-likelihood at each of the tails on offer
         self.likelihood = 0.0
 
 
@@ -79,8 +77,7 @@ def improve(mixture: Mixture, evidence: Evidence, noise: Floats) -> Floats:
 
 def _capped(spread: Floats) -> Floats:
     size = np.linalg.norm(spread, axis=(1, 2), keepdims=True)
-    capped: Floats = spread * (MAX_SIZE / np.maximum(size, MAX_SIZE))
-    return capped
+    return np.asarray(spread * (MAX_SIZE / np.maximum(size, MAX_SIZE)))
 
 
 def _prior(mixture: Mixture) -> tuple[Floats, Floats]:
@@ -115,8 +112,7 @@ def spread_price(mixture: Mixture, tasks: Floats) -> Floats:
     whole = numbers * (FULL_RATE if columns <= FULL_COLUMNS or rank == columns else CHOSEN_RATE)
     own = 0 if copies == 1 else 1 if rank < columns else tasks / (tasks + SHARED_PRIOR_TASKS)
     shared = (whole + ANY_SPREAD_PRICE * (rank > 0)) / kinds
-    price: Floats = np.full(kinds, shared) + own * (whole + 1) * (1 - 1 / kinds)
-    return price
+    return np.asarray(np.full(kinds, shared) + own * (whole + 1) * (1 - 1 / kinds))
 
 
 def predictive(mixture: Mixture, tasks: int) -> Mixture:
@@ -140,8 +136,7 @@ def directions(evidence: Evidence, shared: bool) -> Floats:
     edge = np.median(ratios, axis=1) * (1 + 1.5 * np.sqrt(columns / tasks)) ** 2
     rank = int(np.clip(np.sum(ratios > edge[:, None], axis=1).max(), 1, MAX_RANK))
     sizes = np.sqrt(np.maximum(ratios[:, -rank:] - 1, 0.01) * tasks[:, None])
-    factor: Floats = 0.5 * inverse_root @ vectors[:, :, -rank:] * sizes[:, None]
-    return factor
+    return np.asarray(0.5 * inverse_root @ vectors[:, :, -rank:] * sizes[:, None])
 
 
 def pooled(mixture: Mixture) -> Floats:
@@ -152,5 +147,4 @@ def pooled(mixture: Mixture) -> Floats:
 
 def strongest(spread: Floats, rank: int) -> Floats:
     left, sizes, _ = np.linalg.svd(spread, full_matrices=False)
-    factor: Floats = left[:, :, :rank] * sizes[:, None, :rank]
-    return factor
+    return np.asarray(left[:, :, :rank] * sizes[:, None, :rank])

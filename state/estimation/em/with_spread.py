@@ -77,11 +77,12 @@ class VariedRefiner(Refiner):
         """Half of BIC's charge for a kind's line, which is shrunk, but at least AIC's; and its spread's."""
         tasks = mixture.weights * len(self.data.tasks)
         line = (self.data.columns + 2) * np.maximum(np.log(np.maximum(tasks, 1)) / 4, 1)
-        price: Floats = line + spread_price(mixture, tasks)
-        return price
+        return np.asarray(line + spread_price(mixture, tasks))
 
     def _expect(self, mixture: Mixture, blocks: list[_Block]) -> Evidence:
         kinds, evidence, prior = len(mixture), Evidence(mixture), mixture.log_shares[:, None]
+        place = TAILS.index(mixture.tail) if mixture.tail else 0
+        nearby = TAILS[max(place - 1, 0) : place + 2] if mixture.tail else ()  # where one step may move to
         for block in blocks:
             trust, rows = self.data.trust[block.tasks], block.seen.rows
             found, residuals = _explain(mixture, block)
@@ -91,7 +92,7 @@ class VariedRefiner(Refiner):
             evidence.tasks += membership.sum(axis=1)
             weights = np.where(membership[:kinds] > NEGLIGIBLE, membership[:kinds] * trust, 0)
             evidence.rows += weights @ rows
-            for tail in _nearby(mixture.tail):
+            for tail in nearby:
                 evidence.tails[tail] += np.vdot(weights, log_density(found.misfit, rows, tail))
             _add_moments(evidence, mixture, block, found, residuals, weights)
         return evidence
@@ -114,11 +115,6 @@ class VariedRefiner(Refiner):
             spread=improve(mixture, evidence, noise),
             tail=mixture.tail and max(evidence.tails, key=evidence.tails.__getitem__),
         )
-
-
-def _nearby(tail: float | None) -> tuple[float, ...]:
-    """The tails that one step may move to."""
-    return () if tail is None else TAILS[max(TAILS.index(tail) - 1, 0) : TAILS.index(tail) + 2]
 
 
 def _lines(data: Whitened, mixture: Mixture, evidence: Evidence) -> tuple[Floats, Floats]:

@@ -7,8 +7,6 @@ ridge regression and trees on the error, and trees on the step from the last lab
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...cores import on_all_cores
@@ -52,7 +50,7 @@ def shows_pattern(steps: Steps) -> bool:
     What the errors of one time share is left out, since it says nothing of later times. So are errors
     made while a task's kind was in doubt.
     """
-    line, rows = steps.line, np.flatnonzero(steps.sound & (steps.trace.shares.max(axis=0) > SURE))
+    line, rows = steps.line, np.flatnonzero(steps.sound & (steps.run.trace.shares.max(axis=0) > SURE))
     if len(rows) < LEAST_ROWS:
         return False
     inputs = steps.inputs(rows)
@@ -68,14 +66,12 @@ def shows_pattern(steps: Steps) -> bool:
     return bool(np.any(pulls**2 > PATTERN**2 * variances + 1e-9))
 
 
-class Corrected(NamedTuple):
-    correction: Correction | None
-    shrunk: float  # the factor by which it shrinks the held-out errors
-    errors: Floats  # that it leaves, over their deviations
+# With the factor by which it shrinks the held-out errors, and those that it leaves, over their deviations.
+Corrected = tuple[Correction | None, float, Floats]
 
 
 def uncorrected(steps: Steps) -> Corrected:
-    return Corrected(None, 1.0, (steps.errors / steps.deviations)[steps.sound])
+    return None, 1.0, (steps.errors / steps.deviations)[steps.sound]
 
 
 def fit_correction(steps: Steps, seed: int, ratios: Floats | None) -> Corrected:
@@ -109,23 +105,23 @@ def fit_correction(steps: Steps, seed: int, ratios: Floats | None) -> Corrected:
         return Correction(low, high, first + more, trees)
 
     if is_large:
-        boosted = boost(inputs, left, weights, held_out, seed, **MANY_SETTINGS)
-        rest = left[held_out] - boosted.held_out
+        boosted, guesses = boost(inputs, left, weights, held_out, seed, **MANY_SETTINGS)
+        rest = left[held_out] - guesses
     else:
         rest = errors[held_out] - averaged(~held_out)(inputs[held_out])
     whole, blended, treed = (weights[held_out] @ each**2 for each in (errors[held_out], left[held_out], rest))
     whole *= 1 - LEAST_GAIN * is_large
     if treed < min(blended, whole):
-        correction = Correction(low, high, first, (boosted.trees,)) if is_large else averaged(slice(None))
+        correction = Correction(low, high, first, (boosted,)) if is_large else averaged(slice(None))
     elif blended < whole:
         correction, rest = Correction(low, high, first, ()), left[held_out]
     else:
         return uncorrected(steps)
     errors, rest = errors[held_out] / deviations[held_out], rest / deviations[held_out]
     if is_large and ratios is not None:
-        return Corrected(correction, 1.0, rest - errors + (steps.errors[rows] / deviations)[held_out])
+        return correction, 1.0, rest - errors + (steps.errors[rows] / deviations)[held_out]
     before, after = np.quantile(np.abs([errors, rest]), 0.9, axis=1)
-    return Corrected(correction, float(after / before) if before else 1.0, rest)
+    return correction, float(after / before) if before else 1.0, rest
 
 
 def _averaged(

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...inference.likelihood import weigh
 from ...inference.moving.timeline import Timeline
-from ...model.densities import log_density
+from ...model.densities import log_density, precision
 from ...model.dynamics import LEAST_SURPRISE, MOVING, NO_TAIL, Surprises
 from ...tasks import Floats, Mask
 from .design import Design
@@ -108,7 +108,8 @@ def em_step(design: Design, mix: Mix, chosen: Mask, given: Floats | None, rounds
     weights = weights * (weights > UNLIKELY)
 
     # The mean of τ is 1. Holding it there is much quicker than letting the variances take its place.
-    precisions = np.stack([found.precisions(mix.tail) for found in passes])
+    squares, labels = np.stack([found.misfits.T for found in passes], axis=1)
+    precisions = precision(squares, labels, mix.tail)
     precisions /= ((np.sum(weights * precisions, axis=1) + 1e-9) / (weights.sum(axis=1) + 1e-9))[:, None]
     kinds, prices = [], []
     for place, (kind, found) in enumerate(zip(mix.kinds, passes, strict=True)):

@@ -27,7 +27,7 @@ from .correction import fit_correction, uncorrected
 from .design import Design
 from .rerun import Sharing, with_keys, with_shared_levels
 from .screening import halved, sample, strays_warning, timeless, timely
-from .search import with_dynamics, with_family
+from .search import with_dynamics
 from .steps import Steps, calibration, tails_of, with_best_surprises
 
 # The dynamics are fitted to a sample of tasks with about so many rows, and families are tried on fewer.
@@ -191,16 +191,16 @@ def finished(steps: Steps, corrected: bool, seed: int) -> Model:
         model = model.with_dynamics(shared=None)  # the task's level alone would serve nothing
     if steps.line.discrete:
         # Far ahead, the mean of a count would be all tail. No more doubt counts than one step has had.
-        return with_family(model, widest=float(steps.trace.deviations.max()))
+        return model.with_family(widest=float(steps.run.trace.deviations.max()))
     if steps.dynamics.surprises.is_sparse:  # most errors say nothing of a sale's size, so their squares count
         squares = np.mean((steps.errors / steps.deviations)[steps.sound] ** 2) if steps.sound.any() else 1
         stretch = float(np.sqrt(np.clip(squares, 0.25, 4)))
         model = model.with_dynamics(stretch=stretch, freedom=NO_TAIL, tails=(1.0, 1.0))
-        return with_family(model, sparse=True)
-    model = with_family(model, sparse=False) if model.family.sparse else model
+        return model.with_family(sparse=True)
+    model = model.with_family(sparse=False) if model.family.sparse else model
     stretch *= min(1, STALE * shrunk)
     model = model.with_dynamics(stretch=stretch, freedom=freedom, tails=tails_of(errors))
-    return model if ratios is None else with_family(model, gain=_ratios(steps, shrunk, stretch)[1])
+    return model if ratios is None else model.with_family(gain=_ratios(steps, shrunk, stretch)[1])
 
 
 def _doubts(steps: Steps) -> tuple[float, ...]:

@@ -65,10 +65,8 @@ class Lessons:
     def places(self, key: Key) -> tuple[Floats, Ints]:
         """Each row's hash, and the number of its level."""
         if key not in self._places:
-            keys, days = (
-                Table.of(_alone(key, np.ones(RATES))).keys,
-                self._almanac.local(self.heads[:, AT].copy()),
-            )
+            keys = Table.of(_alone(key, np.ones(RATES))).keys
+            days = self._almanac.local(self.heads[:, AT].copy())
             ids = plain(self._ids[:, [self.fields.index(name) for name in sorted(key.fields)]])
             hashes, tasks = np.empty(len(ids)), np.abs(self.heads[:, TASK])
             levels.hash_all(len(ids), keys, ids, days, self._almanac.holiday(days), tasks, hashes)

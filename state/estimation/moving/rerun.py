@@ -63,7 +63,7 @@ def with_keys(steps: Steps, tasks: Tasks, sharing: Sharing, adds_calendar: bool 
         kept = before and replace(before, slopes=np.zeros(line.features))
         return steps.with_dynamics(shared=kept) if kept else steps
     stored = np.zeros(len(line.y)) if tasks.shared is None else tasks.shared[line.source]
-    trace, labels, ids = steps.trace, stored + steps.labels, tasks.ids[line.source]
+    trace, labels, ids = steps.run.trace, stored + steps.labels, tasks.ids[line.source]
     regression = np.sum(trace.shares * trace.lines, axis=0)
     variances = np.sum(trace.shares * (trace.blur + (trace.lines - regression) ** 2), axis=0)
     if sharing.is_table and line.discrete == "count" and line.outcomes is not None:

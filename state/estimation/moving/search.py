@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from itertools import product
 
 import numpy as np
 
@@ -11,15 +11,14 @@ from ...inference.likelihood import weigh
 from ...inference.moving.judging import POISSON_SIZE
 from ...inference.moving.plan import NO_NOISE, still
 from ...inference.posterior import Posterior, reciprocal
-from ...model.densities import trust
-from ...model.dynamics import DISTURBANCE, LEVEL, MOVING, NO_TAIL, SLOPE, Dynamics
+from ...model.densities import precision, trust
+from ...model.dynamics import DISTURBANCE, LEVEL, MOVING, NO_TAIL, SLOPE, Clock, Dynamics
 from ...model.kinds import Model
-from ...model.shape import Shape
 from ...tasks import Floats, Rows
 from ..gating import fit_gate
 from .design import Design
-from .em import MOTION, NOISE, SIZED_TAILS, SPREAD, TAILS, WEAR, Fitted, Kind, Mix, refine
-from .shared import shared_path
+from .em import MOTION, NOISE, SIZED_TAILS, SPREAD, TAILS, WEAR, Fitted, Kind, Mix, gram_of, refine
+from .smoother import run_filter
 
 # EM steps for a model that may be kept, and for one that is only tried.
 FULL_STEPS, TRIAL_STEPS = 30, 6
@@ -33,13 +32,20 @@ FIRST_TAIL = 9.0
 # moves more tells of the moment, and what a fit sees of it would not be known in time.
 STEADY = 0.25
 
+PAST_KNOTS, FUTURE_KNOTS = 48, 10
+# The shares of the tasks' movement that may be common, and the pooled variances that the walk may gain.
+SHARES = (0.0, 0.03, 0.1, 0.3, 1.0)
+WALKS = (0.0, 0.001, 0.01, 0.1, 1.0, 10.0)
+# The evidence that a path needs, in nats.
+LEAST_EVIDENCE = 4.0
+
 
 def with_dynamics(
     static: Model, posterior: Posterior, design: Design, fixed_kinds: bool, has_path: bool
 ) -> Model:
     """`posterior` is of the same tasks under the static model, which stays as it is where nothing moves."""
     line = design.line
-    fitted = _search(design, static, posterior.probabilities.T * (1 - posterior.outlier), fixed_kinds)
+    fitted = _search(design, static, posterior.membership.T, fixed_kinds)
     if design.clock.end > design.clock.start and (design.smallest or _moves(design, fitted)):
         model = moving_model(static, design, fitted, has_path and not design.smallest)
     else:
@@ -50,7 +56,7 @@ def with_dynamics(
         if line.discrete:
             excess = np.sqrt(np.log1p(1 / static.family.size)) if line.discrete == "count" else 0
             model = replace(model, noise=np.full(model.kinds, max(excess, NO_NOISE)))
-    return with_family(model, size=POISSON_SIZE) if line.discrete == "count" else model
+    return model.with_family(size=POISSON_SIZE) if line.discrete == "count" else model
 
 
 def _search(design: Design, static: Model, membership: Floats, fixed_kinds: bool) -> Fitted:
@@ -144,10 +150,6 @@ def worth_of(likelihoods: Floats, background: Floats, shares: Floats) -> Floats:
     return np.subtract(total(likelihoods, shares), others)
 
 
-def with_family(model: Model, **changes: Any) -> Model:
-    return replace(model, shape=replace(model.shape or Shape(), family=replace(model.family, **changes)))
-
-
 def moving_model(static: Model, design: Design, fitted: Fitted, has_path: bool) -> Model:
     """The commonest kind first, and without the directions and waves that no kind uses."""
     knots, path = shared_path(design, fitted) if has_path else (np.array([design.clock.end]), np.zeros(1))
@@ -199,3 +201,54 @@ def _narrowed(spread: Floats, scale: Floats) -> Floats:
     sizes *= sizes > 1e-9 * sizes[:, :1]
     spread = np.concatenate([spread[..., :1], axes * sizes[:, None] / units], axis=2)
     return spread[..., spread.any(axis=(0, 1))]
+
+
+def shared_path(design: Design, fitted: Fitted) -> tuple[Floats, Floats]:
+    """The movement that all tasks share, as knots and its values there: one knot with 0 if there is none.
+
+    A priori it moves as the tasks do, but less, and takes a random walk of its own, which shows when tasks
+    are too short to have one. Knots after the end hold its forecast.
+    """
+    clock, kinds, past = design.clock, fitted.mix.kinds, np.unique(design.line.at)
+    if len(past) > PAST_KNOTS:  # closer toward the end
+        past = np.unique(np.quantile(past, 1 - np.linspace(0, 1, PAST_KNOTS) ** 1.5, method="nearest"))
+    knots = np.unique(np.append(past, clock.end + np.geomspace(clock.gap, 2 * clock.span, FUTURE_KNOTS)))
+    information, pull = _path_evidence(design, fitted, past)
+
+    since, known = knots - clock.start, slice(len(past))
+    variances = np.average([kind.variances for kind in kinds], 0, fitted.mix.shares[: len(kinds)])
+    alike = _covariance(clock, variances[:MOVING], since) + variances[-1] * np.eye(len(knots))
+    walk = design.unit**2 * np.minimum.outer(since, since) / clock.span
+    best, path = LEAST_EVIDENCE, None
+    for share, size in product(SHARES, WALKS):
+        prior = share * alike + size * walk
+        # The kinds' intercepts were fitted without the path, so it may take a constant back.
+        prior += prior[known, known].max()
+        system = np.eye(len(past)) + information @ prior[known, known]
+        mean = prior[:, known] @ np.linalg.solve(system, pull)
+        if (evidence := 0.5 * (pull @ mean[known] - np.linalg.slogdet(system)[1])) > best:
+            best, path = evidence, mean
+    return (past[-1:], np.zeros(1)) if path is None else (knots, path)
+
+
+def _path_evidence(design: Design, fitted: Fitted, knots: Floats) -> tuple[Floats, Floats]:
+    """The log-likelihood's curvature and slope in the path's values."""
+    line, mix = design.line, fitted.mix
+    times, places = np.unique(line.at, return_inverse=True)
+    hats = np.column_stack([np.interp(times, knots, unit) for unit in np.eye(len(knots))])[places]
+    gram = np.zeros((len(knots) + 1, len(knots) + 1))
+    for kind, weights in zip(mix.kinds, fitted.membership, strict=False):
+        found = run_filter(line, kind.process(design, mix, hats), weights > 0.01)
+        precisions = precision(found.misfits[:, 0], found.misfits[:, 1], mix.tail)
+        gram += gram_of(line, found, weights * (weights > 0.01) * precisions)
+    return gram[1:, 1:], gram[0, 1:]
+
+
+def _covariance(clock: Clock, motion: Floats, since: Floats) -> Floats:
+    """Of a task's level plus disturbances, at these times since its start."""
+    both, apart = np.minimum.outer(since, since), np.abs(np.subtract.outer(since, since))
+    memory = clock.memories[0]
+    faded = np.exp(-since / memory)
+    sloped = memory**2 * (2 * both / memory - 1 + np.add.outer(faded, faded) - np.exp(-apart / memory))
+    disturbed = np.exp(-apart[..., None] / clock.memories[1:]) @ motion[DISTURBANCE:]
+    return np.asarray(motion[LEVEL] * both + motion[SLOPE] * sloped + disturbed)

@@ -41,10 +41,6 @@ class Filtered(NamedTuple):
     totals: Floats  # (tasks,): the log-likelihood; -inf if the task was not chosen
     misfits: Floats  # (tasks, 2): the sum of squared standard errors, and their number
 
-    def precisions(self, tail: float) -> Floats:
-        """(tasks,): the posterior mean of τ."""
-        return (tail + self.misfits[:, 1]) / (tail + self.misfits[:, 0])
-
 
 def run_filter(line: Timeline, process: Process, chosen: Mask | None = None) -> Filtered:
     rows, tasks, size = len(line.y), len(line), MOVING + process.loadings.shape[1]

@@ -82,10 +82,8 @@ class Steps:
         table[:, NOISE], table[:, X:] = line.noise, line.x
         if line.outcomes is not None:
             table[:, [LABEL, SHIFT, WEIGHT]] = line.outcomes
-        table, owner = (
-            np.vstack([table, table[line.offsets[1:] - 1]]),
-            np.append(line.owner, range(len(line))),
-        )
+        table = np.vstack([table, table[line.offsets[1:] - 1]])
+        owner = np.append(line.owner, range(len(line)))
         plan = Plan.of(model, lagged=len(asked) > 0, shaped=False)
         return run_rows(model, plan, table, owner, len(line.y), asked, Table.of(None), False)
 
@@ -99,16 +97,11 @@ class Steps:
         lags = self._run(rows).inputs[: len(rows)]
         return np.hstack([lags, self.rerun.inputs[rows]]) if self.rerun else lags
 
-    @property
-    def trace(self) -> Trace:
-        """(kinds, rows) each."""
-        return Trace(*self.run.trace)
-
     @cached_property
     def likeliest(self) -> Trace:
         """(rows,) each: under the kind that is likeliest after all of the task's labels."""
         kinds = self.run.found.by_kind[SHARES, :-1].argmax(axis=0)[self.line.owner]
-        return Trace(*(each[kinds, np.arange(len(kinds))] for each in self.trace))
+        return Trace(*(each[kinds, np.arange(len(kinds))] for each in self.run.trace))
 
     @property
     def members(self) -> Floats:
@@ -129,7 +122,7 @@ class Steps:
     @cached_property
     def means(self) -> Floats:
         """(rows,): over the kinds."""
-        return np.asarray(np.einsum("kr,kr->r", self.trace.shares, self.trace.means))
+        return np.asarray(np.einsum("kr,kr->r", self.run.trace.shares, self.run.trace.means))
 
     @property
     def labels(self) -> Floats:

@@ -79,8 +79,7 @@ def _garbage(mixture: Mixture) -> Mask:
     """Small kinds far from all the rest, whose noise gives them away: a wrong unit, or a stuck value."""
     far = np.vecdot(mixture.lines, mixture.lines) + mixture.noise**2 > FAR**2
     relative = mixture.noise / mixture.typical_noise
-    garbage: Mask = far & ((relative > FAR) | (relative < 1 / FAR)) & (mixture.weights < SMALL)
-    return garbage
+    return np.asarray(far & ((relative > FAR) | (relative < 1 / FAR)) & (mixture.weights < SMALL))
 
 
 # What the score would lose, the kind that goes, and the kind that takes its place or -1 for all others.

@@ -12,8 +12,7 @@ from ..em.mixture import LEAST_OUTLIERS, TAIL_PRICE, Fit, Mixture, Refiner, occa
 from ..em.spread import ANY_SPREAD_PRICE, spread_price
 from ..em.with_spread import VariedRefiner
 from ..em.without_spread import PlainRefiner
-from ..ridge import RATIO_PRIOR, Ridge, ridge
-from ..whitening import Whitened
+from ..whitening import RATIO_PRIOR, Ridge, Whitened, ridge
 from .misses import SHOTS, WORTHWHILE, FewShot
 
 # Predictions get added up, so the error that counts is that of a total of so many rows. A trial with fewer

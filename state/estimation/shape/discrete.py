@@ -184,12 +184,6 @@ class DiscreteRefiner:
         return values[fit.shares[:-1].argmax(axis=0)[self.tasks.owner], ..., np.arange(len(self.shift))]
 
 
-def nearly_normal(family: Family, tasks: Tasks, shift: Floats) -> Tasks:
-    """Labels on roughly the scale of η, less their shift, in which the Gaussian stages can look for kinds."""
-    y = 4 * tasks.y - 2 if family.name == "binary" else np.log(tasks.y + 0.5)
-    return Tasks(tasks.x, tasks.offsets, y - shift)
-
-
 def fit_discrete(
     family: Family,
     tasks: Tasks,
@@ -199,7 +193,7 @@ def fit_discrete(
     k: int | None,
     rng: np.random.Generator,
 ) -> tuple[Model, Family]:
-    """`pooled` is one kind for the `nearly_normal` labels, and `propose` looks for more in them."""
+    """`pooled` is one kind for the labels under `rough_link`, and `propose` looks for more in them."""
     bulk = tasks.y <= FIRST_SCREEN * (1 + np.quantile(tasks.y, 0.9))
     mean = (tasks.y[bulk].sum() + 0.5) / (bulk.sum() + 1)
     level = float(family.link(np.array([mean]))[0] - np.median(shift))
@@ -246,8 +240,9 @@ def _search(refiner: DiscreteRefiner, family: Family, pooled: Model, propose: Pr
     best = with_slopes(single, _directions(proposal)) if wide else best
     if (count := proposal.kinds) == 1:
         return best
-    posterior = classify(proposal, nearly_normal(family, refiner.tasks, refiner.shift))
-    held = np.vstack([posterior.probabilities.T * (1 - posterior.outlier), posterior.outlier])
+    tasks = refiner.tasks
+    posterior = classify(proposal, Tasks(tasks.x, tasks.offsets, family.rough_link(tasks.y) - refiner.shift))
+    held = np.vstack([posterior.membership.T, posterior.outlier])
     start = replace(single.kinds, lines=np.repeat(single.kinds.lines, count, 0), weights=proposal.weights)
     several = refiner.refine(start, single.beliefs * count, held)
     if not k and len((several := _pruned(refiner, several)).beliefs) == 1:

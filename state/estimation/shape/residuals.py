@@ -54,7 +54,7 @@ class Residuals:
             loadings[kind == each, : model.rank] = design[kind == each] @ spread
         weights *= manageable(loadings * np.sqrt(weights)[:, None])
         stacks, weighted = Stacks(tasks), loadings * weights[:, None]
-        covariance, _ = invert(stacks.gram(weighted, loadings) + np.eye(loadings.shape[1]))
+        covariance, _ = invert(stacks.gram(weighted, loadings))
         sizes, directions = np.linalg.eigh(covariance)
         pulls = stacks.times(weighted, directions * np.sqrt(np.maximum(sizes, 0))[:, None])
         heed = posterior.precision[np.arange(len(drawn)), drawn] * (1 - posterior.outlier)

@@ -16,13 +16,11 @@ from ...model.kinds import Model, Stage
 from ...model.shape import Curve, Shape
 from ...options import FitOptions
 from ...tasks import Floats, Tasks
-from .calibration import calibrated
 from .candidates import floor_of, rival_family
-from .crossed import fit_crossed
-from .curves import fit_curve, fit_trees
-from .discrete import fit_discrete, nearly_normal
+from .discrete import fit_discrete
 from .residuals import Residuals
-from .trial import Trial
+from .shared_terms import fit_crossed, fit_curve, fit_trees
+from .trial import Trial, calibrated
 
 # The kinds are refitted at most so often, and only while the shared terms move by this share of the
 # residuals' variance.
@@ -176,7 +174,7 @@ class ShapeSearch:
     def _discrete_kinds(self, shape: Shape, shift: Floats, rough: bool) -> Model:
         """The Gaussian stages propose kinds at most once. A rough fit only notes that it would ask."""
         tasks = self._rows_for(shape)
-        normal = nearly_normal(shape.family, tasks, shift)
+        normal = Tasks(tasks.x, tasks.offsets, shape.family.rough_link(tasks.y) - shift)
 
         def propose() -> Model | None:
             self._wants_kinds = True

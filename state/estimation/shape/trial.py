@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ...inference.posterior import bounded, classify
 from ...inference.prediction import Answers, predict
 from ...inference.shaping import task_medians
 from ...model.kinds import Model
+from ...model.shape import Shape
 from ...options import PredictOptions
 from ...tasks import Floats, Mask, Tasks
 
@@ -26,9 +28,13 @@ SUSPECT, DWARFED = 0.01, 10.0
 # A task's vote by likelihood is clipped here, in nats a row.
 MOST_EVIDENCE = 1.0
 
+# The ceiling is within this factor of the labels' ninth decile, even if garbage has become a kind.
+CEILING_REACH = 100.0
+# Of the deviation of a logarithm, at most this many pooled noises count toward the label's mean.
+WIDEST = 1.2
 
-@dataclass(frozen=True)
-class Lead:
+
+class Lead(NamedTuple):
     """How far one model is ahead of another in squared error."""
 
     share: float  # of the other's error
@@ -95,3 +101,22 @@ class Trial:
 
     def _answers(self, model: Model) -> Answers:
         return predict(model, self.shown, self.asked, PredictOptions())
+
+
+def ceiling_of(shape: Shape, tasks: Tasks, sound: Mask) -> float:
+    logs = shape.family.link(np.maximum(tasks.y, shape.family.discrete)) - shape.offsets(tasks)
+    usual = np.quantile(logs, 0.9)
+    return float(logs[sound & (logs < usual + np.log(CEILING_REACH))].max(initial=usual))
+
+
+def calibrated(model: Model, tasks: Tasks, trial: Trial) -> Model:
+    """Under a logarithmic link, so that means are right and can't run away. `tasks` are its usable rows."""
+    shape, posterior = model.shape or Shape(), classify(model, tasks)
+    weights = np.einsum("rk,rk->r", posterior.row_weights.x, posterior.probabilities[tasks.owner])
+    sound = (posterior.outlier[tasks.owner] < 0.5) & (weights > 1e-3 * np.median(weights))
+    model = model.with_family(ceiling=ceiling_of(shape, tasks, sound), gain=1.0)
+    if shape.family.discrete:
+        return model
+    doubt = sum(column.doubts[-1] for column in shape.crossed)
+    model = model.with_family(widest=float(WIDEST * np.sqrt(model.background.noise**2 + doubt)))
+    return model.with_family(gain=trial.gain(model))

@@ -28,10 +28,6 @@ class Expected(NamedTuple):
         return cls(np.empty((BY_KIND, kinds + 1, answers)), np.empty((BY_ANSWER, answers)))
 
 
-def strange_from(model: Model) -> float:
-    return STRANGE_FROM if model.dynamics else DISCRETE_FROM if model.family.discrete else SOLO_FROM
-
-
 def add_strangers(
     model: Model, found: Expected, follow: Callable[[Ints], Expected], caught: Mask | None = None
 ) -> None:
@@ -40,7 +36,8 @@ def add_strangers(
     Those that are `caught` are answered as if nearly every task were of no known kind.
     """
     outlier = found.by_answer[OUTLIER] if caught is None else np.maximum(found.by_answer[OUTLIER], caught)
-    (own,) = (outlier > strange_from(model)).nonzero()
+    least = STRANGE_FROM if model.dynamics else DISCRETE_FROM if model.family.discrete else SOLO_FROM
+    (own,) = (outlier > least).nonzero()
     if not len(own) or not len(own := own[found.by_answer[COUNTED, own] > 0]):
         return
     (by_kind, by_answer), weight = follow(own), outlier[own]

@@ -17,23 +17,18 @@ from . import lags
 from .answers import Expected
 from .levels import Table
 from .plan import Plan
-from .step import FRESH, ORDER, REPORTED, TEACHES, TRACED, step
+from .step import FRESH, ORDER, REPORTED, TEACHES, Trace, step
 from .timeline import in_time
-
-
-class Ends(NamedTuple):
-    """What each kind makes of each task after its last label."""
-
-    likelihoods: Floats  # (kinds, tasks)
-    precisions: Floats  # (kinds, tasks)
-    levels: Floats  # (kinds, tasks): what time adds there, seasons aside
-    constants: Floats  # (kinds, tasks, rank): the mean of u
 
 
 class Run(NamedTuple):
     found: Expected  # for the rows that were asked about, and then for each task after its last label
-    ends: Ends
-    trace: Floats  # (TRACED, kinds, labelled rows)
+    # What each kind makes of each task after its last label.
+    likelihoods: Floats  # (kinds, tasks)
+    precisions: Floats  # (kinds, tasks)
+    levels: Floats  # (kinds, tasks): what time adds there, seasons aside
+    constants: Floats  # (kinds, tasks, rank): the mean of u
+    trace: Trace  # (kinds, labelled rows) each
     inputs: Floats  # (answers, inputs): the lags, if the plan keeps them for no correction of its own
     beliefs: Floats  # (tasks, kinds, state, width) after their last labels, if those are kept
 
@@ -62,7 +57,7 @@ def run_rows(
     orders["source"] = np.where(np.diff(owner, prepend=-1), FRESH, orders["slot"])
     if len(shared.keys):
         orders["task"], orders["learns"] = (-1 - owner) % 2**32, TEACHES * learns
-    found, trace = Expected.empty(model.kinds, count), np.empty((len(TRACED), model.kinds, len(table)))
+    found, trace = Expected.empty(model.kinds, count), np.empty((len(Trace._fields), model.kinds, len(table)))
     shows_lags = plan.keeps_pasts and not plan.correction.size
     inputs = np.zeros((count * shows_lags, lags.width_of(model.features)))
     reports = np.empty((tasks, model.kinds, REPORTED + plan.wear.shape[1]))
@@ -73,8 +68,8 @@ def run_rows(
     constants = np.zeros((model.kinds, tasks, model.rank))
     for kind, used in enumerate(spread.any(axis=0) for spread in model.spread):
         constants[kind][:, used] = reports[:, kind, REPORTED : REPORTED + np.count_nonzero(used)]
-    trace = trace[..., np.argsort(order, kind="stable")[:labelled]]
-    return Run(found, Ends(likelihoods, precisions, levels, constants), trace, inputs, states.beliefs)
+    traced = Trace(*trace[..., np.argsort(order, kind="stable")[:labelled]])
+    return Run(found, likelihoods, precisions, levels, constants, traced, inputs, states.beliefs)
 
 
 def follow(model: Model, tasks: Tasks, queries: Rows, keeps_beliefs: bool = False) -> Run:
@@ -100,7 +95,7 @@ def follow(model: Model, tasks: Tasks, queries: Rows, keeps_beliefs: bool = Fals
     owner, answered = np.concatenate([part.owner for part in parts]), len(known) + np.arange(len(asked))
     run = run_rows(model, Plan.of(model), table, owner, len(known), answered, shared, keeps_beliefs)
     elapsed = np.maximum(last, clock.start - clock.reach) - clock.end
-    run.ends.levels[:] += np.outer(dynamics.drift, elapsed) + np.interp(last, dynamics.knots, dynamics.path)
+    run.levels[:] += np.outer(dynamics.drift, elapsed) + np.interp(last, dynamics.knots, dynamics.path)
     return run
 
 

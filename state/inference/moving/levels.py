@@ -62,11 +62,8 @@ class Table(NamedTuple):
         keys["rates"], keys["covered"], keys["learns"], keys["kept"] = shared.rates, shared.covered, True, 1
         for row, key in zip(keys, shared.keys, strict=True):
             row["tag"], row["own"], row["calendar"] = key.tag, key.own, keyed.CALENDAR.index(key.calendar)
-            row["first"], row["second"], *_ = (
-                *(ids + shared.fields.index(name) for name in key.fields),
-                -1,
-                -1,
-            )
+            columns = [ids + shared.fields.index(name) for name in key.fields]
+            row["first"], row["second"] = [*columns, -1, -1][:2]
         levels = reserved((max(1 << (room - 1).bit_length(), WAYS),), LEVEL)
         return cls(facts, keys, np.array(shared.slopes, float), levels, **cls.batch(len(keys), 0))
 
@@ -149,13 +146,8 @@ def _aged(level: Any, rates: Any, gap: float, kept: float) -> Any:
     """After a gap: the walk and the fading part, the variance of each, and their covariance."""
     walks = double(level["walk_variance"]) + min(rates[WALK] * gap, MOST_WALK)
     fades = rates[FADE] + kept * kept * (double(level["fade_variance"]) - rates[FADE])
-    return (
-        double(level["walk"]),
-        kept * double(level["fade"]),
-        walks,
-        fades,
-        kept * double(level["covariance"]),
-    )
+    both = kept * double(level["covariance"])
+    return double(level["walk"]), kept * double(level["fade"]), walks, fades, both
 
 
 @part

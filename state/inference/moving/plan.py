@@ -16,7 +16,6 @@ from ...model.shape import Shape
 from ...model.shared import MOST_KEYS
 from ...model.trees import linked
 from ...tasks import Floats, Ints
-from ..intervals import widenings
 from . import lags
 from .judging import FAMILIES, SURPRISE_SHARE, TALLY
 from .kalman import padded
@@ -105,7 +104,7 @@ class Plan(NamedTuple):
             *_loadings(model, dynamics),
             features,
             np.array(dynamics.clock.periods, float),
-            widenings(STAND_IN_LEVEL),
+            densities.widenings(STAND_IN_LEVEL),
             *_curves(model, dynamics, shape),
             inputs,
             *linked([*curve_trees, *(correction.trees if correction else ())]),

@@ -7,13 +7,12 @@ from typing import Any
 
 from ...compiling import part
 from ...features.encoder import DOUBT, LABEL, NOISE, OFFSET, SHARED, SHIFT, TIME, WEIGHT, X
-from ...model.descent import descend
 from ...model.family import EDGE, MOST_COUNT
+from ...model.trees import LARGEST, descend
 from ..shaping import GARBAGE as GARBAGE_DENSITY
 from ..shaping import TOWERING
 from .judging import BINARY, COUNT, GAUSSIAN, POSITIVE
 from .lags import phase
-from .timeline import LARGEST
 
 # What a task's state holds beside each kind's belief. Its labels' number, and the last one's time; for the
 # pooled regression, their squared distances and their log-widths; its rows' number, and how many were

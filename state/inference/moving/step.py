@@ -13,15 +13,14 @@ import numpy as np
 from ...compiling import Kernel, part
 from ...features.encoder import DOUBT, LABEL, NOISE, OFFSET, SHARED, SHIFT, TICKET, TIME, WEIGHT
 from ...model.densities import BACKGROUND_SIZES, BACKGROUND_TAIL, WILD_ROW_SHARE
-from ...model.descent import descend
 from ...model.dynamics import DISTURBANCE, LEVEL, MOVING, SLOPE
 from ...model.gate import UNGATED
+from ...model.trees import LARGEST, descend
 from ...tasks import Floats
 from . import kalman, lags, levels, rows
 from .judging import BINARY, COUNT, FREEDOM, LIKELIHOOD, SQUARES, TALLY, WILD, log_gamma, weigh_label
 from .kalman import dot, scale_into
 from .rows import DISTANCE, LABELS, REACHED, TALLIES, TOP, WIDTH, clip, interpolate
-from .timeline import LARGEST
 
 # What to do with a row. Its task's state is in a slot, which may first be copied from another or be FRESH.
 # Unless it is -1, the row is answered as this one of the answers. It may be learned too, by its task or
@@ -57,9 +56,6 @@ class Trace(NamedTuple):
     errors: Floats
     blur: Floats  # the variance that a working response adds
     kept: Floats  # whether the label was believed
-
-
-TRACED = Trace._fields
 
 
 @Kernel

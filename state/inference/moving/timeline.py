@@ -8,10 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from ...model.shape import Shape
+from ...model.trees import LARGEST
 from ...tasks import Floats, Ints, Rows, Tasks
-
-# Values are clipped here, so that products and squares of them stay finite.
-LARGEST = 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +39,10 @@ class Timeline(Rows):
         if shape is None or not shape.family.discrete:
             return line
         shift = np.clip(shape.shift(tasks)[order], -LARGEST, LARGEST)
-        weights = (
-            precisions / shape.weight if shape.weight and tasks.precisions is not None else np.ones(len(y))
-        )
-        return replace(
-            line,
-            y=(4 * y - 2 if shape.family.name == "binary" else np.log(y + 0.5)) - shift,
-            noise=np.ones(len(y)),
-            discrete=shape.family.name,
-            outcomes=np.column_stack([y, shift, weights]),
-        )
+        family, ones = shape.family, np.ones(len(y))
+        weights = precisions / shape.weight if shape.weight and tasks.precisions is not None else ones
+        rough, outcomes = family.rough_link(y) - shift, np.column_stack([y, shift, weights])
+        return replace(line, y=rough, noise=ones, discrete=family.name, outcomes=outcomes)
 
     @cached_property
     def previous(self) -> Ints:

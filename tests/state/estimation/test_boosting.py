@@ -28,16 +28,16 @@ def test_flat_trees_answer_as_lightgbm_does():
 def test_trees_find_a_curve_in_any_unit(unit):
     x, truth, noise = bent(1500)
     held_out = np.arange(1500) % 4 == 0
-    found = boost(x, unit * (truth + 0.3 * noise), np.ones(1500), held_out, 0)
+    trees, guesses = boost(x, unit * (truth + 0.3 * noise), np.ones(1500), held_out, 0)
     fresh, fresh_truth, _ = bent(500, seed=1)
-    assert np.std(found.trees(fresh) / unit - fresh_truth) < 0.15
-    assert np.std(found.held_out / unit - truth[held_out]) < 0.15
+    assert np.std(trees(fresh) / unit - fresh_truth) < 0.15
+    assert np.std(guesses / unit - truth[held_out]) < 0.15
 
 
 @pytest.mark.parametrize("rows", [4, 1000])
 def test_noise_grows_next_to_nothing(rows):
     x, _, noise = bent(rows)
-    assert np.std(boost(x, noise, np.ones(rows), np.arange(rows) % 4 == 0, 0).trees(x)) < 0.15
+    assert np.std(boost(x, noise, np.ones(rows), np.arange(rows) % 4 == 0, 0)[0](x)) < 0.15
 
 
 def test_stored_trees_open_whole_and_damaged_ones_are_refused():

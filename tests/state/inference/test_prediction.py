@@ -6,7 +6,7 @@ from scipy import stats
 
 from taskmix.simulation.world import World
 from taskmix.state.blocks import invert
-from taskmix.state.inference.intervals import mixture_interval
+from taskmix.state.inference.labels import mixture_interval
 from taskmix.state.inference.posterior import Posterior, classify
 from taskmix.state.inference.prediction import predict
 from taskmix.state.options import PredictOptions
@@ -141,7 +141,7 @@ def test_posteriors_can_be_cut_and_joined():
 def test_inverting_a_stack_agrees_with_lapack(side):
     factors = np.random.default_rng(0).normal(size=(2, 7, side, side))
     matrices = np.eye(side) + factors @ factors.mT
-    inverses, log_dets = invert(matrices)
+    inverses, log_dets = invert(factors @ factors.mT)
     assert inverses == pytest.approx(np.linalg.inv(matrices))
     assert log_dets == pytest.approx(np.linalg.slogdet(matrices)[1])
 

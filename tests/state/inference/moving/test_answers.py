@@ -125,4 +125,4 @@ def test_the_step_expects_what_the_filter_of_em_does():
     )
     run = follow(model, tasks, Rows.none(len(tasks), tasks.features))
     np.testing.assert_allclose(Trace(*run.trace).means[0], expected.means, atol=1e-8)
-    np.testing.assert_allclose(run.ends.likelihoods[0], expected.totals)
+    np.testing.assert_allclose(run.likelihoods[0], expected.totals)

@@ -18,8 +18,9 @@ import numpy as np
 from benchmarks.streams import Judge, Refit, Replay, ids_that_win, sizes
 from taskmix.simulation.world import World
 from taskmix.state.model.kinds import Model
+from taskmix.state.options import LearnOptions
 from taskmix.stream.inprocess import secret_of
-from taskmix.stream.settings import LearnOptions, Settings
+from taskmix.stream.settings import Settings
 
 Start = Callable[[Settings], AbstractContextManager[Replay]]
 

@@ -25,12 +25,12 @@ from kafka.admin import NewTopic
 
 from benchmarks import service_rig as rig
 from taskmix.broker.node import Broker
+from taskmix.state.options import LearnOptions
 from taskmix.state.storage.model_file import encode_model
 from taskmix.stream.kafka.client.client import Client
 from taskmix.stream.kafka.connection import Connection
 from taskmix.stream.kafka.topic_setup import ensure_topics
 from taskmix.stream.records.topics import Topic
-from taskmix.stream.settings import LearnOptions
 from taskmix.stream.wire.batching import PACKED_TASKS
 
 PARTITIONS = 4

@@ -22,9 +22,9 @@ from taskmix.state.processes import keep_freed_memory
 from taskmix.state.storage.model_file import encode_model
 from taskmix.stream.records.topics import Record, Topic
 from taskmix.stream.settings import Settings
-from taskmix.stream.wire.batching import encode_batch, encode_task
 from taskmix.stream.wire.codec import Form
 from taskmix.stream.worker.worker import SLICE_BYTES, Worker
+from tests.stream.wire.encoded import encode_batch, encode_task
 
 FEATURES, KINDS, ROWS = 32, 8, 8  # and as many queries as rows
 TASKS = 500  # a poll

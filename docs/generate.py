@@ -10,7 +10,7 @@ from taskmix.cli.main import COMMANDS, cli
 from taskmix.simulation.world import World
 from taskmix.state.options import Options
 from taskmix.stream.http.metrics import Metrics
-from taskmix.stream.worker.counts import Tally
+from taskmix.stream.worker.context import Tally
 
 REFERENCE = Path(__file__).parent / "reference"
 MARK = "<!-- `make docs` writes the rest of this page from the code. -->\n"

@@ -9,8 +9,7 @@ from typing import Any
 from taskmix.state.errors import InputError
 from taskmix.state.features.dates import NUMBERED, ORDERS
 from taskmix.state.features.discovery import Roles
-from taskmix.state.options import FitOptions, Options, PredictOptions, option
-from taskmix.state.options import LearnOptions as LearnOptions
+from taskmix.state.options import FitOptions, LearnOptions, Options, PredictOptions, option
 from taskmix.state.processes import memory_bytes
 from taskmix.state.wording import named
 

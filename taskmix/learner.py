@@ -15,8 +15,7 @@ from taskmix.api import Model, load
 from taskmix.files.output import write_atomically
 from taskmix.files.source import open_source
 from taskmix.state.errors import InputError
-from taskmix.state.storage.formats import Format, LaterFormat
-from taskmix.state.storage.packing import pack, unpack
+from taskmix.state.storage.formats import Format, LaterFormat, pack, unpack
 from taskmix.stream.inprocess import NOW, InProcess, Snapshot
 from taskmix.stream.settings import Settings, settings_for_events
 from taskmix.stream.wire.event_messages import EventReply

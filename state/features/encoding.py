@@ -216,6 +216,3 @@ def _value_key(text: str) -> object:
 def same_value(one: str, other: str) -> bool:
     """Whether two texts differ only in how they write a number, a date, or yes and no."""
     return _value_key(one) == _value_key(other) or len(set((truths([one, other]) or {}).values())) == 1
-
-
-crossed_codes = CrossedColumn.codes

@@ -55,10 +55,6 @@ class Conditioner:
             self._precision, self._free = inverse * scale, np.einsum("...ii->...i", inverse)
         self.log_det: Floats = log_det  # (...): of the posterior precision
 
-    @classmethod
-    def of(cls, loadings: Floats, weights: Floats) -> Conditioner:
-        return cls(loadings, weights)
-
     @cached_property
     def gain(self) -> Floats:
         """(..., rank, rows): the map itself."""

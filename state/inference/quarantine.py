@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..features.encoding import Encoding, crossed_codes
+from ..features.encoding import Encoding
 from ..model.densities import normalise
 from ..model.kinds import Model, Quarantined
 from ..options import PredictOptions
@@ -41,7 +41,7 @@ def _recoded(levels: Ints | None, source: Encoding, target: Encoding) -> Ints | 
             theirs, codes = known[column.name]
             used, which = np.unique(codes, return_inverse=True)
             names = [theirs.levels[code] if 0 <= code < len(theirs.levels) else "" for code in used.tolist()]
-            recoded[:, place] = crossed_codes(column, names)[which]
+            recoded[:, place] = column.codes(names)[which]
     return recoded
 
 

@@ -142,7 +142,7 @@ def _generalised_moments(
             values = projected = (gram.whitening((kinds, members), weights) * np.sqrt(shares)) @ values
         else:
             loadings = own_loadings(model.relative_spread, kinds, values[..., :-1])
-            projected = Conditioner.of(loadings, weights).project(values)
+            projected = Conditioner(loadings, weights).project(values)
             projected *= shares
         for kind, run in runs_of(kinds):
             moments[kind] += values[run].reshape(-1, side).T @ projected[run].reshape(-1, side)

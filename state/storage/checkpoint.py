@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from ..errors import InputError
-from .formats import Format, LaterFormat, unchanged
-from .packing import pack_in_pieces, unpack
+from .formats import Format, LaterFormat, pack_in_pieces, unchanged, unpack
 
 log = logging.getLogger(__name__)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
+import msgspec
 import numpy as np
 from msgspec import Meta, Struct, ValidationError
 
@@ -15,9 +16,26 @@ from ..model.dynamics import MOVING, Clock, Correction, Dynamics, Surprises
 from ..model.family import Family
 from ..model.shape import Bend, Crossed, Curve, Shape
 from ..model.shared import CALENDAR, LEVEL, MOST_KEYS, Key, Shared
+from ..model.trees import Trees
 from ..tasks import Floats
 from .formats import Count, Positive, Share, Size, copied
-from .stored_trees import StoredTrees
+
+
+class StoredTrees(msgspec.Struct):
+    inputs: bytes  # 32-bit integers
+    values: bytes  # 32-bit floats
+
+    @classmethod
+    def of(cls, trees: Trees) -> StoredTrees:
+        return cls(trees.inputs.astype("<i4").tobytes(), trees.values.astype("<f4").tobytes())
+
+    def opened(self, columns: int) -> Trees:
+        """Raises msgspec's ValidationError unless these are sound trees over so many columns."""
+        if len(self.inputs) % 4 == len(self.values) % 4 == 0:
+            trees = Trees(np.frombuffer(self.inputs, "<i4"), np.frombuffer(self.values, "<f4"))
+            if trees.fits(columns):
+                return trees
+        raise msgspec.ValidationError("its trees are damaged")
 
 
 def array_of(name: str, values: Sequence[Any], *shape: int) -> Floats:

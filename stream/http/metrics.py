@@ -15,7 +15,7 @@ from taskmix.state.model.kinds import Model, Training
 
 from ..trainer.trainer import Status
 from ..wire.refusals import Reason
-from ..worker.counts import EVENT_OUTCOMES, EVICTION_CAUSES, LIVE_MODELS, ROUTES, Tally
+from ..worker.context import EVENT_OUTCOMES, EVICTION_CAUSES, LIVE_MODELS, ROUTES, Tally
 from .health import STALLS, Health
 
 # Dense around the usual commit intervals, and wide enough to show a backlog.

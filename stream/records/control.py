@@ -5,17 +5,19 @@ Each is a JSON object under a fixed key, so that compaction keeps the latest of 
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Annotated
 
 import msgspec
 import numpy as np
 
+from taskmix.state.errors import InputError
 from taskmix.state.storage.formats import Count, Format
 from taskmix.state.tasks import Floats, Mask
 from taskmix.state.wording import named, quote
 
-from .topics import Outgoing, Topic
+from .topics import Outgoing, Record, Topic
 
 FORMAT = Format("the control record")
 
@@ -24,6 +26,13 @@ BREAKS = {
     "type": "has changed its type",
     "range": "has moved out of its usual range",
 }
+NOTE_FORMAT = Format("the note of a stall")
+# Workers keep their own records on the control topic, under keys that start with this.
+WORKERS_KEYS = b"homes/"
+STALL_KEYS = WORKERS_KEYS + b"stall/"  # under which every release leaves a record alone
+RENEW_SECONDS = 15
+VALID_SECONDS = 4 * RENEW_SECONDS  # a process that was killed can't withdraw its note
+_MAX_CHARACTERS = 1_000
 
 
 class Admission(msgspec.Struct, frozen=True):
@@ -137,3 +146,30 @@ def encode_control(message: Control) -> Outgoing:
 def decode_control(value: bytes) -> Control:
     message: Control = FORMAT.open(value, Control)
     return message
+
+
+class _Note(msgspec.Struct, tag="stall"):
+    """A stalled process's note, from which `taskmix status` learns the cause."""
+
+    causes: list[str]
+    format: int = NOTE_FORMAT.version
+
+
+def stall_note(process: str, causes: Iterable[str]) -> Outgoing:
+    """Without causes, it withdraws the process's note."""
+    cut = [cause[:_MAX_CHARACTERS] for cause in causes]
+    value = msgspec.json.encode(_Note(cut)) if cut else None
+    return Outgoing(Topic.CONTROL, STALL_KEYS + process.encode(), value, partition=0)
+
+
+def stalls_in(records: Iterable[Record], now: float) -> list[str]:
+    """The causes that these records of the control topic say still hold."""
+    notes = {record.key: record for record in records if (record.key or b"").startswith(STALL_KEYS)}
+    causes = []
+    for record in notes.values():
+        if record.value and now - record.timestamp / 1000 < VALID_SECONDS:
+            try:
+                causes += NOTE_FORMAT.open(record.value, _Note).causes
+            except InputError:
+                causes.append("a process reports a stall that this release can't read: see its /healthz")
+    return list(dict.fromkeys(causes))

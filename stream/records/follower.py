@@ -8,14 +8,12 @@ from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import Model
 from taskmix.state.storage.model_file import decode_model
 
-from .control import Fields, Ledger, Order, Sampling, decode_control
+from .control import WORKERS_KEYS, Fields, Ledger, Order, Sampling, decode_control
 from .parts import Joiner
 from .topics import Record, Topic
 
 # A model's key is its version modulo this, so compaction keeps as many versions, and needs no tombstones.
 VERSIONS_KEPT = 32
-# Workers keep their own records on the control topic, under keys that start with this.
-WORKERS_KEYS = b"homes/"
 
 
 class Published(NamedTuple):

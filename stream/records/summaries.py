@@ -21,8 +21,7 @@ from taskmix.state.features.discovery import Roles
 from taskmix.state.online.drift_alarm import Scores
 from taskmix.state.online.memory import Amendment
 from taskmix.state.online.statistics import Statistics
-from taskmix.state.storage.formats import Format, unchanged
-from taskmix.state.storage.packing import pack, unpack
+from taskmix.state.storage.formats import Format, pack, unchanged, unpack
 from taskmix.state.tasks import Floats, Ints, Tasks
 
 from .parts import WHOLE_BYTES, split

@@ -21,7 +21,7 @@ from taskmix.state.errors import InputError
 from taskmix.state.online.jobs import EventJob, Job, Outcome, Verdict
 from taskmix.state.online.refit import refit
 from taskmix.state.processes import keep_freed_memory, shun_extras
-from taskmix.state.storage.packing import pack, unpack
+from taskmix.state.storage.formats import pack, unpack
 
 LENGTH_BYTES, PIPE_BYTES = 8, 2**20
 # On a busy machine, answering tasks comes before learning from them.

@@ -28,34 +28,18 @@ _BATCH_BYTES = MAX_RECORD_BYTES - 2 * MAX_BATCH_TASKS  # leaves room for a batch
 
 
 def encode_task(task: Mapping[str, Any], form: Form = Form.JSON) -> bytes:
-    """A task message. JSON has no NaN or infinity: they become null, and the task will be refused."""
-    return encode_batch([task], form) if form == Form.PACKED else _encode(dict(task), form)
-
-
-def encode_batch(tasks: Sequence[Mapping[str, Any]], form: Form = Form.JSON) -> bytes:
-    """A batch message. Only usable tasks with one number of features can be packed."""
-    batch = {"tasks": [dict(task) for task in tasks]}
-    if form != Form.PACKED:
-        return _encode(batch, form)
-    decoded = decode([_encode(batch, Form.MSGPACK)])
-    requests = decoded.merged(max((group.features for group in decoded.groups), default=0), "others have")
-    if decoded.refusals:
-        raise decoded.refusals[0]
-    return encode_packed(requests.ids, requests.tasks, requests.queries)
+    """In JSON or msgpack. JSON has no NaN or infinity: they become null, and the task will be refused."""
+    try:
+        return Form(form).codec.encode(dict(task))
+    except (TypeError, OverflowError, UnicodeEncodeError) as error:
+        raise InputError(f"a task can't be written as {form} ({error}): use text and plain numbers") from None
 
 
 def encode_event(event: Mapping[str, Any]) -> bytes:
     """As msgpack, which unlike JSON can't turn an infinite label into a missing one."""
     if not isinstance(event, Mapping):
         raise InputError(f"it is a {type(event).__name__}: give a dict of fields")
-    return _encode(flatten(event), Form.MSGPACK)
-
-
-def _encode(message: dict[str, Any], form: Form) -> bytes:
-    try:
-        return Form(form).codec.encode(message)
-    except (TypeError, OverflowError, UnicodeEncodeError) as error:
-        raise InputError(f"a task can't be written as {form} ({error}): use text and plain numbers") from None
+    return encode_task(flatten(event), Form.MSGPACK)
 
 
 def as_text(value: bytes) -> str:

@@ -20,8 +20,7 @@ from ..records.topics import Outgoing
 from ..wire.requests import Requests
 from .appends import Grown, Step
 from .collector import Collector
-from .context import Context
-from .counts import LIVE_MODELS, Tally
+from .context import LIVE_MODELS, Context, Tally
 
 log = logging.getLogger(__name__)
 

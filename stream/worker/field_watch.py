@@ -14,7 +14,7 @@ from taskmix.state.wording import one_line
 from ..records.control import Fields, encode_control
 from ..records.topics import Outgoing
 from ..settings import EventOptions
-from .counts import Tally
+from .context import Tally
 
 log = logging.getLogger(__name__)
 

@@ -20,8 +20,7 @@ from ..wire.deadletters import dead_letter
 from ..wire.event_messages import is_event
 from ..wire.events.registry import Registry
 from ..wire.refusals import Reason, Refusal, Room
-from .context import Context
-from .counts import Tally
+from .context import Context, Tally
 from .events import Events
 from .placement import PROGRESS_KEY
 from .task_messages import TaskMessages

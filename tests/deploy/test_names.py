@@ -9,7 +9,7 @@ import yaml
 from taskmix.cli.main import cli
 from taskmix.simulation.world import World
 from taskmix.stream.http.metrics import Metrics
-from taskmix.stream.worker.counts import Tally
+from taskmix.stream.worker.context import Tally
 from tests.deploy.files import DEPLOY, ROOT, dockerfile_stages, load
 
 FILES = [ROOT / "Dockerfile", *sorted(path for path in DEPLOY.rglob("*") if path.is_file())]

@@ -8,9 +8,9 @@ import pytest
 from benchmarks.streams import Judge, Replay, batches, coefficient_error, ids_that_win, least_squares
 from taskmix.simulation.world import World
 from taskmix.state.estimation.pipeline import estimate
-from taskmix.state.options import FitOptions
+from taskmix.state.options import FitOptions, LearnOptions
 from taskmix.stream.inprocess import secret_of
-from taskmix.stream.settings import LearnOptions, Settings
+from taskmix.stream.settings import Settings
 
 # No heavy tasks, and no spread, which would only add to the time that these tests take.
 FIT = FitOptions(spread="none")

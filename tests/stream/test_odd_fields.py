@@ -7,7 +7,7 @@ from prometheus_client import generate_latest
 from taskmix.stream.http.metrics import MOST_FIELDS, Metrics
 from taskmix.stream.records.control import decode_control
 from taskmix.stream.records.topics import Topic
-from taskmix.stream.worker.counts import Tally
+from taskmix.stream.worker.context import Tally
 from tests.stream.sales import feed, sales, service, unlabelled
 from tests.stream.worker.test_events import EVENTS, answers, worker
 from tests.stream.working import on

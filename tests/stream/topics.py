@@ -5,11 +5,11 @@ from msgspec.structs import astuple
 from taskmix.simulation.world import World
 from taskmix.state.inference.posterior import classify
 from taskmix.state.online.refit import refit
-from taskmix.state.options import FitOptions
+from taskmix.state.options import FitOptions, LearnOptions
 from taskmix.stream.records.follower import Follower
 from taskmix.stream.records.summaries import decode_summary
 from taskmix.stream.records.topics import MAX_RECORD_BYTES, Record, Topic
-from taskmix.stream.settings import LearnOptions, Settings
+from taskmix.stream.settings import Settings
 from taskmix.stream.trainer.trainer import Trainer
 from taskmix.stream.worker.collector import Collector
 

@@ -135,12 +135,13 @@ def await_workers(
     """False once they have made no progress for so long. A record may be forwarded, and so read twice."""
     with asking(connection) as cluster:
         tasks = cluster.partitions(connection.topic(Topic.TASKS))
-        for partitions in (tasks + (cluster.source_partitions(source) or []), tasks):
+        laps = tasks + (cluster.source_partitions(source) or []), tasks
+        for lap, partitions in enumerate(laps):
             ends, total, least, deadline = cluster.ends(partitions), 0, float("inf"), 0.0
             while left := sum(cluster.unread(ends).values()):
                 if left < least:
                     total, least, deadline = max(total, left), left, time.monotonic() + seconds
-                    on_progress(total - left, total)
+                    on_progress(lap + 1 - left / total, len(laps))
                 if time.monotonic() >= deadline:
                     return False
                 time.sleep(LOOK_SECONDS)

@@ -14,8 +14,8 @@ from msgspec.structs import replace as amend
 
 from taskmix.state.storage.formats import PARSE_ERRORS
 
+from ...records.control import stalls_in
 from ...records.follower import Follower
-from ...records.stalls import stalls_in
 from ...records.topics import USUAL_TOPICS, Record, Topic
 from ...wire.deadletters import DeadLetter, read_dead_letter
 from ...wire.event_messages import EventReply

@@ -14,8 +14,7 @@ from msgspec.structs import replace as amend
 from taskmix.state.errors import InputError
 from taskmix.state.wording import count, named, quote_all
 
-from ...records import stalls
-from ...records.control import Ledger, decode_control, encode_control
+from ...records.control import STALL_KEYS, Ledger, decode_control, encode_control
 from ...records.exchange import Exchange
 from ...records.follower import Follower, topic_of
 from ...records.topics import Outgoing, Record, Topic
@@ -128,7 +127,7 @@ class Feed:
             # An order or a note of a stall must not be written a second time.
             is_order = topic_of(record) is Topic.CONTROL and record.offset in follower.orders
             lasts = not is_order and follower.skipped == before
-            if lasts and record.key and not record.key.startswith(stalls.KEY_PREFIX):
+            if lasts and record.key and not record.key.startswith(STALL_KEYS):
                 self._unseen.pop((record.topic, record.key), None)
                 self._known.pop((record.topic, record.key), None)
                 self._known[record.topic, record.key] = record

@@ -27,7 +27,7 @@ from taskmix.state.wording import one_line
 from ...http.health import KAFKA, RESTORING, Health, Pulse, serve_routes
 from ...http.metrics import Metrics
 from ...http.options import HttpOptions
-from ...records.stalls import RENEW_SECONDS, stall_note
+from ...records.control import RENEW_SECONDS, stall_note
 from ...settings import Settings
 from ...wire.events.registry import Registry
 from ...worker.worker import SLICE_BYTES

@@ -9,8 +9,8 @@ from taskmix.files.options import TableOptions
 from taskmix.files.tables.table import OTHER_ROLES
 from taskmix.state.errors import InputError
 from taskmix.state.model.kinds import Model
-from taskmix.state.options import FitOptions, PredictOptions
-from taskmix.stream.settings import EventOptions, GrowOptions, LearnOptions, Settings
+from taskmix.state.options import FitOptions, LearnOptions, PredictOptions
+from taskmix.stream.settings import EventOptions, GrowOptions, Settings
 
 # A command that reads files has these flags already.
 OF_TABLES = {spec.name for spec in fields(EventOptions)} & {spec.name for spec in fields(TableOptions)}

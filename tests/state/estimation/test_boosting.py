@@ -5,7 +5,7 @@ import pytest
 
 from taskmix.state.estimation.boosting import SETTINGS, boost, grow
 from taskmix.state.model.trees import tree_inputs
-from taskmix.state.storage.stored_trees import StoredTrees
+from taskmix.state.storage.stored_parts import StoredTrees
 
 
 def bent(rows, seed=0):

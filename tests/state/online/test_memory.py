@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from taskmix.simulation.world import World
 from taskmix.state.online import memory
 from taskmix.state.online.memory import Entry, Memory, Reservoir, digests_of, draws_of, sample_of
-from taskmix.state.storage.packing import pack, unpack
+from taskmix.state.storage.formats import pack, unpack
 
 SECRET = bytes(32)
 

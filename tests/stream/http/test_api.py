@@ -20,11 +20,11 @@ from taskmix.stream.http.replica import Asked, predict
 from taskmix.stream.kafka.service.api_loop import serve_api
 from taskmix.stream.records.topics import Topic
 from taskmix.stream.settings import Settings
-from taskmix.stream.wire.batching import encode_batch
 from taskmix.stream.wire.codec import Form
 from taskmix.stream.worker.events import Events
 from taskmix.stream.worker.worker import Worker
 from tests.stream.sales import at_home, feed, replies_in, sales, service, settings, unlabelled
+from tests.stream.wire.encoded import encode_batch
 from tests.stream.wire.events.producers import CLOUD, change
 from tests.stream.working import as_json, consumed, keyed, new_worker, on, record
 

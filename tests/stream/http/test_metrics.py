@@ -9,7 +9,7 @@ from taskmix.simulation.world import World
 from taskmix.state.model.kinds import Stage, Training
 from taskmix.stream.http.metrics import LATENCY_BUCKETS, Metrics
 from taskmix.stream.trainer.trainer import Status
-from taskmix.stream.worker.counts import Tally
+from taskmix.stream.worker.context import Tally
 
 
 def values(registry, prefix):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from taskmix.state.options import LearnOptions
 from taskmix.stream.records.control import (
     Admission,
     Ledger,
@@ -17,7 +18,6 @@ from taskmix.stream.records.control import (
 from taskmix.stream.records.parts import Joiner
 from taskmix.stream.records.summaries import decode_summary
 from taskmix.stream.records.topics import Topic
-from taskmix.stream.settings import LearnOptions
 from tests.stream.topics import Topics
 
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "learning-1"

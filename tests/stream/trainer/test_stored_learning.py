@@ -7,7 +7,7 @@ import pytest
 from msgspec import inspect, structs
 
 from taskmix.state.storage.checkpoint import FORMAT, read_checkpoint
-from taskmix.state.storage.packing import pack
+from taskmix.state.storage.formats import pack
 from taskmix.stream.trainer.stored_learning import STORED_AS, Checkpoint, opened, stored
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"

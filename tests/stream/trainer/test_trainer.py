@@ -13,13 +13,13 @@ from taskmix.state.features.encoding import Encoding, NumberColumn
 from taskmix.state.model.kinds import Training
 from taskmix.state.online.jobs import Outcome, Verdict
 from taskmix.state.online.refit import refit
+from taskmix.state.options import LearnOptions
+from taskmix.state.storage.formats import pack
 from taskmix.state.storage.model_file import encode_model
-from taskmix.state.storage.packing import pack
 from taskmix.stream.records.control import Release, Rollback, encode_control
 from taskmix.stream.records.follower import VERSIONS_KEPT, Follower
 from taskmix.stream.records.summaries import decode_summary
 from taskmix.stream.records.topics import Outgoing, Topic
-from taskmix.stream.settings import LearnOptions
 from tests.stream.topics import Topics, small_world
 
 

@@ -6,9 +6,10 @@ import pytest
 
 from taskmix.state.errors import InputError
 from taskmix.stream.records.topics import MAX_RECORD_BYTES
-from taskmix.stream.wire.batching import Poster, as_text, encode_batch
+from taskmix.stream.wire.batching import Poster, as_text
 from taskmix.stream.wire.decoding import decode
 from tests.stream.wire.decoded import decode_all
+from tests.stream.wire.encoded import encode_batch
 
 
 def task(name, **fields):

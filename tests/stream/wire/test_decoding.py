@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from taskmix.state.errors import InputError
-from taskmix.stream.wire.batching import encode_batch, encode_task
 from taskmix.stream.wire.codec import Form
 from taskmix.stream.wire.decoding import decode
 from taskmix.stream.wire.refusals import Refusal
 from tests.stream.wire.decoded import decode_all
+from tests.stream.wire.encoded import encode_batch, encode_task
 from tests.stream.working import as_json, as_msgpack
 
 GOOD = {"task_id": "good", "x": [[1.5, 2.5], [3.5, 4.5]], "y": [5.5, 6.5], "query": [[7.5, 8.5]]}

@@ -12,9 +12,9 @@ import pytest
 
 from taskmix.simulation.world import World
 from taskmix.stream.wire import refusals as limits
-from taskmix.stream.wire.batching import encode_batch, encode_task
 from taskmix.stream.wire.codec import Form
 from tests.stream.wire.decoded import decode_all
+from tests.stream.wire.encoded import encode_batch, encode_task
 from tests.stream.working import letters_in, new_worker, record
 
 MEMORY_CAP = 400 * 2**20  # beyond what the imports take

@@ -6,10 +6,10 @@ import pytest
 from taskmix.simulation.world import World
 from taskmix.state.inference.posterior import classify
 from taskmix.state.online.statistics import gather
+from taskmix.state.options import LearnOptions
 from taskmix.state.tasks import Tasks
 from taskmix.stream.records.summaries import Summary, decode_summary, encode_summary
 from taskmix.stream.records.topics import Topic
-from taskmix.stream.settings import LearnOptions
 from taskmix.stream.trainer.intake import FULL_COMMITS
 from taskmix.stream.worker.collector import HEAVY_QUOTA, LIGHT_QUOTA
 from tests.stream.topics import Topics, candidate_ids, small_world

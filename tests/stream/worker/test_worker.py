@@ -13,11 +13,11 @@ from taskmix.state.inference.prediction import predict
 from taskmix.state.options import PredictOptions
 from taskmix.state.storage.model_file import encode_model
 from taskmix.stream.records.topics import MAX_RECORD_BYTES, Topic
-from taskmix.stream.wire.batching import encode_batch, encode_task
 from taskmix.stream.wire.codec import Form
 from taskmix.stream.wire.deadletters import envelope_bytes
 from taskmix.stream.wire.refusals import MAX_ENVELOPE_BYTES, MAX_FEATURES, MAX_SERVED_QUERIES
 from taskmix.stream.worker import answering, collector
+from tests.stream.wire.encoded import encode_batch, encode_task
 from tests.stream.working import (
     appends_of,
     assert_same_answers,

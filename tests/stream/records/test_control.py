@@ -2,8 +2,8 @@ from pathlib import Path
 
 from msgspec.structs import replace as amend
 
+from taskmix.stream.records.control import VALID_SECONDS, stall_note, stalls_in
 from taskmix.stream.records.follower import Follower
-from taskmix.stream.records.stalls import VALID_SECONDS, stall_note, stalls_in
 from taskmix.stream.records.topics import Record
 
 

@@ -1,7 +1,5 @@
 """Tasks of like size padded into rectangular blocks, so that one numpy call handles them all."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from math import prod
 

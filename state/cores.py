@@ -1,7 +1,5 @@
 """Work on every core. numpy and pyarrow release the interpreter's lock, so threads are enough."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor

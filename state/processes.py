@@ -1,7 +1,5 @@
 """Settings for a whole process of ours. The library leaves its user's process as it finds it."""
 
-from __future__ import annotations
-
 import gc
 import os
 import sys

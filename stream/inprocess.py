@@ -1,7 +1,5 @@
 """The in-process driver: one worker and the trainer, joined without a broker or a clock."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from hashlib import blake2b

@@ -1,7 +1,5 @@
 """The library: fit, load, predict and forecast, on arrays or data frames."""
 
-from __future__ import annotations
-
 import logging
 import os
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """taskmix as a scikit-learn estimator."""
 
-from __future__ import annotations
-
 import logging
 from typing import Any, ClassVar, Self
 

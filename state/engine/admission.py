@@ -1,7 +1,5 @@
 """The compiled rules by which events join their tasks: late and second labels, retractions, order in time."""
 
-from __future__ import annotations
-
 from math import isnan, nan
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The one way of events to their answers, for the service, `replay`, HTTP and the library's learner."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any

@@ -5,8 +5,6 @@ its own history, or else from the start. So a late event, a second label and a n
 own.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

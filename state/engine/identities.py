@@ -1,7 +1,5 @@
 """The compiled memory of which events a task has had: by its rows, then by receipts, then by ids alone."""
 
-from __future__ import annotations
-
 from math import isnan
 from typing import Any
 

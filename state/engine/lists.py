@@ -5,8 +5,6 @@ address. To change a list, the rows after the change are written anew. So an add
 history: a state made from it stays right, and a task's earlier record brings back all that it then held.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A process's own copy of the shared levels. It starts from a model's snapshot, and then only learns."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

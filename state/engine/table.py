@@ -1,7 +1,5 @@
 """All held tasks of events in flat arrays. It knows its size, and can take back what is uncommitted."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import repeat
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """A row is written before its answer is known. It has tickets instead, which are redeemed after its batch."""
 
-from __future__ import annotations
-
 from math import inf
 from typing import Any
 

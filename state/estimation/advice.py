@@ -1,7 +1,5 @@
 """Whether the options that a fit was not given would clearly have done better."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Gradient-boosted trees by LightGBM, for squared error. The same data and seed give the same trees."""
 
-from __future__ import annotations
-
 from collections import deque
 from typing import Any
 

@@ -4,8 +4,6 @@ A robust fit finds the centre of the labels, and with a skew that is not their m
 says how labels move inside a task, which need not be how they differ between tasks.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

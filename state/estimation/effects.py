@@ -1,7 +1,5 @@
 """What curves and the correction add to the features' coefficients, measured on the predictions."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

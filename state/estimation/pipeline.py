@@ -1,7 +1,5 @@
 """The estimator: Algorithm 1's stages, then refinement. `fit` and the service both call `estimate`."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

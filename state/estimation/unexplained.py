@@ -4,8 +4,6 @@ It is a permutation test on the kind's own likelihood, so curves, a task's own s
 count as explanations.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -8,8 +8,6 @@ with the varint 4·name + form, where a name is a number. What follows depends o
     TEXT     its length as a varint, and so many bytes
 """
 
-from __future__ import annotations
-
 from math import inf, nan
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Dates as people write them, as days since 1970-01-01 UTC."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Named rows as features, by an encoding. The kernel asks Python once about each cell that is no number."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """How named columns become features, which is part of the model, and how a text finds its level."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence

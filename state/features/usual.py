@@ -1,7 +1,5 @@
 """What each field was like in the events that a model was fitted to."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

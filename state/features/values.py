@@ -1,7 +1,5 @@
 """Names and values, however they are spelled: as numbers, times, ids or text."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata

@@ -3,8 +3,6 @@
 Densities are of labels in units of the pooled noise. Kinds run along the first axis, and rows along the last.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial

@@ -3,8 +3,6 @@
 It is ridge regression, averaged over penalties by their marginal likelihood, with the noise level unknown.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

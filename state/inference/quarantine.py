@@ -1,7 +1,5 @@
 """Telling the tasks of quarantined kinds, and answering them as outliers."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

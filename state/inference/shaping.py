@@ -1,7 +1,5 @@
 """From the user's rows to those of a linear model with normal noise."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import TypeVar
 

@@ -3,8 +3,6 @@
 A total has the distribution of its family that has its mean and its variance.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from math import sqrt
 from typing import Any

@@ -1,7 +1,5 @@
 """The log-densities that fitting and predicting share: of noise, of a bad row, of a task of no kind."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 from math import lgamma, log, pi
 

@@ -1,7 +1,5 @@
 """How a label depends on its linear predictor η."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a model has beyond linear kinds with normal noise: a family, and terms that all tasks share."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Levels that tasks share: each airport, item or hour of the day has a small state that moves."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from zlib import crc32

@@ -1,7 +1,5 @@
 """A sum of regression trees in two flat arrays, which need no LightGBM to answer."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

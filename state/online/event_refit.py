@@ -1,7 +1,5 @@
 """One refit of a stream of events: a check, an update or a search, as `pace` tells, and its verdict."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from itertools import compress
 

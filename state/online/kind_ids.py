@@ -1,7 +1,5 @@
 """Which kinds of a new model are those of the old one, and how kinds pass from one model to another."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

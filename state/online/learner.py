@@ -4,8 +4,6 @@ After a drift alarm, arriving tasks are on probation until a refit finds new kin
 or garbage. Garbage is dropped, and the probation begins again unless traffic has calmed by then.
 """
 
-from __future__ import annotations
-
 import logging
 from collections import ChainMap
 from collections.abc import Iterable, Sequence

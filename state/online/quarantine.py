@@ -1,7 +1,5 @@
 """Taking a kind out of a model and putting it back."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

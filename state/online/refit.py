@@ -1,7 +1,5 @@
 """One refit: a pure function from what the learner remembers to the next model, or to a reason for none."""
 
-from __future__ import annotations
-
 import time
 from dataclasses import replace
 

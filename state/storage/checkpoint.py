@@ -3,8 +3,6 @@
 A file is MAGIC, the format as two big-endian bytes, a BLAKE2b digest of the rest, and the state in msgpack.
 """
 
-from __future__ import annotations
-
 import logging
 import os
 from hashlib import blake2b

@@ -3,8 +3,6 @@
 An array is [dtype, shape, bytes]; nothing is ever pickled.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache

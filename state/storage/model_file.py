@@ -1,7 +1,5 @@
 """The model as JSON: the same bytes in a file and on the models topic."""
 
-from __future__ import annotations
-
 from typing import Annotated, Any
 
 import msgspec

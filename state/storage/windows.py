@@ -1,7 +1,5 @@
 """A task's window of events as bytes: the same on the changelog, on the way to the trainer, and there."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import groupby

@@ -1,7 +1,5 @@
 """The routes of the HTTP API: who may ask, how much and how slowly, and what each refusal looks like."""
 
-from __future__ import annotations
-
 import asyncio
 import time
 from collections.abc import Callable, Mapping

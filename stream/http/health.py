@@ -1,7 +1,5 @@
 """Whether the service's loops are alive and ready, and the HTTP routes that tell."""
 
-from __future__ import annotations
-
 import socket
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager

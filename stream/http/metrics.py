@@ -1,7 +1,5 @@
 """Every metric of the service. Counters count committed work, and labels with users' text are bounded."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any

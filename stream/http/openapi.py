@@ -1,7 +1,5 @@
 """The HTTP API's description of itself. The replies' schemas come from the types that write them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import msgspec

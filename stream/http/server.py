@@ -1,7 +1,5 @@
 """An ASGI application on uvicorn, in a thread of its own, with limits on connections and their time."""
 
-from __future__ import annotations
-
 import asyncio
 import ipaddress
 import logging

@@ -1,7 +1,5 @@
 """Questions to a cluster about its topics and our groups. None of them creates one."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress

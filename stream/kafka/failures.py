@@ -1,7 +1,5 @@
 """Turns kafka-python's failures into one sentence with the cause and the remedy."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager

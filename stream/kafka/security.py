@@ -1,7 +1,5 @@
 """Secrets, TLS, and signing in with AWS or OAuth."""
 
-from __future__ import annotations
-
 import base64
 import logging
 import os

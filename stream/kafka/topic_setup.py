@@ -1,7 +1,5 @@
 """The settings that each of our topics needs. Creates the topics, and checks and mends those that exist."""
 
-from __future__ import annotations
-
 import logging
 import time
 from collections.abc import Iterable, Iterator

@@ -1,7 +1,5 @@
 """The one place that writes: records and consumed offsets, all or nothing."""
 
-from __future__ import annotations
-
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping

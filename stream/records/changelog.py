@@ -5,8 +5,6 @@ a checksum follows. The key is the task's id. What does not fit in a record is w
 keys that no id can have.
 """
 
-from __future__ import annotations
-
 import struct
 from typing import TypeVar
 from zlib import crc32

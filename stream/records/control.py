@@ -3,8 +3,6 @@
 Each is a JSON object under a fixed key, so that compaction keeps the latest of each.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Annotated

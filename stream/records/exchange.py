@@ -1,7 +1,5 @@
 """The levels topic: each worker writes what it has taught the shared levels, and all others learn it too."""
 
-from __future__ import annotations
-
 import secrets
 from collections.abc import Sequence
 from itertools import groupby

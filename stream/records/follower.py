@@ -1,7 +1,5 @@
 """What the trainer has published, as read from the models and control topics."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from taskmix.state.errors import InputError

@@ -1,7 +1,5 @@
 """The hash by which Kafka's default partitioner places a key: Austin Appleby's MurmurHash2, in 31 bits."""
 
-from __future__ import annotations
-
 import struct
 from collections import defaultdict
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """A task of events on the changelog: written whole, and then in steps of a commit's new events."""
 
-from __future__ import annotations
-
 import math
 from datetime import date, timedelta
 from hashlib import blake2b

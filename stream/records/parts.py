@@ -1,7 +1,5 @@
 """Values too large for one record, as JSON parts that a reader joins again."""
 
-from __future__ import annotations
-
 from hashlib import blake2b
 from typing import Annotated
 

@@ -5,8 +5,6 @@ the recluster topic is a summary too, which holds one heavy task, or one id to f
 Of events, a summary says how many the worker learned from, and has some tasks' windows.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import lru_cache
 from math import isfinite

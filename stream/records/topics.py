@@ -1,7 +1,5 @@
 """The records that pass between a driver and the worker or trainer."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Sequence
 from enum import StrEnum

@@ -4,8 +4,6 @@ Jobs and outcomes cross the child's standard input and output as msgpack, each a
 A sample's rows follow their job as they are, so that neither process needs a second copy of them.
 """
 
-from __future__ import annotations
-
 import logging
 import os
 import subprocess

@@ -1,7 +1,5 @@
 """The trainer's side of sampling: it files workers' summaries, and tells workers which tasks to send."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from math import ceil, log2
 

@@ -1,7 +1,5 @@
 """Publishing models: version numbers that never go back, ids that are never reused, and operators' orders."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -5,8 +5,6 @@ rename it here too, and keep the stored spelling with `field(name=...)`. Any oth
 of the checkpoint's format.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 from msgspec import Struct, field

@@ -1,7 +1,5 @@
 """The trainer: workers' summaries and the time go in; refit jobs, models and sampling thresholds come out."""
 
-from __future__ import annotations
-
 import json
 import logging
 import secrets

@@ -1,7 +1,5 @@
 """Tasks and events in the form that their sender chose, and any message as text."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress

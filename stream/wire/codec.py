@@ -1,7 +1,5 @@
 """The two formats that need no schema to be read, and the forms of task messages."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from enum import StrEnum
 from typing import Any

@@ -1,7 +1,5 @@
 """Dead letters: what could not be used, as it came, with headers that say why and from where."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from ..records.topics import MAX_RECORD_BYTES, Headers, Outgoing, Record, Topic

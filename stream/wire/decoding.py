@@ -1,7 +1,5 @@
 """Many messages at once, decoded into batches of tasks. What can't be used spoils only itself."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace

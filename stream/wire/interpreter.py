@@ -1,7 +1,5 @@
 """From events' flat fields to a batch: their tasks, times, labels and packed rows."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """Packed batches: the arrays of many tasks as msgpack binary, which numpy reads where they lie."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 

@@ -5,8 +5,6 @@ of one length lie at a fixed stride, and numpy reads them with no Python object 
 arrive in any other form are first rewritten in this one.
 """
 
-from __future__ import annotations
-
 import codecs
 import re
 from collections.abc import Sequence

@@ -3,8 +3,6 @@
 A task that breaks the predictor is kept from taking the others with it.
 """
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The tasks that grow by appends, and what `append` and `forget` do to their rows."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass

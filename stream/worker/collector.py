@@ -1,7 +1,5 @@
 """The worker's side of learning: what it sends the trainer at each commit, in a size that is bounded."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """What all parts of one worker share, and what it did between two commits."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 

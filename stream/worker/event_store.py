@@ -4,8 +4,6 @@ A task's window is long, so a commit writes only the events that it added, as a 
 few keys, and the task is written whole before a key is used again. So compaction keeps all that is needed.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

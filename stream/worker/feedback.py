@@ -1,7 +1,5 @@
 """What a worker does with tasks once it has answered them: score the model on them, and learn from them."""
 
-from __future__ import annotations
-
 import logging
 from collections import defaultdict
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Notices a field that is named in the options and that no event has, or that is no longer as it was."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Collection
 

@@ -4,8 +4,6 @@ A task's home is where Kafka's default partitioner puts its id, among as many pa
 the first task grew. That number is pinned on the control topic, so adding partitions moves no history.
 """
 
-from __future__ import annotations
-
 import logging
 from collections import defaultdict
 

@@ -1,7 +1,5 @@
 """What one worker holds by partition, and keeps on the changelog."""
 
-from __future__ import annotations
-
 from collections import OrderedDict, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """The worker: task records go in; replies, dead letters and what the trainer needs come out. No I/O."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 

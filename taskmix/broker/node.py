@@ -1,7 +1,5 @@
 """A real Apache Kafka on 127.0.0.1, for development and tests, from jars that Maven fetches."""
 
-from __future__ import annotations
-
 import json
 import logging
 import os

@@ -1,7 +1,5 @@
 """The entry point. A command's module is imported only when it runs, so that `--help` is quick."""
 
-from __future__ import annotations
-
 import os
 import sys
 from importlib import import_module

@@ -1,7 +1,5 @@
 """What a command tells its user while it works: logs, one line an event, and progress."""
 
-from __future__ import annotations
-
 import json
 import logging
 import sys

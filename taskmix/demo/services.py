@@ -1,7 +1,5 @@
 """The two services that the demo can talk to: `taskmix serve` on a local Kafka, or the same in-process."""
 
-from __future__ import annotations
-
 import json
 import os
 import signal

@@ -1,7 +1,5 @@
 """The arguments of the library's functions as tasks."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

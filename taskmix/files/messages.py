@@ -1,7 +1,5 @@
 """Any input file as task messages or as events, for the commands that feed the service."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections import Counter

@@ -1,7 +1,5 @@
 """Model files."""
 
-from __future__ import annotations
-
 from taskmix.files.output import StrPath, write_atomically
 from taskmix.files.source import declared_charset, open_source
 from taskmix.state.errors import InputError

@@ -1,7 +1,5 @@
 """Predictions as the rows of a table."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 

@@ -1,7 +1,5 @@
 """An input: a file or stdin, plain or gzipped, with its character encoding and its lines of JSON."""
 
-from __future__ import annotations
-
 import codecs
 import gzip
 import io

@@ -1,7 +1,5 @@
 """A file's tasks: a batch at a time to be answered, or all labelled rows for a fit."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

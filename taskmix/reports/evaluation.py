@@ -1,7 +1,5 @@
 """Does taskmix help on these tasks? Few-shot error on held-out tasks, beside two plain regressions."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

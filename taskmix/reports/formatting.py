@@ -1,7 +1,5 @@
 """Numbers, names and tables, as plain text and as HTML that has no script and nothing to fetch."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from html import escape
 from importlib.resources import files

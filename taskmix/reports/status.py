@@ -1,7 +1,5 @@
 """The service's state as plain figures, with what is wrong, and as a screen for people."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections import Counter

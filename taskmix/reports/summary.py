@@ -1,7 +1,5 @@
 """A model in words: the summary of a fit, and the phrases that the page shares with it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from textwrap import wrap
 

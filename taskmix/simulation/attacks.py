@@ -1,7 +1,5 @@
 """Ways to corrupt simulated tasks. The attacker knows the truth, and aims at the first kind."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

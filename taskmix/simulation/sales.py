@@ -1,7 +1,5 @@
 """A simulated chain of stores, each of which reports its sales once a day, and the oracle that knows how."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Any

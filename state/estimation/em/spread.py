@@ -4,8 +4,6 @@ A kind's `spread` is a factor L of Λ = noise²·LLᵀ. It has one of three shap
 intercept, a few columns, or as many as a line has. Only the last needs, and gets, a prior.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from dataclasses import replace
 

@@ -4,8 +4,6 @@ With one kind and no tail this is the linear mixed model. Lines come from genera
 spread from a multiplicative step that needs far fewer rounds than EM's own.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 

@@ -4,8 +4,6 @@ After whitening Σxxᵀ is close to a multiple of I, so a line-searched gradient
 least squares, at O(rows·d·k) rather than O(rows·d²·k).
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 

@@ -1,7 +1,5 @@
 """The parts that a moving model may have, given the times and features of the data."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """From tasks with times to a moving model: the static estimator's kinds, and then what time adds to them."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Shared levels for a fitted model: its rows as lessons, and each row as it would then have been answered."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

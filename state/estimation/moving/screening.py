@@ -1,7 +1,5 @@
 """The rows that a fit may trust: not those with a stray time, and at first not those with a wild label."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

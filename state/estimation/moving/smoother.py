@@ -1,7 +1,5 @@
 """For EM: one kind's filter over a timeline, and the smoother that tells how to change its variances."""
 
-from __future__ import annotations
-
 from math import inf, log, pi
 from typing import Any, NamedTuple
 

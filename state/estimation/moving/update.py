@@ -3,8 +3,6 @@
 Its kinds may first end or divide, as the tracks of their tasks show it.
 """
 
-from __future__ import annotations
-
 import time
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Robust estimates of one number: the trimmed mean, and the double filter of Alg. 3."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
 

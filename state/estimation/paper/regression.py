@@ -1,7 +1,5 @@
 """Alg. 8 (radii) and Alg. 9 (classification and robust least squares)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

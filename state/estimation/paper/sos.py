@@ -3,8 +3,6 @@
 The full relaxation shares its monomials, its down-weighting, its budget and the choice of degree.
 """
 
-from __future__ import annotations
-
 import logging
 import math
 import warnings

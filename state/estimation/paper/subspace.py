@@ -1,7 +1,5 @@
 """The subspace that the kinds' coefficients span: Alg. 2 (robust estimation) and Alg. 4 (cross moment)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

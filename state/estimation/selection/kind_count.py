@@ -1,7 +1,5 @@
 """Choosing the number of kinds: merge and prune what doesn't pay its way, split what hides two."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

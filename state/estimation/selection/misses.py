@@ -3,8 +3,6 @@
 EM gives the wild ones up, but least squares and totals would heed them.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...inference.likelihood import MAX_BAD_ROWS

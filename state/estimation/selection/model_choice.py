@@ -1,7 +1,5 @@
 """The last choice of a fit: between the mixture that the search found and the random-intercept model."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cache
 

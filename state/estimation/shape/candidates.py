@@ -1,7 +1,5 @@
 """Which family labels might be of, by their values alone. A few garbage labels must not change the answer."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...model.family import Family

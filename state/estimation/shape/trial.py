@@ -1,7 +1,5 @@
 """Models set against each other in the target's own units: each predicts some rows of a task from others."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Whole tasks through the compiled step: to answer their queries, or to show a fit its one-step errors."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from itertools import repeat
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """What the compiled filter makes of one label, in each family."""
 
-from __future__ import annotations
-
 from math import exp, inf, log, log1p, pi, sqrt
 from typing import Any
 

@@ -6,8 +6,6 @@ state's covariance, and beside that a column of the state's mean for the label a
 is filtered.
 """
 
-from __future__ import annotations
-
 from math import expm1, inf
 from typing import Any
 

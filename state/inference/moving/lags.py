@@ -1,7 +1,5 @@
 """What a row's past looks like to the shared correction. A stored correction depends on these columns."""
 
-from __future__ import annotations
-
 from math import floor, log1p
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What the compiled step makes of an encoded row before any kind sees it: its shift, label and design."""
 
-from __future__ import annotations
-
 from math import cos, floor, inf, log, pi, sin
 from typing import Any
 

@@ -3,8 +3,6 @@
 Going on from a held state and rebuilding from a task's rows are the same loop, from another start.
 """
 
-from __future__ import annotations
-
 from math import exp, inf, log, log1p, nan, pi, sqrt
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """The published models, operators' orders and erasures, and the wait until they are carried out."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Sequence
 from itertools import product

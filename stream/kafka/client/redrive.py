@@ -1,7 +1,5 @@
 """Takes each dead letter once. The group `<prefix>.redrive` remembers how far that has come."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress

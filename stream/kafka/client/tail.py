@@ -1,7 +1,5 @@
 """Reads the committed records of a topic, outside any consumer group."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress

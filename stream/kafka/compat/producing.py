@@ -1,7 +1,5 @@
 """Write whatever can be read, and end a transaction in bounded time or raise."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any

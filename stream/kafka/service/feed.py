@@ -1,7 +1,5 @@
 """Keep a loop up to date with what the others publish: models, control records and shared levels."""
 
-from __future__ import annotations
-
 import logging
 import time
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """The process: one thread for each role, started afresh after any failure, under a watchdog."""
 
-from __future__ import annotations
-
 import hashlib
 import itertools
 import logging

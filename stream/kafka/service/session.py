@@ -1,7 +1,5 @@
 """One life of a loop: the Kafka clients that it opens, and its watch over the topics."""
 
-from __future__ import annotations
-
 import logging
 import threading
 import time

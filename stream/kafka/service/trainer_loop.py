@@ -4,8 +4,6 @@ The trainers form a consumer group, and the one that owns the models topic's fir
 one transactional id, so a new leader bars the old one before it reads which version comes next.
 """
 
-from __future__ import annotations
-
 import logging
 import time
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """What a worker waits for: a schema registry, a model for its backlog, and the other workers."""
 
-from __future__ import annotations
-
 import logging
 import time
 from collections.abc import Callable

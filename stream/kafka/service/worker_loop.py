@@ -1,7 +1,5 @@
 """Drive a worker on Kafka: restore, answer, and commit outputs with their offsets."""
 
-from __future__ import annotations
-
 import logging
 import time
 from collections.abc import Iterable, Iterator

@@ -1,7 +1,5 @@
 """Kafka Connect's schemas, and the logical types that it and Debezium name in them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, time, timedelta
 from functools import partial

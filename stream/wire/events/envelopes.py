@@ -3,8 +3,6 @@
 Each is known by its whole shape, so an event that merely has a `payload`, `data` or `after` stays whole.
 """
 
-from __future__ import annotations
-
 from base64 import b64decode
 from collections.abc import Collection, Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """The way in for events: a record's value as one flat record, and its key as a task's id."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """Values framed for a schema registry: a zero, the schema's id in four bytes, and the data."""
 
-from __future__ import annotations
-
 import json
 import time
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """`taskmix demo`"""
 
-from __future__ import annotations
-
 import io
 import logging
 import signal

@@ -1,7 +1,5 @@
 """The commands that fit a model to a file, or apply one to it."""
 
-from __future__ import annotations
-
 import logging
 import sys
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The commands that change a running service."""
 
-from __future__ import annotations
-
 import json
 import logging
 from collections import Counter, defaultdict

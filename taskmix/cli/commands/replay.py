@@ -1,7 +1,5 @@
 """`taskmix replay`"""
 
-from __future__ import annotations
-
 import logging
 import sys
 from collections.abc import Iterator, Sequence

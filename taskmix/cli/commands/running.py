@@ -1,7 +1,5 @@
 """The commands that run until they are stopped: the service, and a Kafka for it."""
 
-from __future__ import annotations
-
 import logging
 import re
 import signal

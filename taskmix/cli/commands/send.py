@@ -1,7 +1,5 @@
 """`taskmix send`."""
 
-from __future__ import annotations
-
 import logging
 import re
 import time

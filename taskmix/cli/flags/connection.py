@@ -1,7 +1,5 @@
 """The flags that say how to reach Kafka."""
 
-from __future__ import annotations
-
 import json
 import pkgutil
 from typing import Any

@@ -1,7 +1,5 @@
 """The flags of the worker and the trainer, and those that say what the fields of events mean."""
 
-from __future__ import annotations
-
 from dataclasses import fields, replace
 
 from taskmix.cli.flags.declaring import flags_of, stacked

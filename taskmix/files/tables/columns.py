@@ -1,7 +1,5 @@
 """Choosing a table's feature columns, and turning them into numbers."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections import Counter

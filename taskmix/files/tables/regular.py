@@ -1,7 +1,5 @@
 """Big CSV files through pyarrow, where it is sure to split them as the forgiving reader would."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import re

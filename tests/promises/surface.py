@@ -146,7 +146,8 @@ def routes():
 
 def metrics():
     made = internal("Metrics", "http.metrics", "metrics")()
-    made._weights.labels("0")  # it has no series until there is a model
+    weights = made["model_component_weight"] if isinstance(made, dict) else made._weights
+    weights.labels("0")  # it has no series until there is a model
     for family in made.registry.collect():
         for sample in family.samples if family.name.startswith("taskmix") else ():
             labels = ",".join(f"{name}={value}" for name, value in sample.labels.items())

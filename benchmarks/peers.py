@@ -34,7 +34,6 @@ MEASURES = {
     "cover": ("Coverage of the 90% interval", ".2f"),
     "seconds": ("CPU seconds of the fit", ".1f"),
 }
-RESULTS = "## Results\n"
 PEER_CPU_SECONDS = 120
 INTERVAL = 0.9
 
@@ -144,7 +143,6 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"data sets; default: {', '.join(RECIPES)}")
     parser.add_argument("--folder", type=Path, default=Path("build/peers"))
     parser.add_argument("--clean-only", action="store_true", help="skip the poisoned training files")
-    parser.add_argument("--write", type=Path, metavar="PAGE", help="replace the results that end this page")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(RECIPES):
         parser.error(f"no such data set: {', '.join(unknown)}")
@@ -154,18 +152,9 @@ def main() -> None:
         results[name] = prepare(folder, data, trainings)
         for training in trainings:
             results[name][training]["taskmix"] = score_taskmix(folder, data, training)
-    tables = {
-        field: "\n".join(
-            line
-            for training in trainings
-            for line in table(f"{title}, trained on {training} data", results, training, field, form)
-        )
-        for field, (title, form) in MEASURES.items()
-    }
-    print(*tables.values(), sep="\n")
-    if page := arguments.write:
-        introduction = page.read_text("utf-8").partition(RESULTS)[0]
-        page.write_text(f"{introduction}{RESULTS}{tables['rmse']}\n", "utf-8")
+    for field, (title, form) in MEASURES.items():
+        for training in trainings:
+            print(*table(f"{title}, trained on {training} data", results, training, field, form), sep="\n")
 
 
 if __name__ == "__main__":

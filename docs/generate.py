@@ -117,6 +117,7 @@ def metrics_page():
     metrics = Metrics()
     metrics.show_model(World(1, 1).model(), None)  # or the gauges by kind would show no label
     metrics.count(Tally(broken_fields=[("x", "type")], field_warnings=Counter([("x", "type")])))
+    metrics["shared_rows"].labels("worker")
     ours = [family for family in metrics.registry.collect() if family.name.startswith("taskmix")]
     yield table(("metric", "type", "meaning"), map(_metric_row, ours))
 

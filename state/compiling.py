@@ -3,6 +3,7 @@
 Until its machine code is ready, a kernel does small jobs as the Python that it is. The results are the same
 to the last bit, so a cold start answers at once. A kernel can't make arrays: the caller passes them in, since
 counting references to them took half of the time. Nor can it use `:=`, which numba gets wrong.
+Compiled code checks no bounds, so a wrong index corrupts memory.
 """
 
 from __future__ import annotations

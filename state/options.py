@@ -52,7 +52,7 @@ def _check(
 class FitOptions(Options):
     """How a model is estimated."""
 
-    k: int | None = option(None, "Number of kinds. Default: chosen from the data.", low=1, high=64)
+    k: int | None = option(None, "Most kinds. Default: chosen from the data.", low=1, high=64)
     alpha: float | None = option(
         None, "Share of tasks that may be corrupted. Default: estimated.", low=0, high=0.45
     )

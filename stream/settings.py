@@ -19,7 +19,7 @@ class GrowOptions(Options):
     """What a worker holds for growing tasks."""
 
     window_rows: int = option(
-        64, "Latest rows of a growing task that are held whole; older ones are folded.", low=2, high=10_000
+        64, "A task's latest rows that are all held; at least --heavy-rows.", low=2, high=10_000
     )
     task_ttl_seconds: float = option(7 * 86_400.0, "Forget a growing task after this long idle.", low=1)
     max_growing_tasks: int = option(1_000_000, "Growing tasks that one worker holds at most.", low=1)

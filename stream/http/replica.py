@@ -129,7 +129,9 @@ def task(worker: Worker, now: float, task_id: str) -> bytes:
     elif worker.appends.find(task_id.encode(), now):
         found = JSON.decode(_task_reply(worker, now, JSON.encode({"task_id": task_id, "append": True})))
     else:
-        raise Missing(f"no rows are held for the task {quote(task_id)}: send it labelled events, or appends")
+        asks_ahead = task_id.endswith("/forecast")
+        remedy = "for a forecast, add ?horizon=N" if asks_ahead else "send it labelled events, or appends"
+        raise Missing(f"no rows are held for the task {quote(task_id)}: {remedy}")
     described = {name: value for name, value in found.items() if name not in OF_QUERIES}
     names = worker.model.feature_names if worker.model and worker.model.encoding else None
     if names is not None and len(names) == len(found["coefficients"]):

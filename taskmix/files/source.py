@@ -77,11 +77,12 @@ class Source:
         return not is_json and suffix_of(self.name) not in (".jsonl", ".ndjson", ".json")
 
     def holds_events(self, task: str) -> bool:
-        """Whether it starts like JSON Lines with this field for the task, and not like task messages."""
+        """Whether it starts like JSON Lines with this field or no `task_id`, and not like task messages."""
         text = self.head[:_HEAD_BYTES].replace(b"\0", b"").decode(errors="replace")
         names = set(map(name_key, re.findall(r'"([^"]*)"\s*:', text)))
         is_named = not task.isascii() or name_key(task) in names or name_key(task.rpartition(".")[2]) in names
-        return not self.is_table and is_named and len(names) > 1 and not _TASK_MESSAGE.search(text)
+        may_be_events = is_named or name_key("task_id") not in names  # then a misspelt field is named
+        return not self.is_table and may_be_events and len(names) > 1 and not _TASK_MESSAGE.search(text)
 
 
 def open_source(path: StrPath, on_progress: OnProgress = lambda *_: None) -> Source:

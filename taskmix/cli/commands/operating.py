@@ -115,7 +115,7 @@ def forget(
         log.warning(
             "No worker held %s: it was erased or idle before, or the id is misspelt", quote_all(unknown)
         )
-    erased = count(len({*map(as_id, tasks)}), "task")
+    erased = count(len({*map(as_id, tasks)} - {*map(as_id, unknown)}), "task")
     erased = f"{count(len(set(event_ids)), 'event')} of {erased}" if event_ids else erased
     click.echo(f"Erased {erased} from the workers, the changelog, and the trainer's sample and checkpoints.")
     click.echo("What remains:\n  shared estimates, such as the kinds and the levels of other ids")

@@ -70,7 +70,7 @@ class DrawOptions(Options):
     queries: int = option(2, "Query rows in a task.", low=0, high=MAX_ROWS)
     attack: str = option("garbage", "How tasks are corrupted.", choices=("none", *ATTACKS))
     corrupted: float = option(0.0, "Share of tasks that are corrupted.", low=0, high=1)
-    truth: bool = option(False, "Add a field `truth`: the kind, the true answers and the oracle's.")
+    truth: bool = option(False, "Add `truth` (`@truth` with --days): the kind and the true answers.")
 
     def mix(self) -> tuple[list[int], list[float]]:
         """The sizes of tasks, and the probability of each."""

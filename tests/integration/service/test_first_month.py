@@ -196,8 +196,8 @@ def test_an_erasure_survives_kills_and_leaves_no_trace_in_any_folder(fleet, ledg
     numbers = [ledger.send_event({"store": f"patient-{n}-x"}) for n in (7, 8, 9)]
     ledger.await_answers(numbers)
     assert [ledger.reply(number)["rows"] for number in numbers] == [0, 0, 20]
-    told = run(place(connection), "forget", "patient-9-x", "patient-9x").stderr
-    assert "No worker held 'patient-9x':" in told
+    told = run(place(connection), "forget", "patient-9-x", "patient-9x")
+    assert "No worker held 'patient-9x':" in told.stderr and "Erased 1 task " in told.stdout
 
 
 def status_of(url):

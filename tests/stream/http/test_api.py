@@ -214,6 +214,7 @@ def test_the_replies_fit_the_openapi_document(api):
         ("/v1/predict", b"\0\0\0\0\1a", 415, "registry"),
         ("/v1/predict", None, 405, "POST /v1/predict"),
         ("/v1/tasks/%3Cb%3E", None, 404, "no rows are held"),
+        ("/v1/tasks/3/forecast", None, 404, "for a forecast, add"),
         ("/v2", None, 404, "POST /v1/predict"),
     ],
     ids=lambda case: case if isinstance(case, str | int) else "",

@@ -73,3 +73,10 @@ def test_the_library_and_the_commands_on_files_load_without_fcntl():
     subprocess.run(
         [sys.executable, "-c", f"import sys; sys.modules['fcntl'] = None; import {modules}"], check=True
     )
+
+
+def test_a_misspelt_task_is_named_beside_the_fields_that_are_there(command, tmp_path):
+    (path := tmp_path / "in.jsonl").write_text('{"store": 1, "units": 2}\n' * 9)
+    outcome = command("fit", path, "--task", "stor", "--target", "units")
+    assert outcome.status == 2 and "'stor'" in outcome.err and "'store'" in outcome.err
+    assert "task_id" not in outcome.err

@@ -69,6 +69,7 @@ class Mix:
     least_noise: float  # a variance
     tail: float
     surprises: Surprises
+    common: Kind | None = None  # whose coefficients are the kinds' centre, if that is fitted with them
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,16 +112,18 @@ def em_step(design: Design, mix: Mix, chosen: Mask, given: Floats | None, rounds
     squares, labels = np.stack([found.misfits.T for found in passes], axis=1)
     precisions = precision(squares, labels, mix.tail)
     precisions /= ((np.sum(weights * precisions, axis=1) + 1e-9) / (weights.sum(axis=1) + 1e-9))[:, None]
+    grams = [gram_of(design.line, *each) for each in zip(passes, weights * precisions, strict=True)]
+    common = mix.common and _common(design, mix.common, mix.kinds, grams, rounds)
     kinds, prices = [], []
     for place, (kind, found) in enumerate(zip(mix.kinds, passes, strict=True)):
-        gram = gram_of(design.line, found, weights[place] * precisions[place])
-        moved, price = _regressed(design, kind, gram, rounds)
+        centred = replace(kind, centre=common.coefficients) if common else kind
+        moved, price = _regressed(design, centred, grams[place], rounds)
         errors = found.errors @ np.append(1, kind.coefficients - moved.coefficients)
         sums = shocks(design.line, processes[place], found, errors, weights[place], precisions[place])
         kinds.append(_varied(design, mix, moved, sums))
         prices.append(price + np.count_nonzero(kinds[-1].variances) * 0.5 * np.log(weights[place].sum() + 2))
     shares = membership.sum(axis=1) + 0.01
-    better = Mix(kinds, shares / shares.sum(), mix.least_noise, *_tails(design, passes, weights))
+    better = Mix(kinds, shares / shares.sum(), mix.least_noise, *_tails(design, passes, weights), common)
     return Fitted(better, likelihoods, membership, float(totals.sum()), np.array(prices))
 
 
@@ -174,6 +177,18 @@ def _regressed(design: Design, kind: Kind, gram: Floats, rounds: int) -> tuple[K
         priors = priors * ratio
     price = 0.5 * (np.log1p(sizes).sum() + standard @ standard)
     return replace(kind, coefficients=kind.centre + root * standard, priors=priors), float(price)
+
+
+def _common(design: Design, common: Kind, kinds: list[Kind], grams: list[Floats], rounds: int) -> Kind:
+    """The regression that the kinds share, with each one's own deviation from it integrated out."""
+    total = np.zeros_like(grams[0])
+    for kind, gram in zip(kinds, grams, strict=True):
+        curvature, root = gram[1:, 1:], np.sqrt(kind.priors[design.fixed_groups])
+        sizes, axes = np.linalg.eigh(curvature * np.outer(root, root))
+        doubt = axes * root[:, None] / np.sqrt(1 + np.maximum(sizes, 0))
+        rows = np.vstack([gram[0, 1:] + curvature @ (kind.coefficients - common.coefficients), curvature])
+        total[:, 1:] += rows - rows @ doubt @ (curvature @ doubt).T
+    return _regressed(design, common, total, rounds)[0]
 
 
 def _tails(design: Design, passes: list[Filtered], weights: Floats) -> tuple[float, Surprises]:

@@ -158,16 +158,18 @@ def _mix_of(design: Design, model: Model) -> tuple[Mix, Floats]:
     lacking[:, NOISE] = False
     variances = np.where(lacking, tried, variances)
 
-    # Several kinds are shrunk to their average, and a lone one to 0.
+    # Several kinds are shrunk to a centre that is fitted with them, and a lone one to 0.
     centre = model.weights @ fixed if model.kinds > 1 else first.centre
     priors = _priors(design, first, np.sqrt(model.weights @ (fixed - centre) ** 2))
     kinds = [Kind(line, centre, priors, own) for line, own in zip(fixed, variances, strict=True)]
+    shared = replace(first, coefficients=centre, priors=_priors(design, first, centre - first.centre))
     shares = np.append(model.weights, outlier_shares(model))
     least_noise = min(LEAST_NOISE * first.variances[NOISE], model.noise.min() ** 2)
     tail = NO_TAIL if design.line.discrete else model.tail or NO_TAIL
     assert model.dynamics
     surprises = design.surprises._replace(limit=model.dynamics.surprises.limit)
-    return Mix(kinds, shares / shares.sum(), least_noise, tail, surprises), variances * lacking
+    mix = Mix(kinds, shares / shares.sum(), least_noise, tail, surprises, shared if model.kinds > 1 else None)
+    return mix, variances * lacking
 
 
 def _priors(design: Design, first: Kind, sizes: Floats) -> Floats:

@@ -156,7 +156,11 @@ def _mix_of(design: Design, model: Model) -> tuple[Mix, Floats]:
         tried[:, : SPREAD.start] = 0
     lacking: Mask = variances < 1e-2 * tried
     lacking[:, NOISE] = False
+    # A slow disturbance passes for a walk until the times grow long, so it lends the walk's trial half.
+    lent = variances[:, MOVING - 1] * lacking[:, LEVEL] * ~lacking[:, MOVING - 1] / 2
+    tried[:, LEVEL] = np.where(lent > 0, lent / design.clock.memories[-1], tried[:, LEVEL])
     variances = np.where(lacking, tried, variances)
+    variances[:, MOVING - 1] -= lent
 
     # Several kinds are shrunk to a centre that is fitted with them, and a lone one to 0.
     centre = model.weights @ fixed if model.kinds > 1 else first.centre

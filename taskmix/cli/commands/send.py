@@ -34,6 +34,8 @@ from taskmix.stream.wire.event_messages import ORIGIN_FORMAT, Origin, is_event, 
 log = logging.getLogger(__name__)
 
 STARTING_SECONDS = 15  # how long a backfill waits for a first worker
+# A backfill goes in parts of so many events, or of this share of those before if that is more.
+PART_EVENTS, PART_SHARE = 500, 1 / 32
 NAMED_LINES = 10  # bad lines that get a warning of their own
 
 
@@ -99,6 +101,8 @@ def send(
                 raise InputError(f"{like} was not fitted to a table: {remedy}")
             posted = poster.post(lines)
         with Sender(connection) as sender:
+            if learn_only:
+                posted = _paced(posted, sender, connection, wait_seconds)
             try:
                 unsent = sender.send_all(_reported(posted, source.name, bar))
                 sender.flush()
@@ -132,13 +136,30 @@ def _as_backfill(
         log.warning("No event has the service's target %s, so none teaches it anything", quote_all(target))
 
 
+def _paced(
+    messages: Iterator[Message], sender: Sender, connection: Connection, seconds: float
+) -> Iterator[Message]:
+    """Forwarded events queue behind a backlog, which would bring some tasks years ahead of the others."""
+    due = PART_EVENTS
+    for number, message in enumerate(messages):
+        if number == due:
+            sender.flush()
+            if _has_workers(connection, seconds) and await_workers(connection, seconds, lambda *_: None):
+                due += max(PART_EVENTS, int(PART_SHARE * number))
+        yield message
+
+
+def _has_workers(connection: Connection, seconds: float) -> bool:
+    """False too if the user would not wait for them."""
+    deadline = time.monotonic() + min(seconds, STARTING_SECONDS)
+    while not (workers := running(connection)[0]) and time.monotonic() < deadline:
+        time.sleep(0.5)
+    return bool(workers and seconds)
+
+
 def _await_learning(connection: Connection, seconds: float, letters: dict[int, int], sent: int) -> None:
     """`letters` is where the dead letters ended before the backfill."""
-    deadline = time.monotonic() + min(seconds, STARTING_SECONDS)
-    while not running(connection)[0] and time.monotonic() < deadline:
-        time.sleep(0.5)
-    workers, trainers = running(connection)
-    if not (workers and seconds):
+    if not _has_workers(connection, seconds):
         click.echo("They are not learned yet. `taskmix status` shows no lag once a service has read them")
         return
     with progress("Learning") as bar:
@@ -147,7 +168,7 @@ def _await_learning(connection: Connection, seconds: float, letters: dict[int, i
                 f"the workers made no progress for {seconds:g} s, and the events wait: see `taskmix status`"
             )
         bar.describe("Refitting")
-        is_refitted = trainers and settle(connection, False, seconds)
+        is_refitted = running(connection)[1] and settle(connection, False, seconds)
     refused = 0
     with suppress(InputError), Tail(connection, Topic.DEAD_LETTER) as tail:
         refused = sum(is_event(record) and origin_of(record).quiet for record in tail.since(letters))

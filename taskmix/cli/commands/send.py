@@ -19,7 +19,7 @@ from taskmix.files.messages import read_events, read_messages
 from taskmix.files.models import load_model
 from taskmix.files.options import TableOptions
 from taskmix.files.source import open_source
-from taskmix.state.errors import InputError
+from taskmix.state.errors import InputError, Unreachable
 from taskmix.state.wording import count, quote_all
 from taskmix.stream.kafka.client.client import Sender
 from taskmix.stream.kafka.client.orders import await_workers, read_history, running, served_fields, settle
@@ -152,9 +152,12 @@ def _paced(
 def _has_workers(connection: Connection, seconds: float) -> bool:
     """False too if the user would not wait for them."""
     deadline = time.monotonic() + min(seconds, STARTING_SECONDS)
-    while not (workers := running(connection)[0]) and time.monotonic() < deadline:
+    while time.monotonic() < deadline:
+        with suppress(Unreachable):  # a new cluster has no coordinator of groups at first
+            if running(connection)[0]:
+                return True
         time.sleep(0.5)
-    return bool(workers and seconds)
+    return bool(seconds and running(connection)[0])
 
 
 def _await_learning(connection: Connection, seconds: float, letters: dict[int, int], sent: int) -> None:

@@ -1,8 +1,10 @@
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 
 from taskmix.cli.commands import send
+from taskmix.state.errors import Unreachable
 
 
 @pytest.mark.parametrize(("is_learned", "waits"), [(True, [500, 1000, 1500]), (False, [500])])
@@ -14,3 +16,8 @@ def test_a_backfill_waits_for_each_part_unless_the_workers_are_stuck(monkeypatch
     for message in send._paced(iter(range(1700)), sender, None, 60):
         sent.append(message)
     assert (sent, waited) == (list(range(1700)), waits)
+
+
+def test_a_backfill_waits_for_a_new_cluster_to_know_its_groups(monkeypatch):
+    monkeypatch.setattr(send, "running", Mock(side_effect=[Unreachable("no coordinator"), (1, 1)]))
+    assert send._has_workers(None, 60)

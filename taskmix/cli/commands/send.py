@@ -34,8 +34,6 @@ from taskmix.stream.wire.event_messages import ORIGIN_FORMAT, Origin, is_event, 
 log = logging.getLogger(__name__)
 
 STARTING_SECONDS = 15  # how long a backfill waits for a first worker
-# A backfill goes in parts of so many events, or of this share of those before if that is more.
-PART_EVENTS, PART_SHARE = 500, 1 / 32
 NAMED_LINES = 10  # bad lines that get a warning of their own
 
 
@@ -101,8 +99,6 @@ def send(
                 raise InputError(f"{like} was not fitted to a table: {remedy}")
             posted = poster.post(lines)
         with Sender(connection) as sender:
-            if learn_only:
-                posted = _paced(posted, sender, connection, wait_seconds)
             try:
                 unsent = sender.send_all(_reported(posted, source.name, bar))
                 sender.flush()
@@ -134,19 +130,6 @@ def _as_backfill(
         yield message._replace(origin=origin)
     if target and not has_target:
         log.warning("No event has the service's target %s, so none teaches it anything", quote_all(target))
-
-
-def _paced(
-    messages: Iterator[Message], sender: Sender, connection: Connection, seconds: float
-) -> Iterator[Message]:
-    """Forwarded events queue behind a backlog, which would bring some tasks years ahead of the others."""
-    due = PART_EVENTS
-    for number, message in enumerate(messages):
-        if number == due:
-            sender.flush()
-            if _has_workers(connection, seconds) and await_workers(connection, seconds, lambda *_: None):
-                due += max(PART_EVENTS, int(PART_SHARE * number))
-        yield message
 
 
 def _has_workers(connection: Connection, seconds: float) -> bool:

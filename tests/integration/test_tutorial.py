@@ -52,7 +52,7 @@ def test_the_tutorial_works_as_written(tmp_path):
                     subprocess.check_output(["sh", "-ec", block], timeout=2 * DEADLINE_SECONDS, **where)
                 )
 
-    _, backtest, backfill, live, audit, ahead, _ = printed
+    _, backtest, _, backfill, live, audit, ahead, _ = printed
     assert "\ntaskmix helps" in backtest and "<svg" in (tmp_path / "backtest.html").read_text("utf-8")
     assert "model version" in backfill
 

@@ -12,7 +12,7 @@ from taskmix.state.online.learner import EVENTS, Learner, Learning
 from taskmix.state.online.memory import Memory, digests_of
 from taskmix.state.online.statistics import Statistics, gather
 from taskmix.state.options import LearnOptions
-from taskmix.state.storage.windows import checked_windows
+from taskmix.state.storage.windows import Window, checked_windows
 
 from ..records.control import Admission, Sampling, opening_admission
 from ..records.summaries import EventSummary, Summary
@@ -29,8 +29,9 @@ LEAST_SHARE = 2.0**-20
 
 
 class Intake:
-    def __init__(self, options: LearnOptions) -> None:
-        self._options, self.secret = options, b""
+    def __init__(self, options: LearnOptions, heavy_rows: int) -> None:
+        self._options, self._heavy_rows, self.secret = options, heavy_rows, b""
+        self._unfiled: dict[bytes, tuple[bytes, Window]] = {}  # by task id, as it came and as it was read
         self.learners: dict[int, Learner] = {}  # by number of features
         self.tasks = self.alarms = 0
         self.has_forgotten = False  # until the caller clears it
@@ -41,6 +42,7 @@ class Intake:
         Once there are events, theirs leads.
         """
         if EVENTS in self.learners:
+            self.file_windows()
             return self.learners[EVENTS]
         best = max(self.learners.values(), key=lambda learner: learner.state.clock, default=None)
         if model is None or (best is not None and best.state.clock > model.training.tasks):
@@ -48,7 +50,9 @@ class Intake:
         return self.learners.get(model.features)
 
     def absorb(self, summary: Summary, heavy: bool, model: Model | None) -> None:
-        self.has_forgotten |= bool(summary.forgotten)
+        if summary.forgotten:
+            self.has_forgotten = True
+            self.file_windows()
         for digest in digests_of(self.secret, summary.forgotten) if summary.forgotten else ():
             for learner in self.learners.values():
                 learner.forget(digest, heavy)
@@ -66,12 +70,15 @@ class Intake:
             learner.state.unlearned += heavy * len(digests)  # they may come after their summary's refit
             learner.name(digests, candidates.ids)
 
-    def absorb_events(self, summary: EventSummary, heavy_rows: int) -> None:
+    def absorb_events(self, summary: EventSummary) -> None:
+        """Its windows wait to be filed, since in a backlog the next summary mostly extends them."""
         sent = list(summary.windows.values())
-        windows = zip(sent, checked_windows(sent), strict=True)
+        windows = dict(zip(summary.windows, zip(sent, checked_windows(sent), strict=True), strict=True))
         roles, learner = summary.roles, self.learners.get(EVENTS)
         if learner is None and not (summary.events or sent):
             return
+        if summary.erased or summary.amended or (learner and learner.state.roles != roles):
+            self.file_windows()
         if learner is None or not (learner.state.roles and learner.state.roles.names_the_same(roles)):
             learner = self._new_learner(EVENTS)
         if learner.state.roles not in (None, roles):
@@ -89,11 +96,18 @@ class Intake:
         if scores := summary.opened_scores():
             self.alarms += learner.watch(summary.version, scores)
         learner.count(summary.events, 0, None)
-        digests, state = digests_of(self.secret, summary.windows), learner.state
-        offered = dict(zip(digests, windows, strict=True))
-        learner.intake.offer_windows(offered, heavy_rows, state.clock, state.age)
-        state.unlearned += len(offered)
-        learner.name(digests, summary.windows)
+        learner.state.unlearned += len(windows)
+        held = {task_id: self._unfiled[task_id][1].rows for task_id in windows if task_id in self._unfiled}
+        self.file_windows([name for name, rows in held.items() if not windows[name][1].rows.startswith(rows)])
+        self._unfiled |= windows
+
+    def file_windows(self, task_ids: list[bytes] | None = None) -> None:
+        """Of these tasks, or of all. Call it before the reservoirs are read."""
+        if task_ids := list(self._unfiled) if task_ids is None else task_ids:
+            learner, digests = self.learners[EVENTS], digests_of(self.secret, task_ids)
+            offered = dict(zip(digests, map(self._unfiled.pop, task_ids), strict=True))
+            learner.intake.offer_windows(offered, self._heavy_rows, learner.state.clock, learner.state.age)
+            learner.name(digests, task_ids)
 
     def new_sampling(self, model: Model | None, announced: Sampling | None, share: float) -> Sampling | None:
         """What workers should be told, unless what they were last told still serves."""

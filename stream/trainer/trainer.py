@@ -84,7 +84,7 @@ class Trainer:
         self.topic_ids: dict[Topic, str] = {}  # the driver's, kept with the offsets
         self.unsaved = False
         self.publisher, self._joiner = Publisher(self.follower), Joiner()
-        self._intake, self._commit_rate = Intake(settings.learn), CommitRate()
+        self._intake, self._commit_rate = Intake(settings.learn, settings.fit.heavy_rows), CommitRate()
         self._started = False
         self._announced: Sampling | None = None
         # Whose job is out, with the model's version and the learner's held tasks when it began.
@@ -136,7 +136,7 @@ class Trainer:
             if topic is Topic.SUMMARIES:
                 self._commit_rate.count(record.timestamp)
             if topic is Topic.SUMMARIES and record.key == EVENTS_KEY:
-                self._intake.absorb_events(decode_event_summary(value), self._settings.fit.heavy_rows)
+                self._intake.absorb_events(decode_event_summary(value))
             else:
                 self._intake.absorb(decode_summary(value), topic is Topic.RECLUSTER, self.model)
         except Exception as error:  # whatever it is, it would recur each time the record was read again
@@ -199,6 +199,7 @@ class Trainer:
 
     def checkpoint(self) -> Checkpoint:
         self._start()
+        self._intake.file_windows()
         ledger = self.publisher.ledger
         return Checkpoint(
             self._intake.secret,

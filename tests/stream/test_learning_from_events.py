@@ -161,3 +161,20 @@ def test_many_events_that_are_dated_1970_leave_the_others_answers_as_good(stray)
         service(time="at"), [event for event, odd in zip(events, is_stray, strict=True) if not odd]
     )
     assert error(found[-500:]) < 1.05 * error(without[-500:])
+
+
+def test_a_backlog_leaves_the_windows_that_reading_as_it_came_would_and_none_of_an_erased_task():
+    worker, summaries = service(time="day").worker, []
+    events = [event | {"day": day} for day, event in enumerate(sales(900, stores=3))]
+    for start in range(0, 900, 10):
+        worker.process(list(map(at_home, events[start : start + 10])), 0)
+        summaries += on("summaries", worker.flush(0)[0])
+    erased = [str(events[0]["store"]).encode()]
+    summaries += encode_event_summary(EventSummary(settings(time="day").events.roles, 0, {}, erased=erased))
+    live, late = (Trainer(settings(), secret=b"s" * 32) for _ in range(2))
+    for offset, summary in enumerate(summaries):
+        for trainer in (live, late):
+            trainer.absorb(amend(consumed(summary), offset=offset))
+        live.drain()
+    windows = late.due(0).windows
+    assert len(windows) == 2 and windows == live.due(0).windows

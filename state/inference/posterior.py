@@ -24,6 +24,7 @@ from .moving.step import EVIDENCE, OUTLIER, SHARES, SPOILT
 LARGEST = 1e60
 _BY_TASK = ("probabilities", "outlier", "log_likelihood", "deviations", "precision")
 DOUBTED = 0.1  # the probability of no known kind from which a task's rows are doubted first
+TAIL_ROUNDS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +175,11 @@ def _classify_linear(model: Model, tasks: Tasks) -> Posterior:
         return found
     some, pooled = tasks.take(own), model.background
     squares = (some.evened(clipped(some.y) - fitted_by_kind(model, some.x)[-1]) / pooled.noise) ** 2
-    is_wild = (squares > densities.WILD_NOISES**2) & (some.row_weights == 1)
+    usual = np.ones(len(some))
+    for _ in range(TAIL_ROUNDS):  # the reach follows a task's long tail out, but does not cross a gap
+        is_wild = (squares > densities.WILD_NOISES**2 * usual[some.owner]) & (some.row_weights == 1)
+        tame = some.row_weights * ~is_wild
+        usual = np.maximum(some.sums(tame * squares) / (some.sums(tame) + 1), 1)
     is_wild &= (2 * some.sums(1.0 * is_wild) < some.sums(some.row_weights))[some.owner]
     if not is_wild.any():
         return found

@@ -167,3 +167,16 @@ def test_a_p_value_follows_the_real_tails_and_needs_no_model():
     known = Tasks.stack([([[0.0], [1.0], [2.0], [3.0]], [0.3, 0.8, 2.4, 2.9])], 1)
     upper = predict(None, known, asked, PredictOptions()).upper
     assert predict(None, known, replace(asked, y=upper), PredictOptions()).p_value == pytest.approx([0.1])
+
+
+def test_the_long_tail_of_a_task_of_no_known_kind_counts_toward_its_mean():
+    model, rng = truth(World(2, 1, 0, spread=0.3)), np.random.default_rng(0)
+    x, noise = rng.normal(size=(20 * 200, 2)), model.background.noise
+    y = (
+        model.background.intercept
+        + x @ model.background.coefficients
+        + 2.5 * noise * rng.exponential(size=len(x))
+    )
+    tasks = Tasks(x, 200 * np.arange(21), y)
+    found = predict(model, tasks, Rows(x, tasks.offsets), PredictOptions()).prediction
+    assert abs(np.mean(found - y)) < 0.1 * noise

@@ -98,12 +98,12 @@ def _refit(job: EventJob, sample: EventSample) -> Outcome:
     lively = sample.whole and bool(incumbent.dynamics and incumbent.dynamics.correction)
     events = np.array([max(incumbent.training.rows, 1), len(sample)])
     stages = np.log(events / SETTLED_EVENTS) // np.log(GROWN)
-    is_open = job.forced or stages[0] < min(stages[1], 0)
+    is_open = job.forced or job.pace.updates >= MOST_UPDATES or stages[0] < min(stages[1], 0)
     eager = replace(job, overdue=job.overdue or lively or young)
     result = None if thin or is_open else _updated(eager, sound, encoding)
     result = result or _challenge(job, sound, before.take(kept), encoding, thin)
     if is_open and not thin and result.model is None:
-        result = _updated(eager, sound, encoding) or result
+        result = _updated(replace(eager, pace=replace(job.pace, updates=0)), sound, encoding) or result
     outcome = screening.carried(result, tasks, job.next_id)
     if young or lively or thin:
         outcome = replace(outcome, pace=outcome.pace.hurried())
@@ -138,7 +138,7 @@ def _updated(job: EventJob, tasks: Tasks, encoding: Encoding) -> Outcome | None:
 def _can_update(job: EventJob, model: Model, tasks: Tasks, encoding: Encoding) -> bool:
     """Whether all that only a search chooses still suits the options and the events."""
     options, dynamics, family = job.options, model.dynamics, model.family
-    if dynamics is None or tasks.times is None or len(tasks) < 2 or job.pace.updates >= MOST_UPDATES:
+    if dynamics is None or tasks.times is None or len(tasks) < 2:
         return False
     curved = bool(model.shape and model.shape.curve)
     assert model.encoding is not None

@@ -6,6 +6,7 @@ import pytest
 
 from taskmix.state.features.discovery import Roles
 from taskmix.state.model.shared import TAGS, Key
+from taskmix.state.online import event_refit
 from taskmix.state.online.jobs import EventJob, Verdict
 from taskmix.state.online.refit import refit
 from taskmix.state.storage.windows import encode_window
@@ -124,3 +125,11 @@ def test_a_column_of_many_levels_gets_shared_levels_that_an_update_keeps():
     assert (outcome.verdict, stages(outcome)) == (Verdict.PUBLISHED, ["time"])
     items = shared.levels[shared.levels["hash"] % TAGS == Key(("item",)).tag]
     assert np.std(shared.unit * np.sort(items["walk"] + items["fade"]) - np.sort(effects)) < 0.15
+
+
+def test_a_model_that_beats_a_search_is_still_brought_up_to_date(monkeypatch):
+    model = first().model
+    monkeypatch.setattr(event_refit, "_gain", lambda *_: (-1.0, 0.1))
+    outcome = after(None, model, windows(1, slopes=1.2 * SLOPES[:2]))
+    assert (outcome.verdict, stages(outcome)) == (Verdict.PUBLISHED, ["time"])
+    assert np.abs(outcome.model.coefficients).max() == pytest.approx(2.4, abs=0.1)

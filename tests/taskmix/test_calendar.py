@@ -131,3 +131,16 @@ def test_a_holiday_that_all_tasks_agree_on_is_no_garbage():
     )
     found = taskmix.forecast(fitted(history, holidays="US"), history, 2)
     assert found.prediction[:2].tolist() == pytest.approx([100, 20], rel=0.25)
+
+
+@pytest.mark.parametrize("scatter", [0, 3])
+def test_amounts_are_forecast_near_zero_on_a_holiday_that_has_always_had_none(scatter):
+    days, rng = pd.date_range("2022-01-01", "2024-12-22"), RNG(8)
+    sizes = np.geomspace(20, 2000, 12)[:, None]
+    amounts = sizes * rng.lognormal(0, 0.05, (12, len(days)))
+    is_shut = (days.month == 12) & (days.day == 25) | (days.month == 7) & (days.day == 4)
+    history = panel(days, np.where(is_shut, scatter * rng.normal(size=amounts.shape), amounts))
+    model = fitted(history, holidays="US")
+    found = taskmix.forecast(model, history, 3).prediction.to_numpy().reshape(12, 3) / sizes
+    assert model._fitted.family.name == "positive"
+    assert found[:, 0] == pytest.approx(1, abs=0.1) and found[:, 2].max() < 0.1

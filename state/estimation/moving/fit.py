@@ -11,7 +11,7 @@ from ...features.almanac import Almanac
 from ...features.dates import NUMBERED, numbered_order
 from ...inference.moving.timeline import Timeline
 from ...inference.posterior import classify
-from ...inference.shaping import straightened, usable_rows
+from ...inference.shaping import straightened, task_medians, usable_rows
 from ...model.dynamics import NO_TAIL
 from ...model.family import Family
 from ...model.kinds import Model, Stage
@@ -36,6 +36,7 @@ CURVE_GAIN = 0.03
 WIDE_LOGARITHMS = 0.5
 # A correction does worse on later rows than on held-out tasks, by about this factor.
 STALE = 1.05
+CLOSED = 0.01  # of a task's usual amount
 
 
 def estimate_moving(
@@ -52,7 +53,8 @@ def estimate_moving(
     tasks = with_almanac(timely(tasks), options)
     tasks = tasks.take(tasks.sizes > 0)
     found, tasks = len(tasks), halved(tasks) if len(tasks) == 1 else tasks
-    family, plain = _family(tasks, options, linear, usual_family), timeless(tasks)
+    family = _family(tasks, options, linear, usual_family)
+    plain = timeless(tasks := _with_closures(tasks) if family.name == "positive" and not sharing else tasks)
     if sharing and sharing.is_linked == (family.name == "gaussian"):
         tasks, sharing = replace(tasks, shared=None), sharing._replace(before=None)
     straight = replace(options, curves="none")
@@ -100,6 +102,14 @@ def with_almanac(tasks: Tasks, options: FitOptions) -> Tasks:
     zone, country = Almanac(options.timezone or zone, options.holidays or country).checked()
     has_hours = tasks.times is not None and (tasks.times % 1).any()
     return replace(tasks, almanac=Almanac(zone if has_hours else "", country))
+
+
+def _with_closures(tasks: Tasks) -> Tasks:
+    """A holiday's label of 0 is no garbage, so it becomes an amount that is next to nothing."""
+    assert tasks.times is not None
+    almanac = Almanac(*tasks.almanac)
+    is_closed = (tasks.y <= 0) & (almanac.holiday(almanac.local(tasks.times)) > 0) & tasks.calendar
+    return replace(tasks, y=np.where(is_closed, CLOSED * task_medians(tasks, tasks.y), tasks.y))
 
 
 def _with_calendar(steps: Steps, static: Model, tasks: Tasks, options: FitOptions) -> Steps:

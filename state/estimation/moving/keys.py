@@ -108,7 +108,7 @@ def fit_keys(
 ) -> tuple[Shared, Floats]:
     """And slopes for the standard features `x`. Their part is taken out of the lessons.
 
-    A new key of the calendar must have recurred for so many `turns`. With 0, none is tried.
+    A new key of the calendar must have recurred for so many `turns`. With 0, only holidays are tried.
     """
     heads, latest = lessons.heads, lessons.latest(MOST_ROWS)
     # A day of the year shows only when it comes again.
@@ -118,7 +118,7 @@ def fit_keys(
     shared = _only(replace(shared, jump=NO_JUMP), is_there & ~shared.dormant)
     slopes = _slopes(lessons, x[-len(lessons.heads) :], shared)
     heads[:, RESIDUAL] -= x @ slopes
-    shared = _chosen(lessons, shared, turns * calendar)
+    shared = _chosen(lessons, shared, _clocks(lessons, turns) if calendar else [])
     for key in [Key((name,)) for name in lessons.fields] if len(shared.keys) > 1 else ():
         if len(shared.keys) < MOST_KEYS and key.tag not in {each.tag for each in shared.keys}:
             shared = _with(shared, key, np.array([0, 0, 0, lessons.span / 10]))  # it can still jump
@@ -158,10 +158,10 @@ def _with(shared: Shared, key: Key, rates: Floats) -> Shared:
     return replace(shared, keys=keys, rates=np.vstack([shared.rates, rates]), covered=covered)
 
 
-def _chosen(lessons: Lessons, shared: Shared, turns: int) -> Shared:
+def _chosen(lessons: Lessons, shared: Shared, clocks: list[str]) -> Shared:
     """Keys join one at a time, the best first. Then the rates are fitted, and idle keys go."""
     found = lessons.run(shared)
-    waiting = dict.fromkeys(_candidates(lessons, shared, turns), np.inf)
+    waiting = dict.fromkeys(_candidates(lessons.fields, shared, clocks), np.inf)
     while waiting and len(shared.keys) < MOST_KEYS:
         # A key's evidence only falls as others join. Pairs wait, since they can stand in for their parts.
         key = max(waiting, key=lambda key: (not key.is_pair, waiting[key]))
@@ -187,13 +187,18 @@ def _chosen(lessons: Lessons, shared: Shared, turns: int) -> Shared:
     return shared
 
 
-def _candidates(lessons: Lessons, shared: Shared, turns: int) -> list[Key]:
-    fields, is_hourly = lessons.fields, len(np.unique(np.round(lessons.heads[:, AT] % 1 * 24))) > 2
-    clocks = [
+def _clocks(lessons: Lessons, turns: int) -> list[str]:
+    is_hourly = len(np.unique(np.round(lessons.heads[:, AT] % 1 * 24))) > 2
+    return [
         clock
         for clock, days in zip(CALENDAR[1:], RECURS, strict=True)
-        if turns and lessons.span > turns * days and (is_hourly or "hour" not in clock)
+        if (turns or clock == "holiday")
+        and lessons.span > turns * days
+        and (is_hourly or "hour" not in clock)
     ]
+
+
+def _candidates(fields: list[str], shared: Shared, clocks: list[str]) -> list[Key]:
     used = [name for key in shared.keys for name in key.fields]
     paired = sorted(list(dict.fromkeys([*used, *fields]))[:MOST_PAIRED])
     keys = [Key(), *(Key((name,)) for name in fields), *(Key((), clock) for clock in clocks)]

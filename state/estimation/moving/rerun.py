@@ -42,11 +42,11 @@ def with_shared_levels(steps: Steps, tasks: Tasks, sharing: Sharing) -> Steps:
     """`tasks` are those of the timeline.
 
     The levels' filter knows nothing of a task's own seasons. So new keys of the calendar alone must also
-    lower the errors that the kinds are left with.
+    lower the errors that the kinds are left with. Holidays are no season, and need not.
     """
     found, old = with_keys(steps, tasks, sharing), sharing.before.keys if sharing.before else ()
     keys = found.dynamics.shared.keys if found.dynamics.shared else ()
-    if any(key.calendar and not key.fields and key not in old for key in keys):
+    if any(key.calendar not in ("", "holiday") and not key.fields and key not in old for key in keys):
         without = with_keys(steps, tasks, sharing, adds_calendar=False)
         return found if found.beats(without, CALENDAR_GAIN) else without
     return found

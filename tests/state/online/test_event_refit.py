@@ -133,3 +133,11 @@ def test_a_model_that_beats_a_search_is_still_brought_up_to_date(monkeypatch):
     outcome = after(None, model, windows(1, slopes=1.2 * SLOPES[:2]))
     assert (outcome.verdict, stages(outcome)) == (Verdict.PUBLISHED, ["time"])
     assert np.abs(outcome.model.coefficients).max() == pytest.approx(2.4, abs=0.1)
+
+
+def test_updates_divide_a_kind_whose_tasks_have_come_to_differ():
+    outcome, apart = None, np.vstack([SLOPES[:2], [2, 1.2], SLOPES[1]])
+    for seed, slopes in enumerate([SLOPES[:2]] * 2 + [apart] * 2):
+        sent = windows(seed, days=60, wander=0.1, slopes=slopes)
+        outcome = after(outcome, outcome and outcome.model, sent, overdue=True)
+    assert (outcome.model.kinds, stages(outcome)) == (3, ["time"])

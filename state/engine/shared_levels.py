@@ -28,7 +28,7 @@ class SharedLevels:
         self._facts: Any = None  # as they were before the last batch
 
     def adopt(self, model: Model | None, ids: int = 0) -> None:
-        """Levels outlast a model, unless their unit changes. Its snapshot serves for keys that are new."""
+        """Levels outlast a model, unless their unit changes. Its snapshot serves for those that are new."""
         self._close_batch()
         before, old, shared = self.shared, self.table, model.shared if model else None
         self.shared, self.table = shared, Table.of(shared, MOST_LEVELS * bool(shared), ids)
@@ -38,8 +38,12 @@ class SharedLevels:
                 self.table = self.table._replace(levels=old.levels)
             else:
                 held = old.levels[old.levels["hash"] > 0]
-                new = shared.levels[~before.holds(shared.levels)]
-                self.table.add(np.append(held[shared.holds(held)], new))
+                self.table.add(held[shared.holds(held)])
+            # A day that passed while its key was being fitted may not come again for a year.
+            tags = [key.tag for key in shared.keys if key.calendar and not (key.own or key.fields)]
+            is_missed = np.isin(shared.levels["hash"] % TAGS, tags)
+            is_missed[is_missed] = ~np.isin(shared.levels["hash"][is_missed], old.levels["hash"])
+            self.table.add(shared.levels[is_missed | ~before.holds(shared.levels)])
         elif shared:
             self.table.add(shared.levels)
             self.rows, self.offset, self.starts = shared.rows, shared.offset, self.starts + 1

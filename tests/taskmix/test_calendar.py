@@ -1,11 +1,13 @@
 """The calendar as people live it, times as they write them, and labels that are rare or of many sizes."""
 
+import holidays
 import numpy as np
 import pandas as pd
 import pytest
 
 import taskmix
 from taskmix.state.features.values import as_time
+from taskmix.state.model.shared import TAGS, Key
 from tests.taskmix.test_forecast import fitted, panel
 
 RNG = np.random.default_rng
@@ -144,3 +146,18 @@ def test_amounts_are_forecast_near_zero_on_a_holiday_that_has_always_had_none(sc
     found = taskmix.forecast(model, history, 3).prediction.to_numpy().reshape(12, 3) / sizes
     assert model._fitted.family.name == "positive"
     assert found[:, 0] == pytest.approx(1, abs=0.1) and found[:, 2].max() < 0.1
+
+
+def test_a_stream_learns_its_holidays_and_gives_ordinary_days_no_level():
+    days, rng = pd.date_range("2023-01-01", "2024-07-03"), RNG(9)
+    is_holiday = np.array([day in holidays.US() for day in days])
+    common = rng.normal(0, 1, len(days)).cumsum() - 15 * is_holiday
+    learner = taskmix.Learner("shop", "sold", time="at", holidays="US", family="gaussian", curves="none")
+    for day, level in zip(days, common, strict=True):
+        for shop in range(10):
+            learner.learn_one({"shop": shop, "at": str(day), "sold": 100 + shop + level + rng.normal()})
+    shut, usual = (learner.predict_one({"shop": 0, "at": f"2024-07-{day}"}) for day in ("04", "08"))
+    assert (shut, usual) == pytest.approx((85 + common[-1], 100 + common[-1]), abs=5)
+    shared = learner.model._fitted.shared
+    own = shared.levels[shared.levels["hash"] % TAGS == Key(calendar="holiday").tag]
+    assert np.sum((own["walk"] == 0) & (own["fade"] == 0)) == 1

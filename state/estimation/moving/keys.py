@@ -218,6 +218,8 @@ def _tried(lessons: Lessons, found: _Found, key: Key) -> tuple[float, Floats]:
     gaps = np.diff(times[order])[np.diff(places[order]) == 0]
     gap = float(np.median(gaps[gaps > 0])) if gaps.any() else lessons.span
     usual, trials = float(np.median(found.variances)), []
+    if key.calendar == "holiday":  # on its day the whole stream hides it, so it is judged once it has joined
+        return 2 * JOINS, np.array([usual, usual / 100 / lessons.span, usual / 100, lessons.span / 4])
     for size, memory in product(SIZES, (np.inf, *MEMORIES)):
         least = 0.1 * size * usual
         rates = np.array([least, least / lessons.span, least, min(memory * gap, lessons.span / 4)])

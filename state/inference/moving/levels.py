@@ -113,6 +113,12 @@ def _hash(key: Any, row: Any, day: float, holiday: float, task: float) -> Any:
 
 
 @part
+def _is_no_holiday(key: Any, level: Any) -> bool:
+    """That level stays at 0. Else it would follow the whole stream, whose movement tasks follow already."""
+    return bool(key["calendar"] == HOLIDAY and level["hash"] == _hash(key, key["rates"], 0.0, 0.0, 0.0))
+
+
+@part
 def _find(levels: Any, hashed: float, makes: bool) -> Any:
     """A new level takes an empty place, or the stalest's. Ids that come once take at most half of them."""
     start: Any = np.int64(hashed) // TAGS * WAYS & (len(levels) - 1)
@@ -161,7 +167,9 @@ def expect(table: Any, time: float, inputs: Any) -> Any:
         key = table.keys[at]
         rates, walk, fade, miss, gap = key["rates"], 0.0, 0.0, 0.0, -1.0
         variance, news = rates[PRIOR] + rates[FADE], 0.0
-        if key["slot"] >= 0:
+        if key["slot"] >= 0 and _is_no_holiday(key, table.levels[key["slot"]]):
+            variance = 0.0
+        elif key["slot"] >= 0:
             level = table.levels[key["slot"]]
             gap = abs(time - level["time"])
             key["kept"] = _kept(rates, gap)
@@ -267,7 +275,7 @@ def _jumps(table: Any, lesson: Any, error: float, total: float) -> bool:
         if key["slot"] < 0 or not 0.5 * error * error < double(level["miss"]) * error < 2 * error * error:
             continue
         is_second = level["task"] != task and key["learns"] > 0
-        is_holiday = key["calendar"] == HOLIDAY and level["hash"] != _hash(key, lesson, 0.0, 0.0, 0.0)
+        is_holiday = key["calendar"] == HOLIDAY
         if (not at or (is_holiday and is_second)) and error * error > LIMIT * LIMIT * total:
             level["walk_variance"] = double(level["walk_variance"]) + error * error
             return True
@@ -307,6 +315,9 @@ def _learn(table: Any, lesson: Any, inputs: Any) -> Any:
             level["rows"].fill(0)
             level["walk"] = level["fade"] = level["covariance"] = 0
             level["walk_variance"], level["fade_variance"] = rates[PRIOR], rates[FADE]
+        if _is_no_holiday(key, level):
+            level["time"], level["miss"] = time, 0
+            continue
         reached, gap = time if key["own"] else min(time, clock[_CONFIRMED]), 0.0
         if reached > level["time"]:
             gap, level["time"], kept = reached - level["time"], reached, _kept(rates, time - reached)

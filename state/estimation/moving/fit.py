@@ -17,7 +17,7 @@ from ...model.family import Family
 from ...model.kinds import Model, Stage
 from ...model.shape import Shape
 from ...options import FitOptions
-from ...tasks import Floats, Tasks
+from ...tasks import Floats, Mask, Tasks
 from ...wording import named
 from ..shape.candidates import floor_of, rival_family
 from ..shape.search import CLEAR_LEAD, TIE, Linear, ShapeSearch
@@ -176,7 +176,9 @@ def _family(tasks: Tasks, options: FitOptions, linear: Linear, usual: str | None
     sound = trials[1].sound & (trials[1].likeliest.kept > 0)
     # The later half, which is most like what is to come.
     sound &= trials[1].line.at >= np.median(trials[1].line.at)
-    gains = (trials[0].misses ** 2 - trials[1].misses ** 2)[sound]
+    # The trial has no shared levels. Amounts of very different sizes could share their shocks only as factors.
+    unshared = _agreement(trials[1], sound) if not rival.discrete and sizes.std() > WIDE_LOGARITHMS else 0
+    gains = ((1 + unshared) * trials[0].misses ** 2 - trials[1].misses ** 2)[sound]
     evidence = gains.sum() / max(float(np.linalg.norm(gains)), 1e-300)
     if usual in (plain.name, rival.name) and abs(evidence) <= CLEAR_LEAD:
         return rival if usual == rival.name else plain
@@ -186,6 +188,13 @@ def _family(tasks: Tasks, options: FitOptions, linear: Linear, usual: str | None
     votes = np.clip(votes, -tasks.sizes, tasks.sizes)
     wide = max(trials[1].model.background.noise, sizes.std()) > WIDE_LOGARITHMS
     return rival if rival.discrete or ((wide or evidence > TIE) and votes.sum() > 0) else plain
+
+
+def _agreement(steps: Steps, rows: Mask) -> float:
+    """From 0 to 1: how far the errors of one time have the same sign."""
+    errors, times = np.sign(steps.errors[rows]), np.unique(steps.line.at[rows], return_inverse=True)[1]
+    counts, sums = np.bincount(times), np.bincount(times, errors - errors.sum() / max(len(errors), 1))
+    return max(float(sums @ sums - len(errors)) / max(int(counts @ counts), 1), 0.0)
 
 
 def finished(steps: Steps, corrected: bool, seed: int) -> Model:

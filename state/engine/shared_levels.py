@@ -1,5 +1,6 @@
 """A process's own copy of the shared levels. It starts from a model's snapshot, and then only learns."""
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from ..tasks import Floats
 
 # A process keeps many versions of the model, so each holds fewer levels: the freshest, and tasks' own last.
 SNAPSHOT_LEVELS = 2**16
+ERASURES_KEPT = 2**16  # a refit that was under way must not bring their levels back
 NOBODYS = 0.5  # a hash that no level has
 
 Era = tuple[int, float, tuple[Key, ...]]  # of lessons: the start, the unit and the keys that they were under
@@ -25,25 +27,25 @@ class SharedLevels:
         self.rows = self.offset = 0  # how many lessons it has had, and where those of others end
         self.starts = 0  # how often it has started from a snapshot
         self._lessons: list[tuple[Era, Floats]] = []
+        self._erased = deque[float](maxlen=ERASURES_KEPT)
         self._facts: Any = None  # as they were before the last batch
 
     def adopt(self, model: Model | None, ids: int = 0) -> None:
-        """Levels outlast a model, unless their unit changes. Its snapshot serves for those that are new."""
+        """Levels outlast a model, unless their unit changes. Its snapshot serves where it is fresher.
+
+        It is so for a new key, and for the events that passed while the first model was being fitted.
+        """
         self._close_batch()
         before, old, shared = self.shared, self.table, model.shared if model else None
         self.shared, self.table = shared, Table.of(shared, MOST_LEVELS * bool(shared), ids)
         if shared and before and before.unit == shared.unit:
             self.table.facts["clock"] = old.facts["clock"]
-            if before.keys == shared.keys:
-                self.table = self.table._replace(levels=old.levels)
-            else:
-                held = old.levels[old.levels["hash"] > 0]
-                self.table.add(held[shared.holds(held)])
-            # A day that passed while its key was being fitted may not come again for a year.
-            tags = [key.tag for key in shared.keys if key.calendar and not (key.own or key.fields)]
-            is_missed = np.isin(shared.levels["hash"] % TAGS, tags)
-            is_missed[is_missed] = ~np.isin(shared.levels["hash"][is_missed], old.levels["hash"])
-            self.table.add(shared.levels[is_missed | ~before.holds(shared.levels)])
+            # A copy that lags would learn the snapshot's last lessons twice, so it takes only new keys.
+            given = shared.levels[~before.holds(shared.levels) | (self.rows >= shared.rows)]
+            given = given[~(shared.is_own(given) & np.isin(given["task"] + 1.0, self._erased))]
+            held = old.levels[old.levels["hash"] > NOBODYS]
+            both = np.append(given, held[shared.holds(held)])
+            self.table.add(both[np.argsort(np.maximum(both["time"], both["latest"]), kind="stable")])
         elif shared:
             self.table.add(shared.levels)
             self.rows, self.offset, self.starts = shared.rows, shared.offset, self.starts + 1
@@ -91,6 +93,7 @@ class SharedLevels:
     def erase(self, tasks: Sequence[float]) -> None:
         """These tasks' own levels, by their hashes. A place can't be emptied, so it becomes nobody's."""
         self._close_batch()
+        self._erased.extend(tasks)
         levels, tags = self.table.levels, self.table.keys["tag"][self.table.keys["own"] > 0]
         (found,) = np.isin(levels["task"], np.array(tasks) - 1).nonzero()
         found = found[(levels["hash"][found] > 0) & np.isin(levels["hash"][found] % TAGS, tags)]

@@ -176,7 +176,7 @@ def _family(tasks: Tasks, options: FitOptions, linear: Linear, usual: str | None
     sound = trials[1].sound & (trials[1].likeliest.kept > 0)
     # The later half, which is most like what is to come.
     sound &= trials[1].line.at >= np.median(trials[1].line.at)
-    # The trial has no shared levels. Amounts of very different sizes could share their shocks only as factors.
+    # The trial has no shared levels. Amounts of very different sizes can share shocks only as factors.
     unshared = _agreement(trials[1], sound) if not rival.discrete and sizes.std() > WIDE_LOGARITHMS else 0
     gains = ((1 + unshared) * trials[0].misses ** 2 - trials[1].misses ** 2)[sound]
     evidence = gains.sum() / max(float(np.linalg.norm(gains)), 1e-300)

@@ -105,7 +105,7 @@ def describe_parts(model: Model, mark: Mark) -> dict[str, str]:
         terms = {" × ".join(mark(names[bend.feature]) for bend in term): 0 for term in curve.terms}
         shared = [f"bends in {_listed(list(terms))}"] * bool(terms) + ["boosted trees"] * bool(curve.trees)
         parts["Curve"] = f"on top of their coefficients, all tasks share {', and '.join(shared)}"
-    if model.is_curved:
+    if model.is_curved and model.features:
         parts["Effects"] = (
             "averages of what the predictions do, curves included, so a rise and a fall may cancel"
             if model.training.added_slopes

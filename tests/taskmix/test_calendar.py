@@ -146,6 +146,8 @@ def test_amounts_are_forecast_near_zero_on_a_holiday_that_has_always_had_none(sc
     found = taskmix.forecast(model, history, 3).prediction.to_numpy().reshape(12, 3) / sizes
     assert model._fitted.family.name == "positive"
     assert found[:, 0] == pytest.approx(1, abs=0.1) and found[:, 2].max() < 0.1
+    year = taskmix.forecast(model, history, 560).prediction.to_numpy().reshape(12, -1) / sizes
+    assert year.max() < 1.5, "July 3, 2026 is a holiday of a sort that the history never had"
 
 
 def test_a_stream_learns_its_holidays_and_gives_ordinary_days_no_level():

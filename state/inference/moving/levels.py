@@ -189,10 +189,13 @@ def expect(table: Any, time: float, inputs: Any) -> Any:
 
 
 @part
-def look(table: Any, row: Any, time: float, day: float, holiday: float, task: float, inputs: Any) -> Any:
+def look(
+    table: Any, row: Any, time: float, day: float, holiday: float, task: float, most: float, inputs: Any
+) -> Any:
     """An encoded row's shared part, the variance of that, and its covered part, and the news of its own time.
 
     The news is kept apart, since a row may be asked about before any. It begins the row's lesson.
+    A holiday that was never seen adds at `most` so much variance.
     """
     facts = table.facts[0]
     lesson = table.lessons[facts["lessons"]]
@@ -209,6 +212,8 @@ def look(table: Any, row: Any, time: float, day: float, holiday: float, task: fl
         shift += key["settled"] * (1 - key["covered"])
         covered += key["settled"] * key["covered"]
         news += key["news"]
+        if key["calendar"] == HOLIDAY and key["slot"] < 0:
+            doubt -= max(key["rates"][PRIOR] + key["rates"][FADE] - most / (unit * unit), 0.0)
     return shift * unit, (doubt - own_doubt) * unit * unit, covered * unit + facts["line"], news * unit
 
 

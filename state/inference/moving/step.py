@@ -16,7 +16,18 @@ from ...model.gate import UNGATED
 from ...model.trees import LARGEST, descend
 from ...tasks import Floats
 from . import kalman, lags, levels, rows
-from .judging import BINARY, COUNT, FREEDOM, LIKELIHOOD, SQUARES, TALLY, WILD, log_gamma, weigh_label
+from .judging import (
+    BINARY,
+    COUNT,
+    FREEDOM,
+    GAUSSIAN,
+    LIKELIHOOD,
+    SQUARES,
+    TALLY,
+    WILD,
+    log_gamma,
+    weigh_label,
+)
 from .kalman import dot, scale_into
 from .rows import DISTANCE, LABELS, REACHED, TALLIES, TOP, WIDTH, clip, interpolate
 
@@ -40,6 +51,8 @@ REPORTED = 3  # before a task's constants under a kind: its log-likelihood, its 
 # The doubt about a moving model's coefficient counts for a feature beyond so many deviations. Nearer ones are
 # in the errors that intervals are calibrated on.
 NEAR = 4.0
+# The most variance of η that an unknown holiday brings. After closures, the mean of e^η would be all tail.
+NEW_HOLIDAY = 0.2
 _LOG_SIZES = np.log(BACKGROUND_SIZES)
 _WILD_PEAK = log(WILD_ROW_SHARE / pi)
 
@@ -143,7 +156,8 @@ def _share(plan: Any, shared: Any, row: Any, time: float, day: float, task: floa
     if task:
         holiday = interpolate(plan.points, plan.curves, rows.HOLIDAYS, levels.whole_day(day))
         own = inputs[lags.width_of(plan.features.shape[1], -1) :]
-        mean, doubt, level, news = levels.look(shared, row, time, day, holiday, task, own)
+        most = inf if plan.facts[0]["family"] == GAUSSIAN else NEW_HOLIDAY
+        mean, doubt, level, news = levels.look(shared, row, time, day, holiday, task, most, own)
     if 0 <= row[TICKET] < len(shared.shifts):
         ticket = int(row[TICKET])
         if shared.shifts[ticket] != shared.shifts[ticket]:

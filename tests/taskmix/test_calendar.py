@@ -10,7 +10,7 @@ from taskmix.state.features.values import as_time
 from taskmix.state.model.shared import TAGS, Key
 from tests.taskmix.test_forecast import fitted, panel
 
-RNG = np.random.default_rng
+RNG, US = np.random.default_rng, holidays.US()
 
 
 def missed(times, means, ahead, tmp_path, noise=1.0, **options):
@@ -152,7 +152,7 @@ def test_amounts_are_forecast_near_zero_on_a_holiday_that_has_always_had_none(sc
 
 def test_a_stream_learns_its_holidays_and_gives_ordinary_days_no_level():
     days, rng = pd.date_range("2023-01-01", "2024-07-03"), RNG(9)
-    is_holiday = np.array([day in holidays.US() for day in days])
+    is_holiday = np.array([day in US for day in days])
     common = rng.normal(0, 1, len(days)).cumsum() - 15 * is_holiday
     learner = taskmix.Learner("shop", "sold", time="at", holidays="US", family="gaussian", curves="none")
     for day, level in zip(days, common, strict=True):
@@ -163,3 +163,14 @@ def test_a_stream_learns_its_holidays_and_gives_ordinary_days_no_level():
     shared = learner.model._fitted.shared
     own = shared.levels[shared.levels["hash"] % TAGS == Key(calendar="holiday").tag]
     assert np.sum((own["walk"] == 0) & (own["fade"] == 0)) == 1
+
+
+def test_a_tiny_noisy_shop_that_is_listed_first_does_not_blur_the_holidays_of_the_others():
+    days, rng = pd.date_range("2023-11-20", "2025-11-20"), RNG(1)
+    sizes = np.array([5, 15, 40, 100, 300, 1000, 5000, 20000])[:, None]
+    week = np.array([0.9, 0.9, 0.95, 1, 1.1, 1.3, 0.85])
+    means = sizes * week[days.dayofweek] * [0.5 if day in US else 1 for day in days]
+    history = panel(days, rng.poisson(means * rng.lognormal(0, 0.08, means.shape)))
+    found = taskmix.forecast(fitted(history, holidays="US"), history, 7)
+    friday, thanksgiving = found.iloc[-7], found.iloc[-1]
+    assert thanksgiving.prediction == pytest.approx(10_000, rel=0.12) and friday.upper < 1.6 * friday.lower

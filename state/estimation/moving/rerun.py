@@ -69,7 +69,11 @@ def with_keys(steps: Steps, tasks: Tasks, sharing: Sharing, adds_calendar: bool 
         labels = np.where(steps.likeliest.kept > 0, labels, stored + line.y)
     unit = before.unit if before else model.background.noise
     centre = before.centre if before else float(labels[believable].mean())
-    lift, order = float(regression[believable].mean()) - centre, np.argsort(line.at, kind="stable")
+    # Were a table's noisiest task the first at every time, its noise would pass for a shock that all share,
+    # and so would holidays. Without holidays, the table's own order has done slightly better.
+    is_sorted = sharing.is_table and bool(almanac.country)
+    noisiness = is_sorted * line.sums(np.abs(steps.errors) * believable) / line.sizes
+    order, lift = np.lexsort((noisiness[line.owner], line.at)), float(regression[believable].mean()) - centre
     residuals = np.clip((labels - regression + lift) / unit, -LARGEST, LARGEST) * believable
     variances = np.where(believable, variances / unit**2, LARGEST)
     heads = np.column_stack([line.at, residuals, variances, np.where(steps.is_known, 1, -1) * ids[:, -1]])

@@ -24,7 +24,7 @@ from .moving.step import EVIDENCE, OUTLIER, SHARES, SPOILT
 LARGEST = 1e60
 _BY_TASK = ("probabilities", "outlier", "log_likelihood", "deviations", "precision")
 DOUBTED = 0.1  # the probability of no known kind from which a task's rows are doubted first
-TAIL_ROUNDS = 5
+TAIL_ROUNDS, TAIL_ROWS = 5, 20  # a task with far fewer rows can't show that its tail is long
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +179,7 @@ def _classify_linear(model: Model, tasks: Tasks) -> Posterior:
     for _ in range(TAIL_ROUNDS):  # the reach follows a task's long tail out, but does not cross a gap
         is_wild = (squares > densities.WILD_NOISES**2 * usual[some.owner]) & (some.row_weights == 1)
         tame = some.row_weights * ~is_wild
-        usual = np.maximum(some.sums(tame * squares) / (some.sums(tame) + 1), 1)
+        usual = np.maximum(some.sums(tame * squares) / (some.sums(tame) + TAIL_ROWS), 1)
     is_wild &= (2 * some.sums(1.0 * is_wild) < some.sums(some.row_weights))[some.owner]
     if not is_wild.any():
         return found

@@ -53,9 +53,9 @@ class Intake:
         if summary.forgotten:
             self.has_forgotten = True
             self.file_windows()
-        for digest in digests_of(self.secret, summary.forgotten) if summary.forgotten else ():
-            for learner in self.learners.values():
-                learner.forget(digest, heavy)
+            for digest in digests_of(self.secret, summary.forgotten):
+                for learner in self.learners.values():
+                    learner.forget(digest, heavy)
         if not summary.features:
             return
         learner = self._learner(summary.features, model)

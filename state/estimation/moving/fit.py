@@ -54,7 +54,9 @@ def estimate_moving(
     tasks = tasks.take(tasks.sizes > 0)
     found, tasks = len(tasks), halved(tasks) if len(tasks) == 1 else tasks
     family = _family(tasks, options, linear, usual_family)
-    plain = timeless(tasks := _with_closures(tasks) if family.name == "positive" and not sharing else tasks)
+    if family.name == "positive" and not sharing and tasks.calendar and Almanac(*tasks.almanac).country:
+        tasks = _with_closures(tasks)
+    plain = timeless(tasks)
     if sharing and sharing.is_linked == (family.name == "gaussian"):
         tasks, sharing = replace(tasks, shared=None), sharing._replace(before=None)
     straight = replace(options, curves="none")
@@ -108,7 +110,7 @@ def _with_closures(tasks: Tasks) -> Tasks:
     """A holiday's label of 0 is no garbage, so it becomes an amount that is next to nothing."""
     assert tasks.times is not None
     almanac = Almanac(*tasks.almanac)
-    is_closed = (tasks.y <= 0) & (almanac.holiday(almanac.local(tasks.times)) > 0) & tasks.calendar
+    is_closed = (tasks.y <= 0) & (almanac.holiday(almanac.local(tasks.times)) > 0)
     return replace(tasks, y=np.where(is_closed, CLOSED * task_medians(tasks, tasks.y), tasks.y))
 
 

@@ -214,12 +214,12 @@ def _tried(lessons: Lessons, found: _Found, key: Key) -> tuple[float, Floats]:
     parts = {*(Key((name,)) for name in key.fields), Key(calendar=key.calendar), Key(own=key.own)} - {key}
     if places.max() + 1 < FINER * max((lessons.places(part)[1].max() + 1 for part in parts), default=0):
         return 0.0, np.ones(RATES)
-    order = np.argsort(places, kind="stable")
-    gaps = np.diff(times[order])[np.diff(places[order]) == 0]
-    gap = float(np.median(gaps[gaps > 0])) if gaps.any() else lessons.span
     usual, trials = float(np.median(found.variances)), []
     if key.calendar == "holiday":  # on its day the whole stream hides it, so it is judged once it has joined
         return 2 * JOINS, np.array([usual, usual / 100 / lessons.span, usual / 100, lessons.span / 4])
+    order = np.argsort(places, kind="stable")
+    gaps = np.diff(times[order])[np.diff(places[order]) == 0]
+    gap = float(np.median(gaps[gaps > 0])) if gaps.any() else lessons.span
     for size, memory in product(SIZES, (np.inf, *MEMORIES)):
         least = 0.1 * size * usual
         rates = np.array([least, least / lessons.span, least, min(memory * gap, lessons.span / 4)])

@@ -48,14 +48,32 @@ RETRY_SECONDS = (0.1, 5.0)  # the first wait after a failure, and the longest
 STALL_SECONDS, NOTE_SECONDS = 1.0, 5.0  # between looks for stalls, and for Kafka to take a note of them
 
 
+class Outage:
+    """It is logged once, and lasts until every loop that lost Kafka has it back."""
+
+    def __init__(self) -> None:
+        self._away, self._lock = set[str](), threading.Lock()
+
+    def begin(self, role: str, error: Unreachable) -> None:
+        with self._lock:
+            if not self._away:
+                log.warning("%s. Retrying until it answers", error)
+            self._away.add(role)
+
+    def end(self, role: str, bootstrap: str) -> None:
+        with self._lock:
+            if self._away == {role}:
+                log.info("Connected to Kafka at %s", bootstrap)
+            self._away.discard(role)
+
+
 class _Loop(threading.Thread):
     """Runs `work` in one session after another. A failed session leaves only what it committed."""
 
-    def __init__(self, context: Context, work: Callable[[Session], None], outage: threading.Lock) -> None:
+    def __init__(self, context: Context, work: Callable[[Session], None], outage: Outage) -> None:
         super().__init__(name=context.role, daemon=True)
-        self.context, self._work = context, work
-        self._outage = outage  # held by the loop that has reported Kafka's absence
-        self.connected = self._reported = self._has_connected = False
+        self.context, self._work, self._outage = context, work, outage
+        self.connected = self._has_connected = False
         self.refusal: InputError | None = None
 
     def run(self) -> None:
@@ -80,10 +98,7 @@ class _Loop(threading.Thread):
         session = Session(self.context, cleanup)
         self.connected = self._has_connected = True
         self.context.pulse.waiting_for = RESTORING
-        if self._reported:
-            self._reported = False
-            self._outage.release()
-            log.info("Connected to Kafka at %s", self.context.connection.bootstrap)
+        self._outage.end(self.name, self.context.connection.bootstrap)
         return session
 
     def _report(self, error: Exception) -> None:
@@ -91,9 +106,7 @@ class _Loop(threading.Thread):
         if self.connected:
             context.metrics["restarts_total"].labels(role).inc()
         if isinstance(error, Unreachable):
-            if self._outage.acquire(blocking=False):
-                self._reported = True
-                log.warning("%s. Retrying until it answers", error)
+            self._outage.begin(role, error)
             return
         if isinstance(error, BatchTooLarge):
             context.guessed_room[error.topic] = max(error.size // 2, LEAST_ROOM)
@@ -124,7 +137,7 @@ def run_service(
     roles = ["worker", "trainer"] if options.role == "all" else [options.role]
     pulses = {role: Pulse() for role in ([*roles, "api"] if http else roles)}
     health = Health(pulses, options.watchdog_seconds, options.session_seconds, options.stall_seconds)
-    metrics, stop, outage = Metrics(), threading.Event(), threading.Lock()
+    metrics, stop, outage = Metrics(), threading.Event(), Outage()
     metrics.show_health(health)
     context = partial(Context, connection, settings, options, initial, registry, metrics, pulses, stop)
     work = {"worker": lambda session: WorkerLoop(session).run(), "trainer": run_trainer}

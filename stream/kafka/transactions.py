@@ -87,11 +87,11 @@ def by_partition(
     found: dict[tuple[Topic, int], list[Outgoing]] = {}
     for topic, own in topics.items():
         width, shares = width_of(topic), defaultdict(list)
-        keys = {record.key for record in own if record.partition is None and record.key is not None}
-        hashes = hashes_of(keys) if width > 1 else {}
-        for record in own:
+        keys = [(record.placed_as or record.key) if record.partition is None else None for record in own]
+        hashes = hashes_of({key for key in keys if key is not None}) if width > 1 else {}
+        for record, key in zip(own, keys, strict=True):
             partition = record.partition
-            shares[hashes.get(record.key, turn) % width if partition is None else partition].append(record)
+            shares[hashes.get(key, turn) % width if partition is None else partition].append(record)
         found |= {(topic, partition): share for partition, share in shares.items()}
     return found
 

@@ -59,3 +59,4 @@ class Outgoing(msgspec.Struct, frozen=True, gc=False):
     value: bytes | None
     headers: Headers = ()
     partition: int | None = None  # None leaves the choice to the driver
+    placed_as: bytes | None = None  # a key to choose the partition by, in place of its own

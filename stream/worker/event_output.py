@@ -240,8 +240,9 @@ def records_of(handled: Handled, arrivals: Sequence[Arrival], limits: Room) -> l
         if len(values[at]) + envelope_bytes(arrival.record.key, arrival.headers) > room:
             note = ["the reply is cut to fit in a record: raise max.message.bytes of its topic"]
             values[at] = msgspec.json.encode(amend(reply, explanation=UNSET, event=UNSET, warnings=note))
-    replies = {
-        at: Outgoing(Topic.PREDICTIONS, arrivals[at].record.key, value, arrivals[at].headers)
-        for at, value in zip(handled.places, values, strict=True)
-    }
+    replies = {}
+    for at, reply, value in zip(handled.places, handled.replies, values, strict=True):
+        key = arrivals[at].record.key
+        task = None if key else reply.task_id.encode()  # or its replies would lose their order
+        replies[at] = Outgoing(Topic.PREDICTIONS, key, value, arrivals[at].headers, None, task)
     return [*replies.values(), *(amend(replies[at], topic=Topic.ANOMALIES) for at in handled.anomalies)]

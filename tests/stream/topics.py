@@ -40,7 +40,7 @@ class Topics:
         self.write(self.trainer.drain())
 
     def write(self, outgoing, timestamp=0):
-        for topic, key, value, headers, _ in map(astuple, outgoing):
+        for topic, key, value, headers, *_ in map(astuple, outgoing):
             assert len(key or b"") + len(value or b"") <= MAX_RECORD_BYTES
             offset = self.records[topic][-1].offset + 1 if self.records[topic] else 0
             record = Record(topic.named("my.prefix"), 0, offset, timestamp, key, value, headers)

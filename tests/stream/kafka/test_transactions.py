@@ -1,3 +1,4 @@
+import json
 import random
 
 from kafka.partitioner import murmur2
@@ -5,6 +6,8 @@ from kafka.partitioner import murmur2
 from taskmix.stream.kafka.transactions import by_partition
 from taskmix.stream.records.hashing import hashes_of
 from taskmix.stream.records.topics import Outgoing, Topic
+from tests.stream.sales import at_home, sales, service
+from tests.stream.working import on
 
 
 def test_keys_hash_as_in_kafka_whether_few_or_many_have_one_length():
@@ -27,3 +30,12 @@ def test_records_go_by_their_partition_or_their_key_or_in_turn_and_keep_their_or
         (Topic.TASKS, (home + 1) % 5): records[3:4],
         (Topic.MODELS, 0): records[4:],
     }
+
+
+def test_replies_to_events_without_a_key_stay_in_their_task_s_partition_from_commit_to_commit():
+    replies = on(Topic.PREDICTIONS, list(service().feed(map(at_home, sales(60)))))
+    assert {reply.key for reply in replies} == {None}
+    for turn in (0, 1):
+        shares = by_partition(replies, lambda _: 5, turn).items()
+        places = {(json.loads(one.value)["task_id"], place) for (_, place), own in shares for one in own}
+        assert places == {(str(n), (murmur2(b"%d" % n) & 0x7FFFFFFF) % 5) for n in range(20)}

@@ -58,6 +58,7 @@ class Snapshot(msgspec.Struct):
 
     checkpoint: Checkpoint
     changelog: list[tuple[bytes | None, bytes | None]]
+    events: tuple[int, int] | None = None  # before the last commit and since, which say when the next is due
 
 
 class InProcess:
@@ -79,7 +80,7 @@ class InProcess:
         self._fed = self._uncommitted = 0
         if snapshot is not None:
             self.trainer.resume(snapshot.checkpoint)
-            self._fed = snapshot.checkpoint.tasks
+            self._fed, self._uncommitted = snapshot.events or (snapshot.checkpoint.tasks, 0)
             if snapshot.checkpoint.model is not None:
                 self._deliver(model_records(decode_model(snapshot.checkpoint.model)))
             for key, value in snapshot.changelog:
@@ -131,7 +132,8 @@ class InProcess:
     def snapshot(self) -> Snapshot:
         self._deliver(self._flush())
         held = [(record.key, record.value) for record in self._events.store.contents()]
-        return Snapshot(msgspec.structs.replace(self.trainer.checkpoint(), offsets=[]), held)
+        checkpoint = msgspec.structs.replace(self.trainer.checkpoint(), offsets=[])
+        return Snapshot(checkpoint, held, (self._fed, self._uncommitted))
 
     def end(self) -> None:
         """No more events will come."""

@@ -13,7 +13,7 @@ from ..errors import TooLittleData
 from ..model.kinds import Model, Stage, Training
 from ..options import FitOptions
 from ..tasks import Floats, Ints, Tasks
-from ..wording import count
+from ..wording import count, named
 from .calibration import calibrated
 from .em.mixture import Fit, Mixture, from_model, to_model, uncertainty
 from .em.spread import predictive
@@ -70,6 +70,9 @@ def estimate(
     else:
         linear = partial(estimate_linear, on_stage=on_stage)
         model = ShapeSearch(tasks, options, previous, linear).run(usual=family)
+    if not tasks.calendar and (idle := [named(n) for n in ("holidays", "timezone") if getattr(options, n)]):
+        warning = f"without dates, {' and '.join(idle)} can't be used: name dates with {named('time')}"
+        model = replace(model, training=replace(model.training, warnings=(*model.training.warnings, warning)))
     return with_unexplained(model, tasks, options.seed)
 
 

@@ -3,7 +3,7 @@ from datetime import date
 import pytest
 
 import taskmix
-from tests.stream.sales import NOISE, error, sales, unlabelled
+from tests.stream.sales import NOISE, assert_alike, error, sales, stormy, unlabelled
 
 
 def test_it_predicts_and_learns_one_event_at_a_time():
@@ -30,6 +30,25 @@ def test_a_saved_learner_goes_on_where_it_was(tmp_path):
     versions = [loaded.learn_one(event)["model_version"] for event in events[81:]]
     assert versions[-1] > versions[0] > 0
     assert loaded.answer_one(events[0])["rows"] == 8
+
+
+@pytest.mark.parametrize(("time", "cut"), [(None, 20), ("at", 333)])
+def test_a_loaded_learner_gives_the_replies_that_the_saved_one_goes_on_to_give(tmp_path, time, cut):
+    events = [event if at % 7 else unlabelled(event) for at, event in enumerate(stormy(sales(600)))]
+    learner = taskmix.Learner("store", "units", time=time)
+    for event in events[:cut]:
+        learner.learn_one(event)
+    learner.save(tmp_path / "learner.bin")
+    loaded = taskmix.Learner.load(tmp_path / "learner.bin")
+    assert_alike(*(list(map(each.learn_one, events[cut:])) for each in (loaded, learner)))
+
+
+@pytest.mark.parametrize("time", [None, "at"])
+def test_holidays_without_dates_get_a_warning(time, caplog):
+    learner = taskmix.Learner("store", "units", time=time, holidays="US")
+    for event in stormy(sales(200)):
+        learner.learn_one(event)
+    assert "without dates, `holidays` can't be used: name dates with `time`" in caplog.text
 
 
 def test_mistakes_name_the_field_or_the_keyword(tmp_path):

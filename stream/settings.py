@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from taskmix.state.errors import InputError
+from taskmix.state.features.almanac import Almanac
 from taskmix.state.features.dates import NUMBERED, ORDERS
 from taskmix.state.features.discovery import Roles
 from taskmix.state.options import FitOptions, LearnOptions, Options, PredictOptions, option
@@ -111,6 +112,9 @@ class Settings:
     learn: LearnOptions = field(default_factory=LearnOptions)
     grow: GrowOptions = field(default_factory=GrowOptions)
     events: EventOptions | None = None
+
+    def __post_init__(self) -> None:
+        Almanac(self.fit.timezone or "", self.fit.holidays or "").checked()  # or every refit would fail
 
     @property
     def whole_rows(self) -> int:

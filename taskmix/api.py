@@ -269,6 +269,8 @@ def fit_grouped(grouped: Grouped, options: FitOptions) -> state.Model:
     with threadpool_limits(1, "blas"):  # on a busy machine, threads wait at every small product
         model = estimate(grouped.checked(options.family).tasks, options)
         model = with_effects(replace(model, encoding=kept), grouped.tasks)
+        for warning in model.training.warnings:
+            log.warning("%s", warning)
         return with_members(model, grouped.ids, grouped.tasks)
 
 

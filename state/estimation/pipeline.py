@@ -13,14 +13,14 @@ from ..errors import TooLittleData
 from ..model.kinds import Model, Stage, Training
 from ..options import FitOptions
 from ..tasks import Floats, Ints, Tasks
-from ..wording import count, named
+from ..wording import count
 from .calibration import calibrated
 from .em.mixture import Fit, Mixture, from_model, to_model, uncertainty
 from .em.spread import predictive
 from .em.with_spread import VariedRefiner
 from .em.without_spread import PlainRefiner
 from .gating import fit_gate
-from .moving.fit import estimate_moving
+from .moving.fit import estimate_moving, time_warnings
 from .moving.rerun import Sharing
 from .paper.clustering import cluster_heavy
 from .paper.regression import classify_and_regress
@@ -70,9 +70,8 @@ def estimate(
     else:
         linear = partial(estimate_linear, on_stage=on_stage)
         model = ShapeSearch(tasks, options, previous, linear).run(usual=family)
-    if not tasks.calendar and (idle := [named(n) for n in ("holidays", "timezone") if getattr(options, n)]):
-        warning = f"without dates, {' and '.join(idle)} can't be used: name dates with {named('time')}"
-        model = replace(model, training=replace(model.training, warnings=(*model.training.warnings, warning)))
+        warnings = model.training.warnings + time_warnings(tasks, options)
+        model = replace(model, training=replace(model.training, warnings=warnings))
     return with_unexplained(model, tasks, options.seed)
 
 

@@ -4,8 +4,10 @@ import holidays
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import taskmix
+from taskmix.cli.main import cli
 from taskmix.state.features.values import as_time
 from taskmix.state.model.shared import TAGS, Key
 from tests.taskmix.test_forecast import fitted, panel
@@ -45,6 +47,17 @@ def test_a_holiday_that_moves_is_foreseen_only_with_its_country(tmp_path):
     assert np.abs(missed(days, means, 20, tmp_path, holidays="US")).max() < 10
     with pytest.raises(taskmix.InputError, match="such as US"):
         missed(days, means, 20, tmp_path, holidays="Narnia")
+
+
+@pytest.mark.parametrize("time", [None, "at"])
+def test_the_library_and_evaluate_warn_of_holidays_without_dates(time, tmp_path, caplog):
+    history = panel(np.arange(20), levels(12) + RNG(0).normal(size=(12, 20)))
+    taskmix.fit(history, "units", "store", time=time, holidays="US")
+    assert "`holidays` can't be used unless `time` names a column of dates" in caplog.messages
+    history.to_csv(table := tmp_path / "history.csv", index=False)
+    flags = ["--task", "store", "--target", "units", "--holidays", "US", "--out", str(tmp_path / "page.html")]
+    told = CliRunner().invoke(cli, ["evaluate", str(table), *flags, *(["--time", time] if time else [])])
+    assert (told.exit_code, told.stderr.count("--holidays can't be used")) == (0, 1)
 
 
 @pytest.mark.parametrize("way", ["typed", "named", "offsets"])

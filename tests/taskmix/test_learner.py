@@ -44,11 +44,17 @@ def test_a_loaded_learner_gives_the_replies_that_the_saved_one_goes_on_to_give(t
 
 
 @pytest.mark.parametrize("time", [None, "at"])
-def test_holidays_without_dates_get_a_warning(time, caplog):
+def test_holidays_without_dates_get_one_warning_however_often_it_refits(time, caplog):
     learner = taskmix.Learner("store", "units", time=time, holidays="US")
-    for event in stormy(sales(200)):
+    for event in stormy(sales(800)):
         learner.learn_one(event)
-    assert "without dates, `holidays` can't be used: name dates with `time`" in caplog.text
+    assert caplog.messages.count("`holidays` can't be used unless `time` names a column of dates") == 1
+
+
+@pytest.mark.parametrize(("option", "value"), [("holidays", "XX"), ("timezone", "Europe/Berln")])
+def test_an_unknown_country_or_zone_is_refused_before_any_event(option, value):
+    with pytest.raises(taskmix.InputError, match=value):
+        taskmix.Learner("store", "units", time="day", **{option: value})
 
 
 def test_mistakes_name_the_field_or_the_keyword(tmp_path):

@@ -82,7 +82,7 @@ def estimate_moving(
     model = finished(steps, options.curves == "auto", options.seed)
     stages = static.training.stages
     stage = time_stage(steps, start + sum(stage.seconds for stage in stages))
-    warnings = static.training.warnings + strays_warning(given - len(tasks.y)) + _numbered_warning(tasks)
+    warnings = static.training.warnings + time_warnings(tasks, options, given - len(tasks.y))
     training = replace(static.training, tasks=found, rows=len(tasks.y), warnings=warnings)
     return replace(model, training=replace(training, stages=(*stages, stage)))
 
@@ -91,11 +91,16 @@ def time_stage(steps: Steps, start: float) -> Stage:
     return Stage("time", time.perf_counter() - start, note=", ".join(steps.dynamics.parts) or "nothing moves")
 
 
-def _numbered_warning(tasks: Tasks) -> tuple[str, ...]:
-    if tasks.calendar or tasks.times is None or not numbered_order(tasks.times) or np.ptp(tasks.times) <= 53:
-        return ()
-    choices = " or ".join(named("date_order", order) for order in NUMBERED)
-    return (f"the numbers of {named('time')} look like months or weeks: if they are, give {choices}",)
+def time_warnings(tasks: Tasks, options: FitOptions, strays: int = 0) -> tuple[str, ...]:
+    found, times = strays_warning(strays), tasks.times
+    if tasks.calendar:
+        return found
+    if times is not None and numbered_order(times) and np.ptp(times) > 53:
+        choices = " or ".join(named("date_order", order) for order in NUMBERED)
+        found += (f"the numbers of {named('time')} look like months or weeks: if they are, give {choices}",)
+    if idle := [named(name) for name in ("holidays", "timezone") if getattr(options, name)]:
+        found += (f"{' and '.join(idle)} can't be used unless {named('time')} names a column of dates",)
+    return found
 
 
 def with_almanac(tasks: Tasks, options: FitOptions) -> Tasks:

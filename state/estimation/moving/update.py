@@ -22,9 +22,9 @@ from ..whitening import whiten
 from .correction import shows_pattern
 from .design import Design, background_likelihoods
 from .em import MOTION, NOISE, SETTLED, SPREAD, Fitted, Kind, Mix, em_step
-from .fit import finished, time_stage, timeline_of, with_almanac
+from .fit import finished, time_stage, time_warnings, timeline_of, with_almanac
 from .rerun import Sharing, with_shared_levels
-from .screening import strays_warning, timeless, timely
+from .screening import timeless, timely
 from .search import LEAST_NOISE, first_kind, moving_model, outlier_shares, worth_of
 from .steps import Steps, with_best_surprises
 
@@ -82,7 +82,8 @@ def update(
 
     gain = np.sum(steps.likelihoods - before.likelihoods) - model.kinds * (2 + model.features)
     heavy, stage = int(np.sum(tasks.sizes >= options.heavy_rows)), time_stage(steps, start)
-    training = Training(len(tasks), given - strays, heavy, (stage,), warnings=strays_warning(strays))
+    warnings = time_warnings(tasks, options, strays)
+    training = Training(len(tasks), given - strays, heavy, (stage,), warnings=warnings)
     return Update(replace(model, training=training), gain / len(line.y), steps.members, earlier)
 
 

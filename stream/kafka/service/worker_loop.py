@@ -56,7 +56,7 @@ class WorkerLoop:
             self._choose_start(source)
         elif source:
             self._missing = f"its source topic {source} to be created"
-            log.warning("There is no topic %s: check --source. Waiting for it, and answering tasks", source)
+            log.warning("There is no topic %s: check --source. Waiting for it to be created", source)
         # The first answers should have the model that our own trainer is about to publish.
         while worker.model is None and context.initial and context.pulses["trainer"].waiting_for:
             session.keep_waiting()

@@ -26,6 +26,7 @@ from taskmix.reports.timelines import backtest_page, forecast_page
 from taskmix.state.errors import InputError
 from taskmix.state.estimation.advice import advice
 from taskmix.state.estimation.effects import with_effects
+from taskmix.state.estimation.moving.fit import time_warnings
 from taskmix.state.estimation.pipeline import estimate
 from taskmix.state.inference.prediction import clock_of
 from taskmix.state.model.kinds import Model
@@ -219,6 +220,8 @@ def evaluate(
         check_output(out, file)
     with progress("Reading") as bar:
         data = read_training(open_source(file, bar.update), table, skip_bad, fitting.family)
+    for warning in time_warnings(data.tasks, fitting):
+        log.warning("%s", warning)
     if data.tasks.times is None or data.encoding is None:
         if horizon > 1 or every or label_delay:
             raise InputError("--horizon, --every and --label-delay go by time: name its column with --time")

@@ -166,9 +166,10 @@ def log_publication(before: Model | None, model: Model) -> None:
     news = [f"; {name} {sorted(ids)}" for name, ids in (("born", new - old), ("retired", old - new)) if ids]
     training, kinds = model.training, count(model.kinds, "kind")
     log.info("Published version %d: %s from %d tasks%s", model.version, kinds, training.tasks, "".join(news))
-    if (encoding := model.encoding) and (before is None or before.encoding != encoding):
-        log.info("%s", encoding.describe())
-    elif before is not None and before.features != model.features:
+    told = [each.encoding.describe() if each and each.encoding else "" for each in (before, model)]
+    if told[1] and told[0] != told[1]:
+        log.info("%s", told[1])
+    elif not told[1] and before is not None and before.features != model.features:
         widths = model.features, before.features
         log.warning("Most tasks have %d features, not %d: the model follows them", *widths)
     if before is not None and before.family.name != model.family.name:

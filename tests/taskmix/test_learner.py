@@ -3,7 +3,7 @@ from datetime import date
 import pytest
 
 import taskmix
-from tests.stream.sales import NOISE, assert_alike, error, sales, stormy, unlabelled
+from tests.stream.sales import BRANDS, NOISE, assert_alike, error, sales, stormy, unlabelled
 
 
 def test_it_predicts_and_learns_one_event_at_a_time():
@@ -49,6 +49,16 @@ def test_holidays_without_dates_get_one_warning_however_often_it_refits(time, ca
     for event in stormy(sales(800)):
         learner.learn_one(event)
     assert caplog.messages.count("`holidays` can't be used unless `time` names a column of dates") == 1
+
+
+def test_the_log_names_the_features_only_when_they_change(caplog):
+    caplog.set_level("INFO")
+    learner = taskmix.Learner("store", "units")
+    for event in sales(300) + sales(900, brands=BRANDS | {"dune": 5.0}):
+        learner.learn_one(event)
+    told = [message for message in caplog.messages if message.startswith("The features are")]
+    assert "brand = dune" in learner.model.feature_names
+    assert len(told) == len(set(told)) > 0
 
 
 @pytest.mark.parametrize(("option", "value"), [("holidays", "XX"), ("timezone", "Europe/Berln")])

@@ -69,11 +69,14 @@ def with_keys(steps: Steps, tasks: Tasks, sharing: Sharing, adds_calendar: bool 
         labels = np.where(steps.likeliest.kept > 0, labels, stored + line.y)
     unit = before.unit if before else model.background.noise
     centre = before.centre if before else float(labels[believable].mean())
+    lift = float(regression[believable].mean()) - centre
     # Were a table's noisiest task the first at every time, its noise would pass for a shock that all share,
     # and so would holidays. Without holidays, the table's own order has done slightly better.
-    is_sorted = sharing.is_table and bool(almanac.country)
-    noisiness = is_sorted * line.sums(np.abs(steps.errors) * believable) / line.sizes
-    order, lift = np.lexsort((noisiness[line.owner], line.at)), float(regression[believable].mean()) - centre
+    if sharing.is_table and almanac.country:
+        noisiness = line.sums(np.abs(steps.errors) * believable) / line.sizes
+        order = np.lexsort((noisiness[line.owner], line.at))
+    else:
+        order = np.argsort(line.at, kind="stable")
     residuals = np.clip((labels - regression + lift) / unit, -LARGEST, LARGEST) * believable
     variances = np.where(believable, variances / unit**2, LARGEST)
     heads = np.column_stack([line.at, residuals, variances, np.where(steps.is_known, 1, -1) * ids[:, -1]])
